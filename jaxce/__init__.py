@@ -1,0 +1,1 @@
+"""Gaussian random fields on large grids with gaps."""
