@@ -1,0 +1,5 @@
+"""Reading and writing grids."""
+
+from jaxce.io.limits import check_size
+
+__all__ = ["check_size"]

@@ -1,0 +1,200 @@
+"""What the CF conventions say about a variable: its packing, its axes and its CRS."""
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_GAP_MARKS = ("_FillValue", "missing_value")
+_STORAGE_ATTRIBUTES = (
+    *_GAP_MARKS,
+    *("scale_factor", "add_offset", "_Unsigned", "valid_min", "valid_max", "valid_range"),
+    *("actual_range", "grid_mapping"),
+)
+_TIME_NAMES = {"t", "time", "times", "date", "dates", "datetime", "timestamp"}
+_TIME_NAMES |= {"year", "month", "week", "day", "hour"}
+_AXIS_NAMES = {
+    "x": {"x", "lon", "long", "lng", "longitude", "easting"},
+    "y": {"y", "lat", "latitude", "northing"},
+}
+LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
+LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
+
+
+def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
+    """The variable in float64, unpacked, with NaN for fill values and values that are not valid.
+
+    It may be as stored, or already decoded by xarray, which leaves the valid range unapplied.
+    ``nodata`` are further marks of a gap, either as stored or as unpacked.
+    """
+    attrs = data.attrs
+    stored = np.asarray(data.values)
+    signed = stored.dtype
+    if str(attrs.get("_Unsigned")).lower() == "true" and signed.kind == "i":
+        stored = stored.astype(f"u{signed.itemsize}")
+
+    def as_stored(number: Any) -> np.ndarray:
+        number = np.asarray(number)
+        if stored.dtype != signed and number.dtype.kind == "i":
+            return number.astype(signed).astype(stored.dtype)
+        with np.errstate(over="ignore"):
+            return number.astype(stored.dtype if stored.dtype.kind == "f" else np.float64)
+
+    values = stored.astype(np.float64)
+    for mark in [*(attrs[key] for key in _GAP_MARKS if attrs.get(key) is not None), *nodata]:
+        values[np.isin(stored, as_stored(mark))] = np.nan
+    values *= _decimal(attrs.get("scale_factor", 1.0))
+    values += _decimal(attrs.get("add_offset", 0.0))
+
+    packing = {**data.encoding, **attrs}
+    scale = _decimal(packing.get("scale_factor", 1.0))
+    offset = _decimal(packing.get("add_offset", 0.0))
+    packed = (scale, offset) != (1.0, 0.0)
+    integers = np.dtype(data.encoding.get("dtype", signed)).kind in "iu"
+    slack = abs(scale) / 2 if packed and integers else 0.0
+    for mark in nodata if packed else ():
+        values[np.abs(values - mark) <= slack] = np.nan
+    for side, limit in zip((-1.0, 1.0), _valid_limits(attrs), strict=True):
+        if limit is None:
+            continue
+        bound = float(as_stored(limit))
+        # A limit is in stored units, unless its type shows it to be in unpacked ones.
+        if packed and not (integers and limit.dtype.kind == "f"):
+            bound, side = bound * scale + offset, side * np.sign(scale)
+        values[side * (values - bound) > slack] = np.nan
+
+    result = data.copy(deep=False, data=values)
+    result.attrs = {key: value for key, value in attrs.items() if key not in _STORAGE_ATTRIBUTES}
+    result.encoding = {}
+    return link_crs(result)
+
+
+def _valid_limits(attrs: dict) -> list[np.ndarray | None]:
+    """The least and greatest valid value; some producers write them as text."""
+
+    def numbers(key: str) -> list:
+        value = attrs.get(key, [])
+        if isinstance(value, str):
+            words = re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", value)
+            value = [int(word) if word.lstrip("+-").isdigit() else float(word) for word in words]
+        return list(np.ravel(value))
+
+    if len(both := numbers("valid_range")) == 2:
+        return both
+    return [next(iter(numbers(key)), None) for key in ("valid_min", "valid_max")]
+
+
+def _decimal(number: Any) -> float:
+    """A float32 attribute as the decimal that its author wrote: 0.01, not 0.0099999998."""
+    return float(str(np.ravel(number)[0]))
+
+
+def crs_name(data: xr.DataArray | xr.Dataset) -> Hashable | None:
+    """The name of the coordinate that holds the coordinate reference system, if any does."""
+    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    return next((name for name, item in data.coords.items() if marks & set(item.attrs)), None)
+
+
+def link_crs(data: xr.DataArray) -> xr.DataArray:
+    """Point the variable at its CRS, in place, in the way that xarray and rioxarray expect."""
+    data.attrs.pop("grid_mapping", None)
+    if (name := crs_name(data)) is not None:
+        data.encoding["grid_mapping"] = name
+    return data
+
+
+def holds_dates(values: np.ndarray) -> bool:
+    """Whether these are NumPy dates, or cftime dates of any calendar."""
+    if values.dtype.kind == "O" and values.size:
+        return hasattr(values.flat[0], "calendar")
+    return values.dtype.kind == "M"
+
+
+def is_time(data: xr.DataArray, dim: Hashable) -> bool:
+    """Whether a dimension is time, by its values, its attributes or its name."""
+    axis = data[dim]
+    return (
+        holds_dates(axis.values)
+        or axis.dtype.kind == "m"
+        or " since " in str(axis.attrs.get("units"))
+        or axis.attrs.get("axis") == "T"
+        or axis.attrs.get("standard_name") == "time"
+        or str(dim).lower() in _TIME_NAMES
+    )
+
+
+def map_direction(data: xr.DataArray, name: Hashable) -> str | None:
+    """Whether a coordinate runs along a map's "x" or "y", or neither."""
+    attrs = data[name].attrs
+    units, standard = str(attrs.get("units")).lower(), attrs.get("standard_name")
+    for direction, compass, angle in ("x", "e(ast)?", "longitude"), ("y", "n(orth)?", "latitude"):
+        if (
+            re.fullmatch(f"degrees?[_ ]?{compass}", units)
+            or standard in (angle, f"projection_{direction}_coordinate")
+            or attrs.get("axis") == direction.upper()
+        ):
+            return direction
+    return direction_of_name(name)
+
+
+def direction_of_name(name: Hashable) -> str | None:
+    """Whether a name is a usual one for a map's "x" or "y", or neither."""
+    return next((key for key, names in _AXIS_NAMES.items() if str(name).lower() in names), None)
+
+
+def angle_of_name(name: Hashable) -> str | None:
+    """Whether a name is a usual one for "latitude" or "longitude", or neither."""
+    direction = direction_of_name(name) if str(name).lower().startswith("l") else None
+    return {"x": "longitude", "y": "latitude", None: None}[direction]
+
+
+def geographic_role(data: xr.DataArray, name: Hashable) -> str | None:
+    """Whether the attributes or the CRS make a coordinate "latitude" or "longitude"."""
+    direction = map_direction(data, name)
+    if direction is None or name not in data.coords:
+        return None
+    role = "longitude" if direction == "x" else "latitude"
+    attrs = data[name].attrs
+    units = str(attrs.get("units", "")).lower()
+    if attrs.get("standard_name") == f"grid_{role}" or not (units == "" or "deg" in units):
+        return None
+    declared = (
+        attrs.get("standard_name") == role
+        or re.fullmatch("degrees?[_ ]?(e|east|n|north)", units)
+        or (units and angle_of_name(name))
+    )
+    return role if declared or _has_geographic_crs(data) else None
+
+
+def _has_geographic_crs(data: xr.DataArray) -> bool:
+    name = crs_name(data)
+    attrs = {} if name is None else data[name].attrs
+    if "grid_mapping_name" in attrs:
+        return attrs["grid_mapping_name"] == "latitude_longitude"
+    return str(attrs.get("crs_wkt", attrs.get("spatial_ref"))).startswith("GEOG")
+
+
+def candidate_variables(dataset: xr.Dataset) -> list[str]:
+    """The variables that could be the field: not bounds, flags, ancillaries or a CRS."""
+    numeric = {
+        str(name): item
+        for name, item in dataset.data_vars.items()
+        if item.dtype.kind in "fiub" and item.size > 1
+    }
+    supporting = {
+        word
+        for item in dataset.variables.values()
+        for key in ("bounds", "climatology", "ancillary_variables")
+        for word in str(item.attrs.get(key, "")).split()
+    }
+    fields = [
+        name
+        for name, item in numeric.items()
+        if name not in supporting
+        and not name.endswith(("_bnds", "_bounds"))
+        and "flag_meanings" not in item.attrs
+        and angle_of_name(name) is None
+    ]
+    return fields or list(numeric)
