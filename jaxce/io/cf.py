@@ -43,6 +43,7 @@ def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
             return number.astype(stored.dtype if stored.dtype.kind == "f" else np.float64)
 
     values = stored.astype(np.float64)
+    values[np.isnan(values)] = np.nan  # R writes signalling NaNs, which warn at each operation
     for mark in [*(attrs[key] for key in _GAP_MARKS if attrs.get(key) is not None), *nodata]:
         values[np.isin(stored, as_stored(mark))] = np.nan
     values *= _decimal(attrs.get("scale_factor", 1.0))
@@ -121,7 +122,7 @@ def is_time(data: xr.DataArray, dim: Hashable) -> bool:
         or " since " in str(axis.attrs.get("units"))
         or axis.attrs.get("axis") == "T"
         or axis.attrs.get("standard_name") == "time"
-        or str(dim).lower() in _TIME_NAMES
+        or is_time_name(dim)
     )
 
 
@@ -142,6 +143,17 @@ def map_direction(data: xr.DataArray, name: Hashable) -> str | None:
 def direction_of_name(name: Hashable) -> str | None:
     """Whether a name is a usual one for a map's "x" or "y", or neither."""
     return next((key for key, names in _AXIS_NAMES.items() if str(name).lower() in names), None)
+
+
+def is_time_name(name: Hashable) -> bool:
+    """Whether a name is a usual one for time."""
+    return str(name).lower() in _TIME_NAMES
+
+
+def is_axis_name(name: str) -> bool:
+    """Whether a name is a usual one for a coordinate of any kind."""
+    counts_cells = re.fullmatch(r"rows?|cols?|columns?|i|j|dim_\d", name.lower())
+    return bool(counts_cells or is_time_name(name) or direction_of_name(name))
 
 
 def angle_of_name(name: Hashable) -> str | None:
@@ -198,3 +210,19 @@ def candidate_variables(dataset: xr.Dataset) -> list[str]:
         and angle_of_name(name) is None
     ]
     return fields or list(numeric)
+
+
+def declare_degrees(data: xr.DataArray) -> xr.DataArray:
+    """Mark axes as latitude and longitude, in place, for formats in which only names can say so."""
+    axes = {angle_of_name(dim): data[dim] for dim in data.dims if dim in data.coords}
+    limits = {"latitude": 90, "longitude": 360}
+    if all(
+        role in axes
+        and axes[role].dtype.kind in "fiu"
+        and re.match("deg|°", axes[role].attrs.get("units", "deg").lower())
+        and np.abs(axes[role].values).max() <= limit
+        for role, limit in limits.items()
+    ):
+        axes["latitude"].attrs.update(LATITUDE)
+        axes["longitude"].attrs.update(LONGITUDE)
+    return data

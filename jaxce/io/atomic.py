@@ -1,0 +1,59 @@
+"""Write files whole or not at all."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def check_target(path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Raise an OSError now if a file of any kind could not be written at ``path`` later."""
+    target = _resolve(path)
+    if target.exists():
+        if not target.is_file():
+            raise OSError(f"Cannot write {path}: it is a folder or a device, not a file.")
+        if not overwrite:
+            raise FileExistsError(f"{path} exists; pass --overwrite to replace it.")
+        if not os.access(target, os.W_OK):
+            raise PermissionError(f"Cannot write {path}: it is read-only.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+    """Give a temporary path with the same ending, which becomes ``path`` if all goes well.
+
+    On any exception, Ctrl-C included, the temporary file is removed and ``path`` is untouched.
+
+    Example:
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     with atomic_path(Path(folder, "note.txt")) as temporary:
+        ...         _ = temporary.write_text("whole")
+        ...     os.listdir(folder)
+        ['note.txt']
+    """
+    check_target(path, overwrite=overwrite)
+    target = _resolve(path)
+    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            check_target(path, overwrite=overwrite)  # it may have appeared in the meantime
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _resolve(path: str | os.PathLike[str]) -> Path:
+    return Path(path).expanduser().resolve()

@@ -1,0 +1,83 @@
+"""Decode a text file and tell which kind of grid it holds."""
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+
+import xarray as xr
+
+from jaxce.io import cf
+from jaxce.io.ascii_grids import is_esri, is_gslib, read_esri, read_gslib
+from jaxce.io.layout import table_to_grid
+from jaxce.io.limits import machine_memory
+from jaxce.io.options import Options
+from jaxce.io.table import split_table
+
+_MEMORY_PER_BYTE = 25  # every field becomes a Python string
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
+_PLAIN = {"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-"}
+_PLAIN |= {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
+
+
+def read_text(path: Path, options: Options) -> xr.DataArray:
+    """An ESRI ASCII grid, a GSLIB file or a table."""
+    size = path.stat().st_size
+    if size * _MEMORY_PER_BYTE > machine_memory():
+        raise MemoryError(
+            f"Reading {size / 1e9:.1f} GB of text needs about {size * _MEMORY_PER_BYTE / 1e9:.0f} "
+            "GB, more than this machine has; convert it to netCDF or GeoTIFF."
+        )
+    lines = _decode(path.read_bytes(), options.encoding).split("\n")
+    first = next((line.strip() for line in lines if line.strip()), None)
+    if first is None:
+        raise ValueError("It is empty.")
+    if re.match(r'<(!doctype|html|\?xml)|\{\s*("|$)|\[\s*([\[{]|$)', first, re.IGNORECASE):
+        raise ValueError(f"It holds HTML, XML or JSON, not a table: it starts with {first[:20]!r}.")
+    if is_esri(lines):
+        data = read_esri(lines, path, options)
+    elif is_gslib(lines):
+        data = read_gslib(lines, options)
+    else:
+        data = table_to_grid(split_table(lines, options), options, xyz=path.suffix == ".xyz")
+    return cf.unpack(data, options.nodata)
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    marked = next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
+    chosen = marked or encoding or _unmarked_unicode(content[:2000])
+    try:
+        text, guessed = content.decode(chosen), False
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not a known encoding.") from None
+    except UnicodeDecodeError as error:
+        if marked or encoding or chosen != "utf-8":
+            raise ValueError(
+                f"It is not valid {chosen} at byte {error.start}: it is truncated, or needs "
+                "another --encoding."
+            ) from None
+        text, guessed = content.decode("cp1252", errors="replace"), True
+    text = text.removesuffix("\x1a")
+    if re.search("[\0-\x08\x0e-\x1f]", text):
+        raise ValueError("It is neither text nor netCDF, GeoTIFF, .npy or .npz.")
+    if guessed:
+        warnings.warn(
+            "The file is not Unicode and was read as Windows-1252; if its names look wrong, pass "
+            "--encoding.",
+            stacklevel=2,
+        )
+    for odd, plain in _PLAIN.items():
+        text = text.replace(odd, plain)
+    return text
+
+
+def _unmarked_unicode(start: bytes) -> str:
+    """Digits in UTF-16 have a zero in every other byte."""
+    for name, high in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
+        if high.count(0) > 0.6 * len(high):
+            return name
+    return "utf-8"
