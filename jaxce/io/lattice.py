@@ -76,7 +76,7 @@ def gappy_lattice(values: np.ndarray, name: str, counts: np.ndarray | None = Non
     stored = values if values.dtype.kind == "f" else numbers
     gaps = np.diff(numbers)
     sizes, group = np.unique(np.round(np.log(gaps / gaps.min()) * 10), return_inverse=True)
-    votes = np.bincount(group, np.minimum(counts[1:], counts[:-1]), len(sizes))
+    votes = np.bincount(group, np.minimum(counts[1:], counts[:-1]) ** 2, len(sizes))
     usual = float(np.median(gaps[group == votes.argmax()]))
     if (lattice := _fit_step(stored, usual)) is not None:
         return lattice

@@ -32,13 +32,20 @@ def table_to_grid(table: Table, options: Options, *, xyz: bool = False) -> xr.Da
         if dated and width == 2:
             return points_to_grid(replace(table, names=["time", "value"]), options)
         return _unnamed_matrix(table, options)
+    if not _is_numbering(names) and _is_numbering(names[::-1]):
+        names = names[::-1]
+        table = replace(table, fields=table.fields[:, ::-1], names=names)
     if _is_numbering(names) or width == 1:
         _refuse_points(table, options)
-        return _matrix(table, options, slice(None), 0).rename(names[0] if width == 1 else None)
+        return _matrix(table, options, _ALL, 0).rename(names[0] if width == 1 else None)
     if _is_numbering(names[1:]) and (width > 3 or not names[0]):
-        return _matrix(table, options, slice(None), 1)
+        if names[0] and any(map(is_date, table.fields[:, 0])):
+            return points_to_grid(table, options)  # several series, not a map
+        return _matrix(table, options, _ALL, 1)
+    if width > 3 and _is_numbering(names[:-1]) and not any(map(is_number, table.fields[:, -1])):
+        return _matrix(replace(table, fields=table.fields[:, :-1]), options, _ALL, 0)  # remarks
     if options.coords == ():
-        return _matrix(table, options, slice(None), 0 if names[0] else 1)
+        return _matrix(table, options, _ALL, 0 if names[0] else 1)
     return points_to_grid(table, options)
 
 
@@ -50,9 +57,10 @@ def _is_numbering(names: list[str]) -> bool:
     sheet = [*letters, *(first + second for first in letters for second in letters)]
     if [name.lower() for name in names] == sheet[: len(names)]:
         return True
-    parts = [re.fullmatch(r"(\D*)(\d+)\]?", name.lower()) for name in names]
-    keys = {(part[1], int(part[2]) - place) if part else None for place, part in enumerate(parts)}
-    return len(keys) == 1 and None not in keys
+    parts = [part for name in names if (part := re.fullmatch(r"(\D*)(\d+)\]?", name.lower()))]
+    if len(parts) < len(names) or len({part[1] for part in parts}) > 1:
+        return False
+    return set(np.diff([int(part[2]) for part in parts])) == {1}
 
 
 def _unnamed_matrix(table: Table, options: Options) -> xr.DataArray:
@@ -66,15 +74,7 @@ def _unnamed_matrix(table: Table, options: Options) -> xr.DataArray:
         rows = table.numbers(slice(1, None), 0) if all(map(is_number, side)) else None
         if top[0] or (rows is not None and _is_even(rows) and _is_even(columns)):
             return _with_margins(table, options, rows, columns)
-    counting = [str(number) for number in range(len(top) + 1)]
-    if len(top) > 2 and top in (counting[:-1], counting[1:]):
-        if all(re.fullmatch(r"\d{1,2}|\D*", field) for field in table.fields[1]) and all(
-            "." not in field for field in table.fields.flat
-        ):
-            raise ValueError(
-                f"Line {table.lines[0]} may number the columns or hold data; delete it if it "
-                "numbers them, or else pass --coords none."
-            )
+    if _numbers_the_columns(table):
         warnings.warn(
             f"Line {table.lines[0]} was taken to number the columns; if it holds data, pass "
             "--coords none.",
@@ -83,6 +83,19 @@ def _unnamed_matrix(table: Table, options: Options) -> xr.DataArray:
         return _matrix(table, options, slice(1, None), 0)
     _refuse_points(table, options)
     return _matrix(table, options, _ALL, 0)
+
+
+def _numbers_the_columns(table: Table) -> bool:
+    """Whether the first row is 0, 1, 2, as pandas writes, or 1, 2, 3, and unlike the others."""
+    top = table.fields[0].tolist()
+    counting = [str(number) for number in range(len(top) + 1)]
+    if len(top) < 3 or top not in (counting[:-1], counting[1:]):
+        return False
+    rest = table.numbers(slice(1, 20), _ALL)
+    fractions = any(re.search("[.,]", field) for field in table.fields[1:20].flat)
+    if top[0] == "0" and fractions:
+        return True
+    return len(top) >= 6 and not _is_even(rest[0])
 
 
 def _with_margins(

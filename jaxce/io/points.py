@@ -1,5 +1,6 @@
 """Put a table of coordinates and values on its regular grid."""
 
+import math
 import re
 import warnings
 from dataclasses import dataclass
@@ -123,11 +124,17 @@ def _guess_coordinates(
         if len(columns) < room and distinct(columns) <= len(rows) * 0.75:
             columns.append(column)
     if not columns and room == 1:
-        first = table.fields[rows, usable[0]].tolist()
-        if len(set(first)) == len(first):
+        # An unknown name is taken for a coordinate only if its column counts steadily.
+        steps = np.diff(table.numbers(rows, usable[0]))
+        if len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], atol=0):
             columns = usable[:1]
     if not columns and room == 0:
         return []
+    if len(columns) > room:
+        raise ValueError(
+            f"None of its columns ({listing(names)}) holds numbers besides the coordinates; if "
+            "one of those is the value, name it with --variable."
+        )
     counts = [distinct([column]) for column in columns]
     redundant = len(columns) > 2 and any(
         counts[one] > 1 and counts[one] == counts[other] == distinct([columns[one], columns[other]])
@@ -135,7 +142,7 @@ def _guess_coordinates(
         for other in range(one)
         if counts[one] < len(rows)
     )
-    if not columns or redundant or len(columns) > room:
+    if not columns or redundant:
         raise ValueError(
             f"It is not clear which of its columns ({listing(names)}) are coordinates; name them "
             "with --coords, or pass --coords none for a matrix."
@@ -161,16 +168,16 @@ def _axis(
     for text, line in zip(texts, lines, strict=True):
         if is_missing(text) or text.lower().endswith("inf"):
             raise ValueError(f"Line {line} has no value for the coordinate {name!r}.")
-    values = None if cf.direction_of_name(name) else compact_dates(texts, cf.is_time_name(name))
-    if values is None and any(map(is_date, texts)):
-        values = to_dates(texts, lines, options.day_first)
-    if values is not None:
-        return _Axis(name, "", *_levels(values, codes))
+    if any(map(is_date, texts)):
+        return _Axis(name, "", *_levels(to_dates(texts, lines, options.day_first), codes))
     values = to_numbers(texts, lines, table.decimal)
     if cf.angle_of_name(name) == "longitude":
         values = _across_date_line(values)
     if np.all(values == np.round(values)) and np.abs(values).max() < 2**53:
         values = values.astype(np.int64)
+        dates = compact_dates(values.astype(str).tolist(), cf.is_time_name(name))
+        if dates is not None and not cf.direction_of_name(name):
+            values, unit = dates, ""
     return _Axis(name, unit, *_levels(values, codes))
 
 
@@ -223,10 +230,17 @@ def _scatter(
     lattices = [_lattice(axis) for axis in axes]
     shape = [lattice.size for lattice in lattices]
     check_size(shape, max_cells=options.max_cells)
+    sparse = len(values) < 0.02 * math.prod(shape)
+    if sparse and sum(len(axis.levels) > 0.75 * len(values) for axis in axes) > 1:
+        # Any rounded coordinates lie on the lattice of their last digit.
+        raise ValueError(
+            "Its points are scattered, not on a regular grid: hardly any share a row or a column; "
+            "average them into cells first."
+        )
     grid = np.full(shape, np.nan)
     pairs = list(zip(axes, lattices, strict=True))
     grid[tuple(lattice.index[axis.level_of_row] for axis, lattice in pairs)] = values
-    if len(values) < 0.02 * grid.size:
+    if sparse:
         warnings.warn(
             f"The {len(values):,} points fill under 2% of the grid of shape {grid.shape} that "
             "their coordinates imply; check that they are gridded, not scattered.",

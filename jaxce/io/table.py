@@ -80,7 +80,7 @@ def split_table(lines: list[str], options: Options) -> Table:
 
 def _is_comment(line: str) -> bool:
     line = line.lstrip()
-    return line.startswith(("#", "//")) and not is_missing(re.split(r"[\s,;|]", line)[0])
+    return line.startswith(("#", "//", "```")) and not is_missing(re.split(r"[\s,;|]", line)[0])
 
 
 def _split(lines: list[str], separator: str) -> list[Row]:
@@ -161,10 +161,8 @@ def _first_data_row(rows: list[Row], numeric: list[int]) -> int:
 
 def _header(rows: list[Row], start: int, width: int) -> tuple[list[str] | None, list[str], int]:
     """The names, their units and the first row of data, which may be a faulty one."""
-    used = sum(
-        any(fields[column : column + 1] != [""] for _, fields in rows[start:][:_SAMPLE])
-        for column in range(width)
-    )
+    sample = [fields for _, fields in rows[start : start + _SAMPLE]]
+    used = len({column for fields in sample for column, field in enumerate(fields) if field})
 
     def has_names(place: int) -> bool:
         names = [field for field in rows[place][1] if field]
@@ -182,7 +180,9 @@ def _header(rows: list[Row], start: int, width: int) -> tuple[list[str] | None, 
             return rows[place - 1][1], [field.strip("[]()") for field in fields], place + 1
         if has_names(place):
             after = rows[place + 1][1]
-            ruled = place + 1 < start and all(re.fullmatch("[-=:_]*", field) for field in after)
+            ruled = place + 2 < len(rows) and all(re.fullmatch("[-=:_]*", field) for field in after)
+            if ruled:
+                warnings.warn(f"Line {rows[place + 1][0]} was left out as a rule.", stacklevel=2)
             return fields, [], place + 1 + ruled
     return None, [], start
 

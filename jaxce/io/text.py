@@ -42,8 +42,12 @@ def read_text(path: Path, options: Options) -> xr.DataArray:
         data = read_esri(lines, path, options)
     elif is_gslib(lines):
         data = read_gslib(lines, options)
+    elif path.suffix.lower() == ".gslib":
+        raise ValueError("It lacks a GSLIB header: a title, the number of variables, their names.")
     else:
-        data = table_to_grid(split_table(lines, options), options, xyz=path.suffix == ".xyz")
+        data = table_to_grid(
+            split_table(lines, options), options, xyz=path.suffix.lower() == ".xyz"
+        )
     return cf.unpack(data, options.nodata)
 
 
