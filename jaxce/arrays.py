@@ -1,0 +1,96 @@
+"""Small array helpers that every layer shares."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def concrete(tree: Tree) -> Tree | None:
+    """The tree with NumPy leaves, or None if ``jit`` or ``vmap`` hides a value.
+
+    ``grad`` hides nothing: a choice made from these values is simply not differentiated.
+    """
+
+    def reveal(leaf: Any) -> np.ndarray:
+        return np.asarray(jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf)
+
+    try:
+        return jax.tree.map(reveal, tree)
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is under a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_dtype(tree: Any) -> np.dtype:
+    """Single precision if any leaf has it, else JAX's default floating type."""
+    dtypes = [getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(tree)]
+    single = any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8 for dtype in dtypes)
+    return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """The tree with every leaf as a JAX array of this type."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """One of two trees of the same structure, by a scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and gradient 0 at and below 0. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def along(vector: Any, axis: int, ndim: int) -> Any:
+    """A vector shaped to broadcast along one of ``ndim`` axes."""
+    return vector.reshape([-1 if other == axis else 1 for other in range(ndim)])
+
+
+def open_mesh(vectors: Sequence[Any]) -> list[Any]:
+    """Vectors shaped to broadcast against each other, one per axis."""
+    return [along(vector, axis, len(vectors)) for axis, vector in enumerate(vectors)]
+
+
+def stacked_mesh(vectors: Sequence[Any]) -> Array:
+    """All combinations of the vectors' entries, with shape ``(*lengths, ndim)``."""
+    return jnp.stack(jnp.meshgrid(*vectors, indexing="ij"), axis=-1)
+
+
+def outer_sum(weights: Array, factors: Sequence[Array]) -> Array:
+    """``sum_j weights[j] factors[0][j, :] x ... x factors[-1][j, :]`` as one matrix product."""
+    left = weights[:, None]
+    for factor in factors[:-1]:
+        left = (left[:, :, None] * factor[:, None, :]).reshape(len(weights), -1)
+    product = jnp.matmul(left.T, factors[-1], precision="highest")
+    return product.reshape([factor.shape[1] for factor in factors])
+
+
+def frequencies(shape: Sequence[int]) -> list[np.ndarray]:
+    """Per axis, the torus's frequencies in radians per cell, in the layout of ``rfftn``."""
+    full = [np.fft.fftfreq(size) for size in shape[:-1]]
+    return [2 * np.pi * cycles for cycles in (*full, np.fft.rfftfreq(shape[-1]))]
+
+
+def rfftn(x: Array, shape: Sequence[int]) -> Array:
+    """The real FFT over the last ``len(shape)`` axes. XLA itself takes at most three at once."""
+    x = jnp.fft.rfftn(x, shape[-3:], axes=range(-min(len(shape), 3), 0))
+    return jnp.fft.fft(x, shape[0], axis=-4) if len(shape) == 4 else x
+
+
+def irfftn(x: Array, shape: Sequence[int]) -> Array:
+    """The inverse of ``rfftn``."""
+    x = jnp.fft.ifft(x, axis=-4) if len(shape) == 4 else x
+    return jnp.fft.irfftn(x, shape[-3:], axes=range(-min(len(shape), 3), 0))

@@ -1,0 +1,269 @@
+"""What every stationary covariance can do, and how covariances combine."""
+
+import copy
+import functools
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import cast, float_dtype, is_traced, open_mesh, stacked_mesh
+from jaxce.covariance.parameters import (
+    Declaration,
+    Parameter,
+    Unturned,
+    as_parameter,
+    check_value,
+    declarations,
+    freeze_starts,
+    has_unknowns,
+    known_entries,
+    parameter,
+)
+from jaxce.covariance.spectra import spectrum_table
+
+
+class Entry(NamedTuple):
+    """One parameter of a whole model: the family it belongs to, by position, and its field."""
+
+    family: int
+    field: str
+    value: Parameter
+    declaration: Declaration
+
+
+class Covariance(eqx.Module):
+    """A stationary covariance. Covariances add and multiply.
+
+    A parameter that is given is fixed; one left as None is estimated, from ``init[name]`` if that
+    is given. To define a family, declare its parameters with ``jaxce.parameter`` and write one
+    of three methods, each of which maps an array of shape ``(..., d)`` to shape ``(...)``:
+
+    - ``covariance(lags)``, with lags in the grid's units;
+    - ``spectral_density(frequencies)``, in radians per unit, so that
+      ``C(h) = (2 pi)^-d integral f(w) exp(i w.h) dw``;
+    - ``lattice_spectrum(frequencies, spacing)``, in radians per cell, so that ``C(h)`` is the
+      mean of ``f(w) exp(i w.h)`` over ``[-pi, pi]^d``.
+
+    Example:
+        >>> class Separable(jaxce.Covariance):
+        ...     rate: float = jaxce.parameter(0.1)
+        ...
+        ...     def covariance(self, lags):
+        ...         return jnp.exp(-self.rate * jnp.abs(lags).sum(-1))
+        >>> float((Separable(0.5) + jaxce.Nugget(0.25))([0.0, 0.0]))
+        1.25
+    """
+
+    init: Any = eqx.field(default=None, converter=freeze_starts, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        declared = declarations(self)
+        family = type(self).__name__
+        for name, declaration in declared.items():
+            check_value(f"{family}'s {name}", getattr(self, name), declaration)
+        aliases = {"nugget": "variance"} if isinstance(self, Nugget) else {}
+        for alias, start in self.init:
+            name = aliases.get(alias, alias)
+            if name not in declared:
+                raise ValueError(f"init names {name!r}, but {family} has {', '.join(declared)}.")
+            if not has_unknowns(getattr(self, name)):
+                raise ValueError(f"init starts {name!r}, which is fixed. Leave it as None.")
+            check_value(f"The start of {family}'s {name}", np.asarray(start), declared[name])
+
+    def __call__(self, lags: ArrayLike) -> Array:
+        """The covariances at ``lags``: shape ``(..., d)`` in, ``(...)`` out."""
+        lags = jnp.asarray(lags)
+        if lags.ndim == 0:
+            raise ValueError("lags needs a last axis with one entry per dimension: pass [h].")
+        self.check(lags.shape[-1])
+        dtype = float_dtype((self, lags))
+        return cast(self, dtype).covariance(lags.astype(dtype))
+
+    def __add__(self, other: "Covariance") -> "Sum":
+        return Sum.of(self, other) if isinstance(other, Covariance) else NotImplemented
+
+    def __mul__(self, other: "Covariance") -> "Product":
+        return Product.of(self, other) if isinstance(other, Covariance) else NotImplemented
+
+    def __repr__(self) -> str:
+        def show(value: Parameter) -> str:
+            if isinstance(value, tuple) or np.ndim(value):
+                return f"({', '.join(map(show, value))})"
+            return "None" if value is None else f"{float(value):.6g}"
+
+        if is_traced(self):
+            return f"{type(self).__name__}(<traced>)"
+        shown = [
+            f"{entry.field}={show(entry.value)}"
+            for entry in self.entries().values()
+            if entry.value is not None or entry.field == "angle"
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def covariance(self, lags: Array) -> Array:
+        """The formula. A family that is given by a spectrum has only ``table``."""
+        raise TypeError(
+            f"{type(self).__name__} defines no covariance(lags). If it is given by a spectrum, "
+            "its covariances depend on the grid: read them from jaxce.embed(cov, grid).base."
+        )
+
+    def table(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> Array:
+        """The covariances at every combination of whole-cell ``lags``, one vector per axis."""
+        if type(self).covariance is Covariance.covariance:
+            return spectrum_table(self, lags, spacing)
+        return self.covariance(stacked_mesh(self.scaled(lags, spacing)))
+
+    def scaled(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> list[Array]:
+        """Lags in cells as lags in the grid's units."""
+        dtype = float_dtype(self)
+        return [jnp.asarray(lag * step, dtype) for lag, step in zip(lags, spacing, strict=True)]
+
+    def families(self) -> list["Covariance"]:
+        """The single families of which this model is made, from left to right."""
+        return [self]
+
+    def entries(self) -> dict[str, Entry]:
+        """Every parameter by its reported name; several families' names are numbered."""
+        families = self.families()
+        white = [isinstance(family, Nugget) for family in families]
+        entries = {}
+        for position, family in enumerate(families):
+            number = white[: position + 1].count(white[position])
+            suffix = f"_{number}" if white.count(white[position]) > 1 else ""
+            for field, declaration in declarations(family).items():
+                value = getattr(family, field)
+                if not isinstance(value, Unturned):
+                    name = "nugget" if white[position] else field
+                    entries[name + suffix] = Entry(position, field, value, declaration)
+        return entries
+
+    @property
+    def params(self) -> dict[str, Parameter]:
+        """The parameters by their reported names."""
+        return {name: entry.value for name, entry in self.entries().items()}
+
+    def with_params(self, params: Mapping[str, Parameter]) -> Self:
+        """A copy with these parameters set, by their reported names."""
+        entries = self.entries()
+        families = [copy.copy(family) for family in self.families()]
+        for family in families:
+            object.__setattr__(family, "init", ())
+        for name, value in params.items():
+            if name not in entries:
+                raise ValueError(f"No parameter {name!r}; the model has {', '.join(entries)}.")
+            entry = entries[name]
+            check_value(name, as_parameter(value), entry.declaration)
+            object.__setattr__(families[entry.family], entry.field, as_parameter(value))
+        return self.rebuilt(iter(families))
+
+    def rebuilt(self, families: Iterator["Covariance"]) -> Any:
+        """The same sums and products over other families."""
+        return next(families)
+
+    def check(self, ndim: int, *, complete: bool = True) -> None:
+        """Refuse a model that does not fit ``ndim`` axes or, if ``complete``, has unknowns."""
+        entries = self.entries()
+        unknown = [name for name, entry in entries.items() if has_unknowns(entry.value)]
+        if complete and unknown:
+            raise ValueError(
+                f"The covariance has no value for {', '.join(unknown)}. Give one, or estimate "
+                "it with jaxce.fit."
+            )
+        for name, entry in entries.items():
+            value = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), entry.value)
+            shape = known_entries(value)[0].shape
+            if entry.declaration.kind == "range" and any(size != ndim for size in shape):
+                raise ValueError(f"{name} has shape {shape}, but there are {ndim} axes.")
+            if entry.declaration.kind == "angle" and ndim < 2:
+                raise ValueError(f"{name} needs at least two axes.")
+        for family in self.families():
+            family.check_dimensions(ndim)
+
+    def check_dimensions(self, ndim: int) -> None:
+        """Refuse a number of axes in which the family is no covariance."""
+
+
+class Combination(Covariance):
+    """Covariances joined by one operation."""
+
+    terms: tuple[Covariance, ...]
+
+    @classmethod
+    def of(cls, *parts: Covariance) -> Self:
+        """The flat combination, so that brackets change nothing."""
+        nested = (part.terms if isinstance(part, cls) else (part,) for part in parts)
+        return cls(tuple(term for terms in nested for term in terms))
+
+    def join(self, values: Iterator[Array]) -> Array:
+        """The operation."""
+        raise NotImplementedError
+
+    def covariance(self, lags: Array) -> Array:
+        return self.join(term.covariance(lags) for term in self.terms)
+
+    def table(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> Array:
+        return self.join(term.table(lags, spacing) for term in self.terms)
+
+    def families(self) -> list[Covariance]:
+        return [family for term in self.terms for family in term.families()]
+
+    def rebuilt(self, families: Iterator[Covariance]) -> Self:
+        return type(self)(tuple(term.rebuilt(families) for term in self.terms))
+
+
+class Sum(Combination):
+    """The covariance of a sum of independent fields."""
+
+    def join(self, values: Iterator[Array]) -> Array:
+        return functools.reduce(operator.add, values)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class Product(Combination):
+    """The product of covariances. Only the product of their variances can be estimated."""
+
+    def join(self, values: Iterator[Array]) -> Array:
+        return functools.reduce(operator.mul, values)
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({t!r})" if isinstance(t, Sum) else repr(t) for t in self.terms)
+
+
+class Nugget(Covariance):
+    """White noise: ``C(h) = variance`` at ``h = 0`` and 0 elsewhere. Reported as "nugget".
+
+    Example:
+        >>> jaxce.Nugget(0.25)([[0.0, 0.0], [0.0, 1.0]]).tolist()
+        [0.25, 0.0]
+    """
+
+    variance: Parameter = parameter(kind="nugget")
+
+    def covariance(self, lags: Array) -> Array:
+        return self.variance * jnp.all(lags == 0, axis=-1)
+
+    def table(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> Array:
+        origin = open_mesh([jnp.asarray(lag == 0) for lag in lags])
+        return self.variance * functools.reduce(operator.and_, origin)
+
+
+def summands(cov: Covariance) -> tuple[Covariance, ...]:
+    """The terms of a sum, or the one covariance that is not a sum."""
+    return cov.terms if isinstance(cov, Sum) else (cov,)
+
+
+def without_nugget(cov: Covariance) -> Covariance:
+    """The same model with every nugget at zero."""
+    entries = cov.entries().items()
+    return cov.with_params(
+        {name: 0 * entry.value for name, entry in entries if entry.declaration.kind == "nugget"}
+    )

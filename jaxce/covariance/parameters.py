@@ -1,0 +1,135 @@
+"""How a covariance family declares, stores and checks its parameters."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxce.arrays import is_traced
+
+# A number, an array, None for "estimate it", or nested tuples that mix numbers and None.
+Parameter = Any
+Kind = Literal["variance", "nugget", "range", "angle", "positive", "real"]
+
+
+class Declaration(NamedTuple):
+    """What checks and estimators know about a parameter."""
+
+    kind: Kind
+    start: float
+    search: tuple[float, float]
+    maximum: float
+
+
+@jax.tree_util.register_static
+class Unturned(float):
+    """The default angle. It is no pytree leaf, so that "not rotated" is still known under jit."""
+
+
+def as_parameter(value: Parameter) -> Parameter:
+    """Store numbers as arrays, so that a new value never causes a new compilation.
+
+    They are NumPy arrays, which keep double precision whatever JAX's setting is at the time.
+    """
+    if value is None or isinstance(value, Unturned | jax.Array):
+        return value
+    if isinstance(value, list | tuple):
+        if has_unknowns(value):
+            return tuple(as_parameter(entry) for entry in value)
+        if is_traced(value):
+            return jnp.asarray(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"A covariance parameter must be a number or None, not {value!r}.")
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def parameter(
+    start: float = 1.0,
+    *,
+    search: tuple[float, float] = (1e-3, 1e3),
+    maximum: float = math.inf,
+    kind: Kind = "positive",
+) -> Any:
+    """Declare a parameter of a covariance family. It defaults to None, which means "estimate".
+
+    Args:
+        start: Where estimators start.
+        search: The interval in which they look.
+        maximum: The largest value for which the family is defined.
+        kind: "positive" is searched on a log scale and "real" as it is. A "variance", "nugget",
+            "range" or "angle" takes its start and interval from the data and the grid.
+
+    Example:
+        >>> class Rational(jaxce.Radial):
+        ...     decay: float = jaxce.parameter(1.0, search=(0.1, 20))
+        ...
+        ...     def correlation(self, u):
+        ...         return (1 + u**2) ** -self.decay
+        >>> float(Rational(variance=2.0, range=1.0, decay=1.0)([1.0, 0.0]))
+        1.0
+    """
+    declaration = Declaration(kind, start, (search[0], min(search[1], maximum)), maximum)
+    return eqx.field(default=None, converter=as_parameter, metadata={"parameter": declaration})
+
+
+def declarations(family: Any) -> dict[str, Declaration]:
+    """The parameters that a family declares, by field name, with the angle last."""
+    fields = sorted(dataclasses.fields(family), key=lambda field: field.name == "angle")
+    return {
+        field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata
+    }
+
+
+def has_unknowns(value: Parameter) -> bool:
+    """Whether any entry is left to be estimated."""
+    if isinstance(value, list | tuple):
+        return any(has_unknowns(entry) for entry in value)
+    return value is None
+
+
+def known_entries(value: Parameter) -> tuple[np.ndarray, np.ndarray]:
+    """A concrete parameter as an array with 1 for each None, and the mask of those Nones."""
+    entries = np.array(jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value), dtype=object)
+    unknown = np.vectorize(lambda entry: entry is None, otypes=[bool])(entries)
+    return np.where(unknown, 1.0, entries).astype(float), unknown
+
+
+def check_value(name: str, value: Parameter, declaration: Declaration) -> None:
+    """Refuse a concrete value outside the parameter's domain."""
+    if value is None or is_traced(value):
+        return
+    array, unknown = known_entries(value)
+    kind = declaration.kind
+    problem = None
+    if not np.isfinite(array).all():
+        problem = "must be finite"
+    elif array.ndim > (2 if kind == "range" else 0):
+        problem = "must be one number" + ", one per axis, or a matrix" * (kind == "range")
+    elif array.ndim == 2:
+        square = array.shape[0] == array.shape[1]
+        if not square or (not unknown.any() and np.linalg.matrix_rank(array) < len(array)):
+            problem = "as a matrix must be square and invertible"
+    elif kind in ("variance", "nugget"):
+        problem = "must not be negative" if (array < 0).any() else None
+    elif kind in ("range", "positive") and (array <= 0).any():
+        problem = "must be positive"
+    elif (array > declaration.maximum).any():
+        problem = f"must be at most {declaration.maximum:g}"
+    if problem:
+        raise ValueError(f"{name} {problem}, but is {np.where(unknown, None, array).tolist()}.")
+
+
+def freeze_starts(init: Any) -> tuple[tuple[str, Any], ...]:
+    """Starting values in a hashable form, since they are static."""
+
+    def freeze(value: Any) -> Any:
+        return tuple(map(freeze, value)) if np.ndim(value) else float(value)
+
+    pairs = init.items() if isinstance(init, Mapping) else init or ()
+    return tuple((name, freeze(value)) for name, value in pairs)

@@ -1,0 +1,107 @@
+"""Families whose correlation depends on one scaled distance."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import open_mesh, safe_sqrt
+from jaxce.covariance.base import Covariance
+from jaxce.covariance.parameters import Declaration, Parameter, Unturned, as_parameter, parameter
+
+ANGLE = Declaration("angle", 0.0, (-math.inf, math.inf), math.inf)
+
+
+def as_angle(value: Parameter) -> Parameter:
+    """Like any parameter, but a plain 0 keeps the fast routes for unrotated models open."""
+    return Unturned() if isinstance(value, int | float) and value == 0 else as_parameter(value)
+
+
+class Radial(Covariance):
+    """``C(h) = variance * correlation(u)`` with ``u = |R^-1 h|``. Subclasses write ``correlation``.
+
+    Args:
+        variance: The covariance at lag 0.
+        range: One number, one per axis (the diagonal of ``R``), or the matrix ``R`` itself, whose
+            columns are the lags at which ``u = 1``. Any entry may be None.
+        angle: Turns the first range's direction from axis 0 towards axis 1, in radians.
+
+    Example:
+        >>> class Damped(jaxce.Radial):
+        ...     def correlation(self, u):
+        ...         return (1 + u) * jnp.exp(-u)
+        >>> round(float(Damped(1.0, range=(4.0, 2.0))([4.0, 0.0])), 4)
+        0.7358
+    """
+
+    variance: Parameter = parameter(kind="variance")
+    range: Parameter = parameter(kind="range")
+    angle: Parameter = eqx.field(
+        default=0.0, converter=as_angle, kw_only=True, metadata={"parameter": ANGLE}
+    )
+
+    def __check_init__(self) -> None:
+        several = isinstance(self.range, tuple) or np.ndim(self.range) > 0
+        if self.angle is None and not several:
+            raise ValueError(
+                "An angle cannot be estimated with a single range, which has no direction. "
+                "Pass range=(None, None) with angle=None."
+            )
+
+    def correlation(self, u: Array) -> Array:
+        """The correlation at scaled distances ``u > 0``."""
+        raise TypeError(f"{type(self).__name__} must define correlation(u).")
+
+    @property
+    def aligned(self) -> bool:
+        """Whether ``R`` is known to be diagonal, also under ``jit``."""
+        return np.ndim(self.range) == 0 or (
+            isinstance(self.angle, Unturned) and np.ndim(self.range) == 1
+        )
+
+    def range_matrix(self, ndim: int) -> Array:
+        """The matrix ``R``."""
+        return range_matrix(jnp, self.range, self.angle, ndim)
+
+    def squared_distance(self, lags: Sequence[Array]) -> Array:
+        """``u^2`` from the lags along each axis, which broadcast against each other."""
+        if self.aligned:
+            ranges = jnp.broadcast_to(self.range, len(lags))
+            parts = [lag / ranges[axis] for axis, lag in enumerate(lags)]
+        else:
+            inverse = jnp.linalg.inv(self.range_matrix(len(lags)))
+            parts = [combine(row, lags) for row in inverse]
+        return sum((part**2 for part in parts[1:]), parts[0] ** 2)
+
+    def at_distance(self, u: Array) -> Array:
+        """The covariance at ``u >= 0``. Lag 0 is set apart, where many formulas have no slope."""
+        origin = u == 0
+        return self.variance * jnp.where(origin, 1, self.correlation(jnp.where(origin, 1, u)))
+
+    def covariance(self, lags: Array) -> Array:
+        return self.at_distance(safe_sqrt(self.squared_distance(jnp.unstack(lags, axis=-1))))
+
+    def table(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> Array:
+        squared = self.squared_distance(open_mesh(self.scaled(lags, spacing)))
+        return self.at_distance(safe_sqrt(squared))
+
+
+def combine(coefficients: Array, arrays: Sequence[Array]) -> Array:
+    """A linear combination of arrays that broadcast against each other."""
+    terms = [coefficients[axis] * array for axis, array in enumerate(arrays)]
+    return sum(terms[1:], terms[0])
+
+
+def range_matrix(xp: Any, ranges: Parameter, angle: Parameter, ndim: int) -> Any:
+    """The matrix ``R``, with ``xp`` either NumPy or ``jax.numpy``."""
+    ranges = xp.asarray(ranges)
+    matrix = ranges if ranges.ndim == 2 else xp.eye(ndim, dtype=ranges.dtype) * ranges
+    if isinstance(angle, Unturned) or ndim == 1:
+        return matrix
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    turned = xp.stack([cos * matrix[0] - sin * matrix[1], sin * matrix[0] + cos * matrix[1]])
+    return xp.concatenate([turned, matrix[2:]])

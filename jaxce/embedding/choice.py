@@ -1,0 +1,145 @@
+"""The public ways to choose, build and judge an embedding."""
+
+import functools
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import cast, concrete, float_dtype
+from jaxce.covariance import Covariance
+from jaxce.embedding.base import Embedding, base_error, grid_lags, lag_table
+from jaxce.embedding.circulant import Circulant
+from jaxce.embedding.fallback import Clipped, FirstValid, candidates
+from jaxce.embedding.search import Search
+from jaxce.grid import Grid
+
+MEMORY_LIMIT = 4e9
+BYTES_PER_CELL = 500  # The limit grows with a grid whose smallest torus would not fit it.
+
+
+class NoEmbeddingError(ValueError):
+    """No exact embedding fits the memory limit."""
+
+
+def check_model(cov: Any, grid: Any, embedding: Any = None, *, complete: bool = True) -> None:
+    """Refuse arguments of the wrong kind, and a model that does not fit the grid."""
+    if not isinstance(cov, Covariance):
+        raise TypeError(f"Expected a covariance such as jaxce.Matern(...), not {cov!r}.")
+    if not isinstance(grid, Grid):
+        raise TypeError(f"Expected a jaxce.Grid(shape), not {grid!r}.")
+    if not isinstance(embedding, Embedding | None):
+        raise TypeError(f"Expected an embedding such as jaxce.Wrapped(1.25), not {embedding!r}.")
+    cov.check(grid.ndim, complete=complete)
+
+
+def embed(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Circulant:
+    """The circulant covariance matrix of a torus that holds the grid in its first cells.
+
+    Without ``embedding`` it is the exact one that ``choose_embedding`` gives.
+
+    Example:
+        >>> cov = jaxce.Matern(4.0, range=10.0, smoothness=0.8) + jaxce.Nugget(0.01)
+        >>> C = embed(cov, jaxce.Grid((100, 120)), jaxce.Wrapped(1.25))
+        >>> C.shape, C.eigenvalues.shape
+        ((128, 150), (128, 76))
+    """
+    check_model(cov, grid, embedding)
+    embedding = embedding or choose_embedding(cov, grid)
+    embedding.check(cov, grid)
+    return build(cast(cov, float_dtype(cov)), grid, embedding)
+
+
+@eqx.filter_jit
+def build(cov: Covariance, grid: Grid, embedding: Embedding) -> Circulant:
+    """``embed`` after its checks."""
+    return embedding.circulant(cov, grid)
+
+
+def choose_embedding(
+    cov: Covariance, grid: Grid, *, memory_limit: float | None = None, approximate: bool = False
+) -> Embedding:
+    """The exact embedding on the smallest fast torus for which one is valid.
+
+    Under ``jit`` or ``vmap`` the parameters cannot be searched on. The torus is then three times
+    the grid, and ``valid`` says whether that was enough. To avoid this, choose outside with the
+    longest range that will occur, and pass the result in.
+
+    Args:
+        memory_limit: In bytes. By default 4 GB, or 500 bytes per cell if that is more.
+        approximate: If no exact embedding fits, set the negative eigenvalues of the largest one
+            that does to 0, and warn with its ``covariance_error``.
+
+    Raises:
+        ValueError: If no exact embedding fits and ``approximate`` is false.
+
+    Example:
+        >>> choose_embedding(jaxce.Exponential(1.0, range=1.0), jaxce.Grid((200, 200)))
+        Standard(shape=(240, 240))
+    """
+    check_model(cov, grid)
+    known = concrete(cov)
+    if known is None:
+        return FirstValid()
+    limit = max(MEMORY_LIMIT, BYTES_PER_CELL * grid.size) if memory_limit is None else memory_limit
+    leaves, structure = jax.tree.flatten(known)
+    values = tuple((leaf.shape, leaf.astype(float).tobytes()) for leaf in leaves)
+    found, largest = searched(structure, values, grid, limit)
+    if found is not None:
+        return found
+    if largest is None:
+        raise NoEmbeddingError(
+            f"Even the smallest torus around a grid of {grid.shape} needs more than the memory "
+            f"limit of {limit / 1e9:.3g} GB. Raise memory_limit."
+        )
+    if not approximate:
+        raise NoEmbeddingError(
+            f"No exact embedding of {known!r} on a grid of {grid.shape} fits the memory limit of "
+            f"{limit / 1e9:.3g} GB; the largest torus tried was {largest}. Raise memory_limit, add "
+            "a small Nugget, or pass approximate=True, which reports its covariance error."
+        )
+    with jax.ensure_compile_time_eval():
+        clipped = [Clipped(inner=each) for each in candidates(largest)]
+        errors = [float(covariance_error(known, grid, each)) for each in clipped]
+    warnings.warn(
+        f"The embedding is approximate: its covariance error is up to {min(errors):.2g} of the "
+        "variance.",
+        stacklevel=2,
+    )
+    return clipped[int(np.argmin(errors))]
+
+
+@functools.lru_cache(maxsize=256)
+def searched(
+    structure: Any, values: tuple, grid: Grid, limit: float
+) -> tuple[Embedding | None, tuple[int, ...] | None]:
+    """The search's result and the largest torus allowed, remembered by the parameters' values."""
+    leaves = [np.frombuffer(data).reshape(shape) for shape, data in values]
+    if BYTES_PER_CELL / 20 * grid.size > limit:
+        return None, None
+    search = Search(jax.tree.unflatten(structure, leaves), grid, limit)
+    if not np.isfinite(search.table).all():
+        raise ValueError("The covariance is not finite at every lag of the grid.")
+    return search.smallest(), (search.path[-1] if search.path else None)
+
+
+def covariance_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array:
+    """``max |base(h) - C(h)| / C(0)`` over the grid's lags ``h``: round-off if it is exact.
+
+    Example:
+        >>> cov, grid = jaxce.Exponential(1.0, 4.0), jaxce.Grid(32)
+        >>> round(float(covariance_error(cov, grid, jaxce.Wrapped(1.25))), 3)
+        0.105
+    """
+    check_model(cov, grid, embedding)
+    return measured_error(cast(cov, float_dtype(cov)), grid, embedding)
+
+
+@eqx.filter_jit
+def measured_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array:
+    """``covariance_error`` after its checks."""
+    target = lag_table(cov, grid, grid_lags(grid))
+    return base_error(embedding.circulant(cov, grid).base, target, grid)

@@ -1,0 +1,128 @@
+"""The covariance matrix of a field on a torus, which the FFT diagonalises."""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import irfftn, rfftn, safe_sqrt
+
+
+def multiplicity(shape: Sequence[int]) -> np.ndarray:
+    """How many of the torus's frequencies each entry along ``rfftn``'s last axis stands for."""
+    index = np.arange(shape[-1] // 2 + 1)
+    return np.where((index == 0) | (2 * index == shape[-1]), 1, 2).astype(np.int8)
+
+
+def periodogram(z: Array, shape: Sequence[int]) -> Array:
+    """``|FFT(z)|^2 / cells`` over the last axes, in the layout of ``rfftn``."""
+    transform = rfftn(z, shape)
+    return (transform.real**2 + transform.imag**2) / math.prod(shape)
+
+
+def only_round_off(eigenvalues: Array | np.ndarray) -> Array | np.ndarray:
+    """Whether eigenvalues from an FFT are non-negative up to its rounding error.
+
+    That error is a few units of precision times their root mean square, at every frequency. Both
+    tests are relative, so the verdict does not depend on the variance.
+    """
+    unit = max(4 * float(np.finfo(eigenvalues.dtype).eps), 1e-14)
+    relative = eigenvalues / abs(eigenvalues).max().clip(min=np.finfo(eigenvalues.dtype).tiny)
+    negative = (-relative).clip(min=0)
+    return (negative.max() <= 4 * unit) & (negative.mean() <= unit * (relative**2).mean() ** 0.5)
+
+
+class Circulant(eqx.Module):
+    """A covariance matrix on a torus, as ``jaxce.embed`` builds it. Each product costs two FFTs.
+
+    The methods take fields of shape ``(..., *shape)``. If ``valid`` is false, ``sample``,
+    ``color``, ``solve`` and ``logdet`` give NaN, and ``log_prob`` gives minus infinity.
+
+    Attributes:
+        eigenvalues: In the layout of ``rfftn``. Their inverse FFT is ``base``.
+        valid: Whether the matrix is positive semidefinite up to round-off and, for an exact
+            embedding, equals the covariance on the grid.
+        shape: The shape of the torus.
+
+    Example:
+        >>> C = jaxce.embed(jaxce.Exponential(1.0, 3.0), jaxce.Grid((16, 16)), jaxce.Standard(2.0))
+        >>> C.shape, bool(C.valid), C.sample(jax.random.key(0)).shape
+        ((32, 32), True, (32, 32))
+    """
+
+    eigenvalues: Array
+    valid: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        """The number of cells of the torus."""
+        return math.prod(self.shape)
+
+    @property
+    def base(self) -> Array:
+        """The covariance between cell 0 and every cell, with the shape of the torus."""
+        return irfftn(self.eigenvalues, self.shape)
+
+    def matvec(self, x: ArrayLike) -> Array:
+        """``C x``."""
+        return self.filter(self.eigenvalues, x)
+
+    def solve(self, x: ArrayLike) -> Array:
+        """``C^-1 x``."""
+        return self.filter(1 / self.definite_eigenvalues(), x)
+
+    def logdet(self) -> Array:
+        """``log det C``."""
+        return self.total(jnp.log(self.definite_eigenvalues()))
+
+    def color(self, noise: ArrayLike) -> Array:
+        """``C^(1/2) noise``: turns standard normal noise into a field with this covariance."""
+        return self.filter(self.root(), noise)
+
+    def sample(self, key: Array, num: int | None = None) -> Array:
+        """A zero-mean field on the torus or, with ``num``, an array ``(num, *shape)`` of them."""
+        batch = () if num is None else (num,)
+        return self.color(jax.random.normal(key, (*batch, *self.shape), self.eigenvalues.dtype))
+
+    def log_prob(self, z: ArrayLike) -> Array:
+        """The complete-data log-likelihood of a zero-mean field on the torus.
+
+        ``-(1/2) sum(log(2 pi eigenvalue) + periodogram / eigenvalue)`` over all frequencies.
+        """
+        return self.periodogram_log_prob(periodogram(self.checked(z), self.shape))
+
+    def periodogram_log_prob(self, power: Array) -> Array:
+        """``log_prob`` from a periodogram; an average of periodograms gives the average."""
+        usable = self.valid & (self.eigenvalues > 0).all()
+        eigenvalues = jnp.where(usable, self.eigenvalues, 1)
+        total = self.total(jnp.log(2 * math.pi * eigenvalues) + power / eigenvalues)
+        return jnp.where(usable, -total / 2, -jnp.inf)
+
+    def root(self) -> Array:
+        """The square roots of the eigenvalues; those negative by round-off count as 0."""
+        return safe_sqrt(self.eigenvalues) * jnp.where(self.valid, 1, jnp.nan)
+
+    def definite_eigenvalues(self) -> Array:
+        """The eigenvalues, or NaN where the matrix has no inverse."""
+        return jnp.where(self.valid & (self.eigenvalues > 0), self.eigenvalues, jnp.nan)
+
+    def total(self, values: Array) -> Array:
+        """The sum over all frequencies of values in the layout of ``rfftn``."""
+        return jnp.sum(values * multiplicity(self.shape), axis=tuple(range(-len(self.shape), 0)))
+
+    def filter(self, response: Array, x: ArrayLike) -> Array:
+        """Multiply each frequency of ``x`` by ``response``."""
+        return irfftn(response * rfftn(self.checked(x), self.shape), self.shape)
+
+    def checked(self, x: ArrayLike) -> Array:
+        """``x`` as an array, if it lies on the torus; the FFT would pad or cut it in silence."""
+        x = jnp.asarray(x)
+        if x.shape[-len(self.shape) :] != self.shape:
+            raise ValueError(f"The field has shape {x.shape}, but the torus is {self.shape}.")
+        return x

@@ -1,0 +1,65 @@
+"""The standard embedding of Wood and Chan."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import along
+from jaxce.covariance import Covariance
+from jaxce.embedding.base import ExactEmbedding, fold, lag_table, lags_within
+from jaxce.grid import Grid
+
+
+class Tapered(ExactEmbedding):
+    """The covariance times weights that do not depend on it."""
+
+    def lags(self, grid: Grid) -> list[np.ndarray]:
+        """Per axis, the lags that have any weight."""
+        raise NotImplementedError
+
+    def weights(self, grid: Grid) -> list[np.ndarray]:
+        """Factors that broadcast against the table at those lags."""
+        raise NotImplementedError
+
+    def folded(self, table: Any, grid: Grid) -> Any:
+        """The base array from the table at ``lags``, in NumPy or in JAX."""
+        factors = [weights.astype(table.dtype) for weights in self.weights(grid)]
+        weighted = functools.reduce(lambda product, factor: product * factor, factors, table)
+        return fold(weighted, self.lags(grid), self.torus(grid))
+
+    def base(self, cov: Covariance, grid: Grid) -> Array:
+        return self.folded(lag_table(cov, grid, self.lags(grid)), grid)
+
+
+def halfway_shares(lags: Sequence[np.ndarray], axis: int, length: int) -> np.ndarray:
+    """Half way round an even torus both directions are shortest, and each gets half.
+
+    They differ for a rotated model, and only their mean keeps the matrix symmetric.
+    """
+    return along(np.where(2 * np.abs(lags[axis]) == length, 0.5, 1.0), axis, len(lags))
+
+
+class Standard(Tapered):
+    """The covariance at the shortest lag around the torus. Exact when ``valid``.
+
+    The default factor is 2. A smaller torus is valid where the covariance has died out, to
+    1e-12 of the variance (1e-6 in single precision), across the padding.
+
+    Example:
+        >>> grid = jaxce.Grid((32, 32))
+        >>> [bool(jaxce.embed(jaxce.Exponential(1.0, r), grid, Standard(2)).valid) for r in (4, 32)]
+        [True, False]
+    """
+
+    def default_factor(self) -> float:
+        return 2.0
+
+    def lags(self, grid: Grid) -> list[np.ndarray]:
+        return lags_within([length // 2 for length in self.torus(grid)], grid)
+
+    def weights(self, grid: Grid) -> list[np.ndarray]:
+        lags, axes = self.lags(grid), enumerate(self.torus(grid))
+        return [halfway_shares(lags, axis, m) for axis, m in axes if not grid.periodic[axis]]

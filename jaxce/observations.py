@@ -1,0 +1,210 @@
+"""Data on a grid, made ready for the solvers: the gaps masked and the trend's basis orthonormal."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from jaxce.arrays import concrete, float_dtype, is_traced, open_mesh
+from jaxce.grid import Grid
+
+# A name in DEGREES, or covariates: one array, a list or a dict of arrays with the grid's shape.
+Trend = Any
+DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+
+
+def gaps_as_nan(data: ArrayLike) -> Any:
+    """An array in which whatever a mask hid is NaN."""
+    if isinstance(data, np.ma.MaskedArray):
+        return data.astype(data.dtype if data.dtype.kind == "f" else float).filled(np.nan)
+    return data if isinstance(data, jax.Array) else np.asarray(data)
+
+
+def checked_data(data: ArrayLike, grid: Grid, *, stack: bool = False) -> Any:
+    """The data in their floating type. With ``stack``, as scenes along a new or given first axis."""
+    values = gaps_as_nan(data)
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"The data must be real numbers, not {values.dtype}.")
+    if values.shape != grid.shape and not (stack and values.shape[1:] == grid.shape):
+        raise ValueError(f"The data have shape {values.shape}, but the grid has {grid.shape}.")
+    known = concrete(values)
+    if known is not None and np.isinf(known).any():
+        cell = tuple(np.argwhere(np.isinf(known))[0].tolist())
+        raise ValueError(f"The data are infinite at cell {cell}. Mark a gap with NaN.")
+    # Concrete values stay in NumPy, which keeps the mask known inside a jitted function.
+    values = (values if is_traced(values) else known).astype(float_dtype(values))  # type: ignore[union-attr]
+    return values.reshape(-1, *grid.shape) if stack else values
+
+
+def polynomial_terms(degree: int, grid: Grid, positions: Sequence[np.ndarray]) -> dict[str, Any]:
+    """The monomials of the positions by name. A periodic axis has no ends, so no polynomial."""
+    mesh = open_mesh(list(positions))
+    axes = [a for a in range(grid.ndim) if grid.shape[a] > 1 and not grid.periodic[a]]
+    terms: dict[str, Any] = {"mean": np.ones(())}
+    if degree >= 1:
+        terms |= {f"slope_{axis}": mesh[axis] for axis in axes}
+    if degree >= 2:
+        pairs = itertools.combinations_with_replacement(axes, 2)
+        curved = [(a, b) for a, b in pairs if a != b or grid.shape[a] > 2]
+        terms |= {f"quadratic_{a}_{b}": mesh[a] * mesh[b] for a, b in curved}
+    return terms
+
+
+def trend_terms(
+    trend: Trend, grid: Grid, positions: Sequence[np.ndarray] | None = None
+) -> dict[str, Any]:
+    """The trend's terms by coefficient name, each broadcasting to the grid's shape.
+
+    Positions are measured from the middle of the grid unless given. Covariates come with an
+    intercept, "mean".
+    """
+    if trend is None:
+        return {}
+    if isinstance(trend, str):
+        if trend not in DEGREES:
+            raise ValueError(f"trend is {', '.join(DEGREES)} or covariate arrays, not {trend!r}.")
+        axes = zip(grid.shape, grid.spacing, strict=True)
+        centred = [(np.arange(size) - (size - 1) / 2) * step for size, step in axes]
+        return polynomial_terms(DEGREES[trend], grid, centred if positions is None else positions)
+    terms = {name: gaps_as_nan(values) for name, values in named_covariates(trend, grid).items()}
+    for name, values in terms.items():
+        if values.shape != grid.shape:
+            raise ValueError(f"{name} has shape {values.shape}, but the grid has {grid.shape}.")
+    return {"mean": np.ones(())} | terms
+
+
+def named_covariates(trend: Trend, grid: Grid) -> dict[str, Any]:
+    """Covariates by name, from a dict, a list, one array, or an array of them stacked."""
+    if isinstance(trend, Mapping):
+        return dict(trend)
+    if not isinstance(trend, list | tuple):
+        shape = np.shape(trend)
+        if shape[1:] != grid.shape and shape[:-1] == grid.shape:
+            trend = [trend[..., column] for column in range(shape[-1])]
+        elif shape[1:] != grid.shape:
+            trend = [trend]
+    return {f"covariate_{number}": values for number, values in enumerate(trend)}
+
+
+def design_matrix(terms: Mapping[str, Any], grid: Grid, dtype: np.dtype) -> Any:
+    """The terms as the columns of a matrix ``(cells, terms)``."""
+    xp = jnp if is_traced(dict(terms)) else np
+    columns = [xp.broadcast_to(term, grid.shape).ravel().astype(dtype) for term in terms.values()]
+    return xp.stack(columns, axis=1) if columns else np.zeros((grid.size, 0), dtype)
+
+
+def check_design(design: Any, names: Sequence[str], observed: np.ndarray) -> None:
+    """Refuse a concrete trend that the observed cells cannot determine."""
+    rows = design[observed.ravel()].astype(float)
+    for name, column in zip(names, rows.T, strict=True):
+        if not np.isfinite(column).all():
+            raise ValueError(f"{name} is missing or infinite at an observed cell.")
+    if len(rows) < len(names):
+        raise ValueError(
+            f"{len(rows)} observed cells cannot determine a trend of {len(names)} terms. "
+            "Use a simpler trend, or give a known mean."
+        )
+    if names:
+        unexplained = np.abs(np.diag(np.linalg.qr(rows, mode="r")))
+        dependent = unexplained <= 1e-9 * np.linalg.norm(rows, axis=0)
+        if dependent.any():
+            raise ValueError(
+                f"On the observed cells, the trend's term {names[dependent.argmax()]} is constant "
+                "or a combination of the earlier ones. Leave it out, or use a simpler trend."
+            )
+
+
+def checked_mean(mean: ArrayLike, data: Any) -> Any:
+    """A known mean with the data's type, if it broadcasts to their shape."""
+    mean = gaps_as_nan(mean)
+    shapes = zip(mean.shape[::-1], data.shape[::-1], strict=False)
+    if mean.ndim > data.ndim or any(own not in (1, other) for own, other in shapes):
+        raise ValueError(
+            f"mean has shape {mean.shape}, which does not fit the data's {data.shape}."
+        )
+    return mean.astype(data.dtype)
+
+
+class Regression(NamedTuple):
+    """Generalised least squares in the orthonormal basis.
+
+    Attributes:
+        contrast: ``(1, -coefficients)``, which turns the columns into the residual.
+        root: ``S`` with ``S S'`` the coefficients' covariance.
+        logdet: Of the coefficients' precision.
+    """
+
+    contrast: Array
+    root: Array
+    logdet: Array
+
+    @classmethod
+    def of(cls, gram: Array) -> "Regression":
+        """From ``columns' C^-1 columns``."""
+        if len(gram) == 1:
+            return cls(jnp.ones_like(gram[0]), gram[1:, 1:], jnp.zeros_like(gram[0, 0]))
+        lower = jnp.linalg.cholesky(gram[1:, 1:])
+        root = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True).T
+        contrast = jnp.concatenate([jnp.ones(1, gram.dtype), -root @ (root.T @ gram[1:, 0])])
+        return cls(contrast, root, 2 * jnp.log(jnp.diag(lower)).sum())
+
+
+class Observations(eqx.Module):
+    """One scene with flat cells. The ordinary least squares trend is already taken out, so that a
+    solver's tolerance is relative to the field and not to its level.
+
+    Attributes:
+        observed: ``(cells,)``.
+        columns: The residual, then the orthonormal basis; ``(cells, 1 + terms)``. The residual is
+            0 at missing cells, while the basis goes on there.
+        ordinary: The ordinary least squares coefficients in that basis.
+        unmixing: Turns coefficients of the basis into those of the design.
+    """
+
+    observed: Array
+    columns: Array
+    ordinary: Array
+    unmixing: Array
+
+    @classmethod
+    def of(cls, data: Any, design: Any, mean: Any = 0.0) -> "Observations":
+        """From data with NaN for gaps, a design ``(cells, terms)`` and a known offset."""
+        xp = jnp if is_traced((data, design, mean)) else np
+        observed = ~xp.isnan(data)
+        values = xp.where(observed, xp.where(observed, data, 0) - mean, 0).ravel()
+        observed = observed.ravel()
+        unmixing = xp.zeros((0, 0), values.dtype)
+        if design.shape[1]:
+            rows = xp.where(observed[:, None], design, 0)
+            unmixing = xp.linalg.inv(xp.linalg.qr(rows, mode="r"))
+        basis = design @ unmixing
+        seen = xp.where(observed[:, None], basis, 0)
+        ordinary = values @ seen
+        columns = xp.concatenate([(values - seen @ ordinary)[:, None], basis], axis=1)
+        return cls(observed, columns, ordinary, unmixing)  # type: ignore[arg-type]
+
+    @property
+    def masked(self) -> Array:
+        """The columns with 0 at missing cells."""
+        return jnp.where(self.observed[:, None], self.columns, 0)
+
+    def coefficients(self, regression: Regression) -> tuple[Array, Array]:
+        """The design's coefficients and their covariance."""
+        root = self.unmixing @ regression.root
+        return self.unmixing @ (self.ordinary - regression.contrast[1:]), root @ root.T
+
+
+def observe(data: Any, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) -> Observations:
+    """Check the mean and the trend against checked data of one scene, and prepare them."""
+    design = design_matrix(terms, grid, data.dtype)
+    known = concrete((data, design))
+    if known is not None:
+        check_design(known[1], list(terms), ~np.isnan(known[0]))
+    return Observations.of(data, design, checked_mean(mean, data))

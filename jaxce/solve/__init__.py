@@ -1,0 +1,1 @@
+"""Conjugate gradients, preconditioners and log-determinants, for any covariance operator."""

@@ -1,0 +1,131 @@
+"""Preconditioned conjugate gradients for several right-hand sides at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Product = Callable[[Array], Array]
+
+MAX_ITERATIONS = 1000
+RECORDED_STEPS = 96
+
+
+class SolveInfo(NamedTuple):
+    """How a solve ended.
+
+    Attributes:
+        iterations: The number of products with the matrix.
+        residual: ``|b - A x| / |b|``, computed afresh from the solution.
+        converged: Whether the iteration met its tolerance, and that residual confirms it.
+    """
+
+    iterations: Array
+    residual: Array
+    converged: Array
+
+    def worst(self) -> "SolveInfo":
+        """One report for all right-hand sides."""
+        return SolveInfo(self.iterations.max(), self.residual.max(), self.converged.all())
+
+
+class Recurrence(NamedTuple):
+    """The first steps' coefficients, ``(steps, count)``; 0 once a column has converged."""
+
+    alphas: Array
+    betas: Array
+
+
+class State(NamedTuple):
+    """The iteration's carry."""
+
+    solution: Array
+    residual: Array
+    direction: Array
+    weighted_square: Array
+    active: Array
+    iterations: Array
+    recurrence: Recurrence
+
+
+def default_tolerance(dtype: np.dtype) -> float:
+    """A relative residual that this precision can reach on all but very smooth fields."""
+    return 1e-7 if dtype == np.float64 else 2e-4
+
+
+def column_dots(a: Array, b: Array) -> Array:
+    """The inner product of each column of ``a`` with the same column of ``b``."""
+    return jnp.sum(a * b, axis=0)
+
+
+def quotient(a: Array, b: Array) -> Array:
+    """``a / b``, and 0 where ``b`` is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def conjugate_gradient(
+    matvec: Product,
+    rhs: Array,
+    precondition: Product | None = None,
+    *,
+    tolerance: float | Array,
+    max_iterations: int | Array = MAX_ITERATIONS,
+    guess: Array | None = None,
+) -> tuple[Array, SolveInfo, Recurrence]:
+    """Solve ``A x = rhs`` for columns of shape ``(size, count)``, each to its own convergence.
+
+    A column stops when its relative residual is below ``tolerance`` and its last step was small
+    in the norm of ``A`` too. For a smooth field the residual alone can be tiny while the fine
+    scales, which decide the kriging error, are still wrong.
+    """
+    # Unit columns keep the squares below from overflowing or vanishing in single precision.
+    scale = jnp.abs(rhs).max(axis=0)
+    rhs = quotient(rhs, scale)
+    rhs_square = column_dots(rhs, rhs)
+
+    def step(state: State) -> State:
+        z = state.residual if precondition is None else precondition(state.residual)
+        weighted_square = column_dots(state.residual, z)
+        beta = jnp.where(state.active, quotient(weighted_square, state.weighted_square), 0)
+        direction = z + beta * state.direction
+        image = matvec(direction)
+        alpha = jnp.where(state.active, quotient(weighted_square, column_dots(direction, image)), 0)
+        solution = state.solution + alpha * direction
+        residual = state.residual - alpha * image
+        unsolved = column_dots(residual, residual) > (0.9 * tolerance) ** 2 * rhs_square
+        if precondition is not None:
+            energy = jnp.abs(column_dots(rhs, solution))
+            unsolved |= alpha * weighted_square > (20 * tolerance) ** 2 * energy
+        number = state.iterations.max()
+        recurrence = Recurrence(
+            state.recurrence.alphas.at[number].set(alpha, mode="drop"),
+            state.recurrence.betas.at[number].set(beta, mode="drop"),
+        )
+        # A step that is not positive means an indefinite matrix or NaN: going on cannot help.
+        active = unsolved & (alpha > 0)
+        iterations = state.iterations + state.active
+        return State(solution, residual, direction, weighted_square, active, iterations, recurrence)
+
+    zeros, unused = jnp.zeros_like(rhs), jnp.zeros((RECORDED_STEPS, len(scale)), rhs.dtype)
+    start = zeros if guess is None else quotient(jnp.nan_to_num(guess), scale)
+    final = jax.lax.while_loop(
+        lambda state: state.active.any() & (state.iterations.max() < max_iterations),
+        step,
+        State(
+            solution=start,
+            residual=rhs if guess is None else rhs - matvec(start),
+            direction=zeros,
+            weighted_square=jnp.zeros_like(scale),
+            active=rhs_square != 0,
+            iterations=jnp.zeros(len(scale), jnp.int32),
+            recurrence=Recurrence(unused, unused),
+        ),
+    )
+    # The running residual keeps falling after round-off has stopped the true one.
+    error = rhs - matvec(final.solution)
+    residual = jnp.sqrt(quotient(column_dots(error, error), rhs_square))
+    info = SolveInfo(final.iterations, residual, ~final.active & (residual <= tolerance))
+    return final.solution * scale, info, final.recurrence

@@ -1,0 +1,89 @@
+"""The coarse-to-fine order of the observed cells, and their neighbours. Runs on the host."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.spatial
+
+GROWTH = 1.4  # Cells are searched in stages, each in a tree of this many times the earlier cells.
+QUERY_ROWS = 2**17
+
+
+def coarse_to_fine(observed: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The flat numbers of the observed cells: one per box, for ever smaller boxes.
+
+    Early cells are then spread over the whole grid, so that a few neighbours each carry the long
+    range too. ``steps`` is the length of a cell along each axis, which keeps the boxes square.
+    """
+    winners = np.where(observed, np.arange(observed.size).reshape(observed.shape), -1)
+    steps, levels = np.array(steps, float), []
+    while winners.size > 1:
+        open_axes = np.array(winners.shape) > 1
+        for axis in np.flatnonzero(open_axes & (steps < 1.5 * steps[open_axes].min())):
+            winners = np.moveaxis(winners, axis, 0)
+            if len(winners) % 2:
+                winners = np.concatenate([winners, np.full_like(winners[:1], -1)])
+            first, second = winners[0::2], winners[1::2]
+            levels.append(second[(first >= 0) & (second >= 0)])
+            winners = np.moveaxis(np.where(first >= 0, first, second), 0, axis)
+            steps[axis] *= 2
+    random = np.random.default_rng(0)
+    return np.concatenate([winners[winners >= 0], *map(random.permutation, levels[::-1])])
+
+
+def neighbour_table(
+    observed: np.ndarray, metric: np.ndarray, periods: Sequence[int | None], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per cell, ``count`` observed cells to regress on, and the order of the observed cells.
+
+    An observed cell gets its nearest earlier ones. A missing cell gets near ones and some from
+    each coarser scale, since the nearest alone all lie on one shore of its gap. A place that
+    stays empty holds the cell's own number.
+    """
+    steps = np.linalg.norm(metric, axis=0)
+    order = coarse_to_fine(observed, steps)
+    table = np.repeat(np.arange(observed.size, dtype=np.int32)[:, None], count, axis=1)
+    # A tree can wrap around the axes, but not around oblique ones.
+    box = np.array([period or 0 for period in periods]) * steps if any(periods) else None
+
+    def locate(cells: np.ndarray) -> np.ndarray:
+        indices = np.stack(np.unravel_index(cells, observed.shape), axis=1)
+        return indices @ metric.T if box is None else indices * steps
+
+    def nearest(end: int, cells: np.ndarray, number: int, into: slice, first_rank: int) -> None:
+        """Fill these cells' columns ``into`` from the first ``end`` cells of the order."""
+        tree = scipy.spatial.cKDTree(
+            points[:end], boxsize=box, balanced_tree=False, compact_nodes=False
+        )
+        # Queries in storage order find their part of the tree in the cache.
+        sequence = np.argsort(cells)
+        for start in range(0, len(cells), QUERY_ROWS):
+            part = sequence[start : start + QUERY_ROWS]
+            rows = cells[part]
+            ranks = tree.query(locate(rows), range(1, min(number, end) + 1), workers=-1)[1]
+            later = ranks >= (first_rank + part)[:, None]
+            kept = np.argsort(later, axis=1, kind="stable")[:, : into.stop - into.start]
+            found = np.where(later, rows[:, None], order[ranks])
+            table[rows, into.start : into.start + kept.shape[1]] = np.take_along_axis(
+                found, kept, 1
+            )
+
+    points, start = locate(order), 0
+    while start < len(order):
+        end = min(max(int(start * GROWTH), 3 * count), len(order))
+        number = int(count * GROWTH) + 2 if start else end
+        nearest(end, order[start:end], number, slice(0, count), start)
+        start = end
+
+    missing = np.flatnonzero(~observed)
+    if len(order) and len(missing):
+        scales = [len(order) // 8**s for s in (1, 2, 3) if len(order) // 8**s >= count >= 6]
+        share = count // 6
+        near = count - share * len(scales)
+        nearest(len(order), missing, near, slice(0, near), len(order))
+        for number, end in enumerate(scales):
+            columns = slice(near + number * share, near + (number + 1) * share)
+            nearest(end, missing, share, columns, len(order))
+        found = np.sort(table[missing], axis=1)
+        table[missing] = np.where(np.diff(found, prepend=-1) == 0, missing[:, None], found)
+    return table, order

@@ -1,0 +1,75 @@
+"""The linear system of the observed cells, with implicit differentiation."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxce.solve.conjugate_gradient import SolveInfo, conjugate_gradient
+from jaxce.solve.operator import Operator
+
+
+class System(eqx.Module):
+    """``C_oo x = b``, on columns of shape ``(cells, count)`` that are 0 at unobserved cells.
+
+    Keeping those cells makes every shape independent of the gaps, so one compilation serves all.
+    """
+
+    operator: Operator
+    observed: Array
+    precondition: Callable[[Array], Array]
+    tolerance: Array
+    max_iterations: Array
+
+    def mask(self, columns: Array) -> Array:
+        """The columns with 0 at unobserved cells."""
+        return jnp.where(self.observed[:, None], columns, 0)
+
+    def matvec(self, columns: Array) -> Array:
+        """``C_oo x``."""
+        return self.mask(self.operator.matvec(columns))
+
+    def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, SolveInfo]:
+        """The solution, started from ``guess``, and a report per column."""
+        return implicit_solve(self, self.mask(rhs), guess)
+
+
+@jax.custom_jvp
+def implicit_solve(system: System, rhs: Array, guess: Array | None) -> tuple[Array, SolveInfo]:
+    """A solve whose derivative is one more solve, and not a pass back through the iterations."""
+    return conjugate_gradient(
+        system.matvec,
+        rhs,
+        system.precondition,
+        tolerance=system.tolerance,
+        max_iterations=system.max_iterations,
+        guess=guess,
+    )[:2]
+
+
+@implicit_solve.defjvp
+def implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """``dx = C^-1 (db - dC x)``. This solve cannot report, so its failure gives NaN."""
+    system, rhs, guess = primals
+    solution, info = implicit_solve(system, rhs, guess)
+    change = jax.jvp(lambda op: op.matvec(solution), (system.operator,), (tangents[0].operator,))[1]
+
+    def solve(_: Callable, columns: Array) -> Array:
+        result, report = implicit_solve(system, system.mask(columns), None)
+        return jnp.where(report.residual <= 100 * system.tolerance, result, jnp.nan)
+
+    tangent = jax.lax.custom_linear_solve(
+        lambda columns: system.matvec(system.mask(columns)),
+        system.mask(tangents[1] - change),
+        solve,
+        symmetric=True,
+    )
+    return (solution, info), (tangent, jax.tree.map(zero_tangent, info))
+
+
+def zero_tangent(value: Array) -> Array:
+    """The tangent of something that is not differentiated."""
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    return jnp.zeros_like(value, dtype=value.dtype if floating else jax.dtypes.float0)

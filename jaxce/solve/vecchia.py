@@ -1,0 +1,147 @@
+"""The Vecchia factor: each cell regressed on a few earlier ones."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxce.solve.operator import Operator
+
+# Rows are handled in chunks whose temporaries stay in the cache.
+FACTOR_ROWS = 128
+PRODUCT_ROWS = 1024
+
+
+def take(values: Array, cells: Array) -> Array:
+    """Rows of ``values``, without the bounds checks that cost as much as the look-up."""
+    return values.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def in_chunks(rows: Array, size: int) -> Array:
+    """Rows as ``(chunks, rows per chunk, ...)``, padded with zeros."""
+    chunks = math.ceil(len(rows) / size)
+    size = math.ceil(len(rows) / chunks)
+    padding = [(0, chunks * size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
+
+
+def map_rows(function: Callable[..., Any], *arrays: Array, size: int = FACTOR_ROWS) -> Any:
+    """Apply a function of many rows chunk by chunk."""
+    results = jax.lax.map(lambda chunk: function(*chunk), [in_chunks(a, size) for a in arrays])
+    rows = len(arrays[0])
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows], results)
+
+
+def factorised(blocks: Array) -> tuple[Array, Array, Array]:
+    """The Cholesky factor of the neighbours' block, the weights and the residual variance."""
+    # The jitter keeps very smooth fields factorisable. A preconditioner need not be exact.
+    jitter = max(4 * blocks.shape[-1] * float(jnp.finfo(blocks.dtype).eps), 2e-13)
+    blocks = blocks * (1 + jitter * jnp.eye(blocks.shape[-1], dtype=blocks.dtype))
+    full = jax.lax.linalg.cholesky(blocks, symmetrize_input=False)
+    lower = full[..., :-1, :-1]
+    weights = jax.lax.linalg.triangular_solve(lower, full[..., -1:, :-1], lower=True)[..., 0, :]
+    variance = full[..., -1, -1] ** 2
+    failed = jnp.isnan(variance)
+    weights = jnp.where(failed[..., None], 0, weights)
+    return lower, weights, jnp.where(failed, blocks[..., -1, -1], variance)
+
+
+@jax.custom_jvp
+def regress_last(blocks: Array) -> tuple[Array, Array]:
+    """Weights and residual variance of the last variable of each block given the others."""
+    return factorised(blocks)[1:]
+
+
+@regress_last.defjvp
+def regress_last_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    """With ``b = (-w, 1)``: ``dw = K^-1 (dC b)`` and ``dv = b' dC b``, in quadratic time."""
+    lower, weights, variance = factorised(*primals)
+    contrast = jnp.concatenate([-weights, jnp.ones_like(variance)[..., None]], axis=-1)
+    image = jnp.einsum("...ij,...j->...i", tangents[0], contrast, precision="highest")
+    change = cho_solve((lower, True), image[..., :-1, None])[..., 0]
+    return (weights, variance), (change, jnp.sum(image * contrast, axis=-1))
+
+
+def regress(
+    operator: Operator, observed: Array, cells: Array, neighbours: Array
+) -> tuple[Array, Array]:
+    """Weights ``(rows, k)`` and residual variances of these cells given their neighbours.
+
+    A neighbour that is not observed gets weight 0. So a table made for another mask, or for the
+    complete grid, is still right; it is only less sharp.
+    """
+    members = jnp.concatenate([neighbours, cells[:, None]], axis=1)
+    usable = (take(observed, members) & (members != cells[:, None])).at[:, -1].set(True)
+    kept = (usable[:, :, None] & usable[:, None, :]) | np.eye(members.shape[1], dtype=bool)
+    return regress_last(jnp.where(kept, operator.block(members), 0))
+
+
+def predicted(weights: Array, neighbours: Array, columns: Array) -> Array:
+    """Each row's weighted sum of its neighbours' entries of ``columns``."""
+    # One look-up per neighbour fuses into a single loop; a reduction would store them all first.
+    pairs = zip(weights.T, neighbours.T, strict=True)
+    terms = [weight[:, None] * take(columns, cells) for weight, cells in pairs]
+    return sum(terms[1:], terms[0])
+
+
+class Vecchia(eqx.Module):
+    """A sparse ``L`` with ``L C_oo L'`` near the identity. Calling it applies ``L' L``.
+
+    Rows of missing cells are no part of ``L``. They hold a local predictor of that cell.
+    """
+
+    neighbours: Array
+    weights: Array
+    variance: Array
+    observed: Array
+
+    @classmethod
+    def of(cls, operator: Operator, observed: Array, neighbours: Array) -> "Vecchia":
+        """Factorise, in ``cells * k^3`` operations. The factor is not differentiated."""
+        fixed = jax.lax.stop_gradient(operator)
+        cells = jnp.arange(len(observed), dtype=jnp.int32)
+        weights, variance = map_rows(
+            lambda *rows: regress(fixed, observed, *rows), cells, neighbours
+        )
+        chunks = in_chunks(neighbours, PRODUCT_ROWS), in_chunks(weights, PRODUCT_ROWS)
+        return cls(*chunks, variance, observed)
+
+    @property
+    def scale(self) -> Array:
+        """The diagonal of ``L``, as a column."""
+        return jnp.where(self.observed, jax.lax.rsqrt(self.variance), 0)[:, None]
+
+    def logdet(self) -> Array:
+        """``-2 log det L``, the Vecchia approximation of ``log det C_oo``."""
+        return jnp.sum(jnp.where(self.observed, jnp.log(self.variance), 0))
+
+    def residuals(self, columns: Array) -> Array:
+        """Every cell's value less its prediction."""
+        sums = jax.lax.map(lambda rows: predicted(*rows, columns), (self.weights, self.neighbours))
+        return columns - sums.reshape(-1, columns.shape[1])[: len(columns)]
+
+    def whiten(self, columns: Array) -> Array:
+        """``L x``."""
+        return self.scale * self.residuals(columns)
+
+    def whiten_transpose(self, columns: Array) -> Array:
+        """``L' x``."""
+
+        def spread(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            weights, neighbours, rows = chunk
+            shares = -weights[:, :, None] * rows[:, None, :]
+            target = total.at[neighbours]
+            return target.add(shares, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+        scaled = self.scale * columns
+        chunks = (self.weights, self.neighbours, in_chunks(scaled, PRODUCT_ROWS))
+        return jax.lax.scan(spread, scaled, chunks)[0]
+
+    def __call__(self, columns: Array) -> Array:
+        return self.whiten_transpose(self.whiten(columns))
