@@ -12,6 +12,8 @@ import pytest
 
 import jaxce
 
+# The suite's time goes to compilation, and its small problems gain nothing from optimised code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxce.arrays import along
 
 # By the number of wrapped axes: the images on each side, and the interpolation nodes per axis.
-FAR_FIELD = {1: (12, 14), 2: (8, 12), 3: (4, 8), 4: (3, 4)}
+FAR_FIELD = {1: (12, 14), 2: (6, 16), 3: (4, 8), 4: (3, 4)}
 
 Table = Callable[[Sequence[np.ndarray]], Array]
 

@@ -1,0 +1,47 @@
+"""What the benchmarks share: fresh processes, the peers' environment, and the real scenes."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+HERE = Path(__file__).parent
+
+
+class Run(NamedTuple):
+    """A whole process, from start to exit."""
+
+    seconds: float
+    gigabytes: float
+    output: str
+
+
+def run(*arguments: object, peer: bool = False) -> Run:
+    """Run Python in a fresh process with no compilation cache, and measure it."""
+    default = HERE.parent / ".venv-peers" / "bin" / "python"
+    python = os.environ.get("JAXCE_PEERS", str(default)) if peer else sys.executable
+    if not Path(python).exists():
+        raise SystemExit("Run `make peers`, or set JAXCE_PEERS to a Python that has the peers.")
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    start = time.perf_counter()
+    command = [python, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise SystemExit(f"{' '.join(command)} failed.")
+    return Run(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output)
+
+
+def scene(name: str, variable: str) -> np.ndarray:
+    """One variable of a real scene in the folder JAXCE_DATA."""
+    path = Path(os.environ.get("JAXCE_DATA", "")) / name
+    if not path.is_file():
+        raise SystemExit(f"Set JAXCE_DATA to a folder that holds {name}; see docs/benchmarks.md.")
+    return xr.load_dataset(path)[variable].values
