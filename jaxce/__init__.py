@@ -30,6 +30,10 @@ from jaxce.embedding import (
     embed,
 )
 from jaxce.grid import Grid
+from jaxce.likelihood.cholesky import dense_log_likelihood, kl_divergence
+from jaxce.likelihood.exact import log_likelihood
+from jaxce.likelihood.vecchia import vecchia_log_likelihood
+from jaxce.likelihood.whittle import whittle_log_likelihood
 from jaxce.polygon import polygon_mask
 from jaxce.simulation import field_from_noise, simulate
 from jaxce.solve.preconditioners import find_neighbours
@@ -37,6 +41,14 @@ from jaxce.version import __version__
 
 # These load xarray or NumPyro, which a user of the core should not have to wait for.
 _LAZY = {
+    "ConvergenceWarning": "jaxce.workflow.problem",
+    "Fit": "jaxce.workflow.result",
+    "em": "jaxce.estimate.em",
+    "fill": "jaxce.workflow.fitting",
+    "fit": "jaxce.workflow.fitting",
+    "load": "jaxce.workflow.storage",
+    "scores": "jaxce.workflow.validation",
+    "validate": "jaxce.workflow.validation",
     "read": "jaxce.io",
 }
 

@@ -1,6 +1,6 @@
 """Small array helpers that every layer shares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -31,6 +31,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def namespace(tree: Any) -> Any:
+    """``jax.numpy`` for traced values; else NumPy, where small steps cost no compilation."""
+    return jnp if is_traced(tree) else np
+
+
 def float_dtype(tree: Any) -> np.dtype:
     """Single precision if any leaf has it, else JAX's default floating type."""
     dtypes = [getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(tree)]
@@ -45,7 +50,15 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """One of two trees of the same structure, by a scalar condition."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    xp = namespace((condition, chosen, otherwise))
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
+
+
+def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """``lax.cond``, or a plain ``if`` when the condition is known."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -26,7 +26,8 @@ from jaxce.observations import (
     observe,
     trend_terms,
 )
-from jaxce.simulation import Sampler, checked_count, prior_sampler
+from jaxce.samplers import Sampler, exact_sampler, prior_sampler
+from jaxce.simulation import checked_count
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance, quotient
 from jaxce.solve.operator import Operator
 from jaxce.solve.preconditioners import (
@@ -136,6 +137,8 @@ class Conditional(eqx.Module):
 
     def sampler(self) -> Sampler:
         """The unconditional sampler. It is chosen only now, since the mean needs none."""
+        if self.embedding is None:
+            return exact_sampler(self.target, self.grid)
         return prior_sampler(self.target, self.grid, self.embedding)
 
 

@@ -1,6 +1,7 @@
 """Data on a grid, made ready for the solvers: the gaps masked and the trend's basis orthonormal."""
 
 import itertools
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxce.arrays import concrete, float_dtype, is_traced, open_mesh
+from jaxce.arrays import concrete, float_dtype, is_traced, namespace, open_mesh
 from jaxce.grid import Grid
 
 # A name in DEGREES, or covariates: one array, a list or a dict of arrays with the grid's shape.
@@ -28,7 +29,7 @@ def gaps_as_nan(data: ArrayLike) -> Any:
 
 
 def checked_data(data: ArrayLike, grid: Grid, *, stack: bool = False) -> Any:
-    """The data in their floating type. With ``stack``, as scenes along a new or given first axis."""
+    """The data in their floating type. With ``stack``, as scenes along a first axis."""
     values = gaps_as_nan(data)
     if values.dtype.kind not in "fiub":
         raise TypeError(f"The data must be real numbers, not {values.dtype}.")
@@ -57,13 +58,10 @@ def polynomial_terms(degree: int, grid: Grid, positions: Sequence[np.ndarray]) -
     return terms
 
 
-def trend_terms(
-    trend: Trend, grid: Grid, positions: Sequence[np.ndarray] | None = None
-) -> dict[str, Any]:
+def trend_terms(trend: Trend, grid: Grid) -> dict[str, Any]:
     """The trend's terms by coefficient name, each broadcasting to the grid's shape.
 
-    Positions are measured from the middle of the grid unless given. Covariates come with an
-    intercept, "mean".
+    Positions are measured from the middle of the grid. Covariates come with an intercept, "mean".
     """
     if trend is None:
         return {}
@@ -72,30 +70,32 @@ def trend_terms(
             raise ValueError(f"trend is {', '.join(DEGREES)} or covariate arrays, not {trend!r}.")
         axes = zip(grid.shape, grid.spacing, strict=True)
         centred = [(np.arange(size) - (size - 1) / 2) * step for size, step in axes]
-        return polynomial_terms(DEGREES[trend], grid, centred if positions is None else positions)
-    terms = {name: gaps_as_nan(values) for name, values in named_covariates(trend, grid).items()}
+        return polynomial_terms(DEGREES[trend], grid, centred)
+    terms = {
+        name: gaps_as_nan(values) for name, values in named_covariates(trend, grid.shape).items()
+    }
     for name, values in terms.items():
         if values.shape != grid.shape:
             raise ValueError(f"{name} has shape {values.shape}, but the grid has {grid.shape}.")
     return {"mean": np.ones(())} | terms
 
 
-def named_covariates(trend: Trend, grid: Grid) -> dict[str, Any]:
+def named_covariates(trend: Trend, shape: tuple[int, ...]) -> dict[str, Any]:
     """Covariates by name, from a dict, a list, one array, or an array of them stacked."""
     if isinstance(trend, Mapping):
         return dict(trend)
     if not isinstance(trend, list | tuple):
-        shape = np.shape(trend)
-        if shape[1:] != grid.shape and shape[:-1] == grid.shape:
-            trend = [trend[..., column] for column in range(shape[-1])]
-        elif shape[1:] != grid.shape:
+        own = np.shape(trend)
+        if own[1:] != shape and own[:-1] == shape:
+            trend = [trend[..., column] for column in range(own[-1])]
+        elif own[1:] != shape:
             trend = [trend]
     return {f"covariate_{number}": values for number, values in enumerate(trend)}
 
 
 def design_matrix(terms: Mapping[str, Any], grid: Grid, dtype: np.dtype) -> Any:
     """The terms as the columns of a matrix ``(cells, terms)``."""
-    xp = jnp if is_traced(dict(terms)) else np
+    xp = namespace(dict(terms))
     columns = [xp.broadcast_to(term, grid.shape).ravel().astype(dtype) for term in terms.values()]
     return xp.stack(columns, axis=1) if columns else np.zeros((grid.size, 0), dtype)
 
@@ -150,7 +150,8 @@ class Regression(NamedTuple):
         """From ``columns' C^-1 columns``."""
         if len(gram) == 1:
             return cls(jnp.ones_like(gram[0]), gram[1:, 1:], jnp.zeros_like(gram[0, 0]))
-        lower = jnp.linalg.cholesky(gram[1:, 1:])
+        # A column of zeros stands for a term that is switched off, and gets the coefficient 0.
+        lower = jnp.linalg.cholesky(gram[1:, 1:] + jnp.diag(jnp.diag(gram)[1:] == 0))
         root = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True).T
         contrast = jnp.concatenate([jnp.ones(1, gram.dtype), -root @ (root.T @ gram[1:, 0])])
         return cls(contrast, root, 2 * jnp.log(jnp.diag(lower)).sum())
@@ -176,7 +177,7 @@ class Observations(eqx.Module):
     @classmethod
     def of(cls, data: Any, design: Any, mean: Any = 0.0) -> "Observations":
         """From data with NaN for gaps, a design ``(cells, terms)`` and a known offset."""
-        xp = jnp if is_traced((data, design, mean)) else np
+        xp = namespace((data, design, mean))
         observed = ~xp.isnan(data)
         values = xp.where(observed, xp.where(observed, data, 0) - mean, 0).ravel()
         observed = observed.ravel()
@@ -188,12 +189,12 @@ class Observations(eqx.Module):
         seen = xp.where(observed[:, None], basis, 0)
         ordinary = values @ seen
         columns = xp.concatenate([(values - seen @ ordinary)[:, None], basis], axis=1)
-        return cls(observed, columns, ordinary, unmixing)  # type: ignore[arg-type]
+        return cls(observed, columns, ordinary, unmixing)
 
     @property
     def masked(self) -> Array:
         """The columns with 0 at missing cells."""
-        return jnp.where(self.observed[:, None], self.columns, 0)
+        return jnp.where(self.observed[..., None], self.columns, 0)
 
     def coefficients(self, regression: Regression) -> tuple[Array, Array]:
         """The design's coefficients and their covariance."""
@@ -208,3 +209,19 @@ def observe(data: Any, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) ->
     if known is not None:
         check_design(known[1], list(terms), ~np.isnan(known[0]))
     return Observations.of(data, design, checked_mean(mean, data))
+
+
+def observe_stack(data: Any, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) -> Observations:
+    """``observe`` for checked scenes along a first axis. Each has its own coefficients."""
+    means = checked_mean(mean, data)
+    xp = namespace((data, means, dict(terms)))
+
+    def one(scene: Any, offset: Any, own: Sequence[Any]) -> Observations:
+        return observe(scene, grid, offset, dict(zip(terms, own, strict=True)))
+
+    spread = [xp.broadcast_to(term, data.shape) for term in terms.values()]
+    arguments = (data, xp.broadcast_to(means, data.shape), spread)
+    if xp is jnp:
+        return jax.vmap(one)(*arguments)
+    scenes = [one(*jax.tree.map(operator.itemgetter(i), arguments)) for i in range(len(data))]
+    return jax.tree.map(lambda *parts: np.stack(parts), *scenes)

@@ -1,6 +1,6 @@
 """The choice of a preconditioner, and the host-side work that one of them needs."""
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -86,7 +86,7 @@ def find_neighbours(
 
 def choose_neighbours(
     grid: Grid,
-    data: ArrayLike,
+    data: ArrayLike | None,
     cov: Covariance,
     embedding: Embedding | None,
     preconditioner: Preconditioner = "auto",
@@ -106,11 +106,29 @@ def choose_neighbours(
             raise ValueError(f"These neighbours were found for another grid than {grid.shape}.")
         return neighbours
     if preconditioner == "auto":
-        known = concrete(data)
+        known: Any = concrete(data)
         unpadded = embedding is not None and embedding.torus(grid) == grid.shape
         if grid.size <= TINY_GRID or (unpadded and known is not None and not np.isnan(known).any()):
             return None
     return find_neighbours(grid, data, cov, count=neighbours, embedding=embedding)
+
+
+def stack_neighbours(
+    grid: Grid,
+    scenes: Any,
+    cov: Covariance,
+    embedding: Embedding | None,
+    neighbours: Neighbours | int,
+) -> Neighbours:
+    """Neighbours for each scene of a stack, along a first axis."""
+    if isinstance(neighbours, Neighbours) or concrete(scenes) is None:
+        shared = choose_neighbours(grid, None, cov, embedding, "vecchia", neighbours)
+        assert shared is not None
+        if shared.order.ndim == 2:
+            return shared
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(scenes), *x.shape)), shared)
+    each = [find_neighbours(grid, s, cov, count=neighbours, embedding=embedding) for s in scenes]
+    return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
 
 def make_preconditioner(

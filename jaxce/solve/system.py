@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxce.solve.conjugate_gradient import SolveInfo, conjugate_gradient
-from jaxce.solve.operator import Operator
+from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo, conjugate_gradient
+from jaxce.solve.operator import Multiplier
 
 
 class System(eqx.Module):
@@ -17,9 +17,9 @@ class System(eqx.Module):
     Keeping those cells makes every shape independent of the gaps, so one compilation serves all.
     """
 
-    operator: Operator
+    operator: Multiplier
     observed: Array
-    precondition: Callable[[Array], Array]
+    precondition: Callable[[Array], Array] | None
     tolerance: Array
     max_iterations: Array
 
@@ -33,11 +33,13 @@ class System(eqx.Module):
 
     def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, SolveInfo]:
         """The solution, started from ``guess``, and a report per column."""
-        return implicit_solve(self, self.mask(rhs), guess)
+        return implicit_solve(self, self.mask(rhs), guess)[:2]
 
 
 @jax.custom_jvp
-def implicit_solve(system: System, rhs: Array, guess: Array | None) -> tuple[Array, SolveInfo]:
+def implicit_solve(
+    system: System, rhs: Array, guess: Array | None
+) -> tuple[Array, SolveInfo, Recurrence]:
     """A solve whose derivative is one more solve, and not a pass back through the iterations."""
     return conjugate_gradient(
         system.matvec,
@@ -46,18 +48,18 @@ def implicit_solve(system: System, rhs: Array, guess: Array | None) -> tuple[Arr
         tolerance=system.tolerance,
         max_iterations=system.max_iterations,
         guess=guess,
-    )[:2]
+    )
 
 
 @implicit_solve.defjvp
 def implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple:
     """``dx = C^-1 (db - dC x)``. This solve cannot report, so its failure gives NaN."""
     system, rhs, guess = primals
-    solution, info = implicit_solve(system, rhs, guess)
+    solution, *reports = implicit_solve(system, rhs, guess)
     change = jax.jvp(lambda op: op.matvec(solution), (system.operator,), (tangents[0].operator,))[1]
 
     def solve(_: Callable, columns: Array) -> Array:
-        result, report = implicit_solve(system, system.mask(columns), None)
+        result, report, _ = implicit_solve(system, system.mask(columns), None)
         return jnp.where(report.residual <= 100 * system.tolerance, result, jnp.nan)
 
     tangent = jax.lax.custom_linear_solve(
@@ -66,7 +68,7 @@ def implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple:
         solve,
         symmetric=True,
     )
-    return (solution, info), (tangent, jax.tree.map(zero_tangent, info))
+    return (solution, *reports), (tangent, *jax.tree.map(zero_tangent, reports))
 
 
 def zero_tangent(value: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Estimators: starting values, Monte Carlo EM, scoring, and the classical baselines."""

@@ -1,0 +1,175 @@
+"""A safeguarded Newton-type ascent in a box, for any objective with a score and an information.
+
+It runs inside ``lax.while_loop``, or step by step on the host in NumPy.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxce.arrays import concrete, namespace, select
+from jaxce.estimate.unknowns import Unknowns
+
+# ``lax.while_loop``, or a loop on the host with its signature.
+Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
+
+RIDGE = 1e-3  # Curvature added to every coordinate, so that flat directions stay put.
+LARGEST_RADIUS = 2.0
+
+
+class Evaluation(NamedTuple):
+    """An objective at one point.
+
+    Attributes:
+        value: The log-likelihood; NaN where it cannot be computed.
+        error: Its Monte Carlo standard error.
+        information: Approximates minus the Hessian, and is positive semidefinite.
+        noise: The Monte Carlo covariance of the score.
+        coefficients, spread: Per scene, the trend's coefficients and their covariance.
+    """
+
+    value: Any
+    error: Any
+    score: Any
+    information: Any
+    noise: Any
+    coefficients: Any
+    spread: Any
+
+
+class Ascent(NamedTuple):
+    """The best point so far, the next one to try, and what the objective carries along."""
+
+    x: Any
+    best: Evaluation
+    trial: Any
+    radius: Any
+    iterations: Any
+    converged: Any
+    carry: Any
+
+
+def bounded_step(score: Any, information: Any, lower: Any, upper: Any, radius: Any) -> Any:
+    """About the maximum of ``score' s - s' information s / 2`` in the box and within ``radius``.
+
+    Coordinates that leave the box are pinned to it. Levenberg's damping, which shortens the
+    poorly determined directions first, brings the others within the radius.
+    """
+    xp = namespace((score, information, lower, upper, radius))
+    if len(score) == 0:
+        return score
+    dampings = (RIDGE * np.concatenate([[1], np.geomspace(1.5, 1e13, 90)])).astype(score.dtype)
+    pinned = ((lower >= 0) & (score < 0)) | ((upper <= 0) & (score > 0))
+    step = 0 * score
+    for _ in range(3):
+        free = ~pinned
+        fixed = xp.where(pinned, step, 0)
+        values, vectors = xp.linalg.eigh(xp.where(free[:, None] & free, information, 0))
+        pull = xp.where(free, score - information @ fixed, 0) @ vectors
+        steps = (pull / (xp.maximum(values, 0) + dampings[:, None])) @ vectors.T
+        wanted = xp.where(free, steps[xp.argmax(abs(steps).max(axis=1) <= radius)], fixed)
+        # Only the coordinate that meets the box first is pinned; the others may then stay inside.
+        clipped = xp.clip(wanted, lower, upper)
+        reached = xp.where(clipped != wanted, clipped / xp.where(wanted == 0, 1, wanted), 2)
+        pinned |= (reached <= reached.min()) & (reached < 2)
+        step = clipped
+    return step
+
+
+def predicted_gain(score: Any, information: Any, step: Any) -> Any:
+    """What the quadratic model gains by a step."""
+    return score @ step - step @ information @ step / 2
+
+
+def secant_corrected(information: Any, step: Any, change: Any) -> Any:
+    """A BFGS update by the last step, damped so that it changes the curvature at most fivefold."""
+    xp = namespace((information, step, change))
+    image = information @ step
+    expected, seen = step @ image, step @ change
+    usable = expected > 1e-8
+    expected = xp.where(usable, expected, 1)
+    ratio = seen / expected
+    mix = xp.where(ratio == 1, 1, (xp.clip(ratio, 0.2, 5) - 1) / xp.where(ratio == 1, 1, ratio - 1))
+    change = image + mix * (change - image)
+    gained = xp.outer(change, change) / xp.where(usable, step @ change, 1)
+    return xp.where(usable, information + gained - xp.outer(image, image) / expected, information)
+
+
+def advance(state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float) -> Ascent:
+    """Accept or reject the trial point, and propose the next."""
+    xp, old = namespace((state.x, new, unknowns)), state.best
+    step, first = state.trial - state.x, state.iterations == 0
+    finite = xp.isfinite(new.value + new.score.sum() + new.information.sum())
+    new = select(finite, new, old._replace(value=xp.asarray(np.nan, state.x.dtype)))
+    # Near the top a noisy value cannot judge a step, but the scores at its two ends can.
+    by_value, by_scores = new.value - old.value, (old.score + new.score) @ step / 2
+    precision = 8 * float(np.finfo(step.dtype).eps) * abs(new.value)
+    agree = abs(by_value - by_scores) <= 4 * (new.error + old.error) + precision
+    gain = xp.where(agree, by_scores, by_value)
+    accepted = finite & (first | (gain > 0))
+    expected = predicted_gain(old.score, old.information, step)
+    length = abs(step).max(initial=0)
+    radius = xp.where(gain > expected / 4, xp.maximum(state.radius, 2 * length), length / 2)
+    radius = xp.where(first, state.radius, xp.where(accepted, radius, length / 4))
+    radius = xp.minimum(radius, LARGEST_RADIUS).astype(step.dtype)
+    x, best = select(accepted | first, (state.trial, new), (state.x, old))
+    box = (unknowns.lower - x, unknowns.upper - x)
+    full = bounded_step(best.score, best.information, *box, LARGEST_RADIUS)
+    remaining = predicted_gain(best.score, best.information, full)
+    # The secant helps where the information misjudges the curvature, but only over short steps.
+    corrected = secant_corrected(best.information, step, old.score - new.score)
+    curvature = xp.where(accepted & ~first & (expected < 5), corrected, best.information)
+    trial = x + bounded_step(best.score, curvature, *box, radius)
+    converged = xp.isfinite(best.value) & (abs(remaining) <= tolerance)
+    trial = xp.clip(trial, unknowns.lower, unknowns.upper)
+    return Ascent(x, best, trial, radius, state.iterations + 1, converged, state.carry)
+
+
+def ascend(
+    evaluate: Callable[[Any, Any], tuple[Evaluation, Any]],
+    unknowns: Unknowns,
+    start: Any,
+    blank: Evaluation,
+    carry: Any = None,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    loop: Loop = jax.lax.while_loop,
+) -> Ascent:
+    """Maximise until the quadratic model promises less than ``tolerance`` more log-likelihood.
+
+    Args:
+        evaluate: Maps a point and a carry to the evaluation there and the next carry.
+        blank: Zeros in the shape of an evaluation.
+    """
+
+    def going(state: Ascent) -> Any:
+        alive = (state.radius > 1e-5) & (state.best.value == state.best.value)
+        return alive & ~state.converged & (state.iterations < max_iterations)
+
+    def step(state: Ascent) -> Ascent:
+        evaluation, carried = evaluate(state.trial, state.carry)
+        known = concrete(evaluation)
+        state = state._replace(carry=carried)
+        return advance(state, evaluation if known is None else known, unknowns, tolerance)
+
+    radius = np.ones((), start.dtype)
+    return loop(going, step, Ascent(start, blank, start, radius, np.int32(0), np.False_, carry))
+
+
+def blank_evaluation(parameters: int, scenes: int, terms: int, dtype: np.dtype) -> Evaluation:
+    """Zeros in the shape of an evaluation."""
+    square = (parameters, parameters)
+    shapes = (), (), (parameters,), square, square, (scenes, terms), (scenes, terms, terms)
+    return Evaluation(*(np.zeros(shape, dtype) for shape in shapes))
+
+
+def inverse_information(information: Any) -> Any:
+    """The covariance of the coordinates; huge but finite along what the data do not determine."""
+    xp = namespace(information)
+    scale = xp.sqrt(xp.diag(information) + 1e-8)
+    values, vectors = xp.linalg.eigh(information / xp.outer(scale, scale))
+    floor = 10 * float(np.finfo(information.dtype).eps)
+    return (vectors / xp.maximum(values, floor)) @ vectors.T / xp.outer(scale, scale)

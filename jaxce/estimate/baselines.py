@@ -1,0 +1,172 @@
+"""The dense maximum and Whittle's estimators, to compare with."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxce.arrays import cast
+from jaxce.dense import check_dense
+from jaxce.embedding.circulant import periodogram
+from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
+from jaxce.estimate.expectation import pairings
+from jaxce.estimate.task import Task, pushed_forward
+from jaxce.likelihood.cholesky import cholesky_log_density, observed_cholesky
+from jaxce.likelihood.whittle import modulation, spectral_log_density, whittle_spectrum
+from jaxce.observations import Observations
+from jaxce.simulation import Sampler
+from jaxce.solve.operator import Operator
+
+SANDWICH_DRAWS = 200
+
+
+def summed(parts: tuple[Array, ...]) -> Evaluation:
+    """An evaluation from each scene's value, score, information and trend."""
+    value, score, information = (part.sum(axis=0) for part in parts[:3])
+    return Evaluation(value, 0 * value, score, information, 0 * information, *parts[3:])
+
+
+@eqx.filter_jit
+def evaluate_dense(
+    operator: Operator, tangents: Operator, scenes: Observations, restricted: bool
+) -> Evaluation:
+    """The exact value, score and average information."""
+    cells = jnp.arange(scenes.observed.shape[1], dtype=jnp.int32)
+
+    def one(scene: Observations) -> tuple[Array, ...]:
+        lower = observed_cholesky(operator.block(cells), scene.observed)
+        value, regression = cholesky_log_density(lower, scene, restricted)
+        inverse = cho_solve((lower, True), jnp.diag(scene.observed.astype(lower.dtype)))
+        weights = inverse @ (scene.masked @ regression.contrast)
+        trend_weights = inverse @ (scene.masked[:, 1:] @ regression.root)
+        projection = inverse - trend_weights @ trend_weights.T
+
+        def along(tangent: Operator) -> tuple[Array, Array]:
+            change = jax.jvp(lambda op: op.block(cells), (operator,), (tangent,))[1]
+            return change @ weights, jnp.sum(change * (projection if restricted else inverse))
+
+        directions, traces = jax.lax.map(along, tangents)
+        information = directions @ projection @ directions.T / 2
+        return (
+            value,
+            (directions @ weights - traces) / 2,
+            information,
+            *scene.coefficients(regression),
+        )
+
+    return summed(jax.lax.map(one, scenes))
+
+
+def maximise_dense(
+    task: Task,
+    start: Any,
+    *,
+    tolerance: float = 1e-6,
+    max_iterations: int = 60,
+    loop: Loop = jax.lax.while_loop,
+) -> Ascent:
+    """Ascend the likelihood by Cholesky factors."""
+    check_dense(task.grid)
+
+    def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
+        return evaluate_dense(*task.linearised(x), task.scenes, task.restricted), carry
+
+    options = {"tolerance": tolerance, "max_iterations": max_iterations, "loop": loop}
+    return ascend(evaluate, task.unknowns, start, task.blank(), **options)
+
+
+class Spectral(eqx.Module):
+    """Whittle's objective for one scene, at one point."""
+
+    weights: Array
+    spectrum: Array
+    slopes: Array
+    share: Array
+
+    @classmethod
+    def of(
+        cls, task: Task, scene: Observations, x: Array, taper: float, debiased: bool
+    ) -> "Spectral":
+        """The modelled periodogram, and the derivatives of its logarithm."""
+        grid = task.grid
+        weights = modulation(scene.observed.reshape(grid.shape), grid, taper, x.dtype)
+
+        def spectrum(x: Array) -> Array:
+            cov = cast(task.unknowns.covariance(x), x.dtype)
+            return whittle_spectrum(cov, grid, weights, debiased)
+
+        values, tangents = pushed_forward(spectrum, x)
+        return cls(weights, values, tangents / values, scene.observed.mean(dtype=x.dtype))
+
+    def power(self, residual: Array) -> Array:
+        """The periodogram of a flat field."""
+        return periodogram(self.weights * residual.reshape(self.weights.shape), self.weights.shape)
+
+    def paired(self, spectra: Array) -> Array:
+        """Half the weighted sums of some spectra times the slopes."""
+        return self.share * pairings(spectra, self.slopes, self.weights.shape) / 2
+
+
+@eqx.filter_jit
+def evaluate_whittle(task: Task, x: Array, taper: float, debiased: bool) -> Evaluation:
+    """Whittle's value, score and information, after an ordinary least squares trend."""
+
+    def one(scene: Observations) -> tuple[Array, ...]:
+        model = Spectral.of(task, scene, x, taper, debiased)
+        power = model.power(scene.columns[:, 0])
+        value = spectral_log_density(model.spectrum, power, model.share, task.grid)
+        score = model.paired((power / model.spectrum - 1)[None])[0]
+        trend = scene.unmixing @ scene.ordinary, 0 * scene.unmixing
+        return value, score, model.paired(model.slopes), *trend
+
+    return summed(jax.lax.map(one, task.scenes))
+
+
+def maximise_whittle(
+    task: Task,
+    start: Any,
+    *,
+    taper: float = 0.0,
+    debiased: bool = False,
+    tolerance: float = 1e-4,
+    max_iterations: int = 100,
+    loop: Loop = jax.lax.while_loop,
+) -> Ascent:
+    """Ascend Whittle's likelihood."""
+
+    def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
+        return evaluate_whittle(task, x, taper, debiased), carry
+
+    options = {"tolerance": tolerance, "max_iterations": max_iterations, "loop": loop}
+    return ascend(evaluate, task.unknowns, start, task.blank(), **options)
+
+
+@eqx.filter_jit
+def whittle_variability(
+    task: Task, x: Array, sampler: Sampler, key: Array, taper: float, debiased: bool
+) -> tuple[Array, Array]:
+    """The covariance of Whittle's score, and of each scene's least squares trend, by simulation.
+
+    The periodogram's entries are correlated, so the information alone would understate the error.
+    """
+
+    def one(each: tuple[Observations, Array]) -> tuple[Array, Array]:
+        scene, key = each
+        model, basis = Spectral.of(task, scene, x, taper, debiased), scene.masked[:, 1:]
+
+        def statistics(key: Array) -> tuple[Array, Array]:
+            field = sampler.sample(key, 1).ravel()
+            ordinary = field @ basis
+            power = model.power(field - basis @ ordinary)
+            return model.paired((power / model.spectrum)[None])[0], scene.unmixing @ ordinary
+
+        scores, trends = jax.lax.map(statistics, jax.random.split(key, SANDWICH_DRAWS))
+        scores -= scores.mean(axis=0)
+        return scores.T @ scores / (SANDWICH_DRAWS - 1), trends.T @ trends / SANDWICH_DRAWS
+
+    keys = jax.random.split(key, len(task.scenes.observed))
+    variability, spread = jax.lax.map(one, (task.scenes, keys))
+    return variability.sum(axis=0), spread

@@ -1,0 +1,1 @@
+"""The log-likelihood of the observed cells: exact, and the classical approximations."""

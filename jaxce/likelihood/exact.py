@@ -1,0 +1,265 @@
+"""The exact log-likelihood from Toeplitz products, with a stochastic log-determinant.
+
+With the Vecchia factor ``L`` and ``A = L C L'``, ``log det C = -2 log det L + trace log A``. The
+first term is nearly all of it. The second is a mean of ``u' log(A) u`` over random signs ``u``.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import cast
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding
+from jaxce.embedding.choice import check_model
+from jaxce.embedding.toeplitz import grid_operator
+from jaxce.grid import Grid
+from jaxce.observations import (
+    Observations,
+    Regression,
+    Trend,
+    checked_data,
+    observe_stack,
+    trend_terms,
+)
+from jaxce.simulation import checked_count
+from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, column_dots
+from jaxce.solve.operator import Operator
+from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
+from jaxce.solve.system import zero_tangent
+from jaxce.solve.vecchia import Vecchia, map_rows, regress, take
+from jaxce.solve.whitened import Whitened, log_quadrature
+
+
+class LikelihoodInfo(NamedTuple):
+    """The Monte Carlo standard ``error`` of a log-likelihood, and the report of its solves."""
+
+    error: Array
+    iterations: Array
+    residual: Array
+    converged: Array
+
+
+class Solved(NamedTuple):
+    """All solves of one scene at one set of parameters.
+
+    Attributes:
+        values: The log-likelihood by each probe, ``(probes,)``.
+        weights: ``C^-1 residual``, then ``C^-1 X S`` with ``S`` the regression's root.
+        signs: The probes ``u``, ``(cells, probes)``.
+        left, right: ``L' A^-1 u`` and ``L' u``; the mean of ``left' dC right`` is
+            ``trace(C^-1 dC)``.
+    """
+
+    values: Array
+    regression: Regression
+    weights: Array
+    signs: Array
+    left: Array
+    right: Array
+    info: SolveInfo
+
+
+def gaussian_log_density(
+    count: Array, logdet: Array, gram: Array, restricted: bool
+) -> tuple[Array, Regression]:
+    """The log density with the trend profiled out or, if ``restricted``, integrated out."""
+    regression = Regression.of(gram)
+    if restricted:
+        count, logdet = count - (len(gram) - 1), logdet + regression.logdet
+    square = regression.contrast @ gram @ regression.contrast
+    return -(count * math.log(2 * math.pi) + logdet + square) / 2, regression
+
+
+def solve_scene(
+    system: Whitened,
+    scene: Observations,
+    key: Array,
+    probes: int,
+    restricted: bool,
+    tolerance: Array | float,
+    max_iterations: Array | int = MAX_ITERATIONS,
+) -> Solved:
+    """Solve for the data, the trend and the probes together."""
+    factor, width, dtype = system.factor, scene.columns.shape[1], scene.columns.dtype
+    signs = jax.random.rademacher(key, (len(scene.observed), probes), jnp.int8)
+    signs = jnp.where(scene.observed[:, None], signs, 0).astype(dtype)
+    white = factor.whiten(scene.masked)
+    solution, info, recurrence = system.solve(
+        jnp.concatenate([white, signs], axis=1), tolerance, max_iterations
+    )
+    count = scene.observed.sum().astype(dtype)
+    correction = log_quadrature(jax.tree.map(lambda steps: steps[:, width:], recurrence))
+    gram = white.T @ solution[:, :width]
+    values, regression = gaussian_log_density(
+        count, factor.logdet() + count * correction, (gram + gram.T) / 2, restricted
+    )
+    unwhitened = factor.whiten_transpose(jnp.concatenate([solution, signs], axis=1))
+    weights, left, right = jnp.split(unwhitened, [width, width + probes], axis=1)
+    weights = jnp.column_stack([weights @ regression.contrast, weights[:, 1:] @ regression.root])
+    return Solved(values, regression, weights, signs, left, right, info.worst())
+
+
+def score_terms(operator: Operator, solved: Solved, restricted: bool) -> tuple[Array, Array]:
+    """Per probe, a function of the operator whose derivative is the score; and ``C weights``."""
+    weights = solved.weights if restricted else solved.weights[:, :1]
+    products = operator.matvec(jnp.concatenate([weights, solved.right], axis=1))
+    fitted, probed = jnp.split(products, [weights.shape[1]], axis=1)
+    return (jnp.sum(weights * fitted) - column_dots(solved.left, probed)) / 2, fitted[:, 0]
+
+
+def control_terms(operator: Operator, system: Whitened, solved: Solved, table: Array) -> Array:
+    """Per probe, a function whose derivative has mean 0 and cancels most of the score's noise.
+
+    ``A`` stays near the identity as the parameters move if ``L`` moves along. So the noise of
+    ``left' dC right`` is nearly that of ``-2 u' dL L^-1 u``, whose mean is known.
+    """
+    factor = system.factor
+    fields = system.operator.matvec(solved.left)  # L^-1 u at the observed cells
+
+    @jax.checkpoint
+    def rows(cells: Array, neighbours: Array, scaled_signs: Array) -> Array:
+        weights = regress(operator, factor.observed, cells, neighbours)[0]
+        return scaled_signs * jnp.einsum("rk,rkp->rp", weights, take(fields, neighbours))
+
+    cells = jnp.arange(len(table), dtype=jnp.int32)
+    return map_rows(rows, cells, table, solved.signs * factor.scale).sum(axis=0)
+
+
+def mean_and_error(values: Array) -> tuple[Array, Array]:
+    """The mean over the last axis of probes, and its standard error."""
+    return values.mean(axis=-1), values.std(axis=-1, ddof=1) / math.sqrt(values.shape[-1])
+
+
+def default_tolerance(dtype: jnp.dtype) -> float:
+    """Quadratic forms converge with the square of the residual, so this is ample."""
+    return 1e-6 if dtype == jnp.float64 else 1e-3
+
+
+def log_likelihood(
+    key: Array,
+    cov: Covariance,
+    grid: Grid,
+    data: ArrayLike,
+    mean: ArrayLike = 0.0,
+    *,
+    trend: Trend = None,
+    restricted: bool = False,
+    embedding: Embedding | None = None,
+    probes: int = 16,
+    neighbours: Neighbours | int = NEIGHBOURS,
+    tolerance: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    return_info: bool = False,
+) -> Array | tuple[Array, LikelihoodInfo]:
+    """The log-likelihood of the observed cells, ``-(n log 2 pi + log det C + r' C^-1 r) / 2``.
+
+    It takes near-linear time. The value and its gradient in the covariance, the mean and the data
+    are unbiased, and deterministic for a key. Both are NaN if a solve did not converge.
+
+    Args:
+        data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
+        mean: The known mean, as a number or an array.
+        trend: Terms to add to it whose coefficients are profiled out, as in ``jaxce.fit``.
+        restricted: Integrate those coefficients out instead (REML).
+        embedding: Use the covariance as this embedding has it. By default it is as written.
+        probes: The Monte Carlo error falls with their square root.
+        neighbours: Of the Vecchia factor, as a count or from ``find_neighbours``. More make the
+            error smaller.
+        return_info: Also return the Monte Carlo ``error`` and the solver's report.
+
+    Example:
+        >>> cov, grid = jaxce.Exponential(1.0, 2.0), jaxce.Grid(3)
+        >>> value = log_likelihood(jax.random.key(0), cov, grid, np.array([0.5, np.nan, 1.0]))
+        >>> round(float(value), 4)
+        -2.2753
+    """
+    check_model(cov, grid, embedding)
+    values = checked_data(data, grid, stack=True)
+    value, info = evaluated(
+        key,
+        cov,
+        grid,
+        embedding,
+        observe_stack(values, grid, mean, trend_terms(trend, grid)),
+        stack_neighbours(grid, values, cov, embedding, neighbours).table,
+        checked_count(probes, "probes", 2),
+        restricted,
+        default_tolerance(values.dtype) if tolerance is None else tolerance,
+        max_iterations,
+    )
+    return (value, info) if return_info else value
+
+
+@eqx.filter_jit
+def evaluated(
+    key: Array,
+    cov: Covariance,
+    grid: Grid,
+    embedding: Embedding | None,
+    scenes: Observations,
+    tables: Array,
+    probes: int,
+    restricted: bool,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[Array, LikelihoodInfo]:
+    """``log_likelihood`` after its checks and its work on the host."""
+    operator = grid_operator(cast(cov, scenes.columns.dtype), grid, embedding)
+    settings = Settings(probes, restricted, tolerance, max_iterations)
+    values, info = jax.lax.map(
+        lambda each: scene_log_likelihood(settings, operator, *each),
+        (scenes, tables, jax.random.split(key, len(tables))),
+    )
+    return values.sum(), LikelihoodInfo(jnp.linalg.norm(info.error), *SolveInfo(*info[1:]).worst())
+
+
+class Settings(NamedTuple):
+    """The static options of ``solve_scene``."""
+
+    probes: int
+    restricted: bool
+    tolerance: float
+    max_iterations: int
+
+
+def reported(solved: Solved) -> tuple[Array, LikelihoodInfo]:
+    """The value, which is NaN after a failed solve, and its report."""
+    value, error = mean_and_error(solved.values)
+    return jnp.where(solved.info.converged, value, jnp.nan), LikelihoodInfo(error, *solved.info)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def scene_log_likelihood(
+    settings: Settings, operator: Operator, scene: Observations, table: Array, key: Array
+) -> tuple[Array, LikelihoodInfo]:
+    """One scene's log-likelihood."""
+    system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
+    return reported(solve_scene(system, scene, key, *settings))
+
+
+@scene_log_likelihood.defjvp
+def scene_log_likelihood_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple:
+    """The derivative reuses the value's solves."""
+    operator, scene, table, key = primals
+    system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
+    solved = solve_scene(system, scene, key, *settings)
+    value, info = reported(solved)
+
+    def surrogate(operator: Operator, columns: Array) -> Array:
+        terms = score_terms(operator, solved, settings.restricted)[0]
+        terms += control_terms(operator, system, solved, table)
+        columns = jnp.where(scene.observed[:, None], columns, 0)
+        total = terms.mean() - solved.weights[:, 0] @ (columns @ solved.regression.contrast)
+        if settings.restricted:
+            total -= jnp.sum(solved.weights[:, 1:] * (columns[:, 1:] @ solved.regression.root))
+        return total * jnp.where(info.converged, 1, jnp.nan)
+
+    change = jax.jvp(surrogate, (operator, scene.columns), (tangents[0], tangents[1].columns))[1]
+    return (value, info), (change, jax.tree.map(zero_tangent, info))

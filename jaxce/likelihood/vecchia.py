@@ -1,0 +1,93 @@
+"""Vecchia's composite likelihood."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import cast
+from jaxce.covariance import Covariance
+from jaxce.embedding.choice import check_model
+from jaxce.embedding.toeplitz import grid_operator
+from jaxce.grid import Grid
+from jaxce.likelihood.exact import gaussian_log_density
+from jaxce.observations import Observations, Regression, checked_data, observe_stack
+from jaxce.solve.operator import Operator
+from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
+from jaxce.solve.vecchia import map_rows, regress, take
+
+
+class Rows(eqx.Module):
+    """The cells whose conditional densities are summed, with their neighbours.
+
+    Attributes:
+        weights: How many cells each row stands for: 1, more in a subsample, 0 for none.
+    """
+
+    cells: Array
+    neighbours: Array
+    weights: Array
+
+    @classmethod
+    def all(cls, scenes: Observations, tables: Array) -> "Rows":
+        """Every observed cell of each scene of a stack."""
+        cells = jnp.broadcast_to(jnp.arange(tables.shape[1], dtype=jnp.int32), tables.shape[:2])
+        return cls(cells, tables, scenes.observed.astype(scenes.columns.dtype))
+
+
+def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Array, Array]:
+    """Per row, the columns less their predictions, and the log variance of that."""
+    columns = scene.masked
+
+    @jax.checkpoint
+    def chunk(cells: Array, neighbours: Array) -> tuple[Array, Array]:
+        weights, variance = regress(operator, scene.observed, cells, neighbours)
+        prediction = jnp.einsum("rk,rkc->rc", weights, take(columns, neighbours))
+        return take(columns, cells) - prediction, jnp.log(variance)
+
+    return map_rows(chunk, rows.cells, rows.neighbours)
+
+
+def composite(
+    residuals: Array, log_variance: Array, weights: Array, restricted: bool
+) -> tuple[Array, Regression]:
+    """The weighted sum of the rows' log densities."""
+    gram = residuals.T @ (residuals * (weights * jnp.exp(-log_variance))[:, None])
+    return gaussian_log_density(weights.sum(), weights @ log_variance, gram, restricted)
+
+
+@eqx.filter_jit
+def composite_value(
+    operator: Operator, scenes: Observations, rows: Rows, restricted: bool
+) -> Array:
+    """``composite``, summed over a stack of scenes."""
+
+    def one(each: tuple[Observations, Rows]) -> Array:
+        return composite(*innovations(operator, *each), each[1].weights, restricted)[0]
+
+    return jax.lax.map(one, (scenes, rows)).sum()
+
+
+def vecchia_log_likelihood(
+    cov: Covariance,
+    grid: Grid,
+    data: ArrayLike,
+    mean: ArrayLike = 0.0,
+    *,
+    neighbours: Neighbours | int = NEIGHBOURS,
+) -> Array:
+    """``sum_i log p(y_i | its nearest earlier cells)``, with the cells ordered from coarse to fine.
+
+    The arguments are those of ``log_likelihood``, which it approximates.
+
+    Example:
+        >>> cov, data = jaxce.Exponential(1.0, 2.0), np.array([0.5, np.nan, 1.0])
+        >>> round(float(vecchia_log_likelihood(cov, jaxce.Grid(3), data, neighbours=2)), 4)
+        -2.2753
+    """
+    check_model(cov, grid)
+    values = checked_data(data, grid, stack=True)
+    scenes = observe_stack(values, grid, mean, {})
+    rows = Rows.all(scenes, stack_neighbours(grid, values, cov, None, neighbours).table)
+    return composite_value(grid_operator(cast(cov, values.dtype), grid), scenes, rows, False)

@@ -1,0 +1,195 @@
+"""``fit`` and ``fill``."""
+
+import inspect
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+import xarray as xr
+
+from jaxce.covariance import Covariance, Nugget
+from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding.choice import check_model
+from jaxce.estimate.unknowns import slots_of
+from jaxce.observations import Trend
+from jaxce.simulation import checked_count
+from jaxce.workflow.assembly import assemble
+from jaxce.workflow.maps import check_fill_options, fill_problem
+from jaxce.workflow.methods import METHODS, choose_method, evaluate_only
+from jaxce.workflow.problem import (
+    ConvergenceWarning,
+    pose,
+    seeded,
+    separate_ranges,
+    warn_of_unusable,
+)
+from jaxce.workflow.progress import Progress
+from jaxce.workflow.result import Fit
+from jaxce.workflow.screening import Screened, Surroundings, begin, screen
+from jaxce.workflow.selection import Candidate, choose_model
+
+POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates")
+
+
+def fit(
+    data: Any,
+    covariance: Covariance | None = None,
+    *,
+    trend: Trend = None,
+    mean: Any = None,
+    method: str | None = None,
+    spacing: Any = None,
+    mask: Any = None,
+    transform: str | None = None,
+    replicates: str | int | None = None,
+    embedding: Embedding | None = None,
+    reml: bool = False,
+    seed: int | None = 0,
+    progress: bool = True,
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    probes: int | None = None,
+    mc_error: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    taper: float | None = None,
+) -> Fit:
+    """Fit a Gaussian field, ``data ~ Normal(trend, covariance)``, by maximum likelihood.
+
+    Args:
+        data: A NumPy, masked or xarray array in 1 to 4 dimensions, with NaN for a gap.
+        covariance: Its parameters that are None are estimated. If left out, the model is chosen
+            automatically, and so is the trend unless it is given.
+        trend: "constant" (the default), "linear", "quadratic", or covariates to go beside an
+            intercept: an array, a list or a dict of them.
+        mean: A known mean, as a number or an array, instead of a trend.
+        method: "scoring", "em", or one of the baselines "vecchia", "whittle", "debiased" and
+            "dense". The default is scoring, or EM if one of its options or an embedding is given.
+        spacing: One number or one per axis. By default the coordinates' step, or 1.
+        mask: True at cells, such as land, that are neither data nor to be filled.
+        transform: "log" or "sqrt", to model positive data on that scale.
+        replicates: The name or number of a dimension that indexes independent scenes. They share
+            the covariance, and each has its own trend coefficients.
+        embedding: Pins the torus, for the fit and for its fills. By default EM's is chosen from
+            the fitted range and checked, and everything else uses the covariance as written.
+        reml: Maximise the restricted likelihood.
+        seed: Of all random numbers; None takes a fresh one.
+        tolerance: Stop when no more log-likelihood than this is left to gain.
+        probes: Of scoring; its Monte Carlo error falls with their square root.
+        mc_error: Of EM, in standard errors; 0.2 by default.
+        optimizer: Of EM's M-step; L-BFGS by default.
+        taper: Of Whittle's methods: the fraction of each axis that is tapered.
+
+    Example:
+        >>> data = jaxce.simulate(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid(200))
+        >>> result = fit(data, jaxce.Exponential(), method="dense", progress=False)
+        >>> list(result.params), result.converged
+        (['variance', 'range', 'mean'], True)
+    """
+    named: dict[str, Any] = {
+        "max_iterations": max_iterations,
+        "tolerance": tolerance,
+        "probes": probes,
+    }
+    named |= {"mc_error": mc_error, "optimizer": optimizer, "taper": taper}
+    options = {name: value for name, value in named.items() if value is not None}
+    shared = {name for name, value in (("reml", reml), ("embedding", embedding)) if value}
+    method = choose_method(method, set(options) | shared)
+    check_options(options)
+    described: dict[str, Any] = {
+        "spacing": spacing,
+        "mask": mask,
+        "transform": transform,
+        "replicates": replicates,
+    }
+    problem = pose(data, trend=trend, mean=mean, **described)
+    grid, (values, scenes) = problem.grid, problem.scenes()
+    check_model(covariance or Nugget(), grid, embedding, complete=False)
+    warn_of_unusable(problem, "are left out")
+    with jax.enable_x64(True), Progress(progress) as shown:
+        seed, key = seeded(seed)
+        comparison: list[Candidate] = []
+        if covariance is None:
+            free_trend = trend is None and mean is None
+            problem, model, comparison = choose_model(problem, free_trend, reml, shown)
+        else:
+            shown.stage("Starting values")
+            covariance = separate_ranges(covariance, problem.geometry)
+            model = screen(begin(covariance, grid, values, scenes, reml), shown)
+        model = placed(model, values, embedding)
+        shown.stage(f"Fitting by {method}")
+        if model.task.unknowns.slots:
+            outcome = METHODS[method][0](model.task, model.x, key, shown, **options)
+        else:
+            outcome = evaluate_only(model.task, model.x, key)
+    result = assemble(problem, model, outcome, method, seed, comparison)
+    for message in result.warnings:
+        warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 2)
+    return result
+
+
+def check_options(options: dict[str, Any]) -> None:
+    """Refuse an estimator's option that is out of range."""
+    for name, least in (("max_iterations", 1), ("probes", 2)):
+        checked_count(options.get(name, least), name, least)
+    for name in ("tolerance", "mc_error"):
+        if not options.get(name, 1) > 0:
+            raise ValueError(f"{name} must be positive, not {options[name]!r}.")
+
+
+def placed(model: Screened, values: np.ndarray, embedding: Embedding | None) -> Screened:
+    """The model on the pinned torus, if any, and with neighbours that suit it."""
+    if not isinstance(embedding, Wrapped):
+        model = model.resurveyed(values)
+        return replace(model, task=replace(model.task, embedding=embedding))
+    around = Surroundings.of(model.covariance, model.task.grid, values, embedding)
+    task = replace(model.task, embedding=embedding, neighbours=around.neighbours)
+    return Screened(task, model.x, around)
+
+
+def fill(
+    data: Any,
+    covariance: Covariance | None = None,
+    *,
+    draws: int = 0,
+    denoise: bool = False,
+    sd_error: float = 0.07,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """Fit a Gaussian field to the data and fill their gaps: ``fit(data, ...).fill(...)``.
+
+    Args:
+        draws: How many plausible complete maps to draw.
+        denoise: Give the field without its nugget, everywhere.
+        sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
+        options: Those of ``jaxce.fit``.
+
+    Returns:
+        A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
+        where they were observed. ``sd`` is that of the value that would have been observed: it
+        includes the nugget and the uncertainty of the trend, but not that of the covariance's
+        parameters. ``observed`` marks the data, and ``draws`` has a first dimension "draw".
+
+    Example:
+        >>> out = fill(np.array([1.0, np.nan, 3.0]), jaxce.Exponential(1.0, 2.0), progress=False)
+        >>> out.filled.values.round(3).tolist()
+        [1.0, 2.0, 3.0]
+    """
+    inspect.signature(fit).bind(data, covariance, **options)
+    described = {name: options[name] for name in POSING if name in options}
+    problem = pose(data, **described)
+    check_fill_options(problem, draws, sd_error)
+    wanted: dict[str, Any] = {
+        "draws": draws,
+        "denoise": denoise,
+        "sd_error": sd_error,
+        "progress": progress,
+    }
+    if isinstance(covariance, Covariance) and not slots_of(covariance):
+        embedding, seed = options.get("embedding"), options.get("seed", 0)
+        return fill_problem(problem, covariance, embedding=embedding, seed=seed, **wanted)
+    del problem
+    return fit(data, covariance, progress=progress, **options).fill(**wanted)

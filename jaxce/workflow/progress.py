@@ -1,0 +1,34 @@
+"""Loops on the host, which show progress and let Ctrl-C through."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from tqdm import tqdm
+
+DELAY = 1.0  # seconds before a bar appears
+
+
+class Progress:
+    """One line on standard error that says what is being done, and counts the steps."""
+
+    def __init__(self, shown: bool) -> None:
+        layout = "{desc}: step {n} [{elapsed}]"
+        self.bar = tqdm(disable=not shown, delay=DELAY, leave=False, bar_format=layout, miniters=0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bar.close()
+
+    def stage(self, description: str) -> None:
+        """Name the work that begins now."""
+        self.bar.set_description_str(description, refresh=False)
+        self.bar.update(0)
+
+    def loop(self, going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+        """``lax.while_loop`` on the host. Its pieces compile once, whichever model uses them."""
+        while going(state):
+            state = step(state)
+            self.bar.update()
+        return state

@@ -1,0 +1,162 @@
+"""The automatic model: ever richer candidates, compared by a penalised Vecchia likelihood.
+
+The criterion is ``-2 log L + log(n) * covariance parameters + TREND_PENALTY * trend terms``. Every
+cell tells about the covariance, hence BIC's penalty there. Only the few independent patches of a
+scene tell about its trend, so that penalty does not grow with the cells.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxce.covariance import Covariance, Exponential, Matern, Nugget
+from jaxce.covariance.radial import range_matrix
+from jaxce.estimate.composite import sampled_rows
+from jaxce.estimate.unknowns import slots_of
+from jaxce.likelihood.vecchia import composite_value
+from jaxce.observations import DEGREES, Observations
+from jaxce.workflow.geometry import Geometry
+from jaxce.workflow.problem import Problem, separate_ranges
+from jaxce.workflow.progress import Progress
+from jaxce.workflow.screening import Screened, begin, screen
+
+TREND_PENALTY = 3.84  # a 5% test of one term
+JUDGING_ROWS = 200_000
+CELLS_PER_PARAMETER = 10
+
+
+class Candidate(NamedTuple):
+    """One line of the comparison."""
+
+    model: str
+    trend: str
+    parameters: int
+    log_likelihood: float
+    criterion: float
+    chosen: bool = False
+
+
+def oblique_shape(geometry: Geometry) -> dict[str, Any] | None:
+    """The free range of a full anisotropy among the axes that share a unit, if any do."""
+    ndim, groups = geometry.grid.ndim, geometry.unit_groups
+    if len(groups) == ndim:
+        return None
+    if ndim == 2:
+        return {"range": (None, None), "angle": None}
+    together = {(i, j) for group in groups for i in group for j in group if j <= i}
+    rows = [tuple(None if (i, j) in together else 0.0 for j in range(ndim)) for i in range(ndim)]
+    return {"range": tuple(rows)}
+
+
+def started(
+    family: type, shape: dict[str, Any], like: Any, ndim: int, **scales: float
+) -> Covariance:
+    """A free family of this shape that starts from a fitted one, with some parameters scaled."""
+    init = {"variance": like.variance, "range": like.range}
+    if family is Matern:
+        init["smoothness"] = min(like.smoothness, 3.0)
+    if "angle" in shape:
+        init["angle"] = like.angle
+    elif np.ndim(shape.get("range")) == 2:
+        init["range"] = range_matrix(np, like.range, like.angle, ndim)
+    return family(**shape, init={name: scales.get(name, 1) * np.array(init[name]) for name in init})
+
+
+def widened(scenes: Observations, terms: int) -> Observations:
+    """With further terms that are switched off, so that all trends share one compilation."""
+    extra, none = (0, terms - scenes.ordinary.shape[1]), (0, 0)
+    return Observations(
+        scenes.observed,
+        np.pad(scenes.columns, (none, none, extra)),  # type: ignore[arg-type]
+        np.pad(scenes.ordinary, (none, extra)),  # type: ignore[arg-type]
+        np.pad(scenes.unmixing, (none, extra, extra)),  # type: ignore[arg-type]
+    )
+
+
+def trend_options(problem: Problem, choose: bool) -> list[Problem]:
+    """The problem under each trend that the data can carry, the simplest first."""
+    options, count = [problem], problem.observed.sum() / len(problem.usable())
+    for name in list(DEGREES)[1:] if choose else ():
+        option = problem.with_trend(name)
+        try:
+            same_scenes = np.array_equal(option.usable(), problem.usable())
+        except ValueError:
+            break
+        richer = len(options[-1].terms()) < len(option.terms()) <= count / CELLS_PER_PARAMETER
+        scenes = option.scenes()[1]
+        varies = np.linalg.norm(scenes.columns[..., 0]) > 1e-9 * np.linalg.norm(scenes.ordinary)
+        if same_scenes and richer and varies:
+            options.append(option)
+    return options
+
+
+class Comparison:
+    """The candidates so far, all judged on the same rows and neighbours."""
+
+    def __init__(self, options: list[Problem], progress: Progress) -> None:
+        self.progress, self.width = progress, len(options[-1].terms())
+        self.values = options[0].scenes()[0]
+        self.count = int(np.isfinite(self.values).sum())
+        self.entries: list[tuple[Candidate, Problem, Screened]] = []
+
+    def best(self) -> tuple[Candidate, Problem, Screened]:
+        """The entry with the lowest criterion."""
+        return min(self.entries, key=lambda entry: entry[0].criterion)
+
+    def add(self, name: str, problem: Problem, model: Covariance | Screened) -> None:
+        """Fit a new covariance, or an earlier one under another trend, and judge it."""
+        self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
+        scenes = widened(problem.scenes()[1], self.width)
+        if isinstance(model, Screened):
+            model = replace(model, task=replace(model.task, scenes=jax.device_put(scenes)))
+        elif self.entries and CELLS_PER_PARAMETER * len(slots_of(model)) > self.count:
+            return
+        else:
+            known = self.entries[0][2].surroundings if self.entries else None
+            model = begin(model, problem.grid, self.values, scenes, False, known)
+        model = screen(model, self.progress)
+        if not self.entries:
+            model = model.resurveyed(self.values)
+            self.rows = sampled_rows(model.task, JUDGING_ROWS)
+        operator = model.task.linearised(model.x)[0]
+        value = float(composite_value(operator, model.task.scenes, self.rows, False))
+        own, terms = len(model.x), len(problem.terms()) * len(self.values)
+        criterion = -2 * value + math.log(self.count) * own + TREND_PENALTY * terms
+        criterion = criterion if math.isfinite(criterion) else math.inf
+        candidate = Candidate(name, problem.trend_name, own + terms, value, criterion)
+        self.entries.append((candidate, problem, model))
+
+
+def choose_model(
+    problem: Problem, choose_trend: bool, restricted: bool, progress: Progress
+) -> tuple[Problem, Screened, list[Candidate]]:
+    """The best candidate near its maximum, its problem, and all that were compared."""
+    options, ndim = trend_options(problem, choose_trend), problem.grid.ndim
+    comparison, working = Comparison(options, progress), options[min(1, len(options) - 1)]
+    plain = separate_ranges(Matern(), problem.geometry)
+    shape: dict[str, Any] = {"range": plain.params["range"]}
+    comparison.add("Matern", working, plain + Nugget())
+
+    def fitted() -> Covariance:
+        return comparison.best()[2].covariance.families()[0]
+
+    if oblique := oblique_shape(problem.geometry):
+        turned = started(Matern, oblique, fitted(), ndim)
+        comparison.add("anisotropic Matern", working, turned + Nugget())
+        shape = oblique if comparison.best()[0].model != "Matern" else shape
+    # One Matern fitted to two scales takes a range between them.
+    fine = started(Matern, shape, fitted(), ndim, variance=0.5, range=0.5, smoothness=1.3)
+    coarse = started(Exponential, shape, fitted(), ndim, variance=0.5, range=8.0)
+    comparison.add(f"{comparison.best()[0].model} + Exponential", working, fine + coarse + Nugget())
+    structure, _, model = comparison.best()
+    for option in options:
+        if option is not working:
+            comparison.add(structure.model, option, model)
+
+    best, problem, model = comparison.best()
+    task = replace(model.task, scenes=jax.device_put(problem.scenes()[1]), restricted=restricted)
+    table = [entry[0]._replace(chosen=entry[0] is best) for entry in comparison.entries]
+    return problem, replace(model, task=task), table

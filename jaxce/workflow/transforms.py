@@ -1,0 +1,55 @@
+"""Transforms for positive data, and the way back for means, standard deviations and draws."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Elementwise = Callable[[np.ndarray], np.ndarray]
+
+
+class Transform(NamedTuple):
+    """A change of scale.
+
+    Attributes:
+        moments: The mean and sd of ``inverse(z)`` for a normal ``z`` with a given mean and sd.
+        log_slope: The log derivative of ``forward``, which makes likelihoods comparable.
+    """
+
+    forward: Elementwise
+    inverse: Elementwise
+    moments: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    log_slope: Elementwise
+
+
+def lognormal_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of ``exp(z)``."""
+    expected = np.exp(mean + sd**2 / 2)
+    return expected, expected * np.sqrt(np.expm1(sd**2))
+
+
+def square_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of ``z^2``."""
+    return mean**2 + sd**2, sd * np.sqrt(4 * mean**2 + 2 * sd**2)
+
+
+TRANSFORMS = {
+    None: Transform(np.asarray, np.asarray, lambda mean, sd: (mean, sd), np.zeros_like),
+    "log": Transform(np.log, np.exp, lognormal_moments, lambda y: -np.log(y)),
+    # A zero has no density under the square root, and is left out of the slope.
+    "sqrt": Transform(np.sqrt, np.square, square_moments, lambda y: -np.log(4 * y[y > 0]) / 2),
+}
+
+
+def transformed(values: np.ndarray, name: str | None) -> np.ndarray:
+    """The values on the scale on which they are modelled."""
+    if name not in TRANSFORMS:
+        raise ValueError(f"transform is 'log', 'sqrt' or None, not {name!r}.")
+    outside = values <= 0 if name == "log" else values < 0
+    if name is not None and outside.any():
+        need = "positive" if name == "log" else "non-negative"
+        raise ValueError(
+            f"transform={name!r} needs {need} data, but {outside.sum():,} value(s) are not; the "
+            f"least is {np.nanmin(values):g}."
+        )
+    return TRANSFORMS[name].forward(values)
