@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, is_traced, safe_sqrt
+from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import without_nugget
 from jaxce.embedding import Embedding
@@ -142,7 +143,7 @@ class Conditional(eqx.Module):
         return prior_sampler(self.target, self.grid, self.embedding)
 
 
-@eqx.filter_jit
+@compiled
 def conditional_draws(conditional: Conditional, sampler: Sampler, key: Array, num: int) -> Array:
     """``Conditional.sample`` with the sampler at hand."""
     width, root = min(batch_width(conditional.grid.size), num), conditional.trend_root
@@ -156,7 +157,7 @@ def conditional_draws(conditional: Conditional, sampler: Sampler, key: Array, nu
     return conditional.mean + errors[:num] * jnp.where(conditional.info.converged, 1, jnp.nan)
 
 
-@eqx.filter_jit
+@compiled
 def pointwise_sd(conditional: Conditional, sampler: Sampler, key: Array, error: Array) -> Array:
     """Monte Carlo variances with a local predictor as the control variate.
 
@@ -261,7 +262,7 @@ def condition(
     return result
 
 
-@eqx.filter_jit
+@compiled
 def conditioned(
     cov: Covariance,
     grid: Grid,

@@ -1,28 +1,21 @@
 """Unconditional simulation."""
 
 import operator
-from typing import Protocol, get_args
+from typing import get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, concrete, float_dtype
+from jaxce.arrays import cast, float_dtype
 from jaxce.covariance import Covariance
-from jaxce.embedding import Circulant, Embedding, choose_embedding, embed
+from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.fallback import FirstValid
-from jaxce.embedding.sampler import CirculantSampler, Noise
+from jaxce.embedding.noise import Noise
 from jaxce.grid import Grid
-
-
-class Sampler(Protocol):
-    """A pytree that draws zero-mean fields on a grid."""
-
-    def sample(self, key: Array, num: int) -> Array:
-        """``(num, *grid.shape)``."""
-        ...
+from jaxce.samplers import Sampler, prior_sampler, valid_circulant
 
 
 def checked_count(num: int | None, name: str = "num", least: int = 1) -> int:
@@ -34,29 +27,6 @@ def checked_count(num: int | None, name: str = "num", least: int = 1) -> int:
     if count < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {num!r}.")
     return count
-
-
-def valid_circulant(cov: Covariance, grid: Grid, embedding: Embedding | None) -> Circulant:
-    """``embed``, which raises if the result is known to be invalid."""
-    circulant = embed(cov, grid, embedding)
-    valid = concrete(circulant.valid)
-    if valid is not None and not valid:
-        raise ValueError(
-            f"The embedding {embedding!r} is not valid for {concrete(cov)!r} on a grid of "
-            f"{grid.shape}: it has negative eigenvalues, or is too small to be exact. Leave "
-            "embedding= out to have one chosen, or pass a larger factor."
-        )
-    return circulant
-
-
-def prior_sampler(
-    cov: Covariance, grid: Grid, embedding: Embedding | None, noise: Noise = "single"
-) -> Sampler:
-    """The sampler of the model as written, or as this embedding has it."""
-    return make_sampler(valid_circulant(cov, grid, embedding), grid, noise)
-
-
-make_sampler = eqx.filter_jit(CirculantSampler.of)
 
 
 @eqx.filter_jit
@@ -100,9 +70,10 @@ def simulate(
     if noise not in get_args(Noise):
         raise ValueError(f"noise is 'single' or 'double', not {noise!r}.")
     count = None if num is None else checked_count(num)
-    if embedding is None:
-        embedding = choose_embedding(cov, grid, memory_limit=memory_limit, approximate=approximate)
-    return draw(prior_sampler(cov, grid, embedding, noise), key, count)
+    sampler = prior_sampler(
+        cov, grid, embedding, noise, memory_limit=memory_limit, approximate=approximate
+    )
+    return draw(sampler, key, count)
 
 
 def field_from_noise(
@@ -125,6 +96,8 @@ def field_from_noise(
     """
     check_model(cov, grid, embedding)
     noise = jnp.asarray(noise)
+    if noise.ndim < grid.ndim:
+        raise ValueError(f"The noise has shape {noise.shape}, but the grid has {grid.ndim} axes.")
     embedding = embedding or FirstValid(shape=noise.shape[-grid.ndim :])
     field = valid_circulant(cast(cov, float_dtype((cov, noise))), grid, embedding).color(noise)
     return field[(..., *(slice(size) for size in grid.shape))]

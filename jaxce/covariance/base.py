@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, float_dtype, is_traced, open_mesh, stacked_mesh
+from jaxce.arrays import cast, float_dtype, is_traced, open_mesh
 from jaxce.covariance.parameters import (
     Declaration,
     Parameter,
@@ -118,7 +118,11 @@ class Covariance(eqx.Module):
         """The covariances at every combination of whole-cell ``lags``, one vector per axis."""
         if type(self).covariance is Covariance.covariance:
             return spectrum_table(self, lags, spacing)
-        return self.covariance(stacked_mesh(self.scaled(lags, spacing)))
+        return self.on_mesh(open_mesh(self.scaled(lags, spacing)))
+
+    def on_mesh(self, lags: Sequence[Array]) -> Array:
+        """``covariance`` from the lags along each axis, which broadcast against each other."""
+        return self.covariance(jnp.stack(jnp.broadcast_arrays(*lags), axis=-1))
 
     def scaled(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> list[Array]:
         """Lags in cells as lags in the grid's units."""
@@ -211,6 +215,9 @@ class Combination(Covariance):
     def table(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> Array:
         return self.join(term.table(lags, spacing) for term in self.terms)
 
+    def on_mesh(self, lags: Sequence[Array]) -> Array:
+        return self.join(term.on_mesh(lags) for term in self.terms)
+
     def families(self) -> list[Covariance]:
         return [family for term in self.terms for family in term.families()]
 
@@ -251,9 +258,8 @@ class Nugget(Covariance):
     def covariance(self, lags: Array) -> Array:
         return self.variance * jnp.all(lags == 0, axis=-1)
 
-    def table(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> Array:
-        origin = open_mesh([jnp.asarray(lag == 0) for lag in lags])
-        return self.variance * functools.reduce(operator.and_, origin)
+    def on_mesh(self, lags: Sequence[Array]) -> Array:
+        return self.variance * functools.reduce(operator.and_, [lag == 0 for lag in lags])
 
 
 def summands(cov: Covariance) -> tuple[Covariance, ...]:

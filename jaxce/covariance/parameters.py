@@ -122,7 +122,8 @@ def check_value(name: str, value: Parameter, declaration: Declaration) -> None:
     elif (array > declaration.maximum).any():
         problem = f"must be at most {declaration.maximum:g}"
     if problem:
-        raise ValueError(f"{name} {problem}, but is {np.where(unknown, None, array).tolist()}.")
+        shown = np.ma.masked_array(array, unknown).tolist()
+        raise ValueError(f"{name} {problem}, but is {shown}.")
 
 
 def freeze_starts(init: Any) -> tuple[tuple[str, Any], ...]:

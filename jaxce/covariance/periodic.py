@@ -1,26 +1,27 @@
 """Sums of a function over all its periodic images, at the cost of two images per axis."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array
 
 from jaxce.arrays import along
 
 # By the number of wrapped axes: the images on each side, and the interpolation nodes per axis.
-FAR_FIELD = {1: (12, 14), 2: (6, 16), 3: (4, 8), 4: (3, 4)}
+FAR_FIELD = {1: (12, 28), 2: (6, 16), 3: (4, 8), 4: (3, 4)}
 
-Table = Callable[[Sequence[np.ndarray]], Array]
+Table = Callable[[Sequence[np.ndarray]], Any]
 
 
-def periodic_sum(table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None]) -> Array:
+def periodic_sum(table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None]) -> Any:
     """``sum_j f(h + j * period)`` at every combination of the whole-number ``lags``.
 
     ``table`` evaluates ``f`` on such combinations; an axis whose period is None is not wrapped.
     The two nearest images per axis are summed exactly. The others are at least a period away
-    from the peak of ``f``, so their sum is smooth, and is interpolated from a few nodes.
+    from the peak of ``f``, so their sum is smooth, and is interpolated from a few nodes. A NumPy
+    table keeps the work on the host.
     """
     wrapped = {axis: period for axis, period in enumerate(periods) if period}
     if not wrapped:
@@ -33,14 +34,15 @@ def periodic_sum(table: Table, lags: Sequence[np.ndarray], periods: Sequence[int
     ]
     far = image_sum(table, nodes, wrapped, reach) - image_sum(table, nodes, wrapped, 1)
     for axis in wrapped:
-        basis = jnp.asarray(lagrange_basis(nodes[axis], lags[axis]), far.dtype)
-        far = jnp.moveaxis(jnp.tensordot(basis, far, (1, axis), precision="highest"), 0, axis)
+        basis = lagrange_basis(nodes[axis], lags[axis]).astype(far.dtype)
+        if isinstance(far, np.ndarray):
+            far = np.moveaxis(np.tensordot(basis, far, (1, axis)), 0, axis)
+        else:
+            far = jnp.moveaxis(jnp.tensordot(basis, far, (1, axis), precision="highest"), 0, axis)
     return image_sum(table, lags, wrapped, 1) + far
 
 
-def image_sum(
-    table: Table, lags: Sequence[np.ndarray], periods: dict[int, int], reach: int
-) -> Array:
+def image_sum(table: Table, lags: Sequence[np.ndarray], periods: dict[int, int], reach: int) -> Any:
     """The sum over ``reach`` images on each side, for lags between 0 and the period."""
     shifts = np.arange(-reach, reach)[:, None]
     images = [
@@ -51,7 +53,7 @@ def image_sum(
     for axis, period in periods.items():
         if reach > 1:
             weights = fade_out(np.abs(images[axis]) / period, reach)
-            values *= jnp.asarray(along(weights, axis, len(lags)), values.dtype)
+            values *= along(weights, axis, len(lags)).astype(values.dtype)
         split = (*values.shape[:axis], 2 * reach, len(lags[axis]), *values.shape[axis + 1 :])
         values = values.reshape(split).sum(axis)
     return values

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import open_mesh, safe_sqrt
+from jaxce.arrays import safe_sqrt
 from jaxce.covariance.base import Covariance
 from jaxce.covariance.parameters import Declaration, Parameter, Unturned, as_parameter, parameter
 
@@ -45,6 +45,11 @@ class Radial(Covariance):
     )
 
     def __check_init__(self) -> None:
+        if type(self).covariance is not Radial.covariance:
+            raise TypeError(
+                f"{type(self).__name__} is a Radial, so it must define correlation(u) and not "
+                "covariance(lags). For a formula in the lags, subclass jaxce.Covariance."
+            )
         several = isinstance(self.range, tuple) or np.ndim(self.range) > 0
         if self.angle is None and not several:
             raise ValueError(
@@ -85,9 +90,8 @@ class Radial(Covariance):
     def covariance(self, lags: Array) -> Array:
         return self.at_distance(safe_sqrt(self.squared_distance(jnp.unstack(lags, axis=-1))))
 
-    def table(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> Array:
-        squared = self.squared_distance(open_mesh(self.scaled(lags, spacing)))
-        return self.at_distance(safe_sqrt(squared))
+    def on_mesh(self, lags: Sequence[Array]) -> Array:
+        return self.at_distance(safe_sqrt(self.squared_distance(lags)))
 
 
 def combine(coefficients: Array, arrays: Sequence[Array]) -> Array:

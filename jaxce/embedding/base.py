@@ -121,8 +121,12 @@ def lags_within(reach: Sequence[int], grid: Grid) -> list[np.ndarray]:
 
 def lag_table(cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]) -> Array:
     """The covariance at these whole-cell lags, wrapped around the grid's periodic axes."""
-    periods = [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
-    return periodic_sum(lambda cells: cov.table(cells, grid.spacing), lags, periods)
+    return periodic_sum(lambda cells: cov.table(cells, grid.spacing), lags, periods_of(grid))
+
+
+def periods_of(grid: Grid) -> list[int | None]:
+    """Per axis, its length if it is periodic."""
+    return [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
 
 
 def fold(table: Any, lags: Sequence[np.ndarray], torus: Sequence[int]) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,8 @@ from jaxce.covariance import Covariance
 from jaxce.embedding.base import Embedding, base_error, grid_lags, lag_table
 from jaxce.embedding.circulant import Circulant
 from jaxce.embedding.fallback import Clipped, FirstValid, candidates
-from jaxce.embedding.search import Search
+from jaxce.embedding.search import Search, memory_for
+from jaxce.embedding.wrapped import Wrapped
 from jaxce.grid import Grid
 
 MEMORY_LIMIT = 4e9
@@ -23,6 +24,11 @@ BYTES_PER_CELL = 500  # The limit grows with a grid whose smallest torus would n
 
 class NoEmbeddingError(ValueError):
     """No exact embedding fits the memory limit."""
+
+
+def default_memory_limit(grid: Grid) -> float:
+    """In bytes."""
+    return max(MEMORY_LIMIT, BYTES_PER_CELL * grid.size)
 
 
 def check_model(cov: Any, grid: Any, embedding: Any = None, *, complete: bool = True) -> None:
@@ -81,13 +87,15 @@ def choose_embedding(
         Standard(shape=(240, 240))
     """
     check_model(cov, grid)
+    if all(grid.periodic):
+        return Wrapped(1.0)  # The grid is a torus, and wrapping is what the model means on it.
     known = concrete(cov)
     if known is None:
         return FirstValid()
-    limit = max(MEMORY_LIMIT, BYTES_PER_CELL * grid.size) if memory_limit is None else memory_limit
-    leaves, structure = jax.tree.flatten(known)
-    values = tuple((leaf.shape, leaf.astype(float).tobytes()) for leaf in leaves)
-    found, largest = searched(structure, values, grid, limit)
+    limit = default_memory_limit(grid) if memory_limit is None else memory_limit
+    if not limit > 0:
+        raise ValueError(f"memory_limit is a positive number of bytes, not {memory_limit!r}.")
+    found, largest = searched(Frozen.of(known), grid, limit)
     if found is not None:
         return found
     if largest is None:
@@ -101,7 +109,7 @@ def choose_embedding(
             f"{limit / 1e9:.3g} GB; the largest torus tried was {largest}. Raise memory_limit, add "
             "a small Nugget, or pass approximate=True, which reports its covariance error."
         )
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         clipped = [Clipped(inner=each) for each in candidates(largest)]
         errors = [float(covariance_error(known, grid, each)) for each in clipped]
     warnings.warn(
@@ -112,17 +120,32 @@ def choose_embedding(
     return clipped[int(np.argmin(errors))]
 
 
+class Frozen(NamedTuple):
+    """A model with concrete parameters, hashable by their values."""
+
+    structure: Any
+    values: tuple
+
+    @classmethod
+    def of(cls, cov: Covariance) -> "Frozen":
+        """Freeze the model."""
+        leaves, structure = jax.tree.flatten(cov)
+        return cls(structure, tuple((np.shape(x), np.asarray(x, float).tobytes()) for x in leaves))
+
+    def model(self) -> Covariance:
+        """The model again, in double precision."""
+        leaves = [np.frombuffer(data).reshape(shape) for shape, data in self.values]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
 @functools.lru_cache(maxsize=256)
 def searched(
-    structure: Any, values: tuple, grid: Grid, limit: float
+    frozen: Frozen, grid: Grid, limit: float
 ) -> tuple[Embedding | None, tuple[int, ...] | None]:
     """The search's result and the largest torus allowed, remembered by the parameters' values."""
-    leaves = [np.frombuffer(data).reshape(shape) for shape, data in values]
-    if BYTES_PER_CELL / 20 * grid.size > limit:
+    if memory_for(grid.shape, grid) > limit:
         return None, None
-    search = Search(jax.tree.unflatten(structure, leaves), grid, limit)
-    if not np.isfinite(search.table).all():
-        raise ValueError("The covariance is not finite at every lag of the grid.")
+    search = Search(frozen.model(), grid, limit)
     return search.smallest(), (search.path[-1] if search.path else None)
 
 

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import irfftn, rfftn, safe_sqrt
+from jaxce.embedding.noise import normal
 
 
 def multiplicity(shape: Sequence[int]) -> np.ndarray:
@@ -25,13 +26,13 @@ def periodogram(z: Array, shape: Sequence[int]) -> Array:
     return (transform.real**2 + transform.imag**2) / math.prod(shape)
 
 
-def only_round_off(eigenvalues: Array | np.ndarray) -> Array | np.ndarray:
+def only_round_off(eigenvalues: Any, share: float = 1.0) -> Any:
     """Whether eigenvalues from an FFT are non-negative up to its rounding error.
 
     That error is a few units of precision times their root mean square, at every frequency. Both
-    tests are relative, so the verdict does not depend on the variance.
+    tests are relative, so the verdict does not depend on the variance. ``share`` tightens them.
     """
-    unit = max(4 * float(np.finfo(eigenvalues.dtype).eps), 1e-14)
+    unit = share * max(4 * float(np.finfo(eigenvalues.dtype).eps), 1e-14)
     relative = eigenvalues / abs(eigenvalues).max().clip(min=np.finfo(eigenvalues.dtype).tiny)
     negative = (-relative).clip(min=0)
     return (negative.max() <= 4 * unit) & (negative.mean() <= unit * (relative**2).mean() ** 0.5)
@@ -88,7 +89,7 @@ class Circulant(eqx.Module):
     def sample(self, key: Array, num: int | None = None) -> Array:
         """A zero-mean field on the torus or, with ``num``, an array ``(num, *shape)`` of them."""
         batch = () if num is None else (num,)
-        return self.color(jax.random.normal(key, (*batch, *self.shape), self.eigenvalues.dtype))
+        return self.color(normal(key, (*batch, *self.shape), self.eigenvalues.dtype))
 
     def log_prob(self, z: ArrayLike) -> Array:
         """The complete-data log-likelihood of a zero-mean field on the torus.

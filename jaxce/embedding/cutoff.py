@@ -1,7 +1,8 @@
 """The cutoff embeddings of Gneiting and others, and of Stroud, Stein and Lysen."""
 
 import itertools
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -54,30 +55,35 @@ class Cutoff(ExactEmbedding):
     def default_factor(self) -> float:
         return 3.0
 
-    def base(self, cov: Covariance, grid: Grid) -> Array:
+    def continued(self, cov: Covariance, grid: Grid) -> "Continued":
+        """The changed covariance for this grid and torus."""
         if any(grid.periodic):
             raise ValueError("Cutoff is not defined on a periodic axis. Use Window.")
-        lags = lags_within(self.reach(grid), grid)
-        table, level = jnp.zeros((), np.float32), jnp.zeros((), np.float32)
         for term in summands(cov):
-            if isinstance(term, Nugget):
-                table += term.table(lags, grid.spacing)
-            elif isinstance(term, Radial):
-                values, plateau = self.continued(term, grid, lags)
-                table, level = table + values - plateau, level + plateau
-            else:
+            if not isinstance(term, Radial | Nugget):
                 raise ValueError(
                     "Cutoff is defined only for sums of radial families and nuggets, not for "
                     f"{type(term).__name__}. Use Window, which takes any covariance."
                 )
+        corners = np.array(list(itertools.product(*[(1 - n, n - 1) for n in grid.shape])))
+        clearance = (np.array(self.reach(grid)) + 1.0) * grid.spacing
+        clearance = np.where(np.array(grid.shape) > 1, clearance, 1e15)
+        return Continued(cov, (corners * grid.spacing).T, clearance, self.kind)
+
+    def base(self, cov: Covariance, grid: Grid) -> Array:
+        lags = lags_within(self.reach(grid), grid)
+        changed = cast(self.continued(cov, grid), float_dtype(cov))
+        table, level = changed.split(open_mesh(cov.scaled(lags, grid.spacing)))
         return fold(table, lags, self.torus(grid)) + level
 
     def check(self, cov: Covariance, grid: Grid) -> None:
         known = concrete(cov)
-        terms = () if known is None or any(grid.periodic) else summands(known)
-        for term in (term for term in terms if isinstance(term, Radial)):
-            with jax.ensure_compile_time_eval():
-                joint = joint_of(cast(term, float_dtype(term)), grid, self.reach(grid))
+        if known is None:
+            return
+        changed = self.continued(known, grid)
+        for term in (term for term in summands(known) if isinstance(term, Radial)):
+            with jax.core.eval_context():
+                joint = joint_of(term, changed.corners, changed.clearance)
             if joint.extinct:
                 continue
             if not joint.falls:
@@ -90,24 +96,6 @@ class Cutoff(ExactEmbedding):
                     f"Cutoff needs a torus that reaches past the grid's diameter, but "
                     f"{self.torus(grid)} does not. Pass a larger factor, or use Window."
                 )
-
-    def continued(self, term: Radial, grid: Grid, lags: list[np.ndarray]) -> tuple[Array, Array]:
-        """One family's changed covariance at the lags, and the level at which it ends."""
-        u = safe_sqrt(term.squared_distance(open_mesh(term.scaled(lags, grid.spacing))))
-        distance, room, value, slope, falls, extinct = joint_of(term, grid, self.reach(grid))
-        value, slope = jnp.where(extinct, 1, value), jnp.where(falls & ~extinct, slope, -1)
-        level = jnp.zeros_like(value)
-        if self.kind == "sqrt":
-            curve = jnp.maximum(value + 2 * slope * (safe_sqrt(distance * u) - distance), 0)
-        else:
-            length = -2 * value / slope
-            if self.kind == "plateau":
-                length = jnp.where(extinct, length, jnp.minimum(length, room - distance))
-                level = value + slope * length / 2
-            curve = level + (value - level) * jnp.maximum(1 - (u - distance) / length, 0) ** 2
-        inside = u <= distance * (1 + 8 * jnp.finfo(u.dtype).eps)
-        values = jnp.where(inside, term.at_distance(u), jnp.where(extinct, 0, curve))
-        return jnp.where(extinct | (falls & (room > distance)), values, jnp.nan), level
 
 
 class Joint(NamedTuple):
@@ -122,14 +110,58 @@ class Joint(NamedTuple):
 
 
 @eqx.filter_jit
-def joint_of(term: Radial, grid: Grid, reach: tuple[int, ...]) -> Joint:
+def joint_of(term: Radial, corners: Array, clearance: Array) -> Joint:
     """Where the curve takes over, with the slope from automatic differentiation."""
-    corners = np.array(list(itertools.product(*[(1 - n, n - 1) for n in grid.shape])))
-    distance = safe_sqrt(term.squared_distance(term.scaled(list(corners.T), grid.spacing)).max())
+    distance = safe_sqrt(term.squared_distance(list(corners)).max())
     # The largest ellipsoid of constant u whose images stay clear of the grid's lags.
-    clearance = np.where(np.array(grid.shape) > 1, (np.array(reach) + 1.0) * grid.spacing, 1e15)
-    radii = jnp.linalg.norm(term.range_matrix(grid.ndim), axis=1)
-    room = jnp.min(clearance.astype(distance.dtype) / radii)
+    room = jnp.min(clearance / jnp.linalg.norm(term.range_matrix(len(corners)), axis=1))
     value, slope = jax.jvp(term.at_distance, (distance,), (jnp.ones_like(distance),))
     extinct = jnp.abs(value) + jnp.abs(slope) <= 1e-15 * term.variance
     return Joint(distance, room, value, slope, (value > 0) & (slope < 0), extinct)
+
+
+class Continued(eqx.Module):
+    """A model with each family continued beyond the grid's diameter.
+
+    Attributes:
+        corners: The grid's longest lags, ``(d, 2^d)``.
+        clearance: Per axis, the lag at which the changed covariance must have ended.
+    """
+
+    cov: Covariance
+    corners: Any
+    clearance: Any
+    kind: str = eqx.field(static=True)
+
+    def on_mesh(self, lags: Sequence[Array]) -> Array:
+        """The height above the plateau, at lags along each axis."""
+        return self.split(lags)[0]
+
+    def split(self, lags: Sequence[Array]) -> tuple[Array, Array]:
+        """The height above the plateau, and the plateau."""
+        height, plateau = jnp.zeros((), np.float32), jnp.zeros((), np.float32)
+        for term in summands(self.cov):
+            if isinstance(term, Radial):
+                values, level = self.curve(term, lags)
+                height, plateau = height + values - level, plateau + level
+            else:
+                height += term.on_mesh(lags)
+        return height, plateau
+
+    def curve(self, term: Radial, lags: Sequence[Array]) -> tuple[Array, Array]:
+        """One family's changed covariance at the lags, and the level at which it ends."""
+        u = safe_sqrt(term.squared_distance(lags))
+        distance, room, value, slope, falls, extinct = joint_of(term, self.corners, self.clearance)
+        value, slope = jnp.where(extinct, 1, value), jnp.where(falls & ~extinct, slope, -1)
+        level = jnp.zeros_like(value)
+        if self.kind == "sqrt":
+            curve = jnp.maximum(value + 2 * slope * (safe_sqrt(distance * u) - distance), 0)
+        else:
+            length = -2 * value / slope
+            if self.kind == "plateau":
+                length = jnp.where(extinct, length, jnp.minimum(length, room - distance))
+                level = value + slope * length / 2
+            curve = level + (value - level) * jnp.maximum(1 - (u - distance) / length, 0) ** 2
+        inside = u <= distance * (1 + 8 * jnp.finfo(u.dtype).eps)
+        values = jnp.where(inside, term.at_distance(u), jnp.where(extinct, 0, curve))
+        return jnp.where(extinct | (falls & (room > distance)), values, jnp.nan), level

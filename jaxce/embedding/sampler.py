@@ -1,8 +1,9 @@
 """Fast draws of the grid's part of a circulant field."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,47 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.embedding.circulant import Circulant
+from jaxce.embedding.circulant import Circulant, multiplicity
+from jaxce.embedding.noise import Noise, complex_noise
 from jaxce.grid import Grid
 
-Noise = Literal["single", "double"]
-
 SLAB_CELLS = 2**15  # Noise is made and transformed in slabs that stay in the cache.
-SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(5))]
 
 
-def complex_noise(key: Array, shape: tuple[int, ...], dtype: np.dtype, noise: Noise) -> Array:
-    """Independent standard normal real and imaginary parts.
-
-    Random numbers cost more than the FFT, so "single" takes Box and Muller's polar form from 64
-    raw bits, in single precision. Its radius ends at 6.8, which 1 in 10^10 exceeds.
-    """
-    if noise == "double":
-        return jax.lax.complex(*jax.random.normal(key, (2, *shape), dtype))
-    if jax.dtypes.canonicalize_dtype(np.uint64) == np.uint64:
-        both = jax.random.bits(key, shape, np.uint64)
-        first, second = (both >> 32).astype(np.uint32), both.astype(np.uint32)
-    else:
-        first, second = jax.random.bits(key, (2, *shape), np.uint32)
-    radius = jnp.sqrt(-2 * jnp.log((first.astype(np.float32) + 0.5) * 2.0**-32))
-    # The angle is drawn within one quadrant, where a short series is exact to the precision and
-    # vectorises, unlike the library's sine. Two more bits choose the quadrant.
-    angle = ((second >> 2).astype(np.int32).astype(np.float32) * 2.0**-30 - 0.5) * (math.pi / 2)
-    series = jnp.zeros_like(angle)
-    for coefficient in SINE_SERIES:
-        series = series * angle**2 + coefficient
-    sine = angle * series
-    cosine = jnp.sqrt(1 - sine**2)
-    radius = jnp.where(second & 1, -radius, radius)
-    real, imaginary = jnp.where(second & 2, sine, cosine), jnp.where(second & 2, cosine, sine)
-    return jax.lax.complex((radius * real).astype(dtype), (radius * imaginary).astype(dtype))
-
-
-def full_layout(half: Array, shape: tuple[int, ...]) -> Array:
+def full_layout(half: Any, shape: tuple[int, ...]) -> Any:
     """A real, even spectrum at all frequencies, from the layout of ``rfftn``."""
-    mirrored = jnp.flip(half[..., 1 : (shape[-1] + 1) // 2])
+    xp = np if isinstance(half, np.ndarray) else jnp
+    mirrored = xp.flip(half[..., 1 : (shape[-1] + 1) // 2])
     others = tuple(range(len(shape) - 1))
-    return jnp.concatenate([half, jnp.roll(mirrored, 1, others) if others else mirrored], axis=-1)
+    return xp.concatenate([half, xp.roll(mirrored, 1, others) if others else mirrored], axis=-1)
 
 
 class CirculantSampler(eqx.Module):
@@ -70,31 +43,78 @@ class CirculantSampler(eqx.Module):
         half = circulant.root() / math.sqrt(circulant.size)
         return cls(full_layout(half, circulant.shape), grid, noise)
 
-    def pair(self, key: Array) -> Array:
-        """Two independent fields, ``(2, *grid.shape)``. Each pass drops the padding it can."""
+    def lines(self, key: Array, number: Array | int, count: int) -> Array:
+        """Coloured noise at the first ``count`` frequencies of axis 0, transformed along the rest.
+
+        The shape is ``(count, cells across)``: each pass drops the padding that it can.
+        """
         shape, torus = self.grid.shape, self.amplitude.shape
 
-        def slab(key: Array, amplitude: Array) -> Array:
-            values = amplitude * complex_noise(key, amplitude.shape, amplitude.dtype, self.noise)
+        def slab(stream: Array, amplitude: Array) -> Array:
+            noise = complex_noise(key, stream, amplitude.shape, amplitude.dtype, self.noise)
+            values = amplitude * noise
             for axis in reversed(range(1, len(shape))):
-                values = jax.lax.slice_in_dim(
-                    jnp.fft.fft(values, axis=axis), 0, shape[axis], 1, axis
-                )
+                values = jnp.fft.fft(values, axis=axis)
+                values = jax.lax.slice_in_dim(values, 0, shape[axis], axis=axis)
             return values
 
         most = max(SLAB_CELLS // math.prod(torus[1:]), 1) if len(shape) > 1 else torus[0]
-        rows = max(count for count in range(1, most + 1) if torus[0] % count == 0)
+        rows = max(each for each in range(1, min(most, torus[0]) + 1) if torus[0] % each == 0)
         slabs = self.amplitude.reshape(-1, rows, *torus[1:])
-        values = jax.lax.map(lambda pair: slab(*pair), (jax.random.split(key, len(slabs)), slabs))
-        values = jnp.fft.fft(values.reshape(torus[0], *shape[1:]), axis=0)[: shape[0]]
-        return jnp.stack([values.real, values.imag])
+        needed = math.ceil(count / rows)
+        streams = number * len(slabs) + jnp.arange(needed)
+        values = jax.lax.map(lambda each: slab(*each), (streams, slabs[:needed]))
+        return values.reshape(needed * rows, -1)[:count]
+
+    def pair(self, key: Array, number: Array) -> Array:
+        """Two independent fields: the real and the imaginary part of one transform."""
+
+        def transform(lines: Array) -> Array:
+            values = jnp.fft.fft(lines, axis=0)[: self.grid.shape[0]]
+            return jnp.stack([values.real, values.imag])
+
+        return by_columns(transform, self.lines(key, number, len(self.amplitude)))
+
+    def single(self, key: Array) -> Array:
+        """One field, at half the cost: each frequency stands for its mirror image too."""
+        length = len(self.amplitude)
+        mirrored = multiplicity((length,))[:, None] == 2
+
+        def transform(lines: Array) -> Array:
+            lines = jnp.where(mirrored, lines * math.sqrt(0.5), lines.real)
+            return jnp.fft.hfft(lines, length, axis=0)[: self.grid.shape[0]]
+
+        return by_columns(transform, self.lines(key, 0, len(mirrored)))
 
     def sample(self, key: Array, num: int) -> Array:
-        """``(num, *grid.shape)``. A larger ``num`` begins with the same draws."""
+        """``(num, *grid.shape)``. From two draws on, a larger ``num`` begins with the same ones."""
+        if num == 1:
+            return self.single(key).reshape(1, *self.grid.shape)
         pairs = (num + 1) // 2
         together = min(4 * SLAB_CELLS // self.amplitude.size, pairs)
-        fields = map_batched(lambda i: self.pair(jax.random.fold_in(key, i)), pairs, together)
+        fields = map_batched(lambda number: self.pair(key, number), pairs, together)
         return fields.reshape(-1, *self.grid.shape)[:num]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def by_columns(transform: Callable[[Array], Array], lines: Array) -> Array:
+    """A linear map of each column, applied to a few at a time so that they stay in the cache."""
+    if lines.size <= 8 * SLAB_CELLS:
+        return transform(lines)
+    width = min(max(SLAB_CELLS // len(lines), 8), lines.shape[1])
+
+    def add_slab(number: Array, result: Array) -> Array:
+        slab = transform(jax.lax.dynamic_slice_in_dim(lines, number * width, width, 1))
+        return jax.lax.dynamic_update_slice_in_dim(result, slab, number * width, result.ndim - 1)
+
+    empty = jnp.zeros_like(jax.eval_shape(transform, lines))
+    return jax.lax.fori_loop(0, math.ceil(lines.shape[1] / width), add_slab, empty)
+
+
+@by_columns.defjvp
+def by_columns_jvp(transform: Callable[[Array], Array], primals: tuple, tangents: tuple) -> tuple:
+    """In one piece: the transpose of the loop would copy the whole array at every step."""
+    return transform(*primals), transform(*tangents)
 
 
 def map_batched(function: Callable[[Array], Array], count: int, together: int) -> Array:

@@ -2,63 +2,46 @@
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 
-import equinox as eqx
-import jax
 import numpy as np
-import scipy.fft
 
-from jaxce.arrays import cast
-from jaxce.covariance import Covariance
+from jaxce.covariance import Covariance, Gaussian, Nugget, Radial
+from jaxce.covariance.base import summands
 from jaxce.covariance.metric import reach_in_cells
-from jaxce.embedding.base import died_out_level, fast_size, lag_table, lags_within
+from jaxce.embedding.base import died_out_level, fast_size, too_short
 from jaxce.embedding.circulant import only_round_off
+from jaxce.embedding.cutoff import Cutoff
 from jaxce.embedding.fallback import candidates
+from jaxce.embedding.host import HostModel, Shape
 from jaxce.embedding.standard import Tapered
 from jaxce.grid import Grid
 
-Shape = tuple[int, ...]
-
-
-@eqx.filter_jit
-def table_within(cov: Covariance, grid: Grid, reach: Shape) -> jax.Array:
-    """The covariance at all lags up to ``reach``, in double precision."""
-    return lag_table(cast(cov, np.float64), grid, lags_within(reach, grid))
+MARGIN = 0.7  # The choice must stay valid when it is built again with other rounding errors.
 
 
 class Search:
-    """Tries tori for one model. All tries share one table of covariances, which grows as needed."""
+    """Tries tori for one model.
+
+    Attributes:
+        path: The tori that fit the memory limit, from small to large.
+    """
 
     def __init__(self, cov: Covariance, grid: Grid, memory_limit: float) -> None:
         self.cov, self.grid, self.memory_limit = cov, grid, memory_limit
-        self.reach = tuple(size - 1 for size in grid.shape)
-        self.table = self.evaluate()
+        self.model = HostModel(cov, grid)
         self.path = self.tori()
-
-    def evaluate(self) -> np.ndarray:
-        """The table at the present reach."""
-        # Round-off in single precision would hide real negative eigenvalues.
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            return np.asarray(table_within(self.cov, self.grid, self.reach))
-
-    def at(self, lags: Sequence[np.ndarray]) -> np.ndarray:
-        """The covariance at these consecutive lags."""
-        needed = [int(lag[-1]) for lag in lags]
-        if any(last > known for last, known in zip(needed, self.reach, strict=True)):
-            spare = 1.3 if math.prod(needed) < 2**20 else 1.0
-            axes = zip(needed, self.reach, strict=True)
-            self.reach = tuple(max(int(spare * last), known) for last, known in axes)
-            self.table = self.evaluate()
-        origins = [lag[0] for lag in lags_within(self.reach, self.grid)]
-        cuts = [slice(lag[0] - o, lag[-1] - o + 1) for lag, o in zip(lags, origins, strict=True)]
-        return self.table[tuple(cuts)]
 
     def shortest(self) -> list[int]:
         """Per axis, the shortest torus on which no image of a live lag meets a lag of the grid."""
-        alive = np.abs(self.table) > died_out_level(self.table.dtype) / 2 * self.table.max()
+        reach = tuple(size - 1 for size in self.grid.shape)
+        table = self.model.within(reach)
+        if not np.isfinite(table).all():
+            raise ValueError("The covariance is not finite at every lag of the grid.")
+        level = died_out_level(table.dtype) / 2 * table.max()
+        alive = (table > level) | (table < -level)
         lengths = []
-        for axis, lag in enumerate(lags_within(self.reach, self.grid)):
+        for axis, lag in enumerate(self.model.lags(reach)):
             live = alive.any(axis=tuple(other for other in range(alive.ndim) if other != axis))
             lengths.append(self.grid.shape[axis] + int(np.abs(lag[live]).max(initial=0)))
         return lengths
@@ -79,15 +62,27 @@ class Search:
                 path.append(shape)
         return path
 
-    def valid_on(self, shape: Shape) -> Tapered | None:
+    def candidates(self, shape: Shape) -> Iterator[Tapered | Cutoff]:
+        """The embeddings to try on a torus, cheapest first."""
+        yield from candidates(shape)
+        # No window holds a rough model whose range is far beyond the grid, but a plateau does.
+        grid, terms = self.grid, summands(self.cov)
+        if any(grid.periodic) or not all(isinstance(term, Radial | Nugget) for term in terms):
+            return
+        if any(isinstance(t, Gaussian) or getattr(t, "smoothness", 0) > 1 for t in terms):
+            return
+        ranges, sizes = reach_in_cells(self.cov, grid), np.array(grid.shape)
+        if (2 * ranges > sizes)[sizes > 1].any() and not any(too_short(shape, grid)):
+            yield Cutoff(shape=shape, kind="plateau")
+
+    def valid_on(self, shape: Shape) -> Tapered | Cutoff | None:
         """An embedding that is valid on this torus, if any."""
-        for embedding in candidates(shape):
-            base = embedding.folded(self.at(embedding.lags(self.grid)), self.grid)
-            if only_round_off(scipy.fft.rfftn(base, workers=-1).real):
+        for embedding in self.candidates(shape):
+            if only_round_off(self.model.eigenvalues(embedding), MARGIN):
                 return embedding
         return None
 
-    def smallest(self) -> Tapered | None:
+    def smallest(self) -> Tapered | Cutoff | None:
         """Double the torus until it is valid, then bisect."""
         cells = [math.prod(shape) for shape in self.path]
         failed, trial, found = -1, 0, None

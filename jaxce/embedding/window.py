@@ -21,7 +21,7 @@ class Window(Tapered):
             it the window ends half way round the torus.
         separable: Use a product of one-dimensional windows in place of the paper's box convolved
             with a radial bump. It is cheaper, and with overlap its images add up to exactly 1,
-            so that a range far beyond the grid needs no larger a torus.
+            which suits long ranges.
 
     Example:
         >>> cov, grid = jaxce.Exponential(1.0, 32.0), jaxce.Grid((32, 32))

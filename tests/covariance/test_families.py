@@ -94,6 +94,11 @@ def test_a_users_family_needs_one_method(family):
     np.testing.assert_allclose(base, wrapped, atol=1e-9)
 
 
+class Overriding(jaxce.Radial):
+    def covariance(self, lags):
+        return jnp.exp(-jnp.abs(lags).sum(-1))
+
+
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [
@@ -105,6 +110,7 @@ def test_a_users_family_needs_one_method(family):
         (lambda: Matern(range="3"), TypeError, "number or None"),
         (lambda: Matern(range=[[1, 1], [1, 1]]), ValueError, "invertible"),
         (lambda: PoweredExponential(power=2.5), ValueError, "power must be at most 2"),
+        (lambda: Overriding(1.0, 1.0), TypeError, "must define correlation"),
         (lambda: Nugget(-1), ValueError, "negative"),
         (lambda: Matern(init={"rnage": 3}), ValueError, "rnage"),
         (lambda: Matern(range=2, init={"range": 3}), ValueError, "fixed"),

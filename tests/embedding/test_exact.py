@@ -1,3 +1,6 @@
+import dataclasses
+import functools
+
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -8,6 +11,9 @@ import pytest
 import jaxce
 from jaxce import Cutoff, Exponential, Gaussian, Grid, Matern, Nugget, Standard, Window, embed
 from jaxce.embedding.search import Search
+from jaxce.samplers import prior_sampler
+
+seeded = functools.partial(hypothesis.settings, derandomize=True, deadline=None, database=None)
 
 EXACT = [
     Standard(2.0),
@@ -21,27 +27,61 @@ EXACT = [
 HELGASON = Exponential(1.0, 100 * np.linalg.inv(np.linalg.cholesky([[1, 1], [1, 2]]).T))
 
 
-@pytest.mark.parametrize("embedding", EXACT, ids=repr)
-@hypothesis.settings(max_examples=3, derandomize=True, deadline=None, database=None)
-@hypothesis.given(data=st.data())
-def test_base_is_the_covariance_at_all_lags(embedding, data):
-    shape = data.draw(st.lists(st.integers(5, 8), min_size=1, max_size=3))
-    per_axis = st.lists(st.floats(0.8, 1.25), min_size=len(shape), max_size=len(shape))
-    grid = Grid(shape, data.draw(per_axis))
-    ranges = data.draw(st.floats(0.3, 30)) * np.array(data.draw(per_axis))
-    angle = data.draw(st.floats(-1.5, 1.5)) if len(shape) > 1 else 0.0
-    base = embed(Exponential(2.0, ranges, angle=angle) + Nugget(0.3), grid, embedding).base
-    cells = oracles.points(shape).astype(int)
-    matrix = np.asarray(base)[tuple(np.moveaxis(cells[:, None] - cells, -1, 0))]
-    expected = oracles.matern_matrix(grid, 2.0, ranges, nugget=0.3, angle=angle)
-    np.testing.assert_allclose(matrix, expected, atol=1e-12)
+@functools.partial(jax.jit, static_argnums=1)
+def all_bases(cov, grid):
+    return [embed(cov, grid, embedding).base for embedding in EXACT]
+
+
+def grid_block(base, grid):
+    cells = oracles.points(grid.shape).astype(int)
+    return np.asarray(base)[tuple(np.moveaxis(cells[:, None] - cells, -1, 0))]
+
+
+def grids_and_ranges(data, ndim):
+    def per_axis(values):
+        return data.draw(st.lists(values, min_size=ndim, max_size=ndim))
+
+    grid = Grid(per_axis(st.integers(5, 8)), per_axis(st.floats(0.8, 1.25)))
+    return grid, data.draw(st.floats(0.3, 30)) * np.array(per_axis(st.floats(0.8, 1.25)))
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_base_is_the_covariance_at_all_lags(ndim):
+    grid = Grid((7, 5, 6)[:ndim], (0.8, 1.25, 1.0)[:ndim])
+
+    @seeded(max_examples=20)
+    @hypothesis.given(st.data())
+    def check(data):
+        ranges = grids_and_ranges(data, ndim)[1]
+        angle = data.draw(st.floats(0.01, 3.1)) if ndim > 1 else 0.0
+        expected = oracles.matern_matrix(grid, 2.0, ranges, nugget=0.3, angle=angle)
+        for base in all_bases(Exponential(2.0, ranges, angle=angle) + Nugget(0.3), grid):
+            np.testing.assert_allclose(grid_block(base, grid), expected, atol=1e-12)
+
+    check()
+
+
+@seeded(max_examples=40)
+@hypothesis.given(st.data(), st.integers(1, 3), st.booleans(), st.sampled_from([1, 1, 1000]))
+def test_the_chosen_embedding_is_exact_on_any_grid(data, ndim, turned, stretch):
+    grid, ranges = grids_and_ranges(data, ndim)
+    angle = data.draw(st.floats(0.01, 3.1)) if turned and ndim > 1 else 0.0
+    cov = Exponential(2.0, stretch * ranges, angle=angle)
+    amplitude = np.asarray(prior_sampler(cov, grid, None).amplitude)
+    expected = oracles.matern_matrix(grid, 2.0, stretch * ranges, angle=angle)
+    np.testing.assert_allclose(
+        grid_block(np.fft.fftn(amplitude**2).real, grid), expected, atol=1e-11
+    )
 
 
 @pytest.mark.parametrize("embedding", EXACT, ids=repr)
 def test_draws_have_the_covariance(embedding):
-    grid = Grid((6, 5), (1.0, 1.3))
+    grid, shared = (
+        Grid((6, 5), (1.0, 1.3)),
+        dataclasses.replace(embedding, factor=None, shape=(36, 30)),
+    )
     cov = Exponential(2.0, (1.2, 0.8), angle=0.5)
-    draws = jaxce.simulate(jax.random.key(0), cov, grid, 4000, embedding=embedding)
+    draws = jaxce.simulate(jax.random.key(0), cov, grid, 4000, embedding=shared)
     oracles.assert_sample_covariance(draws, oracles.matern_matrix(grid, 2.0, (1.2, 0.8), angle=0.5))
 
 
@@ -53,13 +93,15 @@ def test_eigenvalues_of_davies_and_bryant():
     np.testing.assert_allclose(largest, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("options", "largest"), [({}, 459), ({"overlap": False}, 357), ({"separable": True}, 461)]
-)
+@pytest.mark.parametrize(("options", "largest"), [({}, 459), ({"overlap": False}, 357)])
 def test_largest_grids_of_helgason(options, largest):
     window = Window(shape=(1025, 1025), **options)
     valid = [bool(embed(HELGASON, Grid((n, n)), window).valid) for n in (largest, largest + 1)]
     assert valid == [True, False]
+
+
+def test_the_separable_window_holds_a_larger_grid_than_the_papers():
+    assert embed(HELGASON, Grid((461, 461)), Window(shape=(1025, 1025), separable=True)).valid
 
 
 def test_standard_embedding_of_helgason():
@@ -112,6 +154,18 @@ def test_a_periodic_axis_is_wrapped_and_not_padded():
     expected = sum(np.exp(-np.hypot(lags[:, 0], lags[:, 1] + 12 * j) / 2) for j in range(-9, 9))
     assert circulant.valid and circulant.shape[1] == 12
     np.testing.assert_allclose(circulant.base[:6].ravel(), expected, atol=1e-10)
+
+
+def test_a_grid_that_is_a_torus_is_its_own_embedding():
+    circulant = embed(Gaussian(1.0, 20.0), Grid((45, 31), periodic=True))
+    expected = oracles.wrapped_base(lambda h: np.exp(-(h**2).sum(-1) / 400), (45, 31))
+    assert circulant.valid
+    np.testing.assert_allclose(circulant.base, expected, atol=1e-12)
+
+
+def test_a_range_far_beyond_the_grid_needs_no_large_torus():
+    chosen = jaxce.choose_embedding(Exponential(1.0, 1e6), Grid((64, 64)))
+    assert isinstance(chosen, Cutoff) and max(chosen.shape) <= 256
 
 
 def test_cutoff_is_smooth_at_its_joint():

@@ -1,0 +1,151 @@
+"""Eigenvalues for concrete parameters, in NumPy and in double precision.
+
+Trying another torus here costs no compilation, and JAX's precision setting has no say.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.fft
+
+from jaxce.arrays import cast
+from jaxce.covariance import Covariance, Nugget, QuasiMatern, Radial
+from jaxce.covariance.periodic import periodic_sum
+from jaxce.embedding.base import fold, lag_table, lags_within, periods_of
+from jaxce.embedding.cutoff import Continued, Cutoff
+from jaxce.embedding.sampler import full_layout
+from jaxce.embedding.standard import Tapered
+from jaxce.grid import Grid
+
+Shape = tuple[int, ...]
+
+RUNS, RUN_LENGTH = 2048, 32  # One tile of lags: so many runs of cells along the last axis.
+
+
+@eqx.filter_jit
+def table_within(cov: Covariance, grid: Grid, reach: Shape) -> jax.Array:
+    """The covariance at all lags up to ``reach``."""
+    return lag_table(cast(cov, np.float64), grid, lags_within(reach, grid))
+
+
+@eqx.filter_jit
+def tile(cov: Covariance | Continued, lags: list) -> jax.Array:
+    """The covariance on one tile. Its shape is fixed, so one program serves all grids."""
+    return cast(cov, np.float64).on_mesh(lags)
+
+
+def tiled_table(
+    cov: Covariance | Continued, lags: Sequence[np.ndarray], spacing: Sequence[float]
+) -> np.ndarray:
+    """``cov.table``, tile by tile."""
+    *leading, last = (lag * step for lag, step in zip(lags, spacing, strict=True))
+    pieces = np.pad(last, (0, -len(last) % RUN_LENGTH), mode="edge").reshape(-1, RUN_LENGTH)
+    shape = (*map(len, leading), len(pieces))
+    runs = np.empty((math.prod(shape), RUN_LENGTH))
+    for first in range(0, len(runs), RUNS):
+        numbers = np.arange(first, first + RUNS).clip(max=len(runs) - 1)
+        *rows, piece = np.unravel_index(numbers, shape)
+        mesh = [lag[row, None] for lag, row in zip(leading, rows, strict=True)]
+        with jax.core.eval_context(), jax.enable_x64(True):
+            values = np.asarray(tile(cov, [*mesh, pieces[piece]]))
+        runs[first : first + RUNS] = values[: len(runs) - first]
+    return runs.reshape(*shape[:-1], -1)[..., : len(last)]
+
+
+def is_pointwise(family: Covariance) -> bool:
+    """Whether the family's table is its formula at the lags, whatever the lattice."""
+    kind = type(family)
+    return kind.covariance is not Covariance.covariance and kind.table is Covariance.table
+
+
+def is_even(family: Covariance) -> bool:
+    """Whether reversing any one axis is known to leave the family as it is."""
+    if isinstance(family, Radial):
+        return family.aligned and type(family).squared_distance is Radial.squared_distance
+    return type(family) in (Nugget, QuasiMatern)
+
+
+class HostModel:
+    """One model on one grid. All tori share a table of covariances, which grows as needed.
+
+    Attributes:
+        even: Whether the model is even along each axis. The table then holds only the
+            non-negative lags and the transform is a cosine one, at ``2^-d`` of the cost.
+    """
+
+    def __init__(self, cov: Covariance, grid: Grid) -> None:
+        self.cov, self.grid = cov, grid
+        self.tiled = all(map(is_pointwise, cov.families()))
+        self.even = all(map(is_even, cov.families())) and not any(grid.periodic)
+        self.reach: Shape = (-1,) * grid.ndim
+        self.table = np.empty(())
+
+    def lags(self, reach: Shape) -> list[np.ndarray]:
+        """Per axis, the lags that a table of this reach holds."""
+        lags = lags_within(reach, self.grid)
+        return [lag[lag >= 0] for lag in lags] if self.even else lags
+
+    def within(self, reach: Shape) -> np.ndarray:
+        """The covariance at ``lags(reach)``."""
+        if np.greater(reach, self.reach).any():
+            # Where each size is compiled anew, a small table is better made too large.
+            spare = 1 if self.tiled or math.prod(reach) > 2**20 else 2 ** (2 / max(len(reach), 2))
+            axes = zip(reach, self.reach, strict=True)
+            self.reach = tuple(max(int(spare * last), known) for last, known in axes)
+            self.table = np.empty(())  # The old table is freed before the new one is made.
+            self.table = self.evaluate()
+        axes_lags = zip(self.lags(reach), self.lags(self.reach), strict=True)
+        return self.table[tuple(slice(a[0] - b[0], a[-1] - b[0] + 1) for a, b in axes_lags)]
+
+    def evaluate(self) -> np.ndarray:
+        """The table at the present reach."""
+        lags = self.lags(self.reach)
+        if self.tiled:
+            table = functools.partial(tiled_table, self.cov, spacing=self.grid.spacing)
+            return periodic_sum(table, lags, periods_of(self.grid))
+        with jax.core.eval_context(), jax.enable_x64(True):
+            whole = np.asarray(table_within(self.cov, self.grid, self.reach))
+        return whole[tuple(slice(-len(lag), None) for lag in lags)]
+
+    def eigenvalues(self, embedding: Tapered | Cutoff) -> np.ndarray:
+        """Those of ``Standard``, a separable ``Window`` or ``Cutoff``, on a fast torus.
+
+        They are in the layout of ``rfftn`` or, if ``even``, at the non-negative frequencies only.
+        """
+        grid, torus = self.grid, embedding.torus(self.grid)
+        if isinstance(embedding, Cutoff):
+            lags = self.lags(embedding.reach(grid))
+            table = tiled_table(embedding.continued(self.cov, grid), lags, grid.spacing)
+            origin = tuple(-lag[0] for lag in lags)
+            plateau = self.within((0,) * grid.ndim).item() - table[origin]
+            eigenvalues = self.transform(table, lags, torus)
+            eigenvalues[(0,) * grid.ndim] += plateau * math.prod(torus)
+            return eigenvalues
+        reach = tuple(int(lag[-1]) for lag in embedding.lags(grid))
+        table = self.within(reach).copy()
+        for weights in embedding.weights(grid):
+            table *= weights[tuple(slice(-size, None) for size in table.shape)]
+        return self.transform(table, self.lags(reach), torus)
+
+    def transform(self, table: np.ndarray, lags: Sequence[np.ndarray], torus: Shape) -> np.ndarray:
+        """The FFT of the table folded onto the torus. The table is overwritten."""
+        if not self.even:
+            return scipy.fft.rfftn(fold(table, lags, torus), workers=-1).real.copy()
+        axes = [axis for axis, length in enumerate(torus) if length > 1]
+        for axis in axes:
+            lines, half = np.moveaxis(table, axis, 0), torus[axis] // 2
+            lines[torus[axis] - len(lines) + 1 : half + 1] += lines[: half - 1 : -1]
+            table = np.moveaxis(lines[: half + 1], 0, axis)
+        return scipy.fft.dctn(table, 1, axes=axes, workers=-1) if axes else table
+
+    def amplitude(self, embedding: Tapered | Cutoff, dtype: np.dtype) -> np.ndarray:
+        """``sqrt(eigenvalue / cells)`` at all frequencies, for an embedding known to be valid."""
+        torus = embedding.torus(self.grid)
+        part = np.sqrt(self.eigenvalues(embedding).clip(min=0) / math.prod(torus)).astype(dtype)
+        if not self.even:
+            return full_layout(part, torus)
+        return np.pad(part, [(0, m - m // 2 - 1) for m in torus], mode="reflect")
