@@ -1,0 +1,6 @@
+"""``python -m jaxce``."""
+
+from jaxce.cli import main
+
+if __name__ == "__main__":
+    main()

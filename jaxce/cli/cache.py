@@ -1,0 +1,28 @@
+"""Compiled code, kept from one run of the command to the next."""
+
+import os
+import tempfile
+import warnings
+
+import jax
+import platformdirs
+
+# A fit is dozens of small programs, nearly all below JAX's own threshold of one second.
+LEAST_COMPILE_SECONDS = 0.05
+
+
+def use_compilation_cache() -> None:
+    """Turn on JAX's persistent cache, unless the user has made a choice or it cannot be written."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = platformdirs.user_cache_path("jaxce", appauthor=False)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # JAX runs what it finds there.
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", LEAST_COMPILE_SECONDS)
+    # A full disk or an entry that was cut short costs only a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -1,0 +1,123 @@
+"""The commands and their help. Their work is imported only when one of them runs."""
+
+import importlib
+from typing import Any
+
+import click
+
+from jaxce.cli import flags
+from jaxce.cli.reporting import PlainGroup
+from jaxce.version import __version__
+
+
+def run(module: str, function: str, options: dict[str, Any]) -> None:
+    """Do a command's work, and exit with the status that it returns."""
+    from jaxce.cli.cache import use_compilation_cache
+
+    use_compilation_cache()
+    work = getattr(importlib.import_module(f"jaxce.cli.{module}"), function)
+    click.get_current_context().exit(work(**options))
+
+
+@click.group("jaxce", cls=PlainGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="%(prog)s %(version)s")
+def main() -> None:
+    """Gaussian random fields on large grids with gaps: fit, fill and simulate.
+
+    IN is netCDF, Zarr, GeoTIFF, ESRI ASCII, GSLIB, .npy, .npz or a text table. The exit status is
+    1 or 2 for bad input, and 3 if results were given but the fit did not converge.
+    """
+
+
+@main.command()
+@flags.output
+@click.option(
+    "--draws", type=click.IntRange(min=0), default=0, metavar="N", help="Plausible complete maps."
+)
+@flags.plot
+@click.option("--denoise", is_flag=True, help="Give the field without its nugget, everywhere.")
+@click.option("--model", metavar="FILE", help="Use the fit that 'jaxce fit -o' saved.")
+@click.option("--slices", metavar="DIM", help="Fit and fill each slice along DIM on its own.")
+@flags.modelling
+@flags.method("mcmc")
+@flags.seed(None, "0, or the saved fit's")
+@flags.reading
+@flags.overwrite
+@flags.quiet
+def fill(**options: Any) -> None:
+    """Fill the gaps of a grid, with standard deviations and draws."""
+    run("filling", "fill", options)
+
+
+@main.command()
+@click.option("-o", "--output", metavar="FILE.json", help="Save the fit, for 'jaxce fill --model'.")
+@flags.as_json
+@flags.modelling
+@flags.method("mcmc")
+@flags.seed()
+@flags.reading
+@flags.overwrite
+@flags.quiet
+def fit(**options: Any) -> None:
+    """Estimate a grid's covariance and trend."""
+    run("fitting", "fit", options)
+
+
+@main.command()
+@flags.as_json
+@flags.modelling
+@flags.method()
+@flags.seed()
+@flags.reading
+@flags.quiet
+def validate(**options: Any) -> None:
+    """Score the fill of data that are hidden for the test.
+
+    A fifth of the data is hidden, in the shape of their own gaps. One seed hides the same cells
+    under every model.
+    """
+    run("fitting", "validate", options)
+
+
+@main.command()
+@click.option(
+    "--shape", type=flags.Numbers(int), required=True, metavar="N[,N...]", help="Such as 512,512."
+)
+@click.option(
+    "--covariance",
+    type=flags.Expression(),
+    required=True,
+    help="With all its parameters, such as 'exponential(variance=1, range=20)'.",
+)
+@click.option(
+    "--num", type=click.IntRange(min=1), default=1, metavar="N", help="Of fields. Default: 1."
+)
+@flags.output
+@flags.plot
+@flags.spacing
+@click.option(
+    "--approximate",
+    is_flag=True,
+    help="If no exact embedding fits in memory, use one whose error is reported.",
+)
+@flags.seed()
+@flags.max_cells
+@flags.overwrite
+@flags.quiet
+def simulate(**options: Any) -> None:
+    """Draw random fields with exactly a given covariance."""
+    run("simulating", "simulate", options)
+
+
+@main.command()
+@click.option("-o", "--output", default="jaxce-demo.nc", show_default=True, metavar="OUT")
+@click.option("--plot", metavar="FILE", help="The figure. Default: OUT with the ending .png.")
+@flags.seed()
+@flags.overwrite
+@flags.quiet
+def demo(**options: Any) -> None:
+    """Fill a real elevation model under simulated clouds.
+
+    It needs no file and no network.
+    """
+    run("demo", "demo", options)

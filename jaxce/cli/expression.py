@@ -1,0 +1,95 @@
+"""A covariance from text. The text is parsed, and none of it is evaluated."""
+
+import ast
+import inspect
+import re
+from typing import Any
+
+from jaxce import covariance
+from jaxce.covariance import Covariance
+
+FAMILIES = {
+    family.__name__.lower(): family
+    for family in (
+        covariance.Matern,
+        covariance.Exponential,
+        covariance.Gaussian,
+        covariance.Spherical,
+        covariance.PoweredExponential,
+        covariance.Cauchy,
+        covariance.QuasiMatern,
+        covariance.Nugget,
+    )
+}
+_FORM = "write sums and products of families, such as 'matern(smoothness=1.5) + nugget'"
+
+
+def parse_covariance(text: str) -> Covariance | None:
+    """The model that ``text`` describes, in any case, or None for "auto". It reads ``repr`` back.
+
+    Example:
+        >>> parse_covariance("matern(range=(none, 4), smoothness=1.5) + NUGGET")
+        Matern(range=(None, 4), smoothness=1.5) + Nugget()
+    """
+    spelt = " ".join(text.lower().replace("\N{LATIN SMALL LETTER E WITH ACUTE}", "e").split())
+    spelt = re.sub(r"(?<=powered)[-_ ]|(?<=quasi)[-_ ]", "", spelt)
+    if spelt == "auto":
+        return None
+    try:
+        return _model(ast.parse(spelt, mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError(f"Cannot read {text[:80]!r}; {_FORM}.") from None
+    except (TypeError, OverflowError) as error:
+        raise ValueError(f"Cannot read {text[:80]!r}: {error}") from None
+
+
+def _model(node: ast.expr) -> Covariance:
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _model(left) + _model(right)
+        case ast.BinOp(left, ast.Mult(), right):
+            return _model(left) * _model(right)
+        case ast.Name(name):
+            return _family(name, [], [])
+        case ast.Call(ast.Name(name), positional, keywords):
+            return _family(name, positional, keywords)
+    raise ValueError(f"{ast.unparse(node)[:80]!r} is no covariance; {_FORM}.")
+
+
+def _family(name: str, positional: list[ast.expr], keywords: list[ast.keyword]) -> Covariance:
+    if name not in FAMILIES:
+        raise ValueError(f"There is no family {name!r}; there are {', '.join(FAMILIES)}.")
+    family, given = FAMILIES[name], {}
+    known = list(inspect.signature(family).parameters)
+    for keyword in keywords:
+        if keyword.arg not in known:
+            listed = ", ".join(each for each in known if each != "init")
+            raise ValueError(f"{family.__name__} has no {keyword.arg!r}; it has {listed}.")
+        if keyword.arg in given:
+            raise ValueError(f"{family.__name__}'s {keyword.arg} is given twice.")
+        given[keyword.arg] = (_starts if keyword.arg == "init" else _value)(keyword.value)
+    values = [_value(each) for each in positional]
+    inspect.signature(family).bind(*values, **given)
+    return family(*values, **given)
+
+
+def _starts(node: ast.expr) -> dict[Any, Any]:
+    if not isinstance(node, ast.Dict):
+        raise ValueError("init takes starting values by name, as in init={'range': 5}.")
+    pairs = zip(node.keys, node.values, strict=True)
+    return {getattr(key, "value", getattr(key, "id", None)): _value(value) for key, value in pairs}
+
+
+def _value(node: ast.expr) -> Any:
+    match node:
+        case ast.Name("none"):
+            return None
+        case ast.Constant(int(number) | float(number)):
+            return float(number)
+        case ast.UnaryOp(
+            ast.USub() | ast.UAdd() as sign, ast.Constant(int(number) | float(number))
+        ):
+            return float(-number if isinstance(sign, ast.USub) else number)
+        case ast.Tuple(entries) | ast.List(entries) if entries:
+            return tuple(map(_value, entries))
+    raise ValueError(f"{ast.unparse(node)[:80]!r} is not a number, None, or a list of them.")

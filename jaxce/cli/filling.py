@@ -1,0 +1,100 @@
+"""``jaxce fill``."""
+
+from typing import Any
+
+import click
+import xarray as xr
+
+import jaxce
+from jaxce.cli.fitting import estimate, status, taken
+from jaxce.cli.inputs import read_inputs
+from jaxce.cli.outputs import Outputs
+from jaxce.estimate.unknowns import slots_of
+from jaxce.workflow.fitting import POSING
+from jaxce.workflow.maps import check_fill_options
+from jaxce.workflow.problem import Problem, pose
+from jaxce.workflow.result import Fit
+from jaxce.workflow.slices import fill_slices
+
+
+def fill(
+    *,
+    output: str,
+    plot: str | None,
+    draws: int,
+    denoise: bool,
+    model: str | None,
+    slices: str | None,
+    overwrite: bool,
+    quiet: bool,
+    **options: Any,
+) -> int:
+    """Fit or load a model, fill the data, and write the maps and the figure."""
+    estimating = taken(options)
+    _check_combination(estimating, model, slices, options["replicates"])
+    outputs = Outputs(output, plot, overwrite, quiet)
+    outputs.check(inputs=[each for each in (options["path"], model) if each])
+    saved = None if model is None else jaxce.load(model)
+    data, described, files = read_inputs(
+        **options | {"replicates": slices or options["replicates"]}
+    )
+    outputs.check(data, files)
+    wanted: dict[str, Any] = {"draws": draws, "denoise": denoise, "progress": not quiet}
+    problem = _posed(data, saved, described | estimating)
+    check_fill_options(problem, draws, 0.5)
+    covariance = estimating.get("covariance")
+
+    if slices is not None:
+        dim, estimating["covariance"] = described.pop("replicates"), saved or covariance
+        result, covariance = fill_slices(data, dim, **estimating, **described, **wanted), None
+    elif saved is not None:
+        result, covariance = saved.fill(data, **estimating, **described, **wanted), saved.covariance
+    elif covariance is not None and not slots_of(covariance) and "method" not in estimating:
+        result = jaxce.fill(data, **estimating, **described, **wanted)
+    else:
+        fitted = estimate(data, progress=not quiet, **estimating, **described)
+        if not quiet:
+            click.echo(f"{fitted.summary()}\n")
+        result, covariance = fitted.fill(**wanted), None
+        if isinstance(fitted, Fit):
+            problem, covariance = fitted._own_problem(), fitted.covariance
+
+    def figure() -> Any:
+        from jaxce.workflow.figure import draw_fit
+
+        return draw_fit(problem, covariance, result)
+
+    outputs.say(_counts(problem, result))
+    result.attrs["jaxce_converged"] = int(not status())
+    outputs.write(result, figure, like=data)
+    return status()
+
+
+def _check_combination(
+    estimating: dict[str, Any], model: str | None, slices: str | None, replicates: str | None
+) -> None:
+    for name in estimating:
+        if model is not None and name != "seed":
+            flag = name.replace("_", "-")
+            raise click.UsageError(f"--{flag} does not go with --model, which is already fitted.")
+    if slices is not None and replicates is not None:
+        raise click.UsageError("Give either --slices or --replicates, not both.")
+    if slices is not None and estimating.get("method") == "mcmc":
+        raise click.UsageError("--slices does not go with --method mcmc.")
+
+
+def _posed(data: xr.DataArray, saved: Fit | None, options: dict[str, Any]) -> Problem:
+    """The data on their lattice, which finds what is wrong with them before the long work."""
+    if saved is None:
+        return pose(data, **{name: options[name] for name in POSING if name in options})
+    names = ("trend", "mean", "spacing", "mask", "replicates")
+    return saved._pose(data, **{name: options.get(name) for name in names})
+
+
+def _counts(problem: Problem, result: xr.Dataset) -> str:
+    observed, masked = int(problem.observed.sum()), int(problem.excluded.sum())
+    filled = int((result.filled.notnull() & ~result.observed).sum())
+    left = problem.values.size - observed - masked - filled
+    counts = {"masked": masked, "left unfilled": left}
+    rest = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
+    return f"Cells: {observed:,} observed, {filled:,} filled{rest}."

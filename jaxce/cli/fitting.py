@@ -1,0 +1,104 @@
+"""``jaxce fit`` and ``jaxce validate``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import jaxce
+from jaxce.cli.inputs import read_inputs
+from jaxce.cli.outputs import check_apart
+from jaxce.cli.reporting import NOT_CONVERGED, warnings_so_far
+from jaxce.io import check_target
+from jaxce.workflow.problem import ConvergenceWarning
+from jaxce.workflow.storage import as_document, as_text
+from jaxce.workflow.summary import table
+
+ESTIMATING = ("covariance", "method", "transform", "max_iterations", "seed")
+FEWEST_SWEEPS = 6
+SCORES = {
+    "cells": "Hidden cells",
+    "mae": "MAE",
+    "rmse": "RMSE",
+    "crps": "CRPS",
+    "interval_score": "Interval score",
+    "coverage": "Coverage of 95% intervals",
+}
+
+
+def taken(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the estimator's options from a command's, and return those that were given."""
+    values = {name: options.pop(name) for name in ESTIMATING}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def status() -> int:
+    """The exit status of a run that gave results."""
+    stalled = any(issubclass(kind, ConvergenceWarning) for kind in warnings_so_far().values())
+    return NOT_CONVERGED if stalled else 0
+
+
+def estimate(data: xr.DataArray, **options: Any) -> Any:
+    """A ``Fit``, or a posterior for the method "mcmc"."""
+    if options.get("method") != "mcmc":
+        return jaxce.fit(data, **options)
+    del options["method"]
+    if options.pop("replicates") is not None:
+        raise click.UsageError("--replicates does not go with --method mcmc.")
+    if sweeps := options.pop("max_iterations", None):
+        if sweeps < FEWEST_SWEEPS:
+            raise click.UsageError(f"mcmc needs --max-iterations of at least {FEWEST_SWEEPS}.")
+        options |= {"num_warmup": sweeps // 3, "num_samples": sweeps - sweeps // 3}
+    return jaxce.sample_posterior(data, **options)
+
+
+def posterior_document(posterior: Any) -> dict[str, Any]:
+    """A posterior under the keys of a fit: its medians, standard deviations and 95% intervals."""
+    pooled = {name: np.concatenate(chains) for name, chains in posterior.samples.items()}
+    return {
+        "method": "mcmc",
+        "params": {name: np.median(draws, axis=0) for name, draws in pooled.items()},
+        "stderr": {name: draws.std(axis=0) for name, draws in pooled.items()},
+        "intervals": {n: np.quantile(draws, [0.025, 0.975], axis=0) for n, draws in pooled.items()},
+        **{n: getattr(posterior, n) for n in ("r_hat", "ess", "converged", "warnings", "seed")},
+    }
+
+
+def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **options: Any) -> int:
+    """Print a fit, and save it if asked."""
+    estimating = taken(options)
+    if output is not None:
+        if estimating.get("method") == "mcmc":
+            raise click.UsageError("-o saves one fit, and --method mcmc gives a posterior.")
+        if Path(output).suffix.lower() != ".json":
+            raise ValueError(f"Cannot write {output}: a fit is saved with the ending .json.")
+        check_target(output, overwrite=overwrite)
+    data, described, files = read_inputs(**options)
+    if output is not None:
+        check_apart(output, files)
+    result = estimate(data, progress=not quiet, **estimating, **described)
+    if output is not None:
+        result.save(output, overwrite=overwrite)
+    document = posterior_document if estimating.get("method") == "mcmc" else as_document
+    click.echo(as_text(document(result)) if as_json else result.summary())
+    return status()
+
+
+def validate(*, as_json: bool, quiet: bool, **options: Any) -> int:
+    """Print the scores of a fill of hidden data."""
+    estimating = taken(options)
+    data, described, _ = read_inputs(**options)
+    scores = jaxce.validate(data, progress=not quiet, **estimating, **described)
+    click.echo(as_text(scores | {"converged": not status()}) if as_json else score_table(scores))
+    return status()
+
+
+def score_table(scores: dict[str, float]) -> str:
+    """The scores for reading."""
+    rows = [
+        [label, format(scores[name], "," if name == "cells" else ".4g")]
+        for name, label in SCORES.items()
+    ]
+    return "\n".join(table(rows + [["The fit", "DID NOT CONVERGE"]] * bool(status()), (0,)))

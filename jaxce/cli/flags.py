@@ -1,0 +1,152 @@
+"""The flags that several commands share."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+METHODS = ("scoring", "em", "vecchia", "whittle", "debiased", "dense")
+Decorator = Callable[[Any], Any]
+
+
+class Numbers(click.ParamType):
+    """Positive numbers such as ``512,512`` or ``512x512``."""
+
+    name = "numbers"
+
+    def __init__(self, kind: type) -> None:
+        self.kind = kind
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            numbers = tuple(map(self.kind, value.lower().replace("x", ",").split(",")))
+        except ValueError:
+            numbers = (0,)
+        if not all(0 < number < float("inf") for number in numbers):
+            kind = "whole numbers" if self.kind is int else "numbers"
+            self.fail(f"{value!r} is not positive {kind} with commas between them.", param, ctx)
+        return numbers[0] if len(numbers) == 1 else numbers
+
+
+class Expression(click.ParamType):
+    """A covariance, or None for the automatic model."""
+
+    name = "model"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from jaxce.cli.expression import parse_covariance
+
+        try:
+            return parse_covariance(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Several flags as one decorator, listed in this order by ``--help``."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def one_of(*choices: str) -> click.Choice:
+    """A choice in any case."""
+    return click.Choice(choices, case_sensitive=False)
+
+
+def _limit_cells(ctx: click.Context, _: click.Parameter, limit: float | None) -> None:
+    """The variable is what every check of a size reads, however deep it lies."""
+    if limit is not None:
+        before = os.environ.get("JAXCE_MAX_CELLS", "")
+        os.environ["JAXCE_MAX_CELLS"] = str(limit)
+        ctx.find_root().call_on_close(lambda: os.environ.update(JAXCE_MAX_CELLS=before))
+
+
+def seed(default: int | None = 0, shown: str = "0") -> Decorator:
+    """The flag ``--seed``."""
+    seeds = click.IntRange(0, 2**63 - 1)
+    text = f"Of all random numbers. Default: {shown}."
+    return click.option("--seed", type=seeds, default=default, metavar="S", help=text)
+
+
+def method(*extra: str) -> Decorator:
+    """The flag ``--method``."""
+    return click.option("--method", type=one_of(*METHODS, *extra), help="Default: scoring.")
+
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+quiet = click.option(
+    "-q", "--quiet", is_flag=True, help="Print no progress, and no fill's summary."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
+plot = click.option("--plot", metavar="FILE", help="Draw a figure: .png, .pdf, .svg or .jpg.")
+output = click.option("-o", "--output", required=True, metavar="OUT", help=".nc, .tif or .csv.")
+spacing = click.option(
+    "--spacing",
+    type=Numbers(float),
+    metavar="H[,H...]",
+    help="Between cells: one number, or one per axis. Default: by the coordinates, or 1.",
+)
+max_cells = click.option(
+    "--max-cells",
+    type=click.FloatRange(min=1),
+    metavar="N",
+    callback=_limit_cells,
+    expose_value=False,
+    help="The largest grid to accept. Default: 16,384 x 16,384.",
+)
+modelling = together(
+    click.option(
+        "--covariance",
+        type=Expression(),
+        help="auto (the default), or such as 'matern(smoothness=1.5)+nugget'. What is not given "
+        "is estimated.",
+    ),
+    click.option(
+        "--trend",
+        type=one_of("constant", "linear", "quadratic"),
+        help="Default: chosen with an automatic covariance, and else constant.",
+    ),
+    click.option(
+        "--covariate",
+        "covariates",
+        multiple=True,
+        metavar="SOURCE",
+        help="A term of the trend: a variable of IN, FILE or FILE:VARIABLE. May be repeated.",
+    ),
+    click.option(
+        "--mask",
+        metavar="SOURCE",
+        help="Non-zero at cells, such as land, that are neither data nor to be filled.",
+    ),
+    click.option("--transform", type=one_of("log", "sqrt"), help="Model the data on this scale."),
+    click.option(
+        "--replicates", metavar="DIM", help="Independent scenes that share one covariance."
+    ),
+    spacing,
+    click.option(
+        "--max-iterations",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Of the estimator. For mcmc, each chain's sweeps, of which a third warm it up.",
+    ),
+)
+reading = together(
+    click.argument("path", metavar="IN"),
+    click.option("--variable", metavar="V", help="The variable, band or column to read."),
+    click.option(
+        "--coords", metavar="Y,X", help="A table's coordinate columns; 'none' for a matrix."
+    ),
+    click.option(
+        "--nodata", type=float, multiple=True, help="A value that marks a gap. May be repeated."
+    ),
+    click.option("--encoding", help="Of a text file that is neither Unicode nor Windows-1252."),
+    click.option("--decimal", metavar="MARK", help="A table's decimal mark: '.' or ','."),
+    click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+    max_cells,
+)

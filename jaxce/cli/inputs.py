@@ -1,0 +1,106 @@
+"""From flags that name files and variables to the arguments of the everyday functions."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxce.io import read
+from jaxce.io.options import find_name
+from jaxce.observations import trend_terms
+from jaxce.workflow.geometry import locate
+
+
+class Inputs(NamedTuple):
+    """The data, the keywords that describe them, and the files that these came from."""
+
+    data: xr.DataArray
+    described: dict[str, Any]
+    files: list[str]
+
+
+def read_inputs(
+    path: str,
+    *,
+    variable: str | None,
+    trend: str | None,
+    covariates: tuple[str, ...],
+    mask: str | None,
+    replicates: str | None,
+    spacing: Any,
+    **reading: Any,
+) -> Inputs:
+    """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``."""
+    data, files = read(path, variable=variable, **reading), [path]
+
+    def layer(flag: str, source: str) -> tuple[str, xr.DataArray]:
+        file, name = _split(source)
+        if file is not None:
+            files.append(file)
+            own = {key: reading[key] for key in ("encoding", "decimal", "day_first")}
+            try:
+                return name or Path(file).stem, _renamed(read(file, variable=name, **own))
+            except ValueError as error:
+                text = str(error).replace("with --variable", f"with {flag} FILE:VARIABLE")
+                raise ValueError(text.replace("--variable", "FILE:VARIABLE")) from error
+        if source in data.coords:
+            return source, _renamed(data[source])
+        try:
+            return source, _renamed(read(path, variable=source, **reading))
+        except ValueError as error:
+            cause = str(error).replace("--variable", flag)
+            raise ValueError(
+                f"{flag} {source} is neither a file nor a variable. {cause}"
+            ) from error
+
+    described: dict[str, Any] = {"trend": trend, "spacing": spacing}
+    described["mask"] = None if mask is None else layer("--mask", mask)[1]
+    stack = None if replicates is None else _renamed(data).dims[_dimension(data, replicates)]
+    described["replicates"] = stack
+    if covariates:
+        terms = dict(layer("--covariate", source) for source in covariates)
+        if len(terms) < len(covariates):
+            raise ValueError(f"Two of the covariates {', '.join(covariates)} have one name.")
+        described["trend"] = _polynomial(_renamed(data), trend, spacing, stack) | terms
+    return Inputs(_renamed(data), described, files)
+
+
+def _split(source: str) -> tuple[str | None, str | None]:
+    """The file and the variable in FILE or FILE:VARIABLE; no file for a variable of the input."""
+    file, _, name = source.rpartition(":")
+    if _is_grid_file(source):
+        return source, None
+    return (file, name) if file and _is_grid_file(file) else (None, source)
+
+
+def _is_grid_file(text: str) -> bool:
+    """A folder that merely shares a variable's name does not count, but a Zarr store does."""
+    path = Path(text).expanduser()
+    return path.is_file() or (path.is_dir() and bool(path.suffix))
+
+
+def _renamed(data: xr.DataArray) -> xr.DataArray:
+    """An earlier output's dimension "draw" gets out of the way of the new one's."""
+    return data.rename(draw="input_draw") if "draw" in {*data.dims, *data.coords} else data
+
+
+def _dimension(data: xr.DataArray, wanted: str) -> int:
+    """The number of a dimension, from its name or its number."""
+    names = [str(dim) for dim in data.dims]
+    number = find_name(wanted, names)
+    if number is None and wanted.isdecimal() and int(wanted) < data.ndim:
+        return int(wanted)
+    if number is None:
+        raise ValueError(f"The data have no dimension {wanted!r}; they have {', '.join(names)}.")
+    return number
+
+
+def _polynomial(data: xr.DataArray, trend: str | None, spacing: Any, stack: Any) -> dict[str, Any]:
+    """A polynomial trend's terms as covariates, so that others can go beside them."""
+    geometry = locate(data, spacing=spacing, stack=stack)
+    return {
+        name: geometry.wrap(np.broadcast_to(term, geometry.values.shape))
+        for name, term in trend_terms(trend, geometry.grid).items()
+        if name != "mean"
+    }

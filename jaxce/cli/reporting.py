@@ -1,0 +1,88 @@
+"""Errors and warnings as single lines, and the exit status."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
+_SEEN = "jaxce.warnings"
+_EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError)
+# The library's messages name Python keywords. Here the remedy is a flag.
+_AS_FLAGS = {
+    r"these data's as trend=": "these data's with --covariate",
+    r"with JAXCE_MAX_CELLS": "with --max-cells",
+    r"Raise memory_limit, add": "Add",
+    r"approximate=True": "--approximate",
+    r"max_iterations=": "--max-iterations",
+    r"Raise (num_warmup and )?num_samples": "Raise --max-iterations",
+    r"Pass embedding=": "In Python, pass embedding=",
+    r" without embedding=": "",
+    r'\b(method|transform)="(\w+)"': r"--\1 \2",
+    r"\b(spacing|replicates|mask)=(?!\S)": r"--\1",
+    r"as separate scenes": "as separate scenes (--replicates or --slices)",
+    r"with jaxce\.(fit)": r"with jaxce \1",
+}
+
+
+def report(kind: str, message: object) -> None:
+    """Print one line on standard error, clear of any progress bar."""
+    from tqdm import tqdm
+
+    text = " ".join(str(message).split())
+    for keyword, flag in _AS_FLAGS.items():
+        text = re.sub(keyword, flag, text)
+    tqdm.write(f"{kind}: {text}", file=sys.stderr)
+
+
+def warnings_so_far() -> dict[str, type[Warning]]:
+    """The messages that this run has shown, with their categories."""
+    return click.get_current_context().meta.setdefault(_SEEN, {})
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if str(message) not in warnings_so_far():
+        warnings_so_far()[str(message)] = category
+        report("Warning", message)
+
+
+class PlainGroup(click.Group):
+    """Commands that end in one line and a status, and never in a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except KeyboardInterrupt:
+                raise click.Abort from None
+            except EOFError as error:  # click would take it for Ctrl-D at a prompt.
+                raise OSError(f"A file ends too early: {error}") from error
+
+    def main(  # type: ignore[override]
+        self, args: Sequence[str] | None = None, prog_name: str | None = None, **extra: Any
+    ) -> NoReturn:
+        try:
+            status = super().main(args, prog_name or self.name, standalone_mode=False, **extra)
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            status = error.exit_code
+        except click.ClickException as error:
+            report("Error", error.format_message())
+            status = error.exit_code
+        except click.Abort:
+            report("Error", "Interrupted.")
+            status = INTERRUPTED
+        except Exception as error:
+            if os.environ.get("JAXCE_TRACEBACK"):
+                raise
+            unexpected = f"{error!r}. This is a fault in jaxce; JAXCE_TRACEBACK=1 shows where."
+            expected = isinstance(error, _EXPECTED)
+            report("Error", (str(error) or type(error).__name__) if expected else unexpected)
+            status = FAILED
+        sys.exit(status or 0)
