@@ -49,7 +49,8 @@ def simulate(
     """Zero-mean Gaussian fields with exactly this covariance, differentiable in its parameters.
 
     Each pair of fields is the real and the imaginary part of ``FFT(sqrt(eigenvalues / cells) *
-    complex noise)``, cut to the grid. Memory beyond the result does not grow with ``num``.
+    complex noise)``, cut to the grid; a single field takes a real transform. Memory beyond the
+    result does not grow with ``num``.
 
     Args:
         num: The result has shape ``(num, *grid.shape)``; without it, ``grid.shape``.

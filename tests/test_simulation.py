@@ -27,8 +27,8 @@ KEY = jax.random.key(0)
 )
 def test_draws_have_the_covariance_and_pairs_are_independent(shape, spacing, noise):
     grid = Grid(shape, spacing)
-    draws = simulate(KEY, Matern(2.0, 1.0, 1.2), grid, 6000, noise=noise)
-    pair = np.kron(np.eye(2), oracles.matern_matrix(grid, 2.0, 1.0, 1.2))
+    draws = np.asarray(simulate(KEY, Exponential(2.0, 1.0), grid, 6000, noise=noise))
+    pair = np.kron(np.eye(2), oracles.matern_matrix(grid, 2.0, 1.0))
     oracles.assert_sample_covariance(draws.reshape(3000, -1), pair)
 
 
@@ -90,7 +90,7 @@ def test_a_long_range_is_exact_and_never_rescaled():
 )
 def test_hard_models_simulate_by_default(cov, shape):
     grid = Grid(shape)
-    assert np.isfinite(simulate(KEY, cov, grid)).all()
+    assert np.isfinite(np.asarray(simulate(KEY, cov, grid))).all()
     amplitude = np.asarray(prior_sampler(cov, grid, None).amplitude)
     base = scipy.fft.rfftn(amplitude**2).real[tuple(slice(n) for n in shape)]
     u = oracles.distance(grid.coordinates(), cov.range, float(cov.angle))

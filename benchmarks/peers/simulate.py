@@ -1,6 +1,7 @@
 """Exponential fields from one package: `simulate.py PACKAGE SIDE RANGE COUNT`.
 
-Prints, as JSON, the median seconds of COUNT draws after the first, and their semivariogram.
+Prints, as JSON, when the first call ended, and the median seconds per draw and the semivariogram
+of COUNT more.
 """
 
 import itertools
@@ -19,13 +20,11 @@ Draw = Callable[[int], np.ndarray]
 
 
 def parafields(side: int, length: float) -> Draw:
-    """The field object is kept, so that its eigenvalues are found once; ziggurat is fastest."""
+    """The field object is kept, so that its eigenvalues are found only once."""
     import parafields
 
     extent = (float(side),) * 2
-    field = parafields.generate_field(
-        (side, side), extent, corrLength=length, seed=0, distribution_algorithm="ziggurat"
-    )
+    field = parafields.generate_field((side, side), extent, corrLength=length, seed=0)
 
     def draw(seed: int) -> np.ndarray:
         if seed:
@@ -44,7 +43,7 @@ def gaussianfft(side: int, length: float) -> Draw:
     return lambda _: gaussianfft.simulate(variogram, side, 1.0, side, 1.0).reshape(side, side)
 
 
-def jaxce(side: int, length: float, num: int | None = None, noise: str = "single") -> Draw:
+def jaxce(side: int, length: float, num: int | None = None) -> Draw:
     """One whole call of ``simulate`` each time, with the result in NumPy."""
     import jax
 
@@ -54,7 +53,7 @@ def jaxce(side: int, length: float, num: int | None = None, noise: str = "single
 
     def draw(seed: int) -> np.ndarray:
         cov, grid = jaxce.Exponential(1.0, length), jaxce.Grid((side, side))
-        return np.asarray(jaxce.simulate(jax.random.key(seed), cov, grid, num, noise=noise))
+        return np.asarray(jaxce.simulate(jax.random.key(seed), cov, grid, num))
 
     return draw
 
@@ -64,14 +63,13 @@ PACKAGES: dict[str, Callable[[int, float], Draw]] = {
     "gaussianfft": gaussianfft,
     "jaxce": jaxce,
     "jaxce-batch": lambda *model: jaxce(*model, BATCH),
-    "jaxce-batch-double": lambda *model: jaxce(*model, BATCH, "double"),
 }
 
 
 def main(package: str, side: str, length: str, count: str) -> None:
     draw = PACKAGES[package](int(side), float(length))
     assert draw(0).dtype == np.float64
-    seconds, semivariograms = [], []
+    first, seconds, semivariograms = time.time(), [], []
     for seed in range(1, int(count) + 1):
         start = time.perf_counter()
         fields = draw(seed).reshape(-1, int(side), int(side))
@@ -80,8 +78,8 @@ def main(package: str, side: str, length: str, count: str) -> None:
         semivariograms.append([np.mean((z[:, lag:] - z[:, :-lag]) ** 2) / 2 for lag, z in pairs])
     if seconds:
         means = np.mean(semivariograms, axis=0).reshape(-1, 2).tolist()
-        semivariogram = list(zip(LAGS, means, strict=True))
-        print(json.dumps({"seconds": statistics.median(seconds), "semivariogram": semivariogram}))
+        result = {"first": first, "seconds": statistics.median(seconds)}
+        print(json.dumps({**result, "semivariogram": list(zip(LAGS, means, strict=True))}))
 
 
 if __name__ == "__main__":

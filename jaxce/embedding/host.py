@@ -7,12 +7,12 @@ import functools
 import math
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.fft
 
 from jaxce.arrays import cast
+from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, QuasiMatern, Radial
 from jaxce.covariance.periodic import periodic_sum
 from jaxce.embedding.base import fold, lag_table, lags_within, periods_of
@@ -26,13 +26,13 @@ Shape = tuple[int, ...]
 RUNS, RUN_LENGTH = 2048, 32  # One tile of lags: so many runs of cells along the last axis.
 
 
-@eqx.filter_jit
+@compiled
 def table_within(cov: Covariance, grid: Grid, reach: Shape) -> jax.Array:
     """The covariance at all lags up to ``reach``."""
     return lag_table(cast(cov, np.float64), grid, lags_within(reach, grid))
 
 
-@eqx.filter_jit
+@compiled
 def tile(cov: Covariance | Continued, lags: list) -> jax.Array:
     """The covariance on one tile. Its shape is fixed, so one program serves all grids."""
     return cast(cov, np.float64).on_mesh(lags)

@@ -99,6 +99,6 @@ class Search:
 
 
 def memory_for(shape: Shape, grid: Grid) -> float:
-    """Roughly the peak bytes of trying a torus and then drawing from it."""
+    """Roughly the peak bytes of trying a torus and then drawing from it, for a rotated model."""
     window = math.prod(max(2 * (m - n), m) for m, n in zip(shape, grid.shape, strict=True))
     return 24.0 * window + 24.0 * math.prod(shape)

@@ -63,9 +63,13 @@ def test_quasi_matern_is_the_transform_of_its_spectrum():
     half = np.sin(np.pi * np.arange(size) / size) ** 2
     base = np.fft.ifft2((1 + 36 * half[:, None] + 9 * half) ** -1.7).real
     lags = np.array([[0, 0], [1, 0], [3, -2], [20, 1], [70, 0]])
-    np.testing.assert_allclose(cov(lags), 2 * base[tuple(lags.T)] / base[0, 0], atol=1e-8)
+    np.testing.assert_allclose(
+        jax.jit(cov.__call__)(lags), 2 * base[tuple(lags.T)] / base[0, 0], atol=1e-8
+    )
     exact = jaxce.embed(cov, jaxce.Grid((30, 30)), jaxce.Standard(2.0))
-    np.testing.assert_allclose(exact.base[:30, :30], 2 * base[:30, :30] / base[0, 0], atol=1e-8)
+    np.testing.assert_allclose(
+        np.asarray(exact.base)[:30, :30], 2 * base[:30, :30] / base[0, 0], atol=1e-8
+    )
 
 
 class ByLattice(jaxce.Covariance):
@@ -88,7 +92,8 @@ class ByFormula(jaxce.Covariance):
 def test_a_users_family_needs_one_method(family):
     grid = jaxce.Grid((5, 4))
     expected = 0.6 ** np.abs(oracles.points((5, 4))[:, None] - oracles.points((5, 4))).sum(-1)
-    np.testing.assert_allclose(jaxce.dense_covariance(family(0.6), grid), expected, atol=1e-12)
+    matrix = jax.jit(jaxce.dense_covariance)(family(0.6), grid)
+    np.testing.assert_allclose(matrix, expected, atol=1e-12)
     wrapped = oracles.wrapped_base(lambda h: 0.6 ** np.abs(h).sum(-1), (20, 16))
     base = jaxce.embed(family(0.6), grid, jaxce.Wrapped(4)).base
     np.testing.assert_allclose(base, wrapped, atol=1e-9)

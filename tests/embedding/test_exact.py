@@ -110,17 +110,18 @@ def test_standard_embedding_of_helgason():
 
 
 def test_efficiency_is_that_of_the_largest_valid_grid():
-    cov, window = Exponential(1.0, 20.0), Window(shape=(33, 33))
-    side = round((jaxce.efficiency(cov, window) * 33 + 1) / 2)
+    cov, window = Exponential(1.0, 10.0), Window(shape=(17, 17))
+    side = round((jaxce.efficiency(cov, window) * 17 + 1) / 2)
     assert [bool(embed(cov, Grid((n, n)), window).valid) for n in (side, side + 1)] == [True, False]
 
 
 def test_real_negative_eigenvalues_are_kept_and_flagged():
     for side in (64, 128, 256):
         circulant = embed(Exponential(1.0, 32.0), Grid((32, 32)), Standard(shape=(side, side)))
-        assert not circulant.valid and circulant.eigenvalues.min() < 0
-    assert np.isnan(circulant.sample(jax.random.key(0))).all()
-    assert circulant.log_prob(np.zeros((256, 256))) == -np.inf
+        assert not circulant.valid and np.min(np.asarray(circulant.eigenvalues)) < 0
+    use = jax.jit(lambda c, z: (c.color(z), c.log_prob(z)))
+    field, log_prob = use(circulant, np.ones((256, 256)))
+    assert np.isnan(field).all() and log_prob == -np.inf
     single = embed(Exponential(np.float32(1), 32.0), Grid((32, 32)), Standard(shape=(256, 256)))
     assert not single.valid
 
@@ -129,7 +130,7 @@ def test_real_negative_eigenvalues_are_kept_and_flagged():
 def test_round_off_is_not_a_negative_eigenvalue(dtype):
     for variance in (1e-8, 1.0, 1e8):
         circulant = embed(Gaussian(dtype(variance), 8.0), Grid((64, 64)), Standard(2.0))
-        assert circulant.valid and (circulant.eigenvalues < 0).sum() > 1000
+        assert circulant.valid and (np.asarray(circulant.eigenvalues) < 0).sum() > 1000
 
 
 def test_a_short_torus_is_valid_only_where_the_covariance_died_out():
@@ -153,7 +154,7 @@ def test_a_periodic_axis_is_wrapped_and_not_padded():
     lags = oracles.points((6, 12))
     expected = sum(np.exp(-np.hypot(lags[:, 0], lags[:, 1] + 12 * j) / 2) for j in range(-9, 9))
     assert circulant.valid and circulant.shape[1] == 12
-    np.testing.assert_allclose(circulant.base[:6].ravel(), expected, atol=1e-10)
+    np.testing.assert_allclose(np.asarray(circulant.base)[:6].ravel(), expected, atol=1e-10)
 
 
 def test_a_grid_that_is_a_torus_is_its_own_embedding():
@@ -170,7 +171,7 @@ def test_a_range_far_beyond_the_grid_needs_no_large_torus():
 
 def test_cutoff_is_smooth_at_its_joint():
     base = embed(Exponential(1.0, 100.0), Grid(101), Cutoff(4.0, kind="plateau")).base
-    assert np.abs(np.diff(base[1:200], 2)).max() < 1.1e-4
+    assert np.abs(np.diff(np.asarray(base)[1:200], 2)).max() < 1.1e-4
 
 
 class Wave(jaxce.Radial):

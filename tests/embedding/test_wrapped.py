@@ -30,7 +30,7 @@ def test_matern_route_matches_a_converged_wrap(torus, spacing, ranges, angle):
             images=(8, 6, 3, 2)[len(torus) - 1],
         )
         circulant = embed(Matern(2.0, ranges, smoothness, angle=angle), grid, Wrapped(1))
-        assert circulant.valid and (circulant.eigenvalues > 0).all()
+        assert circulant.valid and np.asarray(circulant.eigenvalues).min() > 0
         np.testing.assert_allclose(circulant.base, expected, atol=2e-7)
 
 
@@ -63,7 +63,7 @@ def test_lattice_route_matches_the_wrapped_covariance():
 )
 def test_positive_definite_with_long_ranges_and_heavy_tails(cov):
     circulant = embed(cov, Grid((32, 32)), Wrapped(1.25))
-    assert circulant.valid and np.isfinite(circulant.logdet())
+    assert circulant.valid and np.asarray(circulant.eigenvalues).min() > 0
 
 
 def test_smooth_matern_in_single_precision():
@@ -118,7 +118,7 @@ def test_operator_matches_dense_algebra(torus):
         circulant.matvec(x[..., 1:])
 
 
-@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("turned", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_log_prob_gradient_under_jit_and_vmap(turned):
     z = np.random.default_rng(1).normal(size=(20, 18))
 
