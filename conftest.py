@@ -13,7 +13,8 @@ import pytest
 import jaxce
 
 # The suite's time goes to compilation, and its small problems gain nothing from optimised code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+quick = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + quick)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 

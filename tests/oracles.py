@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.special
 
 
@@ -94,3 +95,14 @@ def assert_sample_covariance(draws, matrix):
     variances = np.maximum(np.diag(matrix), 0)
     error = np.sqrt((np.outer(variances, variances) + matrix**2) / len(draws))
     assert (np.abs(draws.T @ draws / len(draws) - matrix) <= 5 * error + 1e-9).all()
+
+
+def dense_maximum(matrix_at, start, data, design=None, restricted=False):
+    """The maximum over positive parameters, its value, and the Hessian's standard errors."""
+
+    def loss(logs):
+        return -log_likelihood(matrix_at(np.exp(logs)), data, design, restricted)
+
+    best = scipy.optimize.minimize(loss, np.log(start), method="BFGS", options={"gtol": 1e-4})
+    hessian = finite_gradient(lambda x: finite_gradient(loss, x, 1e-3), best.x, 1e-3)
+    return np.exp(best.x), -best.fun, np.exp(best.x) * np.sqrt(np.diag(np.linalg.inv(hessian)))

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxce.arrays import cast
+from jaxce.compilation import compiled
 from jaxce.dense import check_dense
 from jaxce.embedding.circulant import periodogram
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
@@ -29,7 +30,7 @@ def summed(parts: tuple[Array, ...]) -> Evaluation:
     return Evaluation(value, 0 * value, score, information, 0 * information, *parts[3:])
 
 
-@eqx.filter_jit
+@compiled
 def evaluate_dense(
     operator: Operator, tangents: Operator, scenes: Observations, restricted: bool
 ) -> Evaluation:
@@ -110,7 +111,7 @@ class Spectral(eqx.Module):
         return self.share * pairings(spectra, self.slopes, self.weights.shape) / 2
 
 
-@eqx.filter_jit
+@compiled
 def evaluate_whittle(task: Task, x: Array, taper: float, debiased: bool) -> Evaluation:
     """Whittle's value, score and information, after an ordinary least squares trend."""
 
@@ -144,7 +145,7 @@ def maximise_whittle(
     return ascend(evaluate, task.unknowns, start, task.blank(), **options)
 
 
-@eqx.filter_jit
+@compiled
 def whittle_variability(
     task: Task, x: Array, sampler: Sampler, key: Array, taper: float, debiased: bool
 ) -> tuple[Array, Array]:

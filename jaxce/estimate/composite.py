@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax import Array
 
+from jaxce.compilation import compiled
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
 from jaxce.estimate.task import Task
 from jaxce.likelihood.vecchia import Rows, composite, innovations
@@ -43,7 +43,7 @@ def inclusion_chances(count: int, size: int) -> np.ndarray:
     return np.minimum(1, level / np.arange(1, count + 1))
 
 
-@eqx.filter_jit
+@compiled
 def evaluate_rows(
     operator: Operator, tangents: Operator, scenes: Observations, rows: Rows, restricted: bool
 ) -> Evaluation:

@@ -9,7 +9,6 @@ draws each time, until the Monte Carlo error of the average is small enough.
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ import optax
 from jax import Array
 
 from jaxce.arrays import branch, cast, concrete, namespace, select
+from jaxce.compilation import compiled
 from jaxce.embedding import Circulant
 from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.estimate.ascent import (
@@ -72,7 +72,7 @@ def circulant_at(task: Task, x: Array) -> Circulant:
     return Circulant(built.eigenvalues, built.valid & (built.eigenvalues > 0).all(), built.shape)
 
 
-@eqx.filter_jit
+@compiled
 def linearise(task: Task, x: Array) -> tuple[Circulant, Array, Toeplitz]:
     """The circulant, the derivatives of its log eigenvalues, and its block on the grid."""
     circulant, tangents = pushed_forward(lambda x: circulant_at(task, x), x)
@@ -80,7 +80,7 @@ def linearise(task: Task, x: Array) -> tuple[Circulant, Array, Toeplitz]:
     return circulant, slopes, Toeplitz.within(circulant, task.grid)
 
 
-@eqx.filter_jit
+@compiled
 def em_step(
     task: Task,
     x: Array,

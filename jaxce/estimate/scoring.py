@@ -4,13 +4,13 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import branch, is_traced
+from jaxce.arrays import branch, is_traced, namespace
+from jaxce.compilation import compiled
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
 from jaxce.estimate.task import Task
 from jaxce.likelihood.exact import Solved, control_terms, mean_and_error, score_terms, solve_scene
@@ -50,19 +50,18 @@ def average_information(system: Whitened, directions: Array, trend_weights: Arra
     return (system.gram(directions) - explained @ explained.T) / 2
 
 
-@eqx.filter_jit
+@compiled
 def factorise(operator: Operator, observed: Array, tables: Array) -> Vecchia:
     """The Vecchia factor of each scene."""
     return jax.lax.map(lambda each: Vecchia.of(operator, *each), (observed, tables))
 
 
-@eqx.filter_jit
+@compiled
 def solve_scenes(
     operator: Operator,
     factors: Vecchia,
     scenes: Observations,
-    key: Array,
-    probes: int,
+    signs: Array,
     restricted: bool,
 ) -> tuple[Solved, Array, Array]:
     """Each scene's solves, and the total log-likelihood with its error; NaN if a solve failed."""
@@ -70,14 +69,14 @@ def solve_scenes(
 
     def one(each: tuple[Vecchia, Observations, Array]) -> Solved:
         system = Whitened(operator, each[0])
-        return solve_scene(system, *each[1:], probes, restricted, tolerance, MAX_SOLVER_ITERATIONS)
+        return solve_scene(system, *each[1:], restricted, tolerance, MAX_SOLVER_ITERATIONS)
 
-    solved = jax.lax.map(one, (factors, scenes, jax.random.split(key, len(scenes.observed))))
+    solved = jax.lax.map(one, (factors, scenes, signs))
     value, error = mean_and_error(solved.values.sum(axis=0))
     return solved, jnp.where(solved.info.converged.all(), value, jnp.nan), error
 
 
-@eqx.filter_jit
+@compiled
 def control_variates(
     operator: Operator, tangents: Operator, factors: Vecchia, solved: Solved, tables: Array
 ) -> Array:
@@ -91,7 +90,7 @@ def control_variates(
     return jax.lax.map(one, (factors, solved, tables)).sum(axis=0)
 
 
-@eqx.filter_jit
+@compiled
 def derivatives(
     operator: Operator,
     tangents: Operator,
@@ -117,9 +116,7 @@ def derivatives(
     return scores.mean(axis=1), information.sum(axis=0), noise, *trend
 
 
-def evaluate(
-    task: Task, key: Array, probes: int, x: Any, lagged: Lagged
-) -> tuple[Evaluation, Lagged]:
+def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluation, Lagged]:
     """The exact log-likelihood at ``x``. The same probes serve every point."""
     operator, tangents = task.linearised(x)
     scenes, tables = task.scenes, task.neighbours.table
@@ -127,14 +124,16 @@ def evaluate(
     factors = branch(
         stale, lambda: factorise(operator, scenes.observed, tables), lambda: lagged.factors
     )
-    solved, value, error = solve_scenes(operator, factors, scenes, key, probes, task.restricted)
+    solved, value, error = solve_scenes(operator, factors, scenes, signs, task.restricted)
     lagged = branch(
         stale,
         lambda: Lagged(x, factors, control_variates(operator, tangents, factors, solved, tables)),
         lambda: lagged,
     )
     # After a failed solve the control variate is not sound, and must not be kept.
-    lagged = lagged._replace(x=branch(value == value, lambda: lagged.x, lambda: x * np.nan))
+    lagged = lagged._replace(
+        x=branch(namespace(value).isfinite(value), lambda: lagged.x, lambda: x * np.nan)
+    )
     rest = derivatives(operator, tangents, lagged, scenes, solved, task.restricted)
     return Evaluation(value, error, *rest), lagged
 
@@ -142,22 +141,24 @@ def evaluate(
 def maximise_exactly(
     task: Task,
     start: Any,
-    key: Array,
+    signs: Array,
     *,
-    probes: int | None = None,
     tolerance: float = 0.002,
     max_iterations: int = 60,
     loop: Loop = jax.lax.while_loop,
 ) -> Ascent:
-    """Ascend the exact log-likelihood. The default tolerance is 0.06 of a standard error."""
-    step = functools.partial(evaluate, task, key, probes or default_probes(task.grid.size))
+    """Ascend the exact log-likelihood. The default tolerance is 0.06 of a standard error.
+
+    ``signs`` are the random probes, of shape ``(scenes, cells, probes)``.
+    """
+    step = functools.partial(evaluate, task, signs)
     lagged = Lagged(start * np.nan, None, None)
     if loop is jax.lax.while_loop or is_traced((task, start)):
         shapes = jax.eval_shape(
             lambda x: factorise(task.linearised(x)[0], task.scenes.observed, task.neighbours.table),
             start,
         )
-        controls = jnp.zeros((len(start), step.args[2]), start.dtype)
+        controls = jnp.zeros((len(start), signs.shape[-1]), start.dtype)
         lagged = Lagged(lagged.x, jax.tree.map(jnp.zeros_like, shapes), controls)
     return ascend(
         step,

@@ -80,15 +80,14 @@ def gaussian_log_density(
 def solve_scene(
     system: Whitened,
     scene: Observations,
-    key: Array,
-    probes: int,
+    signs: Array,
     restricted: bool,
     tolerance: Array | float,
     max_iterations: Array | int = MAX_ITERATIONS,
 ) -> Solved:
-    """Solve for the data, the trend and the probes together."""
+    """Solve for the data, the trend and the probes' ``signs``, ``(cells, probes)``, together."""
     factor, width, dtype = system.factor, scene.columns.shape[1], scene.columns.dtype
-    signs = jax.random.rademacher(key, (len(scene.observed), probes), jnp.int8)
+    probes = signs.shape[1]
     signs = jnp.where(scene.observed[:, None], signs, 0).astype(dtype)
     white = factor.whiten(scene.masked)
     solution, info, recurrence = system.solve(
@@ -212,10 +211,10 @@ def evaluated(
 ) -> tuple[Array, LikelihoodInfo]:
     """``log_likelihood`` after its checks and its work on the host."""
     operator = grid_operator(cast(cov, scenes.columns.dtype), grid, embedding)
-    settings = Settings(probes, restricted, tolerance, max_iterations)
+    settings = Settings(restricted, tolerance, max_iterations)
     values, info = jax.lax.map(
         lambda each: scene_log_likelihood(settings, operator, *each),
-        (scenes, tables, jax.random.split(key, len(tables))),
+        (scenes, tables, jax.random.rademacher(key, (*tables.shape[:2], probes), jnp.int8)),
     )
     return values.sum(), LikelihoodInfo(jnp.linalg.norm(info.error), *SolveInfo(*info[1:]).worst())
 
@@ -223,7 +222,6 @@ def evaluated(
 class Settings(NamedTuple):
     """The static options of ``solve_scene``."""
 
-    probes: int
     restricted: bool
     tolerance: float
     max_iterations: int
@@ -237,19 +235,19 @@ def reported(solved: Solved) -> tuple[Array, LikelihoodInfo]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def scene_log_likelihood(
-    settings: Settings, operator: Operator, scene: Observations, table: Array, key: Array
+    settings: Settings, operator: Operator, scene: Observations, table: Array, signs: Array
 ) -> tuple[Array, LikelihoodInfo]:
     """One scene's log-likelihood."""
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
-    return reported(solve_scene(system, scene, key, *settings))
+    return reported(solve_scene(system, scene, signs, *settings))
 
 
 @scene_log_likelihood.defjvp
 def scene_log_likelihood_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple:
     """The derivative reuses the value's solves."""
-    operator, scene, table, key = primals
+    operator, scene, table, signs = primals
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
-    solved = solve_scene(system, scene, key, *settings)
+    solved = solve_scene(system, scene, signs, *settings)
     value, info = reported(solved)
 
     def surrogate(operator: Operator, columns: Array) -> Array:

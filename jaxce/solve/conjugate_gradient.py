@@ -49,6 +49,7 @@ class State(NamedTuple):
     active: Array
     iterations: Array
     recurrence: Recurrence
+    finished: Array
 
 
 def default_tolerance(dtype: np.dtype) -> float:
@@ -87,32 +88,38 @@ def conjugate_gradient(
     rhs_square = column_dots(rhs, rhs)
 
     def step(state: State) -> State:
+        # The running residual keeps falling after round-off has stopped the true one, so a last
+        # pass multiplies the solution itself. Being the same product, it is compiled only once.
+        number = state.iterations.max()
+        last = ~state.active.any() | (number >= max_iterations)
+        working = state.active & ~last
         z = state.residual if precondition is None else precondition(state.residual)
         weighted_square = column_dots(state.residual, z)
-        beta = jnp.where(state.active, quotient(weighted_square, state.weighted_square), 0)
-        direction = z + beta * state.direction
+        beta = jnp.where(working, quotient(weighted_square, state.weighted_square), 0)
+        direction = jnp.where(last, state.solution, z + beta * state.direction)
         image = matvec(direction)
-        alpha = jnp.where(state.active, quotient(weighted_square, column_dots(direction, image)), 0)
+        alpha = jnp.where(working, quotient(weighted_square, column_dots(direction, image)), 0)
         solution = state.solution + alpha * direction
-        residual = state.residual - alpha * image
+        residual = jnp.where(last, rhs - image, state.residual - alpha * image)
         unsolved = column_dots(residual, residual) > (0.9 * tolerance) ** 2 * rhs_square
         if precondition is not None:
             energy = jnp.abs(column_dots(rhs, solution))
             unsolved |= alpha * weighted_square > (20 * tolerance) ** 2 * energy
-        number = state.iterations.max()
         recurrence = Recurrence(
             state.recurrence.alphas.at[number].set(alpha, mode="drop"),
             state.recurrence.betas.at[number].set(beta, mode="drop"),
         )
         # A step that is not positive means an indefinite matrix or NaN: going on cannot help.
-        active = unsolved & (alpha > 0)
-        iterations = state.iterations + state.active
-        return State(solution, residual, direction, weighted_square, active, iterations, recurrence)
+        active = jnp.where(last, state.active, unsolved & (alpha > 0))
+        iterations = state.iterations + working
+        return State(
+            solution, residual, direction, weighted_square, active, iterations, recurrence, last
+        )
 
     zeros, unused = jnp.zeros_like(rhs), jnp.zeros((RECORDED_STEPS, len(scale)), rhs.dtype)
     start = zeros if guess is None else quotient(jnp.nan_to_num(guess), scale)
     final = jax.lax.while_loop(
-        lambda state: state.active.any() & (state.iterations.max() < max_iterations),
+        lambda state: ~state.finished,
         step,
         State(
             solution=start,
@@ -122,10 +129,9 @@ def conjugate_gradient(
             active=rhs_square != 0,
             iterations=jnp.zeros(len(scale), jnp.int32),
             recurrence=Recurrence(unused, unused),
+            finished=jnp.bool_(False),
         ),
     )
-    # The running residual keeps falling after round-off has stopped the true one.
-    error = rhs - matvec(final.solution)
-    residual = jnp.sqrt(quotient(column_dots(error, error), rhs_square))
+    residual = jnp.sqrt(quotient(column_dots(final.residual, final.residual), rhs_square))
     info = SolveInfo(final.iterations, residual, ~final.active & (residual <= tolerance))
     return final.solution * scale, info, final.recurrence

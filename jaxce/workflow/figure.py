@@ -128,7 +128,8 @@ def draw_maps(
     known = maps.filled.values[np.isfinite(maps.filled.values)]
     low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
     scale = {"vmin": low, "vmax": high}
-    key = "light grey: gaps" + ", dark: masked" * bool(masked.any())
+    key = "light grey: gaps" if (data.isnull() & ~masked).any() else "no gaps"
+    key += ", dark: masked" * bool(masked.any())
     plot.show_map(axes["data"], data, f"Data ({key})", masked, **scale)
     plot.show_map(axes["filled"], maps.filled, "Filled", masked, **scale)
     most = float(maps.sd.fillna(0).max()) or 1.0

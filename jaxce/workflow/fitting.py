@@ -5,11 +5,11 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 import xarray as xr
 
+from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Nugget
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
@@ -108,7 +108,7 @@ def fit(
     grid, (values, scenes) = problem.grid, problem.scenes()
     check_model(covariance or Nugget(), grid, embedding, complete=False)
     warn_of_unusable(problem, "are left out")
-    with jax.enable_x64(True), Progress(progress) as shown:
+    with everyday(values.size), Progress(progress) as shown:
         seed, key = seeded(seed)
         comparison: list[Candidate] = []
         if covariance is None:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxce.compilation import everyday
 from jaxce.conditioning import condition
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
@@ -40,7 +41,7 @@ def check_fill_options(problem: Problem, draws: int, sd_error: float) -> None:
 def conditional_maps(
     problem: Problem,
     cov: Covariance,
-    key: jax.Array,
+    seed: int,
     progress: Progress,
     *,
     draws: int = 0,
@@ -80,7 +81,9 @@ def conditional_maps(
                 f"after {int(conditional.info.iterations)} iterations. The matrix of {cov!r} is "
                 "nearly singular; add a small Nugget."
             )
-        sd_key, draw_key = jax.random.split(jax.random.fold_in(key, scene))
+        # Seeds are spawned on the host, which spares compiling JAX's key splitting.
+        seeds = np.random.default_rng([seed, scene]).integers(2**63, size=2)
+        sd_key, draw_key = map(jax.random.key, seeds.tolist())
         progress.stage("Standard deviations")
         maps.mean[scene], maps.sd[scene] = conditional.mean, conditional.sd(sd_key, error=sd_error)
         if draws:
@@ -132,9 +135,9 @@ def fill_problem(
     problem: Problem, cov: Covariance, *, seed: int | None, progress: bool, **options: Any
 ) -> xr.Dataset:
     """The result of ``fill`` for a known covariance. The options are ``conditional_maps``'s."""
-    with jax.enable_x64(True), Progress(progress) as shown:
-        seed, key = seeded(seed)
-        maps = conditional_maps(problem, cov, jax.random.fold_in(key, 1), shown, **options)
+    with everyday(problem.values.size), Progress(progress) as shown:
+        seed = seeded(seed)[0]
+        maps = conditional_maps(problem, cov, seed, shown, **options)
     attrs = {
         "jaxce_covariance": repr(cov),
         "jaxce_range_units": ", ".join(problem.geometry.units),

@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxce.compilation import everyday
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.ascent import Ascent
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle, whittle_variability
 from jaxce.estimate.composite import maximise_composite
+from jaxce.estimate.curvature import observed_information
 from jaxce.estimate.iteration import run_em
 from jaxce.estimate.scoring import default_probes, factorise, maximise_exactly, solve_scenes
 from jaxce.estimate.task import Estimate, Task
@@ -23,6 +25,7 @@ from jaxce.workflow.progress import Progress
 
 RETREATS = 8
 ENLARGEMENTS = 3
+HESSIAN_CELLS = 2**16  # On a larger grid the Hessian would cost as much as the fit.
 
 
 @dataclass
@@ -53,6 +56,20 @@ def ascended(maximise: Callable[[np.ndarray], Ascent], task: Task, x: np.ndarray
     raise singular(task, x)
 
 
+def sharpened(maximise: Callable[..., Ascent], task: Task, x: np.ndarray) -> Ascent:
+    """``ascended``, with the observed information at the maximum where that matters."""
+    state = ascended(maximise, task, x)
+    if not state.converged or task.scenes.observed.size > HESSIAN_CELLS:
+        return state
+
+    def score_at(point: np.ndarray) -> np.ndarray:
+        best = maximise(point, max_iterations=1).best
+        return best.score + 0 * best.value
+
+    information = observed_information(score_at, state.x, state.best.information, task.unknowns)
+    return state._replace(best=state.best._replace(information=information))
+
+
 def singular(task: Task, x: np.ndarray) -> ValueError:
     """The error for a model at which nothing could be solved."""
     cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
@@ -60,6 +77,13 @@ def singular(task: Task, x: np.ndarray) -> ValueError:
         f"The matrix of {task.unknowns.covariance(x)!r} is numerically singular on these "
         f"data{cause}. Add a Nugget(), or use a rougher family or a larger embedding."
     )
+
+
+def random_signs(task: Task, key: jax.Array, probes: int | None = None) -> jax.Array:
+    """The probes, drawn on the host: JAX's generator would take longer to compile than to run."""
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    shape = (*task.scenes.observed.shape, probes or default_probes(task.grid.size))
+    return jax.device_put(2 * random.integers(2, size=shape, dtype=np.int8) - 1)
 
 
 def with_likelihood(state: Ascent) -> Outcome:
@@ -71,8 +95,9 @@ def by_scoring(
     task: Task, x: np.ndarray, key: jax.Array, progress: Progress, **options: Any
 ) -> Outcome:
     """The exact maximum."""
-    maximise = functools.partial(maximise_exactly, task, key=key, loop=progress.loop, **options)
-    return with_likelihood(ascended(maximise, task, x))
+    signs = random_signs(task, key, options.pop("probes", None))
+    maximise = functools.partial(maximise_exactly, task, signs=signs, loop=progress.loop, **options)
+    return with_likelihood(sharpened(maximise, task, x))
 
 
 def by_dense(
@@ -80,7 +105,7 @@ def by_dense(
 ) -> Outcome:
     """The exact maximum, by Cholesky factors."""
     maximise = functools.partial(maximise_dense, task, loop=progress.loop, **options)
-    return with_likelihood(ascended(maximise, task, x))
+    return with_likelihood(sharpened(maximise, task, x))
 
 
 def by_vecchia(
@@ -89,7 +114,7 @@ def by_vecchia(
     """The maximum of the composite likelihood over all rows."""
     rows = Rows.all(task.scenes, task.neighbours.table)
     maximise = functools.partial(maximise_composite, task, rows=rows, loop=progress.loop, **options)
-    return Outcome(Estimate.of(ascended(maximise, task, x)))
+    return Outcome(Estimate.of(sharpened(maximise, task, x)))
 
 
 def by_whittle(
@@ -154,12 +179,10 @@ def by_em(task: Task, x: np.ndarray, key: jax.Array, progress: Progress, **optio
 
 def evaluate_only(task: Task, x: np.ndarray, key: jax.Array) -> Outcome:
     """The exact likelihood and the trend at a point, with no step from it."""
-    with jax.enable_x64(True):
-        operator, probes = task.linearised(x)[0], default_probes(task.grid.size)
+    with everyday(task.scenes.observed.size):
+        operator, signs = task.linearised(x)[0], random_signs(task, key)
         factors = factorise(operator, task.scenes.observed, task.neighbours.table)
-        solved, value, error = solve_scenes(
-            operator, factors, task.scenes, key, probes, task.restricted
-        )
+        solved, value, error = solve_scenes(operator, factors, task.scenes, signs, task.restricted)
         trend = jax.jit(jax.vmap(Observations.coefficients))(task.scenes, solved.regression)
     if not np.isfinite(value):
         raise singular(task, x)

@@ -87,7 +87,7 @@ def screen(model: Screened, progress: Progress) -> Screened:
     if not model.task.unknowns.slots:
         return model
     rows = sampled_rows(model.task, SAMPLED_ROWS)
-    tolerance = 0.01 * max(float(np.mean(rows.weights)), 1)
+    tolerance = 0.01 * max(float(np.asarray(rows.weights).mean()), 1)
     state = maximise_composite(
         model.task, model.x, rows, tolerance=tolerance, max_iterations=30, loop=progress.loop
     )

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.fft
 import scipy.special
 from numpy.typing import ArrayLike
 
+from jaxce.compilation import everyday
 from jaxce.covariance import Covariance
 from jaxce.workflow.fitting import POSING, fit
 from jaxce.workflow.inference import Z_95
@@ -137,11 +137,11 @@ def validate(
         raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
     rest = geometry.wrap(np.where(hidden, np.nan, geometry.values))
     fitted = fit(rest, covariance, seed=seed, progress=progress, **options)
-    with jax.enable_x64(True), Progress(progress) as shown:
+    with everyday(hidden.size), Progress(progress) as shown:
         maps = conditional_maps(
             fitted._own_problem(),
             fitted.covariance,
-            seeded(seed)[1],
+            seed,
             shown,
             embedding=options.get("embedding"),
             surroundings=fitted._surroundings,
