@@ -25,7 +25,7 @@ class Window(Tapered):
 
     Example:
         >>> cov, grid = jaxce.Exponential(1.0, 32.0), jaxce.Grid((32, 32))
-        >>> bool(jaxce.embed(cov, grid, Window(3.0)).valid)
+        >>> bool(jaxce.embed(cov, grid, Window(4.0, separable=True)).valid)
         True
     """
 
