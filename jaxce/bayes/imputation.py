@@ -1,0 +1,152 @@
+"""The Gibbs step: a draw of the whole torus given the observed cells and the parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import Tree, frequencies
+from jaxce.bayes.statements import Statement
+from jaxce.embedding import Circulant, Wrapped
+from jaxce.embedding.toeplitz import Toeplitz
+from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance
+from jaxce.solve.system import System
+from jaxce.solve.vecchia import PRODUCT_ROWS, Vecchia, in_chunks, map_rows, regress
+
+FACTOR_COST = 60.0  # A new Vecchia factor takes about as long as this many solver iterations.
+SUSPECTED_WASTE = 0.02  # The share of all iterations that is blamed on an old factor regardless.
+
+
+def when(condition: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """``function(value) if condition else value``. Unlike ``cond``, it also skips under vmap."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), function(carry[1])),
+        (condition, value),
+    )[1]
+
+
+class Cache(NamedTuple):
+    """The part of a solver that can be computed again from the rest, and is never stored."""
+
+    neighbours: Array
+    factor: Vecchia
+    ready: Array
+
+
+class Solver(NamedTuple):
+    """A preconditioner that lags behind the parameters, and is renewed once that pays.
+
+    Attributes:
+        anchor: The eigenvalues for which the factor is made.
+        fresh_iterations: What a solve took when the factor was new.
+        waste: The iterations beyond that, summed since.
+    """
+
+    anchor: Array
+    fresh_iterations: Array
+    waste: Array
+    cache: Cache
+
+    @classmethod
+    def empty(cls, statement: Statement, neighbours: Array) -> "Solver":
+        """A solver that makes its factor at the first solve."""
+        anchor = jnp.zeros([len(axis) for axis in frequencies(statement.torus)])
+        shapes = jax.eval_shape(lambda: factorise(statement, anchor, neighbours))
+        factor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        cache = Cache(neighbours, factor, jnp.asarray(False))
+        return cls(anchor, jnp.int32(0), jnp.full((), jnp.inf), cache)
+
+    def prepared(self, statement: Statement, circulant: Circulant, renew: Array) -> "Solver":
+        """The solver with a factor that is good enough for this circulant."""
+        renew |= self.waste > FACTOR_COST
+        anchor = jnp.where(renew, circulant.eigenvalues, self.anchor)
+        factor = when(
+            renew | ~self.cache.ready,
+            lambda _: factorise(statement, anchor, self.cache.neighbours),
+            self.cache.factor,
+        )
+        return Solver(
+            anchor,
+            jnp.where(renew, 0, self.fresh_iterations),
+            jnp.where(renew, 0, self.waste),
+            Cache(self.cache.neighbours, factor, jnp.asarray(True)),
+        )
+
+    def after(self, iterations: Array) -> "Solver":
+        """The solver once it has taken this many iterations."""
+        fresh = jnp.where(self.fresh_iterations == 0, iterations, self.fresh_iterations)
+        waste = self.waste + jnp.maximum(iterations - fresh, 0) + SUSPECTED_WASTE * iterations
+        return self._replace(fresh_iterations=fresh, waste=waste)
+
+    def krige(
+        self, statement: Statement, circulant: Circulant, fields: Array
+    ) -> tuple[Array, SolveInfo]:
+        """Continue fields ``(count, *grid)`` from the observed cells to ``(count, *torus)``."""
+        observed, dtype = statement.observed.ravel(), fields.dtype
+        # The posterior sharpens as the root of the number of cells, and so must the solves.
+        tolerance = jnp.minimum(0.01 / jnp.sqrt(observed.sum()), 1e-4)
+        system = System(
+            Toeplitz.within(circulant, statement.grid),
+            observed,
+            self.cache.factor,
+            jnp.maximum(tolerance, default_tolerance(dtype)).astype(dtype),
+            jnp.int32(MAX_ITERATIONS),
+        )
+        weights, info = system.solve(fields.reshape(len(fields), -1).T)
+        padded = jax.vmap(statement.pad)(weights.T.reshape(fields.shape))
+        return circulant.matvec(padded), info.worst()
+
+
+def factorise(statement: Statement, eigenvalues: Array, neighbours: Array) -> Vecchia:
+    """The Vecchia factor of the circulant with these eigenvalues."""
+    circulant = Circulant(eigenvalues, jnp.asarray(True), statement.torus)
+    operator = Toeplitz.within(circulant, statement.grid)
+    observed, cells = statement.observed.ravel(), jnp.arange(len(neighbours), dtype=jnp.int32)
+    # LAPACK shares out a batch to XLA's threads and waits for them, which never ends once every
+    # thread runs a chain. One matrix at a time is as fast on one core.
+    weights, variance = map_rows(
+        lambda *rows: regress(operator, observed, *rows), cells, neighbours, size=1
+    )
+    chunks = in_chunks(neighbours, PRODUCT_ROWS), in_chunks(weights, PRODUCT_ROWS)
+    return Vecchia(*chunks, variance, observed)
+
+
+def impute(
+    key: Array, statement: Statement, circulant: Circulant, solver: Solver
+) -> tuple[Array, SolveInfo]:
+    """The residual on the whole torus: an unconditional draw plus the kriging of its misfit."""
+    draw = circulant.sample(key)
+    correction, info = solver.krige(
+        statement, circulant, (statement.residual - statement.crop(draw))[None]
+    )
+    # A solve that broke down is reported, and must not trap the chain in NaN.
+    field = draw + jnp.where(jnp.isfinite(info.residual), correction[0], 0)
+    return with_observed(statement, field, statement.residual), info
+
+
+def with_observed(statement: Statement, field: Array, values: Array) -> Array:
+    """A field on the torus with these values of the grid at the observed cells."""
+    return jnp.where(statement.pad(statement.observed), statement.pad(values), field)
+
+
+def seam_correlation(statement: Statement, circulant: Circulant) -> Any:
+    """About the largest correlation that wrapping adds between opposite edges of the grid."""
+    grid, base, largest = statement.grid, circulant.base, jnp.zeros(())
+    if not isinstance(statement.embedding, Wrapped):
+        return largest
+    for axis in np.flatnonzero((np.array(grid.shape) > 1) & ~np.array(grid.periodic)).tolist():
+        length = statement.torus[axis]
+        gap = length - grid.shape[axis] + 1
+        # Half way round, both directions count, and each is an upper bound for a longer gap.
+        across = jnp.abs(jnp.take(base, min(gap, length // 2), axis=axis)).max()
+        largest = jnp.maximum(largest, across / (2 if gap >= length // 2 else 1))
+    return largest / base.ravel()[0]
+
+
+def is_invalid(circulant: Circulant) -> Array:
+    """Whether the embedding has no density."""
+    return ~(circulant.valid & (circulant.eigenvalues > 0).all())

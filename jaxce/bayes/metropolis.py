@@ -1,0 +1,168 @@
+"""Imputation alternating with the block Metropolis update of Stroud, Stein and Lysen."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.transforms import ExpTransform, IdentityTransform
+from numpyro.infer import init_to_median
+
+from jaxce.bayes.completion import Completed, count_directions
+from jaxce.bayes.gibbs import GibbsState, ImputationKernel, Move
+from jaxce.bayes.imputation import is_invalid
+from jaxce.bayes.statements import Statement
+from jaxce.bayes.target import Target
+from jaxce.bayes.tuning import Tuner, Tuning
+
+
+class Marginal(NamedTuple):
+    """The completed torus's likelihood with the mean and the scale integrated out (eq. 13).
+
+    Attributes:
+        squares: The generalised sum of squares.
+        level_variance: The variance of the torus's average.
+    """
+
+    log_likelihood: Array
+    squares: Array
+    level_variance: Array
+    invalid: Array
+
+
+class ImputationMetropolis(ImputationKernel):
+    """The papers' sampler for one grid, as a kernel for ``numpyro.infer.MCMC``.
+
+    After each imputation, the correlation parameters take a random-walk step whose covariance and
+    length were adapted during warm-up. The variance and the mean are drawn with them, from their
+    inverse gamma and normal conditionals, and all are accepted together. Under the priors of
+    ``paper_priors`` that is the marginal update of Stroud et al., eq. 13 and 14. Other priors
+    enter the acceptance ratio, so the posterior is always the model's own.
+
+    Args:
+        mean: The site that is the grid's constant mean, or None to integrate none out.
+        variance: The positive site to which the covariance is proportional, or several to which
+            it is so jointly, such as ``("variance", "nugget")``; or None.
+
+    The other arguments, and the results, are those of ``ImputationNUTS``.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        *,
+        mean: str | None = "mean",
+        variance: str | Sequence[str] | None = "variance",
+        target_accept_prob: float = 0.35,
+        init_strategy: Callable = init_to_median,
+        ensemble: int = 0,
+        ensemble_thinning: int = 10,
+    ) -> None:
+        super().__init__(model, target_accept_prob, init_strategy, ensemble, ensemble_thinning)
+        self.means = () if mean is None else (mean,)
+        self.variances = (variance,) if isinstance(variance, str) else tuple(variance or ())
+
+    def entries(self, target: Target, sites: Sequence[str]) -> np.ndarray:
+        """The mask of these sites in the position."""
+        parts = [np.full(shape, name in sites).ravel() for name, shape in target.shapes.items()]
+        return np.concatenate([np.zeros(0, bool), *parts])
+
+    def walking(self, target: Target) -> np.ndarray:
+        """The entries of the position that take the random walk."""
+        return np.flatnonzero(~self.entries(target, self.means + self.variances[:1]))
+
+    def tuner(self, target: Target) -> Tuner:
+        return Tuner(len(self.walking(target)), self.num_warmup, self.target_accept_prob)
+
+    def requirements(self, target: Target, position: Array) -> dict[str, Array]:
+        kinds = (
+            ("mean", self.means, IdentityTransform, "real"),
+            ("variance", self.variances, ExpTransform, "positive"),
+        )
+        for argument, sites, transform, support in kinds:
+            for site in sites:
+                if target.shapes.get(site) != () or target.supports[site] is not transform:
+                    raise ValueError(
+                        f"{argument}={site!r} must name a site that is one number and may take "
+                        f"any {support} value. Name another, or pass {argument}=None."
+                    )
+        names = list(target(position).statements)
+        if len(names) > 1 or count_directions(target, names[0]):
+            raise ValueError(
+                "ImputationMetropolis takes one grid, with a constant or a known mean. "
+                "Use ImputationNUTS."
+            )
+        level, scale = self.entries(target, self.means), self.entries(target, self.variances)
+
+        def spectrum(position: Array) -> Array:
+            return target(position).statements[names[0]].circulant().eigenvalues
+
+        moves = np.array([0 * level, level, np.log(2) * scale])
+        spectra = jax.lax.map(spectrum, position + moves)
+        means = [target(position + move).statements[names[0]].mean for move in moves]
+        expected = np.array([1, 1, 2 if self.variances else 1])
+        errors = jax.vmap(lambda a, b: jnp.abs(a / b - spectra[0]).max())(spectra, expected)
+        requirements = super().requirements(target, position)
+        message = (
+            f"The covariance must be proportional to the sites {self.variances} jointly, and the "
+            f"mean must be the site {self.means}, with neither affecting the other. Name every "
+            'variance, as in variance=("variance", "nugget"), or pass None.'
+        )
+        broken = (errors > 1e-5 * spectra[0].max()).any() | (means[2] != means[0]).any()
+        if self.means:
+            behind = target.sites_behind(lambda run: run.statements[names[0]].mean)
+            broken |= (behind != set(self.means)) | (means[0] != position[level].sum()).any()
+        return requirements | {message: ~broken}
+
+    def marginal(self, statement: Statement, torus: Completed) -> Marginal:
+        """Eq. 13 at the statement's parameters."""
+        circulant = statement.circulant()
+        invalid, origin = is_invalid(circulant), (0,) * statement.grid.ndim
+        eigenvalues = jnp.where(invalid, 1, circulant.eigenvalues)
+        ratios, logs = torus.power(statement) / eigenvalues, jnp.log(eigenvalues)
+        if self.means:
+            ratios, logs = ratios.at[origin].set(0), logs.at[origin].set(0)
+        squares = circulant.total(ratios)
+        misfit = self.freedom(statement) * jnp.log(squares) if self.variances else squares
+        value = jnp.where(invalid, -jnp.inf, -(circulant.total(logs) + misfit) / 2)
+        return Marginal(value, squares, eigenvalues[origin] / circulant.size, invalid)
+
+    def freedom(self, statement: Statement) -> int:
+        """The degrees of freedom of the sum of squares."""
+        return int(np.prod(statement.torus)) - len(self.means)
+
+    def update(
+        self, key: Array, target: Target, state: GibbsState, completed: Mapping[str, Completed]
+    ) -> tuple[Array, Tuning, Move]:
+        ((name, torus),) = completed.items()
+        walking, tuner, current = self.walking(target), self.tuner(target), state.position
+        walk_key, scale_key, level_key, accept_key = jax.random.split(key, 4)
+
+        def potential(values: Array) -> tuple[Array, Marginal]:
+            run = target(current.at[walking].set(values))
+            marginal = self.marginal(run.statements[name], torus)
+            return -run.log_prior - marginal.log_likelihood, marginal
+
+        tuning, ((energy, _), _) = tuner.measured(
+            state.tuning, state.i, jax.value_and_grad(potential, has_aux=True), current[walking]
+        )
+        root = tuning.adapter.mass_matrix_sqrt_inv
+        noise = tuning.adapter.step_size * jax.random.normal(walk_key, walking.shape)
+        proposal = current.at[walking].add(noise @ root if root.ndim > 1 else noise * root)
+        statement = target(proposal).statements[name]
+        marginal, scale = self.marginal(statement, torus), jnp.ones(())
+        if self.variances:
+            scale = marginal.squares / jax.random.chisquare(scale_key, self.freedom(statement))
+            proposal += jnp.log(scale) * self.entries(target, self.variances)
+        if self.means:
+            spread = jnp.sqrt(scale * marginal.level_variance)
+            change = torus.level + spread * jax.random.normal(level_key)
+            proposal += change * self.entries(target, self.means)
+        # The prior 1 / variance is flat in these coordinates, as the conditionals above assume.
+        ratio = energy + marginal.log_likelihood + target(proposal).log_prior
+        acceptance = jnp.where(jnp.isnan(ratio), 0, jnp.exp(jnp.minimum(ratio, 0)))
+        position = jnp.where(jax.random.uniform(accept_key) < acceptance, proposal, current)
+        tuning = tuner.adapted(tuning, state.i, acceptance, position[walking])
+        return position, tuning, Move(acceptance, 1, False, marginal.invalid)

@@ -1,0 +1,96 @@
+"""Imputation alternating with the No-U-Turn sampler."""
+
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.infer import init_to_median
+from numpyro.infer.hmc import momentum_generator
+from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
+
+from jaxce.bayes.completion import Completed
+from jaxce.bayes.gibbs import GibbsState, ImputationKernel, Move
+from jaxce.bayes.imputation import is_invalid
+from jaxce.bayes.target import Target
+from jaxce.bayes.tuning import Tuning
+from jaxce.simulation import checked_count
+
+
+class ImputationNUTS(ImputationKernel):
+    """A kernel for ``numpyro.infer.MCMC`` that finds the model's ``observe`` statements.
+
+    Each sweep draws every grid's unobserved cells from their conditional distribution, and then
+    moves all other sites by NUTS. No field is stored per draw: ``filled_map`` reads the running
+    moments. ``mcmc.get_extra_fields()`` has, per draw, ``diverging``, ``invalid_embedding``,
+    ``failed_solves``, ``solver_iterations``, ``seam_correlation``, ``num_steps`` and
+    ``accept_prob``.
+
+    Args:
+        ensemble: How many filled maps each chain keeps: the latest, ``ensemble_thinning`` sweeps
+            apart. The other arguments are those of NumPyro's ``NUTS``.
+
+    Example:
+        >>> def model(data):
+        ...     scale = numpyro.sample("range", numpyro.distributions.LogNormal(1.0, 1.0))
+        ...     jaxce.bayes.observe("scene", jaxce.Exponential(1.0, scale), grid, data)
+        >>> mcmc = MCMC(ImputationNUTS(model), num_warmup=200, num_samples=500)  # doctest: +SKIP
+        >>> mcmc.run(jax.random.key(0), data)  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        *,
+        target_accept_prob: float = 0.8,
+        max_tree_depth: int = 8,
+        init_strategy: Callable = init_to_median,
+        ensemble: int = 0,
+        ensemble_thinning: int = 10,
+    ) -> None:
+        super().__init__(model, target_accept_prob, init_strategy, ensemble, ensemble_thinning)
+        self.max_tree_depth = checked_count(max_tree_depth, "max_tree_depth")
+
+    def update(
+        self, key: Array, target: Target, state: GibbsState, completed: Mapping[str, Completed]
+    ) -> tuple[Array, Tuning, Move]:
+        def potential(position: Array) -> tuple[Array, Array]:
+            run = target(position)
+            density, invalid = run.log_prior, jnp.asarray(False)
+            for name, statement in run.statements.items():
+                circulant = statement.circulant()
+                density += circulant.periodogram_log_prob(completed[name].power(statement))
+                invalid |= is_invalid(circulant)
+            return -density, invalid
+
+        gradient = jax.jit(jax.value_and_grad(potential, has_aux=True))
+
+        # NumPyro's tree only passes the gradient along, so the embedding's verdict rides with it.
+        def leapfrog(step: Array, inverse_mass: Array, point: tuple) -> IntegratorState:
+            position, momentum, _, (slope, _) = point
+            momentum -= step / 2 * slope
+            velocity = inverse_mass @ momentum if inverse_mass.ndim > 1 else inverse_mass * momentum
+            position += step * velocity
+            (energy, invalid), slope = gradient(position)
+            return IntegratorState(position, momentum - step / 2 * slope, energy, (slope, invalid))
+
+        tuner, (momentum_key, tree_key) = self.tuner(target), jax.random.split(key)
+        tuning, ((energy, invalid), slope) = tuner.measured(
+            state.tuning, state.i, gradient, state.position
+        )
+        metric = tuning.adapter
+        momentum = momentum_generator(state.position, metric.mass_matrix_sqrt, momentum_key)
+        tree = build_tree(
+            leapfrog,
+            euclidean_kinetic_energy,
+            IntegratorState(state.position, momentum, energy, (slope, invalid)),
+            metric.inverse_mass_matrix,
+            metric.step_size,
+            tree_key,
+            max_tree_depth=self.max_tree_depth,
+        )
+        # A trajectory stops at the first invalid embedding, which is therefore one of its ends.
+        invalid = tree.z_left_grad[1] | tree.z_right_grad[1]
+        acceptance = tree.sum_accept_probs / tree.num_proposals
+        move = Move(acceptance, tree.num_proposals, tree.diverging & ~invalid, invalid)
+        return tree.z_proposal, tuner.adapted(tuning, state.i, acceptance, tree.z_proposal), move

@@ -1,0 +1,97 @@
+"""Reading a finished run: the filled map, and what went wrong."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC
+
+from jaxce.bayes.gibbs import ImputationKernel
+from jaxce.bayes.moments import Moments
+
+# A torus holds the ranges if the correlation across its padding is below this limit in all but
+# this share of the draws.
+SEAM_LIMIT = 0.05
+SEAM_SHARE = 0.05
+
+
+class FilledMap(NamedTuple):
+    """The posterior of a grid's cells, over all chains. At observed cells it is the data.
+
+    Attributes:
+        mean: With the grid's shape.
+        sd: It includes the nugget and the uncertainty of all parameters.
+        draws: The thinned ensembles, ``(draws, *grid.shape)``.
+        num_maps: How many maps went into ``mean`` and ``sd``.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    draws: np.ndarray
+    num_maps: int
+
+
+def pooled(moments: Moments, thinning: int) -> FilledMap:
+    """One map from the moments of several chains, which lie along the first axis."""
+    counts, means, squares, ensembles = map(np.asarray, moments)
+    total = int(counts.sum())
+    if total < 2:
+        raise ValueError("There is no map: fewer than two solves converged after the warm-up.")
+    # Departures from one chain are exactly 0 at the observed cells, so the data stay as they are.
+    reference = means[counts.argmax()]
+    mean = reference + np.tensordot(counts / total, means - reference, 1)
+    between = np.tensordot(counts, (means - mean) ** 2, 1)
+    kept = [ring[: -(-count // thinning)] for ring, count in zip(ensembles, counts, strict=True)]
+    sd = np.sqrt((squares.sum(axis=0) + between) / (total - 1))
+    return FilledMap(mean, sd, np.concatenate(kept), total)
+
+
+def torus_is_short(seam_correlation: Any) -> bool:
+    """Whether too many draws have a range that reaches across the padding."""
+    return bool(np.mean(np.asarray(seam_correlation) > SEAM_LIMIT) > SEAM_SHARE)
+
+
+def troubles(statistics: Mapping[str, Any], larger: str) -> list[str]:
+    """What the per-draw statistics give cause to say. ``larger`` is the advice on the torus."""
+    total = np.size(statistics["diverging"])
+    messages = {
+        "failed_solves": "had a solve that did not converge, so the posterior is not reliable. "
+        "A very smooth field needs a Nugget, and double precision.",
+        "invalid_embedding": "met parameters for which the embedding is invalid. They were "
+        f"rejected, which cuts them from the prior. {larger}",
+        "diverging": "diverged, so part of the posterior may be missed. Raise target_accept_prob, "
+        "or use tighter priors or a simpler model.",
+    }
+    counts = {name: np.count_nonzero(statistics[name]) for name in messages}
+    found = [f"{counts[k]} of {total} draws {text}" for k, text in messages.items() if counts[k]]
+    if torus_is_short(statistics["seam_correlation"]):
+        share = np.mean(np.asarray(statistics["seam_correlation"]) > SEAM_LIMIT)
+        found.append(
+            f"The torus does not hold the ranges that the chain visits: in {share:.0%} of the "
+            f"draws the correlation across its padding exceeds {SEAM_LIMIT}, which bends the "
+            f"posterior of the range and the variance. {larger}"
+        )
+    return found
+
+
+def filled_map(mcmc: MCMC, name: str | None = None) -> FilledMap:
+    """The posterior map of the statement ``name``, which may be left out if there is only one.
+
+    It warns of failed solves, invalid embeddings, divergences and too small a torus.
+    """
+    if not isinstance(mcmc.sampler, ImputationKernel) or mcmc.last_state is None:
+        raise ValueError("filled_map needs an MCMC that has run with a kernel from jaxce.bayes.")
+    grids = mcmc.last_state.grids
+    if name is None and len(grids) == 1:
+        (name,) = grids
+    if name not in grids:
+        raise ValueError(f"Name one of the observed grids, {', '.join(grids)}; not {name!r}.")
+    advice = "Pass observe a larger embedding, with twice the padding or more."
+    for message in troubles(mcmc.get_extra_fields(), advice):
+        warnings.warn(message, stacklevel=2)
+    moments = grids[name].moments
+    if mcmc.num_chains == 1:
+        moments = jax.tree.map(lambda leaf: np.asarray(leaf)[None], moments)
+    return pooled(moments, mcmc.sampler.ensemble_thinning)
