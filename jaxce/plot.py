@@ -152,4 +152,5 @@ def show_variograms(axes: Axes, curves: Sequence[Variogram], title: str, scale: 
         axes.set(xscale="log", yscale="log")
     else:
         axes.set(xlim=(0, None), ylim=(0, None))
+        axes.locator_params("x", nbins=5)
     axes.legend(fontsize="small")

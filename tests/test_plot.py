@@ -22,7 +22,8 @@ def place_of_largest(axes):
     mesh = axes.collections[0]
     row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
     centre = mesh.get_coordinates()[row : row + 2, column : column + 2].mean((0, 1))
-    return (axes.transData - axes.transAxes).transform(centre)
+    start, end = np.transpose([axes.get_xlim(), axes.get_ylim()])
+    return (centre - start) / (end - start)
 
 
 def test_a_matrix_is_drawn_as_printed(axes):

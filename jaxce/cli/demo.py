@@ -9,6 +9,7 @@ from matplotlib import cbook
 import jaxce
 from jaxce.cli.fitting import score_table, status
 from jaxce.cli.outputs import Outputs
+from jaxce.cli.reporting import shows_progress
 from jaxce.io import cf
 from jaxce.workflow.validation import cloud_depth
 
@@ -43,9 +44,9 @@ def demo(*, output: str, plot: str | None, seed: int, overwrite: bool, quiet: bo
         f"Tennessee, with {HIDDEN:.0%} hidden under simulated clouds.\n"
     )
     model = jaxce.Matern(range=(None, None), angle=None) + jaxce.Nugget()
-    fitted = jaxce.fit(data, model, seed=seed, progress=not quiet)
+    fitted = jaxce.fit(data, model, seed=seed, progress=shows_progress(quiet))
     outputs.say(f"{fitted.summary()}\n")
-    result = fitted.fill(draws=DRAWS, progress=not quiet).assign(truth=truth)
+    result = fitted.fill(draws=DRAWS, progress=shows_progress(quiet)).assign(truth=truth)
     print(score_table(jaxce.scores(truth, result.filled, result.sd)))
     outputs.write(result, lambda: fitted.plot(result))
     return status()

@@ -5,6 +5,8 @@ import inspect
 import re
 from typing import Any
 
+import numpy as np
+
 from jaxce import covariance
 from jaxce.covariance import Covariance
 
@@ -91,5 +93,8 @@ def _value(node: ast.expr) -> Any:
         ):
             return float(-number if isinstance(sign, ast.USub) else number)
         case ast.Tuple(entries) | ast.List(entries) if entries:
-            return tuple(map(_value, entries))
+            values = tuple(map(_value, entries))
+            if len({np.shape(value) for value in values}) > 1:
+                raise ValueError(f"The rows of {ast.unparse(node)[:80]} differ in length.")
+            return values
     raise ValueError(f"{ast.unparse(node)[:80]!r} is not a number, None, or a list of them.")

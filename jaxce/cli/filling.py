@@ -9,6 +9,7 @@ import jaxce
 from jaxce.cli.fitting import estimate, status, taken
 from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import Outputs
+from jaxce.cli.reporting import shows_progress
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.fitting import POSING
 from jaxce.workflow.maps import check_fill_options
@@ -39,7 +40,7 @@ def fill(
         **options | {"replicates": slices or options["replicates"]}
     )
     outputs.check(data, files)
-    wanted: dict[str, Any] = {"draws": draws, "denoise": denoise, "progress": not quiet}
+    wanted: dict[str, Any] = {"draws": draws, "denoise": denoise, "progress": shows_progress(quiet)}
     problem = _posed(data, saved, described | estimating)
     check_fill_options(problem, draws, 0.5)
     covariance = estimating.get("covariance")
@@ -52,7 +53,7 @@ def fill(
     elif covariance is not None and not slots_of(covariance) and "method" not in estimating:
         result = jaxce.fill(data, **estimating, **described, **wanted)
     else:
-        fitted = estimate(data, progress=not quiet, **estimating, **described)
+        fitted = estimate(data, progress=shows_progress(quiet), **estimating, **described)
         if not quiet:
             click.echo(f"{fitted.summary()}\n")
         result, covariance = fitted.fill(**wanted), None

@@ -10,7 +10,7 @@ import xarray as xr
 import jaxce
 from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import check_apart
-from jaxce.cli.reporting import NOT_CONVERGED, warnings_so_far
+from jaxce.cli.reporting import NOT_CONVERGED, shows_progress, warnings_so_far
 from jaxce.io import check_target
 from jaxce.workflow.problem import ConvergenceWarning
 from jaxce.workflow.storage import as_document, as_text
@@ -78,7 +78,7 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
     data, described, files = read_inputs(**options)
     if output is not None:
         check_apart(output, files)
-    result = estimate(data, progress=not quiet, **estimating, **described)
+    result = estimate(data, progress=shows_progress(quiet), **estimating, **described)
     if output is not None:
         result.save(output, overwrite=overwrite)
     document = posterior_document if estimating.get("method") == "mcmc" else as_document
@@ -90,7 +90,7 @@ def validate(*, as_json: bool, quiet: bool, **options: Any) -> int:
     """Print the scores of a fill of hidden data."""
     estimating = taken(options)
     data, described, _ = read_inputs(**options)
-    scores = jaxce.validate(data, progress=not quiet, **estimating, **described)
+    scores = jaxce.validate(data, progress=shows_progress(quiet), **estimating, **described)
     click.echo(as_text(scores | {"converged": not status()}) if as_json else score_table(scores))
     return status()
 

@@ -39,6 +39,11 @@ def report(kind: str, message: object) -> None:
     tqdm.write(f"{kind}: {text}", file=sys.stderr)
 
 
+def shows_progress(quiet: bool) -> bool:
+    """Only on a terminal: in a log, a bar's redrawn lines would bury the messages."""
+    return not quiet and sys.stderr.isatty()
+
+
 def warnings_so_far() -> dict[str, type[Warning]]:
     """The messages that this run has shown, with their categories."""
     return click.get_current_context().meta.setdefault(_SEEN, {})

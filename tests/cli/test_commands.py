@@ -42,7 +42,7 @@ def test_a_saved_model_fills_as_the_fit_does(run):
 
 
 def test_a_fit_that_did_not_converge_says_so_everywhere(run):
-    stalled = f"{FIT} --max-iterations 1 --covariance 'exponential' --method em"
+    stalled = f"{FIT} --max-iterations 1"
     result = run(f"fit scene.nc --json -o model.json {stalled}", 3)
     assert strict(result.stdout)["converged"] is False
     assert "did not converge" in result.stderr and "--max-iterations" in result.stderr
