@@ -22,7 +22,7 @@ outermost = contextvars.ContextVar("outermost", default=False)
 
 @contextlib.contextmanager
 def everyday(cells: int) -> Iterator[None]:
-    """Double precision, and quick compilation of a small job, for a caller that is under no transformation."""
+    """Double precision, and quick compilation of a small job. Not for traced callers."""
     token = outermost.set(cells <= QUICK_CELLS)
     try:
         with jax.enable_x64(True):
@@ -49,7 +49,8 @@ def quick_options() -> dict[str, Any]:
 def compiled(function: Function) -> Function:
     """``filter_jit``, with the quick options inside ``everyday``. JAX refuses them when nested."""
     plain = eqx.filter_jit(function)
-    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=quick_options()))
+    jit: Any = eqx.filter_jit  # It passes further options on, though its signature omits them.
+    quick = functools.cache(lambda: jit(function, compiler_options=quick_options()))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

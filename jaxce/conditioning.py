@@ -1,6 +1,7 @@
 """Kriging and conditional simulation."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, is_traced, safe_sqrt
+from jaxce.arrays import cast, is_traced, namespace, safe_sqrt
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import without_nugget
@@ -30,7 +31,6 @@ from jaxce.observations import (
 from jaxce.samplers import Sampler, exact_sampler, prior_sampler
 from jaxce.simulation import checked_count
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance, quotient
-from jaxce.solve.operator import Operator
 from jaxce.solve.preconditioners import (
     NEIGHBOURS,
     Neighbours,
@@ -85,7 +85,7 @@ class Kriging(eqx.Module):
     def local_errors(self, field: Array, data: Array) -> tuple[Array, Array]:
         """The errors of a predictor from each cell's few neighbours, and their exact variance."""
         observed, local = self.system.observed, self.system.precondition
-        noise = 0 if self.noise is None else self.noise
+        noise = jnp.zeros_like(field[:, 0]) if self.noise is None else self.noise
         if isinstance(local, Vecchia):
             residuals, variance = local.residuals(data), local.variance
         else:
@@ -95,7 +95,7 @@ class Kriging(eqx.Module):
         return field - data + share[:, None] * residuals, jnp.maximum(exact, 0)
 
 
-def diagonal(operator: Operator, cells: int) -> Array:
+def diagonal(operator: Any, cells: int) -> Array:
     """Every cell's variance."""
     return operator.block(jnp.arange(cells, dtype=jnp.int32)[:, None])[:, 0, 0]
 
@@ -134,7 +134,7 @@ class Conditional(eqx.Module):
         """
         if not 0 < error < 1:
             raise ValueError(f"error is a fraction between 0 and 1, not {error!r}.")
-        return pointwise_sd(self, self.sampler(), key, jnp.asarray(error, self.mean.dtype))
+        return pointwise_sd(self, self.sampler(), key, np.asarray(error, self.mean.dtype))
 
     def sampler(self) -> Sampler:
         """The unconditional sampler. It is chosen only now, since the mean needs none."""
@@ -158,7 +158,7 @@ def conditional_draws(conditional: Conditional, sampler: Sampler, key: Array, nu
 
 
 @compiled
-def pointwise_sd(conditional: Conditional, sampler: Sampler, key: Array, error: Array) -> Array:
+def pointwise_sd(conditional: Conditional, sampler: Sampler, key: Array, error: Any) -> Array:
     """Monte Carlo variances with a local predictor as the control variate.
 
     The local predictor's error is the kriging error plus an independent excess, and its variance
@@ -240,6 +240,7 @@ def condition(
     values = checked_data(data, grid)
     if embedding is not None:
         embedding.check(cov, grid)
+    tolerance = default_tolerance(values.dtype) if tolerance is None else tolerance
     result = conditioned(
         cov,
         grid,
@@ -249,10 +250,8 @@ def condition(
         choose_neighbours(grid, values, cov, embedding, preconditioner, neighbours),
         embedding,
         denoise,
-        jnp.asarray(
-            default_tolerance(values.dtype) if tolerance is None else tolerance, values.dtype
-        ),
-        jnp.asarray(max_iterations, jnp.int32),
+        namespace(tolerance).asarray(tolerance, values.dtype),
+        namespace(max_iterations).asarray(max_iterations, np.int32),
     )
     # Parameters that are concrete here stay so, and an embedding can be chosen from them later.
     target = without_nugget(cov) if denoise else cov

@@ -24,7 +24,7 @@ DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 def gaps_as_nan(data: ArrayLike) -> Any:
     """An array in which whatever a mask hid is NaN."""
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(data.dtype if data.dtype.kind == "f" else float).filled(np.nan)
+        return np.ma.filled(data.astype(data.dtype if data.dtype.kind == "f" else float), np.nan)
     return data if isinstance(data, jax.Array) else np.asarray(data)
 
 

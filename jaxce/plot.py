@@ -122,7 +122,12 @@ def show_series(axes: Axes, data: xr.DataArray, result: xr.Dataset, title: str) 
         whole = axes.get_xaxis_transform()
         axes.broken_barh(spans, (0, 1), transform=whole, color=GAP_COLOUR, lw=0.6, label="gaps")
     if shown.any():
-        band = {"color": FILL_COLOUR, "alpha": 0.35, "linewidth": 0, "label": "± 2 sd"}
+        band: dict[str, Any] = {
+            "color": FILL_COLOUR,
+            "alpha": 0.35,
+            "linewidth": 0,
+            "label": "± 2 sd",
+        }
         axes.fill_between(x, filled - 2 * sd, filled + 2 * sd, where=shown, **band)
         axes.plot(x, np.where(shown, filled, np.nan), color=FILL_COLOUR, lw=1.3, label="filled")
         if "draws" in result:

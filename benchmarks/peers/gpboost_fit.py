@@ -7,7 +7,6 @@ of neighbours, optimiser and tolerance, on every core.
 """
 
 import sys
-import time
 
 import gpboost
 import numpy as np
@@ -17,7 +16,6 @@ values = np.load(source)["values"]
 cells = np.indices(values.shape).reshape(2, -1).T.astype(float)
 observed = np.isfinite(values).ravel()
 
-start = time.perf_counter()
 model = gpboost.GPModel(
     gp_coords=cells[observed],
     cov_function={"exponential": "exponential", "matern": "matern_estimate_shape"}[family],
@@ -35,5 +33,5 @@ if family == "exponential":
     maps = {"filled": filled.reshape(values.shape), "sd": sd.reshape(values.shape)}
 else:
     model.fit(y=values.ravel()[observed], X=np.ones((observed.sum(), 1)))
-np.savez(target, seconds=time.perf_counter() - start, **maps)
+np.savez(target, **maps)
 print(model.get_cov_pars())

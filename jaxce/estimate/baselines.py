@@ -75,7 +75,11 @@ def maximise_dense(
     def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
         return evaluate_dense(*task.linearised(x), task.scenes, task.restricted), carry
 
-    options = {"tolerance": tolerance, "max_iterations": max_iterations, "loop": loop}
+    options: dict[str, Any] = {
+        "tolerance": tolerance,
+        "max_iterations": max_iterations,
+        "loop": loop,
+    }
     return ascend(evaluate, task.unknowns, start, task.blank(), **options)
 
 
@@ -141,7 +145,11 @@ def maximise_whittle(
     def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
         return evaluate_whittle(task, x, taper, debiased), carry
 
-    options = {"tolerance": tolerance, "max_iterations": max_iterations, "loop": loop}
+    options: dict[str, Any] = {
+        "tolerance": tolerance,
+        "max_iterations": max_iterations,
+        "loop": loop,
+    }
     return ascend(evaluate, task.unknowns, start, task.blank(), **options)
 
 

@@ -1,5 +1,6 @@
 """The maximum of Vecchia's likelihood: an estimator, and on a sample of rows a cheap start."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,12 +9,20 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
+from jaxce.arrays import cast
 from jaxce.compilation import compiled
+from jaxce.covariance import Covariance, Product, Sum
+from jaxce.embedding.host import is_pointwise
+from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
-from jaxce.estimate.task import Task
+from jaxce.estimate.task import Task, pushed_forward
+from jaxce.estimate.unknowns import Unknowns
+from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows, composite, innovations
 from jaxce.observations import Observations
 from jaxce.solve.operator import Operator
+
+WHOLE_TABLE = 2**20
 
 
 def sampled_rows(task: Task, budget: int) -> Rows:
@@ -33,6 +42,48 @@ def sampled_rows(task: Task, budget: int) -> Rows:
         cells[scene, : len(kept)], weights[scene, : len(kept)] = order[kept], 1 / chances[kept]
         weights[scene] *= len(order) / max(weights[scene].sum(), 1)
     return jax.device_put(Rows(cells, np.take_along_axis(tables, cells[..., None], 1), weights))
+
+
+def needed_lags(task: Task, rows: Rows) -> Array | None:
+    """The flat places in the table of lags that these rows look up. Runs on the host.
+
+    None if the whole table is cheap, or if the model cannot be evaluated lag by lag.
+    """
+    grid, shape = task.grid, [2 * size - 1 for size in task.grid.shape]
+    cheap = math.prod(shape) <= WHOLE_TABLE
+    if cheap or any(grid.periodic) or task.embedding or not has_formula(task.unknowns.template):
+        return None
+    members = np.concatenate([rows.neighbours, np.asarray(rows.cells)[..., None]], axis=-1)
+    places = np.ravel_multi_index(np.unravel_index(members, grid.shape), shape)
+    needed = np.zeros(math.prod(shape), bool)
+    needed[np.abs(places[..., None] - places[..., None, :])] = True
+    found = np.flatnonzero(needed).astype(np.int32)
+    return jax.device_put(np.pad(found, (0, -len(found) % 2**15), "edge"))
+
+
+def has_formula(cov: Covariance) -> bool:
+    """Whether the covariance at a lag follows from that lag alone."""
+    if isinstance(cov, Sum | Product):
+        return all(map(has_formula, cov.terms))
+    return is_pointwise(cov)
+
+
+@compiled
+def linearised_sparsely(unknowns: Unknowns, x: Array, grid: Grid, places: Array) -> tuple[Any, Any]:
+    """``Task.linearised`` for entries alone, with only these places of the table filled in."""
+    shape = [2 * size - 1 for size in grid.shape]
+    middle = math.prod(shape) // 2
+    cells = jnp.stack(jnp.unravel_index(middle + places, shape), axis=-1) - (
+        np.array(grid.shape) - 1
+    )
+    lags = (cells * np.array(grid.spacing)).astype(x.dtype)
+
+    def operator(x: Array) -> Toeplitz:
+        values = cast(unknowns.covariance(x), x.dtype).covariance(lags)
+        table = jnp.zeros(2 * middle + 1, x.dtype).at[middle + places].set(values)
+        return Toeplitz(table.at[middle - places].set(values).reshape(shape), x[:0], grid, ())
+
+    return pushed_forward(operator, x)
 
 
 def inclusion_chances(count: int, size: int) -> np.ndarray:
@@ -80,14 +131,19 @@ def maximise_composite(
     start: Any,
     rows: Rows,
     *,
+    places: Array | None = None,
     tolerance: float = 1e-4,
     max_iterations: int = 60,
     loop: Loop = jax.lax.while_loop,
 ) -> Ascent:
-    """Ascend the composite likelihood of these rows."""
+    """Ascend the composite likelihood of these rows; ``places`` may give their ``needed_lags``."""
 
     def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
-        return evaluate_rows(*task.linearised(x), task.scenes, rows, task.restricted), carry
+        if places is None:
+            model = task.linearised(x)
+        else:
+            model = linearised_sparsely(task.unknowns, x, task.grid, places)
+        return evaluate_rows(*model, task.scenes, rows, task.restricted), carry
 
     return ascend(
         evaluate,

@@ -24,7 +24,7 @@ def observed_information(
     """
     free = (x - STEP > unknowns.lower) & (x + STEP < unknowns.upper)
     values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-    weak = np.zeros((len(x), np.sum(values < WEAK**-2)))
+    weak = np.zeros((len(x), int(np.sum(values < WEAK**-2))))
     weak[free] = vectors[:, values < WEAK**-2]
     if not weak.size:
         return information

@@ -124,7 +124,7 @@ def compiled_em(
     task: Task,
     start: Array,
     key: Array,
-    mc_error: Array,
+    mc_error: ArrayLike,
     names: tuple[str, ...],
     stacked: bool,
     **options: Any,

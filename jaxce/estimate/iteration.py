@@ -98,7 +98,9 @@ def em_step(
 
     def one(each: tuple) -> Any:
         system = Whitened(operator, each[0])
-        return expect(circulant, slopes, system, *each[1:], task.grid, draws, task.restricted)
+        return expect(
+            circulant, slopes, system, each[1], each[2], task.grid, draws, task.restricted
+        )
 
     keys = jax.random.split(jax.random.fold_in(key, iteration), count)
     expected = jax.lax.map(one, (factors, task.scenes, keys))

@@ -20,7 +20,7 @@ class Iterate(NamedTuple):
 
     point: Array
     state: Any
-    count: Array
+    steps: Array
     loss: Array
     best: Array
     gradient: Array
@@ -72,14 +72,14 @@ def maximise(
         )
         inside = (step > lower) & (step < upper)
         promised = jnp.sum((jnp.where(inside, gradient, 0) @ whitening) ** 2) / 2
-        finished = ~jnp.isfinite(value) | ((promised < ENOUGH) & (now.count > 0))
+        finished = ~jnp.isfinite(value) | ((promised < ENOUGH) & (now.steps > 0))
         kept = (now.loss, now.best, now.gradient)
         best = select(-value < now.loss, (-value, step, gradient), kept)
-        return Iterate(now.point + updates, state, now.count + 1, *best, finished)
+        return Iterate(now.point + updates, state, now.steps + 1, *best, finished)
 
     zero = jnp.zeros_like(score)
     start = Iterate(
         zero, method.init(zero), jnp.int32(0), zero.sum(), zero, score, jnp.bool_(False)
     )
-    final = jax.lax.while_loop(lambda now: ~now.finished & (now.count < steps), iterate, start)
+    final = jax.lax.while_loop(lambda now: ~now.finished & (now.steps < steps), iterate, start)
     return final.best, final.gradient

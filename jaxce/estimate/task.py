@@ -36,7 +36,9 @@ class Task(eqx.Module):
     def blank(self) -> Evaluation:
         """Zeros in the shape of an evaluation."""
         ordinary = self.scenes.ordinary
-        return blank_evaluation(len(self.unknowns.slots), *ordinary.shape, ordinary.dtype)
+        return blank_evaluation(
+            len(self.unknowns.slots), len(ordinary), ordinary.shape[1], ordinary.dtype
+        )
 
     def linearised(self, x: Any) -> tuple[Operator, Operator]:
         """The covariance matrix at ``x``, and its derivatives along a first axis."""

@@ -11,7 +11,8 @@ Coordinates are chosen so that the likelihood is nearly quadratic and free of th
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +24,8 @@ from jaxce.covariance.base import Combination
 from jaxce.covariance.parameters import has_unknowns, known_entries
 
 
-class Slot(NamedTuple):
+@dataclass(frozen=True)
+class Slot:
     """One number to estimate: the parameter's reported name, and the entry of it."""
 
     name: str

@@ -1,5 +1,7 @@
 """Vecchia's composite likelihood."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -26,9 +28,9 @@ class Rows(eqx.Module):
         weights: How many cells each row stands for: 1, more in a subsample, 0 for none.
     """
 
-    cells: Array
-    neighbours: Array
-    weights: Array
+    cells: Any
+    neighbours: Any
+    weights: Any
 
     @classmethod
     def all(cls, scenes: Observations, tables: Array) -> "Rows":

@@ -58,7 +58,7 @@ def implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple:
     solution, *reports = implicit_solve(system, rhs, guess)
     change = jax.jvp(lambda op: op.matvec(solution), (system.operator,), (tangents[0].operator,))[1]
 
-    def solve(_: Callable, columns: Array) -> Array:
+    def solve(_matvec: Callable, columns: Array) -> Array:
         result, report, _ = implicit_solve(system, system.mask(columns), None)
         return jnp.where(report.residual <= 100 * system.tolerance, result, jnp.nan)
 

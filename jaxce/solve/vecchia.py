@@ -123,7 +123,9 @@ class Vecchia(eqx.Module):
 
     def residuals(self, columns: Array) -> Array:
         """Every cell's value less its prediction."""
-        sums = jax.lax.map(lambda rows: predicted(*rows, columns), (self.weights, self.neighbours))
+        sums = jax.lax.map(
+            lambda rows: predicted(rows[0], rows[1], columns), (self.weights, self.neighbours)
+        )
         return columns - sums.reshape(-1, columns.shape[1])[: len(columns)]
 
     def whiten(self, columns: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from jaxce import plot
 from jaxce.covariance import Covariance
@@ -85,6 +86,9 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
     doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
     name = str(data.attrs.get("long_name") or data.name or "")
     figure.suptitle(", ".join(filter(None, [name, described(data, where), doubt])), wrap=True)
+    for text in figure.findobj(Text):
+        # Dollar signs in a file's names and units are not formulas.
+        text.set_text(text.get_text().replace("$", r"\$"))
     return figure
 
 
@@ -140,7 +144,7 @@ def draw_maps(
         plot.show_map(axes["draw"], maps.draws.isel(draw=0), "One draw", masked, **scale)
         return
     gaps, histogram = np.isnan(data.values), axes["spread"]
-    bins = np.histogram_bin_edges(known, 40)
+    bins = np.histogram_bin_edges(known, 40).tolist()
     for name, cells, colour in ("data", ~gaps, "tab:blue"), ("filled", gaps, plot.FILL_COLOUR):
         values = (data if name == "data" else maps.filled).values[cells]
         histogram.hist(values[np.isfinite(values)], bins, color=colour, alpha=0.6, label=name)

@@ -187,7 +187,7 @@ def evaluate_only(task: Task, x: np.ndarray, key: jax.Array) -> Outcome:
     if not np.isfinite(value):
         raise singular(task, x)
     nothing = np.zeros((len(x), len(x)))
-    estimate = Estimate(x, nothing, nothing, *map(np.asarray, trend), 0, True)
+    estimate = Estimate(x, nothing, nothing, np.asarray(trend[0]), np.asarray(trend[1]), 0, True)
     return Outcome(estimate, (float(value), float(error)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxce.covariance import Covariance
 from jaxce.covariance.metric import local_metric
 from jaxce.embedding import Embedding
-from jaxce.estimate.composite import maximise_composite, sampled_rows
+from jaxce.estimate.composite import maximise_composite, needed_lags, sampled_rows
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
@@ -89,6 +89,12 @@ def screen(model: Screened, progress: Progress) -> Screened:
     rows = sampled_rows(model.task, SAMPLED_ROWS)
     tolerance = 0.01 * max(float(np.asarray(rows.weights).mean()), 1)
     state = maximise_composite(
-        model.task, model.x, rows, tolerance=tolerance, max_iterations=30, loop=progress.loop
+        model.task,
+        model.x,
+        rows,
+        places=needed_lags(model.task, rows),
+        tolerance=tolerance,
+        max_iterations=30,
+        loop=progress.loop,
     )
     return replace(model, x=state.x)

@@ -60,7 +60,7 @@ def started(
         init["smoothness"] = min(like.smoothness, 3.0)
     if "angle" in shape:
         init["angle"] = like.angle
-    elif np.ndim(shape.get("range")) == 2:
+    elif np.ndim(shape["range"]) == 2:
         init["range"] = range_matrix(np, like.range, like.angle, ndim)
     return family(**shape, init={name: scales.get(name, 1) * np.array(init[name]) for name in init})
 

@@ -35,7 +35,9 @@ def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, floa
         >>> result["mae"], result["coverage"]
         (1.5, 0.5)
     """
-    arrays = [np.ma.filled(np.ma.asarray(each, float), np.nan) for each in (truth, filled, sd)]
+    arrays: list[np.ndarray] = [
+        np.ma.filled(np.ma.asarray(each, float), np.nan) for each in (truth, filled, sd)
+    ]
     if len({array.shape for array in arrays if array.ndim}) > 1:
         raise ValueError(f"truth, filled and sd differ in shape: {[a.shape for a in arrays]}.")
     truth, filled, sd = np.broadcast_arrays(*arrays)

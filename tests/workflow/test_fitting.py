@@ -260,7 +260,7 @@ def test_a_misspelt_keyword_is_refused():
 
 
 def test_importing_changes_no_setting():
-    code = "import jax; a = dict(jax.config.values); from jaxce import *; assert a == jax.config.values"
+    code = "import jax;c=jax.config; a = {**c.values}; from jaxce import *; assert a == c.values"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
