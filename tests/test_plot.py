@@ -80,3 +80,10 @@ def test_replicated_series_are_not_drawn_as_a_map(axes):
 def test_fields_of_any_dimension(axes, shape, panels):
     draws = xr.DataArray(np.ones(shape)).rename(dim_0="draw")
     assert len(draw_fields(draws, "").axes) == panels
+
+
+def test_dollar_signs_are_drawn_as_they_are(axes):
+    data = xr.DataArray([1.0, np.nan, 2.0], name="from $_ to $^", attrs={"units": "$_$"})
+    figure = figure_of(data)
+    figure.draw_without_rendering()
+    assert figure.get_suptitle() == r"from \$_ to \$^"

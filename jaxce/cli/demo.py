@@ -43,8 +43,8 @@ def demo(*, output: str, plot: str | None, seed: int, overwrite: bool, quiet: bo
         f"Elevation in m on {truth.shape[0]} x {truth.shape[1]} cells at the Jacksboro fault, "
         f"Tennessee, with {HIDDEN:.0%} hidden under simulated clouds.\n"
     )
-    model = jaxce.Matern(range=(None, None), angle=None) + jaxce.Nugget()
-    fitted = jaxce.fit(data, model, seed=seed, progress=shows_progress(quiet))
+    model = jaxce.Matern() + jaxce.Nugget()
+    fitted = jaxce.fit(data, model, trend="linear", seed=seed, progress=shows_progress(quiet))
     outputs.say(f"{fitted.summary()}\n")
     result = fitted.fill(draws=DRAWS, progress=shows_progress(quiet)).assign(truth=truth)
     print(score_table(jaxce.scores(truth, result.filled, result.sd)))

@@ -36,9 +36,10 @@ def fill(
     outputs = Outputs(output, plot, overwrite, quiet)
     outputs.check(inputs=[each for each in (options["path"], model) if each])
     saved = None if model is None else jaxce.load(model)
-    data, described, files = read_inputs(
-        **options | {"replicates": slices or options["replicates"]}
-    )
+    if saved is not None:
+        estimating.setdefault("seed", saved.seed)
+    options["replicates"] = slices or options["replicates"]
+    data, described, files = read_inputs(**options)
     outputs.check(data, files)
     wanted: dict[str, Any] = {"draws": draws, "denoise": denoise, "progress": shows_progress(quiet)}
     problem = _posed(data, saved, described | estimating)

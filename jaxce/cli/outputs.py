@@ -16,8 +16,8 @@ FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 def check_apart(output: str, inputs: Sequence[str]) -> None:
     """Refuse to replace an input, even with ``--overwrite``."""
-    target = Path(output).expanduser()
-    if target.exists() and any(target.samefile(Path(each).expanduser()) for each in inputs):
+    target, *sources = (Path(each).expanduser() for each in (output, *inputs))
+    if target.exists() and any(each.exists() and target.samefile(each) for each in sources):
         raise ValueError(f"{output} is an input; choose another name for the output.")
 
 

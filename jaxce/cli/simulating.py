@@ -32,7 +32,8 @@ def simulate(
     """Write ``num`` fields as the variable "draws"."""
     if covariance is None:
         raise click.UsageError("--covariance auto needs data; give a family and its parameters.")
-    check_size(np.ravel(shape), bytes_per_cell=TORUS_BYTES_PER_CELL + DRAW_BYTES_PER_CELL * num)
+    sizes = np.ravel(shape).tolist()
+    check_size(sizes, bytes_per_cell=TORUS_BYTES_PER_CELL + DRAW_BYTES_PER_CELL * num)
     grid = jaxce.Grid(shape, spacing or 1.0)
     axes = zip(AXES[-grid.ndim :], grid.shape, grid.spacing, strict=True)
     coords = {name: np.arange(size) * step for name, size, step in axes}

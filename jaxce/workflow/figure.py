@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 
 from jaxce import plot
@@ -70,7 +71,7 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
         rows + [["series"] * len(rows[0])] * bool(others),  # type: ignore[arg-type]
         figsize=(PANEL_WIDTH * len(rows[0]), sum(heights) + 0.4),
         height_ratios=heights,
-        layout="constrained",
+        layout=ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.06),
     )
     if scene.ndim == 1:
         draw_series(axes, scene, maps)

@@ -75,8 +75,8 @@ def fill_slices(
     if not results:
         raise failures[int(whole.observed.reshape(len(seeds), -1).sum(1).argmax())]
     for number, failure in failures.items():
-        category = ConvergenceWarning if isinstance(failure, RuntimeError) else UserWarning
-        doubts.setdefault((f"Left unfilled. {failure}", category), []).append(number)
+        kind = ConvergenceWarning if isinstance(failure, RuntimeError) else UserWarning
+        doubts.setdefault((f"Left unfilled. {failure}", kind), []).append(number)
     for (message, category), numbers in doubts.items():
         listed = sorted(set(numbers))
         which = ", ".join(map(str, listed[:LISTED])) + ", ..." * (len(listed) > LISTED)

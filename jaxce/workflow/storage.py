@@ -164,7 +164,9 @@ def _from_document(document: dict[str, Any], families: list[type]) -> Fit:
     setting = _setting(document["setting"], families)
     model = decode_model(document["model"], families)
     check_model(model, setting.grid, setting.embedding)
-    numbers = {key: {n: _numbers(v) for n, v in document[key].items()} for key in _NUMBERS}
+    numbers: dict[str, Any] = {
+        key: {n: _numbers(v) for n, v in document[key].items()} for key in _NUMBERS
+    }
     for name, value in model.params.items():
         if not np.array_equal(value, numbers["params"][name]):
             raise ValueError(f"its model and its params disagree on {name}")
