@@ -13,7 +13,7 @@ SIDE = 512
 
 def main() -> None:
     with jax.enable_x64(True):
-        truth = jaxce.Exponential(4.0, range=25.0)
+        truth = jaxce.Matern(4.0, range=12.0, smoothness=1.0)
         field = 10 + np.array(jaxce.simulate(jax.random.key(0), truth, jaxce.Grid((SIDE, SIDE))))
     radius = np.hypot(*(np.indices(field.shape) - (SIDE - 1) / 2))
     field[radius < SIDE * np.sqrt(0.1 / np.pi)] = np.nan

@@ -1,5 +1,7 @@
 """Posteriors by quadrature over dense likelihoods, and a judge of chains against them."""
 
+import functools
+
 import numpy as np
 import oracles
 from numpyro.diagnostics import effective_sample_size
@@ -9,6 +11,7 @@ import jaxce
 GRID = jaxce.Grid((8, 7))
 EXACT = jaxce.Standard(shape=(16, 16))
 DATA = 3 + oracles.draw(oracles.matern_matrix(GRID, 2.0, 1.5, nugget=0.3), GRID.shape, 4, 0.2)
+DATA = DATA.round(3)  # The stored checkpoint needs the same bits on every platform.
 MEAN_SD = 5.0
 # Each parameter's prior is log-normal with this centre and spread.
 LOG_NORMAL = {"variance": (0.5, 0.7), "range": (0.0, 0.3), "nugget": (-1.0, 0.7)}
@@ -43,6 +46,7 @@ def quadrature(nodes=21):
     return mean, np.sqrt(square - mean**2)
 
 
+@functools.cache
 def exact_posterior():
     """Mean and sd of each parameter by name, and of the missing cells under "gaps"."""
     mean, sd = quadrature()

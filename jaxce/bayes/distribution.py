@@ -24,10 +24,10 @@ class TorusNormal(Distribution):
         circulant: From ``jaxce.embed``, or a batch of them from ``jax.vmap`` over it.
 
     Example:
-        >>> C = jaxce.embed(jaxce.Exponential(1.0, 3.0), jaxce.Grid((8, 6)), jaxce.Wrapped(1))
+        >>> C = jaxce.embed(jaxce.Exponential(1.0, 3.0), jaxce.Grid((8, 6)), jaxce.Standard(2))
         >>> field = TorusNormal(jnp.zeros((5, 1, 1)), C)
         >>> field.batch_shape, field.event_shape
-        ((5,), (8, 6))
+        ((5,), (16, 12))
     """
 
     arg_constraints: ClassVar = {"loc": constraints.real}

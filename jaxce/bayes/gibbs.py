@@ -114,7 +114,8 @@ class ImputationKernel(MCMCKernel):
         """The state before the first sweep. ``init_params`` are unconstrained, as for NUTS."""
         if rng_key.ndim > (0 if jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key) else 1):
             raise ValueError('For vectorised chains pass chain_method=jax.vmap, not "vectorized".')
-        self.num_warmup = num_warmup
+        # NumPyro calls ``init`` again on resuming unless it finds ``_sample_fn``.
+        self.num_warmup, self._sample_fn = num_warmup, self.sample
         target = Target(self.model, model_args, model_kwargs)
         unknown = set(init_params or ()) - set(target.shapes)
         if unknown:

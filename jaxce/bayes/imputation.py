@@ -111,6 +111,8 @@ def factorise(statement: Statement, eigenvalues: Array, neighbours: Array) -> Ve
     weights, variance = map_rows(
         lambda *rows: regress(operator, observed, *rows), cells, neighbours, size=1
     )
+    # Products with one column are bound by memory, and rounded weights precondition as well.
+    weights = weights.astype(jnp.float32)
     chunks = in_chunks(neighbours, PRODUCT_ROWS), in_chunks(weights, PRODUCT_ROWS)
     return Vecchia(*chunks, variance, observed)
 

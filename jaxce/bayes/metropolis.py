@@ -12,7 +12,7 @@ from numpyro.infer import init_to_median
 
 from jaxce.bayes.completion import Completed, count_directions
 from jaxce.bayes.gibbs import GibbsState, ImputationKernel, Move
-from jaxce.bayes.imputation import is_invalid
+from jaxce.bayes.imputation import is_invalid, when
 from jaxce.bayes.statements import Statement
 from jaxce.bayes.target import Target
 from jaxce.bayes.tuning import Tuner, Tuning
@@ -140,13 +140,15 @@ class ImputationMetropolis(ImputationKernel):
         walking, tuner, current = self.walking(target), self.tuner(target), state.position
         walk_key, scale_key, level_key, accept_key = jax.random.split(key, 4)
 
-        def potential(values: Array) -> tuple[Array, Marginal]:
-            run = target(current.at[walking].set(values))
-            marginal = self.marginal(run.statements[name], torus)
-            return -run.log_prior - marginal.log_likelihood, marginal
+        def potential(position: Array) -> Array:
+            run = target(position)
+            return -run.log_prior - self.marginal(run.statements[name], torus).log_likelihood
 
-        tuning, ((energy, _), _) = tuner.measured(
-            state.tuning, state.i, jax.value_and_grad(potential, has_aux=True), current[walking]
+        gradient = jax.value_and_grad(lambda values: potential(current.at[walking].set(values)))
+        tuning = when(
+            tuner.is_due(state.i),
+            lambda old: tuner.measured(old, state.i, gradient, current[walking])[0],
+            state.tuning,
         )
         root = tuning.adapter.mass_matrix_sqrt_inv
         noise = tuning.adapter.step_size * jax.random.normal(walk_key, walking.shape)
@@ -161,7 +163,7 @@ class ImputationMetropolis(ImputationKernel):
             change = torus.level + spread * jax.random.normal(level_key)
             proposal += change * self.entries(target, self.means)
         # The prior 1 / variance is flat in these coordinates, as the conditionals above assume.
-        ratio = energy + marginal.log_likelihood + target(proposal).log_prior
+        ratio = potential(current) + marginal.log_likelihood + target(proposal).log_prior
         acceptance = jnp.where(jnp.isnan(ratio), 0, jnp.exp(jnp.minimum(ratio, 0)))
         position = jnp.where(jax.random.uniform(accept_key) < acceptance, proposal, current)
         tuning = tuner.adapted(tuning, state.i, acceptance, position[walking])

@@ -95,7 +95,8 @@ def observe(
         >>> def model(data):
         ...     scale = numpyro.sample("range", dist.LogNormal(1.0, 1.0))
         ...     observe("scene", jaxce.Exponential(1.0, scale), jaxce.Grid((8, 8)), data)
-        >>> numpyro.infer.Predictive(model, num_samples=3)(jax.random.key(0), None)["scene"].shape
+        >>> predictive = numpyro.infer.Predictive(model, num_samples=3)
+        >>> jax.eval_shape(predictive, jax.random.key(0), None)["scene"].shape
         (3, 8, 8)
     """
     check_model(cov, grid, embedding)
@@ -153,7 +154,8 @@ def latent_field(
         >>> def model(counts=None):
         ...     field = latent_field("noise", jaxce.Exponential(1.0, 3.0), jaxce.Grid((8, 8)))
         ...     numpyro.sample("counts", dist.Poisson(jnp.exp(field)).to_event(2), obs=counts)
-        >>> numpyro.infer.Predictive(model, num_samples=3)(jax.random.key(0))["counts"].shape
+        >>> predictive = numpyro.infer.Predictive(model, num_samples=3)
+        >>> jax.eval_shape(predictive, jax.random.key(0))["counts"].shape
         (3, 8, 8)
     """
     check_model(cov, grid, embedding)

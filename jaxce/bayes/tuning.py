@@ -21,8 +21,8 @@ FORGETTING_SHARE = 0.3  # Of the warm-up. Hessians from before the chain has arr
 MEASURING_SHARE = 0.85  # The rest of the warm-up tunes the step size to the final metric.
 MEASURE_EVERY = 4
 
-# From a position to ((potential energy, invalid embedding), gradient).
-Gradient = Callable[[Array], tuple[tuple[Array, Array], Array]]
+# From a position to the potential energy, with whatever accompanies it, and its gradient.
+Gradient = Callable[[Array], tuple[Any, Array]]
 
 
 class Tuning(NamedTuple):
@@ -52,14 +52,18 @@ class Tuner:
         adapter = self.begin((zeros,), jax.random.key(0), jnp.full((), 0.5))
         return Tuning(adapter._replace(rng_key=None), identity, jnp.zeros(()))
 
+    def is_due(self, i: Array) -> Array:
+        """Whether iteration ``i`` measures the Hessian."""
+        settled = (i < MEASURING_SHARE * self.num_warmup) & (i % MEASURE_EVERY == 0)
+        return (i == 0) | (i < FORGETTING_SHARE * self.num_warmup) | settled
+
     def measured(
         self, tuning: Tuning, i: Array, gradient: Gradient, position: Array
     ) -> tuple[Tuning, Any]:
         """The tuning for iteration ``i``, and ``gradient(position)``, which is traced once."""
         if not self.dense or not self.size:
             return tuning, gradient(position)
-        early = i < FORGETTING_SHARE * self.num_warmup
-        due = (i == 0) | early | (i < MEASURING_SHARE * self.num_warmup) & (i % MEASURE_EVERY == 0)
+        early, due = i < FORGETTING_SHARE * self.num_warmup, self.is_due(i)
         fraction = 1e-3 if position.dtype == jnp.float64 else 0.1
         steps = fraction * jax.lax.rsqrt(jnp.diag(tuning.hessian))
 

@@ -153,7 +153,6 @@ def test_invalid_embeddings_are_reported_and_keys_matter_on_resuming(monkeypatch
     longest = jaxce.Exponential(1.0, mcmc.get_samples()["range"].max())
     assert jaxce.embed(longest, GRID, EXACT).valid
     mcmc.post_warmup_state = mcmc.last_state
-    mcmc.sampler._sample_fn = "skip init"
 
     def resume(seed):
         mcmc.run(jax.random.key(seed))
