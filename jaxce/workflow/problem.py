@@ -106,12 +106,13 @@ def pose(
     mask: Any = None,
     transform: str | None = None,
     replicates: str | int | None = None,
+    bytes_per_cell: float = BYTES_PER_CELL,
 ) -> Problem:
     """Check the arguments that the everyday functions share. The default trend is a constant."""
     if mean is not None and trend is not None:
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     geometry = locate(data, spacing=spacing, stack=replicates)
-    check_size(geometry.values.shape, bytes_per_cell=BYTES_PER_CELL)
+    check_size(geometry.values.shape, bytes_per_cell=bytes_per_cell)
     excluded = np.zeros(geometry.values.shape, bool)
     if mask is not None:
         flags = geometry.align(mask, "mask")
