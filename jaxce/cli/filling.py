@@ -15,7 +15,7 @@ from jaxce.workflow.fitting import POSING
 from jaxce.workflow.maps import check_fill_options
 from jaxce.workflow.problem import Problem, pose
 from jaxce.workflow.result import Fit
-from jaxce.workflow.slices import fill_slices
+from jaxce.workflow.slices import STACK_BYTES_PER_CELL, fill_slices
 
 
 def fill(
@@ -38,11 +38,12 @@ def fill(
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
-    options["replicates"] = slices or options["replicates"]
+    room = {} if slices is None else {"bytes_per_cell": STACK_BYTES_PER_CELL}
+    options |= room | {"replicates": slices or options["replicates"]}
     data, described, files = read_inputs(**options)
     outputs.check(data, files)
     wanted: dict[str, Any] = {"draws": draws, "denoise": denoise, "progress": shows_progress(quiet)}
-    problem = _posed(data, saved, described | estimating)
+    problem = _posed(data, None if slices else saved, described | estimating, **room)
     check_fill_options(problem, draws, 0.5)
     covariance = estimating.get("covariance")
 
@@ -85,10 +86,10 @@ def _check_combination(
         raise click.UsageError("--slices does not go with --method mcmc.")
 
 
-def _posed(data: xr.DataArray, saved: Fit | None, options: dict[str, Any]) -> Problem:
+def _posed(data: xr.DataArray, saved: Fit | None, options: dict[str, Any], **room: Any) -> Problem:
     """The data on their lattice, which finds what is wrong with them before the long work."""
     if saved is None:
-        return pose(data, **{name: options[name] for name in POSING if name in options})
+        return pose(data, **{name: options[name] for name in POSING if name in options}, **room)
     names = ("trend", "mean", "spacing", "mask", "replicates")
     return saved._pose(data, **{name: options.get(name) for name in names})
 

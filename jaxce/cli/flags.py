@@ -81,7 +81,7 @@ def method(*extra: str) -> Decorator:
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 quiet = click.option(
-    "-q", "--quiet", is_flag=True, help="Print no progress, and no fill's summary."
+    "-q", "--quiet", is_flag=True, help="Print less: no progress, and no summary of a fill."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
 plot = click.option("--plot", metavar="FILE", help="Draw a figure: .png, .pdf, .svg or .jpg.")

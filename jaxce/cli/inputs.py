@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from jaxce.io import read
+from jaxce.io.limits import reading_for
 from jaxce.io.options import find_name
 from jaxce.observations import trend_terms
 from jaxce.workflow.geometry import locate
+from jaxce.workflow.problem import BYTES_PER_CELL
 
 
 class Inputs(NamedTuple):
@@ -29,10 +31,12 @@ def read_inputs(
     mask: str | None,
     replicates: str | None,
     spacing: Any,
+    bytes_per_cell: float = BYTES_PER_CELL,
     **reading: Any,
 ) -> Inputs:
     """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``."""
-    data, files = read(path, variable=variable, **reading), [path]
+    with reading_for(bytes_per_cell):
+        data, files = read(path, variable=variable, **reading), [path]
 
     def layer(flag: str, source: str) -> tuple[str, xr.DataArray]:
         file, name = _split(source)

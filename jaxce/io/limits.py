@@ -3,19 +3,32 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
 
 MAX_CELLS = 2**28  # 16,384 x 16,384
 READING_BYTES_PER_CELL = 32  # the stored values, their float64 copy and the masks between them
+_bytes_ahead: ContextVar[float] = ContextVar("bytes_ahead", default=READING_BYTES_PER_CELL)
+
+
+@contextmanager
+def reading_for(bytes_per_cell: float) -> Iterator[None]:
+    """Make readers refuse, from its header, a grid too large for work that needs this much."""
+    token = _bytes_ahead.set(bytes_per_cell)
+    try:
+        yield
+    finally:
+        _bytes_ahead.reset(token)
 
 
 def check_size(
     shape: Sequence[int],
     *,
     max_cells: float | None = None,
-    bytes_per_cell: float = READING_BYTES_PER_CELL,
+    bytes_per_cell: float | None = None,
 ) -> None:
     """Refuse a grid that is beyond the largest accepted size or the machine's memory.
 
@@ -23,7 +36,7 @@ def check_size(
         shape: The number of cells along each axis.
         max_cells: The largest number of cells. The default is the environment variable
             ``JAXCE_MAX_CELLS``, or else 16,384 x 16,384.
-        bytes_per_cell: The memory that the work ahead needs for each cell.
+        bytes_per_cell: The memory that the work ahead needs for each cell; by default, reading.
 
     Raises:
         MemoryError: With the estimate and what to do.
@@ -33,8 +46,8 @@ def check_size(
     """
     cells = math.prod(int(size) for size in shape)
     limit = _cell_limit(max_cells)
-    needed = cells * bytes_per_cell
-    sizes = " x ".join(f"{int(size):,}" for size in shape)
+    needed = cells * (bytes_per_cell or _bytes_ahead.get())
+    sizes = " x ".join(f"{int(size):,}" for size in shape if size != 1) or "1"
     estimate = f"A grid of {sizes} cells needs about {needed / 1e9:,.1f} GB"
     if cells > limit:
         raise MemoryError(

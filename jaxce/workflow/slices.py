@@ -16,6 +16,7 @@ from jaxce.workflow.progress import DELAY
 from jaxce.workflow.result import Fit
 
 LISTED = 5
+STACK_BYTES_PER_CELL = 150  # The data and results. Only one slice at a time is worked on.
 
 
 def fill_slices(
@@ -52,7 +53,13 @@ def fill_slices(
     fitting = {name: options[name] for name in options.keys() - {"denoise", "sd_error"}}
     inspect.signature(fit).bind(data, **fitting)
     described = {name: options.pop(name, None) for name in ("trend", "mean", "spacing", "mask")}
-    whole = pose(data, transform=options.get("transform"), replicates=dim, **described)
+    whole = pose(
+        data,
+        transform=options.get("transform"),
+        replicates=dim,
+        bytes_per_cell=STACK_BYTES_PER_CELL,
+        **described,
+    )
     check_fill_options(whole, draws, options.get("sd_error", 0.5))
     seed, stack = seeded(seed)[0], whole.geometry.stack
     seeds = np.random.SeedSequence(seed).generate_state(len(whole.values)).tolist()

@@ -13,6 +13,7 @@ import jaxce
 from jaxce.cli.cache import use_compilation_cache
 from jaxce.cli.flags import METHODS
 from jaxce.workflow import methods
+from jaxce.workflow.problem import BYTES_PER_CELL
 
 FILL = "fill scene.nc -o out.nc"
 SIMULATE = f"simulate -o out.nc --covariance '{KNOWN}'"
@@ -131,3 +132,16 @@ def test_help_loads_no_file_or_plotting_library():
     loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "Usage: jaxce fill" in result.stdout and "click" in loaded
     assert not loaded & {"xarray", "pandas", "matplotlib", "numpyro", "optax"}
+
+
+def test_memory_for_the_fit_is_checked_at_the_header_and_slices_need_less(
+    run, refused, monkeypatch
+):
+    xr.concat([scene(0), scene(1)], "time").to_netcdf("stack.nc")
+    monkeypatch.setattr(
+        "jaxce.io.limits.machine_memory", lambda: 1.5 * scene().size * BYTES_PER_CELL
+    )
+    line = f"fill stack.nc -o out.nc --covariance '{KNOWN}'"
+    # Only the reader puts the file's name first.
+    assert refused(line).startswith("Error: stack.nc: A grid of 2 x 10 x 12 cells")
+    run(f"{line} --slices time")
