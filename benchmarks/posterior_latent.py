@@ -63,7 +63,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     folder = Path(os.environ.get("JAXCE_DATA", ""))
     points, window = (
-        pd.read_csv(folder / f"chorley_{name}.csv")[["x", "y"]].to_numpy()
+        pd.read_csv(folder / f"chorley_{name}.csv")[["x_km", "y_km"]].to_numpy()
         for name in ("points", "window")
     )
     low, high = window.min(axis=0), window.max(axis=0)

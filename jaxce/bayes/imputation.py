@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jaxce.embedding import Circulant, Wrapped
 from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance
 from jaxce.solve.system import System
-from jaxce.solve.vecchia import PRODUCT_ROWS, Vecchia, in_chunks, map_rows, regress
+from jaxce.solve.vecchia import Vecchia
 
 FACTOR_COST = 60.0  # A new Vecchia factor takes about as long as this many solver iterations.
 SUSPECTED_WASTE = 0.02  # The share of all iterations that is blamed on an old factor regardless.
@@ -105,16 +106,9 @@ def factorise(statement: Statement, eigenvalues: Array, neighbours: Array) -> Ve
     """The Vecchia factor of the circulant with these eigenvalues."""
     circulant = Circulant(eigenvalues, jnp.asarray(True), statement.torus)
     operator = Toeplitz.within(circulant, statement.grid)
-    observed, cells = statement.observed.ravel(), jnp.arange(len(neighbours), dtype=jnp.int32)
-    # LAPACK shares out a batch to XLA's threads and waits for them, which never ends once every
-    # thread runs a chain. One matrix at a time is as fast on one core.
-    weights, variance = map_rows(
-        lambda *rows: regress(operator, observed, *rows), cells, neighbours, size=1
-    )
+    factor = Vecchia.of(operator, statement.observed.ravel(), neighbours)
     # Products with one column are bound by memory, and rounded weights precondition as well.
-    weights = weights.astype(jnp.float32)
-    chunks = in_chunks(neighbours, PRODUCT_ROWS), in_chunks(weights, PRODUCT_ROWS)
-    return Vecchia(*chunks, variance, observed)
+    return eqx.tree_at(lambda f: f.weights, factor, factor.weights.astype(jnp.float32))
 
 
 def impute(

@@ -21,16 +21,16 @@ WIDE_WIDTH = 1.1  # One with a larger sd has only its two nearest aliases, to 1e
 def theta(variance: Array, frequency: np.ndarray) -> Array:
     """``sum_h exp(-h^2 / (2 variance)) cos(w h)`` with shape ``(variances, frequencies)``.
 
-    Seven terms are enough: in frequency for a wide Gaussian, in space for a narrow one.
+    Three terms in frequency are enough for a wide Gaussian, and eight in space for a narrow one.
     """
-    terms = np.arange(-3, 4)
-    aliases = jnp.asarray((frequency + 2 * np.pi * terms[:, None]) ** 2, variance.dtype)
-    wide = jnp.exp(-variance[:, None, None] * aliases / 2).sum(axis=1)
+    aliases = (np.abs(frequency) + 2 * np.pi * np.arange(-1, 2)[:, None]) ** 2 / 2
+    wide = sum(jnp.exp(-variance[:, None] * alias.astype(variance.dtype)) for alias in aliases)
     wide *= jnp.sqrt(2 * math.pi * variance)[:, None]
-    cosines = jnp.asarray(np.cos(terms[:, None] * frequency), variance.dtype)
-    weights = jnp.exp(-jnp.asarray(terms**2 / 2, variance.dtype) / variance[:, None])
+    lags = np.arange(8)[:, None]
+    cosines = jnp.asarray(np.where(lags, 2, 1) * np.cos(lags * frequency), variance.dtype)
+    weights = jnp.exp(-jnp.asarray(lags.T**2 / 2, variance.dtype) / variance[:, None])
     narrow = jnp.matmul(weights, cosines, precision="highest")
-    return jnp.where(variance[:, None] > 0.17, wide, narrow)
+    return jnp.where(variance[:, None] > 0.8, wide, narrow)
 
 
 def mixture_spectrum(cov: GaussianMixture, torus: Sequence[int], spacing: Sequence[float]) -> Array:

@@ -122,7 +122,15 @@ def advance(state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float
     corrected = secant_corrected(best.information, step, old.score - new.score)
     curvature = xp.where(accepted & ~first & (expected < 5), corrected, best.information)
     trial = x + bounded_step(best.score, curvature, *box, radius)
-    converged = xp.isfinite(best.value) & (abs(remaining) <= tolerance)
+    # There is no use in finding the top much more sharply than Monte Carlo noise has placed it.
+    blur = (
+        xp.sum(
+            inverse_information(best.information + RIDGE * xp.eye(len(x), dtype=x.dtype))
+            * best.noise
+        )
+        / 2
+    )
+    converged = xp.isfinite(best.value) & (abs(remaining) <= tolerance + xp.minimum(blur, 1) / 10)
     trial = xp.clip(trial, unknowns.lower, unknowns.upper)
     return Ascent(x, best, trial, radius, state.iterations + 1, converged, state.carry)
 

@@ -22,7 +22,7 @@ from jaxce.likelihood.vecchia import Rows, composite, innovations
 from jaxce.observations import Observations
 from jaxce.solve.operator import Operator
 
-WHOLE_TABLE = 2**20
+WHOLE_TABLE = 2.5e6  # entries, with the derivatives
 
 
 def sampled_rows(task: Task, budget: int) -> Rows:
@@ -50,7 +50,7 @@ def needed_lags(task: Task, rows: Rows) -> Array | None:
     None if the whole table is cheap, or if the model cannot be evaluated lag by lag.
     """
     grid, shape = task.grid, [2 * size - 1 for size in task.grid.shape]
-    cheap = math.prod(shape) <= WHOLE_TABLE
+    cheap = math.prod(shape) * (1 + len(task.unknowns.slots)) <= WHOLE_TABLE
     if cheap or any(grid.periodic) or task.embedding or not has_formula(task.unknowns.template):
         return None
     members = np.concatenate([rows.neighbours, np.asarray(rows.cells)[..., None]], axis=-1)

@@ -28,10 +28,12 @@ from jaxce.estimate.ascent import (
 )
 from jaxce.estimate.expectation import expect, pairings
 from jaxce.estimate.maximisation import maximise
-from jaxce.estimate.scoring import STALE_DISTANCE, factorise
+from jaxce.estimate.scoring import factorise
 from jaxce.estimate.task import Estimate, Task, pushed_forward
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
+
+STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved this far.
 
 
 class Progress(NamedTuple):

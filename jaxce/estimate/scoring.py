@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import branch, is_traced, namespace
+from jaxce.arrays import branch, concrete, is_traced, select
 from jaxce.compilation import compiled
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
 from jaxce.estimate.task import Task
@@ -19,14 +19,16 @@ from jaxce.solve.operator import Operator
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
-STALE_DISTANCE = 0.15  # A factor serves until some coordinate has moved this far.
+LEAST_ALLOWANCE = 2.0
 MAX_SOLVER_ITERATIONS = 400
 
 
 class Lagged(NamedTuple):
-    """What is costly but may lag behind the parameters without any bias."""
+    """What is costly but may lag behind the parameters without any bias, and where it was made."""
 
     x: Any
+    information: Any
+    allowance: Any
     factors: Any
     controls: Any
 
@@ -94,7 +96,8 @@ def control_variates(
 def derivatives(
     operator: Operator,
     tangents: Operator,
-    lagged: Lagged,
+    factors: Vecchia,
+    controls: Array,
     scenes: Observations,
     solved: Solved,
     restricted: bool,
@@ -109,8 +112,8 @@ def derivatives(
         information = average_information(system, directions.T, own.weights[:, 1:])
         return scores, information, *scene.coefficients(own.regression)
 
-    scores, information, *trend = jax.lax.map(one, (lagged.factors, scenes, solved))
-    scores = scores.sum(axis=0) + lagged.controls
+    scores, information, *trend = jax.lax.map(one, (factors, scenes, solved))
+    scores = scores.sum(axis=0) + controls
     centred, probes = scores - scores.mean(axis=1, keepdims=True), scores.shape[1]
     noise = centred @ centred.T / (probes * (probes - 1))
     return scores.mean(axis=1), information.sum(axis=0), noise, *trend
@@ -120,22 +123,25 @@ def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluati
     """The exact log-likelihood at ``x``. The same probes serve every point."""
     operator, tangents = task.linearised(x)
     scenes, tables = task.scenes, task.neighbours.table
-    stale = ~(abs(x - lagged.x).max() <= STALE_DISTANCE)
+    moved = x - lagged.x
+    near = (moved @ lagged.information @ moved / 2 <= lagged.allowance) & (abs(moved).max() <= 0.7)
     factors = branch(
-        stale, lambda: factorise(operator, scenes.observed, tables), lambda: lagged.factors
+        near, lambda: lagged.factors, lambda: factorise(operator, scenes.observed, tables)
     )
     solved, value, error = solve_scenes(operator, factors, scenes, signs, task.restricted)
-    lagged = branch(
-        stale,
-        lambda: Lagged(x, factors, control_variates(operator, tangents, factors, solved, tables)),
-        lambda: lagged,
+    controls = branch(
+        near,
+        lambda: lagged.controls,
+        lambda: control_variates(operator, tangents, factors, solved, tables),
     )
-    # After a failed solve the control variate is not sound, and must not be kept.
-    lagged = lagged._replace(
-        x=branch(namespace(value).isfinite(value), lambda: lagged.x, lambda: x * np.nan)
-    )
-    rest = derivatives(operator, tangents, lagged, scenes, solved, task.restricted)
-    return Evaluation(value, error, *rest), lagged
+    rest = derivatives(operator, tangents, factors, controls, scenes, solved, task.restricted)
+    new = Evaluation(value, error, *rest)
+    new = concrete(new) or new
+    # The probes' variance is about twice the divergence of Vecchia's model from the true one. A
+    # factor serves until lagging adds as much again. After a failed solve this is NaN: never.
+    allowance = 0 * new.value + LEAST_ALLOWANCE + new.error**2 * signs.shape[-1] / 2
+    reference = select(near, lagged[:3], (x, new.information, allowance))
+    return new, Lagged(*reference, factors, controls)
 
 
 def maximise_exactly(
@@ -152,14 +158,14 @@ def maximise_exactly(
     ``signs`` are the random probes, of shape ``(scenes, cells, probes)``.
     """
     step = functools.partial(evaluate, task, signs)
-    lagged = Lagged(start * np.nan, None, None)
+    lagged = Lagged(start * np.nan, task.blank().information, task.blank().value, None, None)
     if loop is jax.lax.while_loop or is_traced((task, start)):
         shapes = jax.eval_shape(
             lambda x: factorise(task.linearised(x)[0], task.scenes.observed, task.neighbours.table),
             start,
         )
         controls = jnp.zeros((len(start), signs.shape[-1]), start.dtype)
-        lagged = Lagged(lagged.x, jax.tree.map(jnp.zeros_like, shapes), controls)
+        lagged = lagged._replace(factors=jax.tree.map(jnp.zeros_like, shapes), controls=controls)
     return ascend(
         step,
         task.unknowns,

@@ -13,9 +13,10 @@ from jax.scipy.linalg import cho_solve
 
 from jaxce.solve.operator import Operator
 
-# Rows are handled in chunks whose temporaries stay in the cache.
-FACTOR_ROWS = 128
-PRODUCT_ROWS = 1024
+PRODUCT_ROWS = 1024  # A chunk whose temporaries stay in the cache.
+# jaxlib hands a batch of more operations than this to XLA's thread pool and waits for it, which
+# deadlocks when as many programs do so at once as there are cores.
+INLINE_OPERATIONS = 150_000
 
 
 def take(values: Array, cells: Array) -> Array:
@@ -31,8 +32,9 @@ def in_chunks(rows: Array, size: int) -> Array:
     return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
 
 
-def map_rows(function: Callable[..., Any], *arrays: Array, size: int = FACTOR_ROWS) -> Any:
-    """Apply a function of many rows chunk by chunk."""
+def map_rows(function: Callable[..., Any], *arrays: Array, size: int | None = None) -> Any:
+    """Apply a function chunk by chunk to cells, their neighbours, and any further rows."""
+    size = size or min(max(3 * INLINE_OPERATIONS // (arrays[1].shape[1] + 1) ** 3, 1), 128)
     results = jax.lax.map(lambda chunk: function(*chunk), [in_chunks(a, size) for a in arrays])
     rows = len(arrays[0])
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows], results)

@@ -54,4 +54,4 @@ def log_quadrature(recurrence: Recurrence) -> Array:
         vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
         return jnp.sum(vectors[0] ** 2 * jnp.log(values))
 
-    return jax.vmap(one, 1)(*recurrence)
+    return jax.lax.map(lambda each: one(*each), (recurrence.alphas.T, recurrence.betas.T))
