@@ -10,11 +10,13 @@ from jaxce.covariance import (
     Exponential,
     Gaussian,
     Matern,
+    Nonstationary,
     Nugget,
     PoweredExponential,
     QuasiMatern,
     Radial,
     Spherical,
+    interpolate_transfer,
     parameter,
 )
 from jaxce.dense import dense_covariance, simulate_dense

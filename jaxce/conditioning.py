@@ -14,8 +14,10 @@ from jaxce.arrays import cast, is_traced, namespace, safe_sqrt
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import without_nugget
+from jaxce.covariance.nonstationary import check_denoisable
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.embedding.oversampling import settled
 from jaxce.embedding.sampler import map_batched
 from jaxce.embedding.toeplitz import grid_operator
 from jaxce.grid import Grid
@@ -241,6 +243,9 @@ def condition(
     if embedding is not None:
         embedding.check(cov, grid)
     tolerance = default_tolerance(values.dtype) if tolerance is None else tolerance
+    if denoise:
+        check_denoisable(cov)
+    cov = settled(cov, grid, embedding)
     result = conditioned(
         cov,
         grid,

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -11,14 +12,18 @@ import numpy as np
 from jax import Array
 
 from jaxce.arrays import cast, concrete, float_dtype, is_traced, safe_sqrt
+from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, Sum
 from jaxce.covariance.base import summands
 from jaxce.covariance.matern import GaussianMixture
+from jaxce.covariance.nonstationary import Terms, is_stationary
 from jaxce.embedding import Circulant, Cutoff, Embedding, choose_embedding, embed
 from jaxce.embedding.choice import Frozen, NoEmbeddingError, default_memory_limit
 from jaxce.embedding.fallback import FirstValid
 from jaxce.embedding.host import HostModel
+from jaxce.embedding.modulated import ModulatedSampler
 from jaxce.embedding.noise import Noise, normal
+from jaxce.embedding.oversampling import settled
 from jaxce.embedding.sampler import CirculantSampler
 from jaxce.embedding.search import memory_for
 from jaxce.embedding.separable import SeparableSampler, is_separable
@@ -65,6 +70,10 @@ def prior_sampler(
     approximate: bool = False,
 ) -> Sampler:
     """The sampler of the model as written, or as this embedding has it."""
+    if not is_stationary(cov):
+        limits: dict[str, Any] = {"memory_limit": memory_limit, "approximate": approximate}
+        rest = functools.partial(prior_sampler, embedding=embedding, noise=noise, **limits)
+        return nonstationary_sampler(cov, grid, embedding, noise, rest)
     chosen = embedding is None
     if embedding is None:
         embedding = choose_embedding(cov, grid, memory_limit=memory_limit, approximate=approximate)
@@ -88,11 +97,14 @@ def concrete_sampler(
 
 
 make_sampler = eqx.filter_jit(CirculantSampler.of)
+make_modulated = compiled(ModulatedSampler.of)
 remembered_sampler = functools.lru_cache(maxsize=2)(concrete_sampler)
 
 
 def exact_sampler(cov: Covariance, grid: Grid) -> Sampler:
     """The sampler of the model as written, also where no torus of a reasonable size is valid."""
+    if not is_stationary(cov):
+        return nonstationary_sampler(cov, grid, None, "single", exact_sampler)
     limit = max(WORTHWHILE_BYTES, WORTHWHILE_BYTES_PER_CELL * grid.size)
     limit = min(limit, default_memory_limit(grid))
     if concrete(cov) is not None:
@@ -103,6 +115,25 @@ def exact_sampler(cov: Covariance, grid: Grid) -> Sampler:
     if memory_for(FirstValid().torus(grid), grid) > limit:
         return without_torus(cov, grid, neighbours_for(cov, grid))
     return Either.of(cast(cov, float_dtype(cov)), grid, neighbours_for(cov, grid))
+
+
+def nonstationary_sampler(
+    cov: Covariance,
+    grid: Grid,
+    embedding: Embedding | None,
+    noise: Noise,
+    stationary_sampler: Callable[[Covariance, Grid], Sampler],
+) -> Sampler:
+    """Each term of the sum is drawn on its own."""
+    terms, dtype = Terms.of(settled(cov, grid, embedding)), float_dtype(cov)
+    parts: list[Sampler] = [
+        make_modulated(cast(term, dtype), grid, embedding, noise) for term in terms.varying
+    ]
+    if terms.stationary:
+        parts.append(stationary_sampler(terms.stationary, grid))
+    if terms.white:
+        parts.append(White(safe_sqrt(terms.noise(grid, dtype)), grid))
+    return Independent(tuple(parts))
 
 
 def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:

@@ -10,9 +10,11 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, float_dtype
 from jaxce.covariance import Covariance
-from jaxce.embedding import Embedding
+from jaxce.covariance.nonstationary import Nonstationary, is_stationary
+from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.fallback import FirstValid
+from jaxce.embedding.modulated import coloured
 from jaxce.embedding.noise import Noise
 from jaxce.grid import Grid
 from jaxce.samplers import Sampler, prior_sampler, valid_circulant
@@ -88,7 +90,8 @@ def field_from_noise(
     Args:
         noise: Standard normal values of shape ``(..., *torus)``; ``embedding.torus(grid)`` gives
             that shape. The result has shape ``(..., *grid.shape)``.
-        embedding: By default an exact one on the torus that the noise's shape implies.
+        embedding: By default an exact one on the torus that the noise's shape implies; for a
+            ``Nonstationary``, the wrapped one.
 
     Example:
         >>> noise = jax.random.normal(jax.random.key(0), (5, 48, 48))
@@ -99,6 +102,11 @@ def field_from_noise(
     noise = jnp.asarray(noise)
     if noise.ndim < grid.ndim:
         raise ValueError(f"The noise has shape {noise.shape}, but the grid has {grid.ndim} axes.")
+    if isinstance(cov, Nonstationary):
+        embedding = embedding or Wrapped(shape=noise.shape[-grid.ndim :])
+        return coloured(noise, cast(cov, float_dtype((cov, noise))), grid, embedding)
+    if not is_stationary(cov):
+        raise ValueError("Each term of a sum with a Nonstationary needs a noise of its own.")
     embedding = embedding or FirstValid(shape=noise.shape[-grid.ndim :])
     field = valid_circulant(cast(cov, float_dtype((cov, noise))), grid, embedding).color(noise)
     return field[(..., *(slice(size) for size in grid.shape))]

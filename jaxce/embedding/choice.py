@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxce.arrays import cast, concrete, float_dtype
 from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import check_placement, is_stationary
 from jaxce.embedding.base import Embedding, base_error, grid_lags, lag_table
 from jaxce.embedding.circulant import Circulant
 from jaxce.embedding.fallback import Clipped, FirstValid, candidates
@@ -40,6 +41,13 @@ def check_model(cov: Any, grid: Any, embedding: Any = None, *, complete: bool = 
     if not isinstance(embedding, Embedding | None):
         raise TypeError(f"Expected an embedding such as jaxce.Wrapped(1.25), not {embedding!r}.")
     cov.check(grid.ndim, complete=complete)
+    if not is_stationary(cov):
+        check_placement(cov, grid)
+        if not isinstance(embedding, Wrapped | None):
+            raise ValueError(
+                f"{embedding!r} needs a stationary covariance. A Nonstationary one takes Wrapped, "
+                "or no embedding."
+            )
 
 
 def embed(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Circulant:

@@ -3,13 +3,11 @@
 import math
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxce.arrays import irfftn, rfftn
+from jaxce.arrays import float_dtype, rfftn
 from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import Terms, is_stationary
 from jaxce.embedding.base import (
     Embedding,
     at_grid_lags,
@@ -18,10 +16,10 @@ from jaxce.embedding.base import (
     lags_within,
 )
 from jaxce.embedding.circulant import Circulant
+from jaxce.embedding.convolution import by_field, convolved, lag_places, look_up
+from jaxce.embedding.modulated import Modulated, Superposed
 from jaxce.embedding.standard import Standard
 from jaxce.grid import Grid
-
-CACHE_CELLS = 2**16  # Transforms of more cells than this are faster one at a time.
 
 
 class Toeplitz(eqx.Module):
@@ -53,37 +51,26 @@ class Toeplitz(eqx.Module):
 
     def matvec(self, columns: Array) -> Array:
         """The product with columns of shape ``(cells, count)``."""
-        fields = columns.T.reshape(-1, *self.grid.shape)
-        cells = math.prod(self.torus)
-        if cells > CACHE_CELLS:
-            return jax.lax.map(self.convolve, fields).reshape(columns.shape[::-1]).T
-        return jax.vmap(self.convolve)(fields).reshape(columns.shape[::-1]).T
+        return by_field(self.convolve, columns, self.grid, math.prod(self.torus))
 
     def convolve(self, field: Array) -> Array:
-        """The product with one field. On a wide torus, lines of pure padding are skipped."""
-        shape, torus = self.grid.shape, self.torus
-        inside = tuple(slice(size) for size in shape)
-        if len(shape) == 1 or torus[0] < 1.8 * shape[0] or math.prod(torus) <= CACHE_CELLS:
-            return irfftn(self.eigenvalues * rfftn(field, torus), torus)[inside]
-        lines = jnp.fft.fft(jnp.moveaxis(rfftn(field, torus[1:]), 0, -1), torus[0])
-        lines = jnp.fft.ifft(lines * jnp.moveaxis(self.eigenvalues, 0, -1))[..., : shape[0]]
-        return irfftn(jnp.moveaxis(lines, -1, 0), torus[1:])[inside]
+        """The product with one field."""
+        return convolved(field, self.eigenvalues, self.torus)
 
     def block(self, cells: Array) -> Array:
         """The matrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
-        # A cell's place in the table is linear in its position, so a lag is one subtraction.
-        places = jnp.zeros_like(cells)
-        for axis in reversed(range(self.grid.ndim)):
-            size = np.int32(self.grid.shape[axis])
-            stride = np.int32(math.prod(self.table.shape[axis + 1 :]))
-            places, cells = places + jax.lax.rem(cells, size) * stride, jax.lax.div(cells, size)
-        lags = places[..., :, None] - places[..., None, :] + self.table.size // 2
-        entries = self.table.ravel().at[lags]
-        return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return look_up(self.table, lag_places(cells, self.grid))
 
 
-def grid_operator(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Toeplitz:
+def grid_operator(
+    cov: Covariance, grid: Grid, embedding: Embedding | None = None
+) -> Toeplitz | Superposed:
     """The grid's covariance matrix: as written, or as this embedding has it."""
+    if not is_stationary(cov):
+        terms = Terms.of(cov)
+        varying = [Modulated.of(term, grid, embedding) for term in terms.varying]
+        rest = [grid_operator(terms.stationary, grid, embedding)] if terms.stationary else []
+        return Superposed((*varying, *rest), terms.noise(grid, float_dtype(cov)))
     if embedding is None:
         return Toeplitz.exact(cov, grid)
     return Toeplitz.within(embedding.circulant(cov, grid), grid)

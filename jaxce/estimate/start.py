@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxce.arrays import concrete, namespace
 from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import family_regions
 from jaxce.estimate.moments import Moments
 from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_redundant_variances
 from jaxce.grid import Grid
@@ -84,6 +85,8 @@ def describe(slot: Slot, cov: Covariance, grid: Grid, moments: Moments) -> tuple
     xp, entries = namespace(moments), cov.entries()
     entry = entries[slot.name]
     ranged = [each.family for each in entries.values() if each.declaration.kind == "range"]
+    regions = family_regions(cov)  # Only families that meet in a region share its variance.
+    ranged = [other for other in ranged if regions[other] in (None, regions[entry.family] or 0)]
     unit: Any = 1.0
     if slot.kind == "variance":
         unit = moments.variance

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from jaxce.arrays import namespace
-from jaxce.covariance import Covariance, Product, Sum
+from jaxce.covariance import Covariance, Nonstationary, Product, Sum
 from jaxce.covariance.base import Combination
 from jaxce.covariance.parameters import has_unknowns, known_entries
 
@@ -51,6 +51,8 @@ def slots_of(cov: Covariance) -> tuple[Slot, ...]:
 
 def without_redundant_variances(cov: Covariance) -> Covariance:
     """In a product only one factor's scale can be estimated; the later ones are fixed at 1."""
+    if isinstance(cov, Nonstationary):
+        return cov.changed(components=tuple(map(without_redundant_variances, cov.components)))
     if not isinstance(cov, Combination):
         return cov
     terms, scaled = [], False

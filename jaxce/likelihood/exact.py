@@ -18,6 +18,7 @@ from jaxce.arrays import cast
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.embedding.oversampling import settled
 from jaxce.embedding.toeplitz import grid_operator
 from jaxce.grid import Grid
 from jaxce.observations import (
@@ -183,7 +184,7 @@ def log_likelihood(
     values = checked_data(data, grid, stack=True)
     value, info = evaluated(
         key,
-        cov,
+        settled(cov, grid, embedding),
         grid,
         embedding,
         observe_stack(values, grid, mean, trend_terms(trend, grid)),

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, irfftn, open_mesh, rfftn
 from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding import Circulant, Wrapped
 from jaxce.embedding.base import at_grid_lags, fold, grid_lags
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.circulant import periodogram
 from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.grid import Grid
+from jaxce.likelihood.local_whittle import local_whittle
 from jaxce.observations import checked_data, checked_mean
 
 
@@ -68,6 +70,9 @@ def whittle_log_likelihood(
     Gaps are set to the mean, and the periodogram is rescaled for them and for the taper. With
     the lattice spectrum as ``f`` this is biased, by the edges and much more by gaps.
 
+    For a ``Nonstationary`` the grid must be complete. The log-determinant is then the sum over
+    cells of the mean log local spectrum, and the quadratic form is solved for on the grid's torus.
+
     Args:
         taper: The fraction of each axis that a cosine taper covers.
         debiased: Take the exact expectation of that periodogram as ``f``.
@@ -79,6 +84,8 @@ def whittle_log_likelihood(
     """
     check_model(cov, grid)
     values = checked_data(data, grid)
+    if not is_stationary(cov):
+        return local_whittle(cov, grid, values, mean, plain=not (taper or debiased))
     observed = ~jnp.isnan(values)
     residual = jnp.where(observed, jnp.where(observed, values, 0) - checked_mean(mean, values), 0)
     weights = modulation(observed, grid, taper, values.dtype)

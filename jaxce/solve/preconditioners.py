@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxce.arrays import concrete
 from jaxce.covariance import Covariance
 from jaxce.covariance.metric import local_metric
+from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding import Circulant, Embedding, Wrapped
 from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.grid import Grid
@@ -99,6 +100,10 @@ def choose_neighbours(
     """
     if preconditioner not in get_args(Preconditioner):
         raise ValueError(f"preconditioner is auto, vecchia or precision, not {preconditioner!r}.")
+    if not is_stationary(cov):
+        if preconditioner == "precision":
+            raise ValueError('A Nonstationary needs preconditioner="vecchia", not "precision".')
+        preconditioner = "vecchia"
     if preconditioner == "precision":
         return None
     if isinstance(neighbours, Neighbours):

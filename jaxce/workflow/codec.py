@@ -27,6 +27,7 @@ BUILT_IN: dict[str, type] = {
     "Cauchy": covariance.Cauchy,
     "QuasiMatern": covariance.QuasiMatern,
     "Nugget": covariance.Nugget,
+    "Nonstationary": covariance.Nonstationary,
     "Wrapped": embedding.Wrapped,
     "Standard": embedding.Standard,
     "Window": embedding.Window,

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Nugget
+from jaxce.covariance.nonstationary import check_denoisable
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
@@ -27,6 +28,8 @@ from jaxce.workflow.problem import (
     warn_of_unusable,
 )
 from jaxce.workflow.progress import Progress
+from jaxce.workflow.quadrature import estimated, provisional
+from jaxce.workflow.regions import checked_regions, with_regions
 from jaxce.workflow.result import Fit
 from jaxce.workflow.screening import Screened, Surroundings, begin, screen
 from jaxce.workflow.selection import Candidate, choose_model
@@ -45,6 +48,7 @@ def fit(
     mask: Any = None,
     transform: str | None = None,
     replicates: str | int | None = None,
+    regions: Any = None,
     embedding: Embedding | None = None,
     reml: bool = False,
     seed: int | None = 0,
@@ -72,6 +76,8 @@ def fit(
         transform: "log" or "sqrt", to model positive data on that scale.
         replicates: The name or number of a dimension that indexes independent scenes. They share
             the covariance, and each has its own trend coefficients.
+        regions: A map of labels, each of which gets its own copy of the covariance's first term.
+            "auto" proposes regions from the data, and keeps them only if they pay.
         embedding: Pins the torus, for the fit and for its fills. By default EM's is chosen from
             the fitted range and checked, and everything else uses the covariance as written.
         reml: Maximise the restricted likelihood.
@@ -107,6 +113,7 @@ def fit(
     problem = pose(data, trend=trend, mean=mean, **described)
     grid, (values, scenes) = problem.grid, problem.scenes()
     check_model(covariance or Nugget(), grid, embedding, complete=False)
+    labels = checked_regions(regions, covariance, problem, method, embedding)
     warn_of_unusable(problem, "are left out")
     with everyday(values.size), Progress(progress) as shown:
         seed, key = seeded(seed)
@@ -116,12 +123,16 @@ def fit(
             problem, model, comparison = choose_model(problem, free_trend, reml, shown)
         else:
             shown.stage("Starting values")
-            covariance = separate_ranges(covariance, problem.geometry)
+            covariance = provisional(separate_ranges(covariance, problem.geometry), grid)
             model = screen(begin(covariance, grid, values, scenes, reml), shown)
+        if regions is not None:
+            model, comparison = with_regions(model, labels, problem, comparison, shown)
         model = placed(model, values, embedding)
         shown.stage(f"Fitting by {method}")
         if model.task.unknowns.slots:
-            outcome = METHODS[method][0](model.task, model.x, key, shown, **options)
+            model, outcome = estimated(
+                model, lambda task, x: METHODS[method][0](task, x, key, shown, **options)
+            )
         else:
             outcome = evaluate_only(model.task, model.x, key)
     result = assemble(problem, model, outcome, method, seed, comparison)
@@ -182,6 +193,8 @@ def fill(
     described = {name: options[name] for name in POSING if name in options}
     problem = pose(data, **described)
     check_fill_options(problem, draws, sd_error)
+    if denoise and isinstance(covariance, Covariance):
+        check_denoisable(covariance)
     wanted: dict[str, Any] = {
         "draws": draws,
         "denoise": denoise,
@@ -189,6 +202,7 @@ def fill(
         "progress": progress,
     }
     if isinstance(covariance, Covariance) and not slots_of(covariance):
+        checked_regions(options.get("regions"), covariance, problem, "scoring", None)
         embedding, seed = options.get("embedding"), options.get("seed", 0)
         return fill_problem(problem, covariance, embedding=embedding, seed=seed, **wanted)
     del problem

@@ -16,6 +16,7 @@ from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.observations import Trend
 from jaxce.workflow.geometry import locate
+from jaxce.workflow.local import local_maps
 from jaxce.workflow.maps import check_fill_options, fill_problem
 from jaxce.workflow.problem import ConvergenceWarning, Problem, pose
 from jaxce.workflow.screening import Surroundings
@@ -159,6 +160,15 @@ class Fit:
             surroundings=surroundings,
         )
         return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+
+    def local_params(self) -> xr.Dataset:
+        """Maps of a nonstationary fit: the ``region``, and each parameter that its components have.
+
+        Regions count from 1, and a cell is in that of its largest weight. In a blend a parameter
+        is the components' weighted mean. A range is its geometric mean over all directions.
+        """
+        geometry = None if self._problem is None else self._problem.geometry
+        return local_maps(self.covariance, self._setting.dims, geometry)
 
     def plot(self, result: xr.Dataset | None = None, *, progress: bool = True) -> "Figure":
         """The data, the filled map, its sd, a draw, and the empirical and the fitted variogram.

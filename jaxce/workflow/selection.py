@@ -16,7 +16,7 @@ from jaxce.covariance import Covariance, Exponential, Matern, Nugget
 from jaxce.covariance.radial import range_matrix
 from jaxce.estimate.composite import sampled_rows
 from jaxce.estimate.unknowns import slots_of
-from jaxce.likelihood.vecchia import composite_value
+from jaxce.likelihood.vecchia import Rows, composite_value
 from jaxce.observations import DEGREES, Observations
 from jaxce.workflow.geometry import Geometry
 from jaxce.workflow.problem import Problem, separate_ranges
@@ -121,13 +121,17 @@ class Comparison:
         if not self.entries:
             model = model.resurveyed(self.values)
             self.rows = sampled_rows(model.task, JUDGING_ROWS)
-        operator = model.task.linearised(model.x)[0]
-        value = float(composite_value(operator, model.task.scenes, self.rows, False))
-        own, terms = len(model.x), len(problem.terms()) * len(self.values)
-        criterion = -2 * value + math.log(self.count) * own + TREND_PENALTY * terms
-        criterion = criterion if math.isfinite(criterion) else math.inf
-        candidate = Candidate(name, problem.trend_name, own + terms, value, criterion)
-        self.entries.append((candidate, problem, model))
+        self.entries.append((judged(name, problem, model, self.rows), problem, model))
+
+
+def judged(name: str, problem: Problem, model: Screened, rows: Rows) -> Candidate:
+    """A model's line of the comparison."""
+    scenes = model.task.scenes
+    value = float(composite_value(model.task.linearised(model.x)[0], scenes, rows, False))
+    own, terms = len(model.x), len(problem.terms()) * len(scenes.observed)
+    criterion = -2 * value + math.log(np.count_nonzero(np.asarray(scenes.observed))) * own
+    criterion = criterion + TREND_PENALTY * terms if math.isfinite(criterion) else math.inf
+    return Candidate(name, problem.trend_name, own + terms, value, criterion)
 
 
 def choose_model(

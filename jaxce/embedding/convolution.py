@@ -1,0 +1,56 @@
+"""The steps that the covariance matrices of a grid share: products by FFT, and look-ups."""
+
+import math
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import irfftn, rfftn
+from jaxce.grid import Grid
+
+CACHE_CELLS = 2**16  # Transforms of more cells than this are faster one at a time.
+
+
+def by_field(function: Callable[[Array], Array], columns: Array, grid: Grid, cells: int) -> Array:
+    """Apply a map of fields, which transforms this many ``cells``, to columns ``(size, count)``."""
+    fields = columns.T.reshape(-1, *grid.shape)
+    if cells > CACHE_CELLS:
+        return jax.lax.map(function, fields).reshape(columns.shape[::-1]).T
+    return jax.vmap(function)(fields).reshape(columns.shape[::-1]).T
+
+
+def convolved(
+    field: Array,
+    eigenvalues: Array,
+    torus: tuple[int, ...],
+    multiply: Callable[[Array, Array], Array] = operator.mul,
+) -> Array:
+    """A circulant's product over the last axes. On a wide torus, lines of padding are skipped."""
+    first = -len(torus)
+    shape = field.shape[first:]
+    inside = (..., *(slice(size) for size in shape))
+    if len(shape) == 1 or torus[0] < 1.8 * shape[0] or math.prod(torus) <= CACHE_CELLS:
+        return irfftn(multiply(eigenvalues, rfftn(field, torus)), torus)[inside]
+    lines = jnp.fft.fft(jnp.moveaxis(rfftn(field, torus[1:]), first, -1), torus[0])
+    lines = jnp.fft.ifft(multiply(jnp.moveaxis(eigenvalues, first, -1), lines))[..., : shape[0]]
+    return irfftn(jnp.moveaxis(lines, -1, first), torus[1:])[inside]
+
+
+def lag_places(cells: Array, grid: Grid) -> Array:
+    """Where the lags ``(..., m, m)`` among cells ``(..., m)`` are in a flat table of all lags."""
+    # A cell's place in the table is linear in its position, so a lag is one subtraction.
+    lengths = [2 * size - 1 for size in grid.shape]
+    places = jnp.zeros_like(cells)
+    for axis in reversed(range(grid.ndim)):
+        size, stride = np.int32(grid.shape[axis]), np.int32(math.prod(lengths[axis + 1 :]))
+        places, cells = places + jax.lax.rem(cells, size) * stride, jax.lax.div(cells, size)
+    return places[..., :, None] - places[..., None, :] + math.prod(lengths) // 2
+
+
+def look_up(table: Array, places: Array) -> Array:
+    """Entries of the flattened table, without the bounds checks that cost as much."""
+    return table.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,167 @@
+"""The frequencies over which a nonstationary covariance is summed, and how many it needs.
+
+The mean over the frequencies of a torus is the true covariance plus its periodic images. So it is
+positive semidefinite on any torus, and its error is the covariance across the padding.
+"""
+
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import concrete
+from jaxce.compilation import compiled
+from jaxce.covariance import Covariance, Sum
+from jaxce.covariance.base import summands
+from jaxce.covariance.nonstationary import Nonstationary, is_stationary, is_white
+from jaxce.embedding.base import Embedding, fast_size
+from jaxce.embedding.choice import Frozen
+from jaxce.embedding.circulant import multiplicity
+from jaxce.embedding.wrapped import Wrapped
+from jaxce.grid import Grid
+
+# Few distinct factors mean few compilations.
+FACTORS = (1.25, *(step * 2.0**power for power in range(12) for step in (1.5, 2)))
+# Errors are over the variance. The sharp one is sought for as long as the torus is cheap.
+SHARP_ERROR, CHEAP_CELLS = 1e-8, 2**18
+FAIR_ERROR, MOST_CELLS = 1e-4, 2**23
+TRACED_FACTOR, TRACED_ERROR, FREE_CELLS = 8.0, 1e-3, 2**14
+
+
+def stacked_roots(components: Sequence[Covariance], grid: Grid, embedding: Embedding) -> Array:
+    """Each component's ``A_k`` on the torus, in the layout of ``rfftn``."""
+
+    def root(component: Covariance) -> Array:
+        return embedding.circulant(component, grid).root()
+
+    # Without their starting values, alike components have one structure, and are compiled once.
+    bare = [component.with_params({}) for component in components]
+    forms = {(jax.tree.structure(c), *map(jnp.shape, jax.tree.leaves(c))) for c in bare}
+    if len(forms) == 1 and len(bare) > 1 and jax.tree.leaves(bare):
+        return jax.lax.map(root, jax.tree.map(lambda *leaves: jnp.stack(leaves), *bare))
+    return jnp.stack([root(component) for component in components])
+
+
+@compiled
+def axis_roots(components: Sequence[Covariance], grid: Grid, axis: int) -> Array:
+    """``A_k`` at finely spaced frequencies from 0 to pi along one axis."""
+    size = grid.shape[axis]
+    length = fast_size(np.clip(32 * size, 4096, max(2**16, 4 * size)))
+    line = Wrapped(shape=[length if other == axis else 1 for other in range(grid.ndim)])
+    roots = stacked_roots(components, Grid((1,) * grid.ndim, grid.spacing), line)
+    return roots.reshape(len(components), -1)[:, : length // 2 + 1]
+
+
+def padded_axes(grid: Grid) -> list[int]:
+    """The axes that have images."""
+    return [a for a in range(grid.ndim) if grid.shape[a] > 1 and not grid.periodic[a]]
+
+
+@functools.lru_cache(maxsize=32)
+def decay(frozen: Frozen, grid: Grid, axis: int) -> np.ndarray:
+    """By lag along an axis, the largest correlation between any two components from there on.
+
+    It is that of the fields summed over the other axes, which fades no faster than their own.
+    """
+    with jax.core.eval_context(), jax.enable_x64(True):
+        roots = np.nan_to_num(np.asarray(axis_roots(frozen.model(), grid, axis)))
+    roots /= np.maximum(np.sqrt(np.fft.irfft(roots**2)[:, :1]), np.finfo(float).tiny)
+    pairs = itertools.combinations_with_replacement(roots, 2)
+    largest = np.max([abs(np.fft.irfft(a * b))[: len(a)] for a, b in pairs], axis=0)
+    return np.maximum.accumulate(largest[::-1])[::-1]
+
+
+class Choice(NamedTuple):
+    """A factor per axis, and the error that is left with it."""
+
+    factors: tuple[float, ...]
+    error: float
+
+
+def choose_oversampling(
+    components: Sequence[Covariance],
+    grid: Grid,
+    sharp: float = SHARP_ERROR,
+    most_cells: int = MOST_CELLS,
+    least: Sequence[float] | None = None,
+) -> Choice:
+    """Lengthen the worst axis of the torus until the error is small, or the torus too large."""
+    factors, frozen = list(least or [FACTORS[0]] * grid.ndim), Frozen.of(tuple(components))  # type: ignore[arg-type]
+    decays = {axis: decay(frozen, grid, axis) for axis in padded_axes(grid)}
+    while decays:
+        torus = Wrapped(factors).torus(grid)
+        gaps = {axis: torus[axis] - grid.shape[axis] + 1 for axis in decays}
+        errors = {a: float(each[min(gaps[a], len(each) - 1)]) for a, each in decays.items()}
+        worst, cells = max(errors, key=errors.__getitem__), math.prod(torus)
+        longer = next((factor for factor in FACTORS if factor > factors[worst]), math.inf)
+        too_large = longer > 2 and cells * longer / factors[worst] > most_cells
+        enough = errors[worst] <= (sharp if cells < CHEAP_CELLS else FAIR_ERROR)
+        if enough or too_large or gaps[worst] >= len(decays[worst]):
+            return Choice(tuple(factors), errors[worst])
+        factors[worst] = longer
+    return Choice(tuple(factors), 0.0)
+
+
+def is_unsettled(term: Covariance) -> bool:
+    """Whether a term of a sum still needs its oversampling chosen."""
+    return isinstance(term, Nonstationary) and term.oversampling is None and not is_white(term)
+
+
+def settled(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Covariance:
+    """The model with its oversampling chosen, wherever that is open and the values are concrete."""
+    if embedding is not None or is_stationary(cov):
+        return cov
+    if not isinstance(cov, Nonstationary):
+        return Sum(tuple(settled(term, grid) for term in summands(cov)))
+    known = concrete(cov.components)
+    if known is None or not is_unsettled(cov):
+        return cov
+    factors, error = choose_oversampling(known, grid)
+    if error > FAIR_ERROR:
+        warnings.warn(
+            f"The Nonstationary's components reach so far that an oversampling of {factors} leaves "
+            f"a covariance error of about {error:.1g} of the variance. Give a larger "
+            "oversampling=, or add the long range as a stationary term, which is exact.",
+            stacklevel=3,
+        )
+    return cov.changed(oversampling=factors)
+
+
+def affordable_factor(grid: Grid, wanted: float) -> float:
+    """The wanted factor; more on a tiny grid and less, down to 2, on a huge one."""
+    power = 1 / max(len(padded_axes(grid)), 1)
+    free, most = ((cells / grid.size) ** power for cells in (FREE_CELLS, MOST_CELLS / 2))
+    return float(np.clip(wanted, math.floor(free), max(math.floor(most), 2)))
+
+
+def transfer_functions(
+    term: Nonstationary, grid: Grid, embedding: Embedding | None
+) -> tuple[Array, tuple[int, ...]]:
+    """All ``A_k`` and their torus. They are NaN if none could be chosen and the default fails."""
+    factor = settled(term, grid, embedding).oversampling  # type: ignore[attr-defined]
+    wrapped = embedding or Wrapped(factor or affordable_factor(grid, TRACED_FACTOR))
+    roots = stacked_roots(term.components, grid, wrapped).astype(term.weights.dtype)
+    torus = wrapped.torus(grid)
+    if embedding is None and factor is None:
+        roots *= jnp.where(seam_error(roots, grid, torus) > TRACED_ERROR, jnp.nan, 1)
+    return roots, torus
+
+
+def seam_error(roots: Array, grid: Grid, torus: tuple[int, ...]) -> Array:
+    """About the correlation across the padding, from that half way round the torus."""
+    error = jnp.zeros((), roots.dtype)
+    for axis in padded_axes(grid):
+        line = jnp.moveaxis(jax.lax.stop_gradient(roots), axis + 1, 1)
+        power = line.reshape(*line.shape[:2], -1)[:, : torus[axis] // 2 + 1, 0] ** 2
+        power *= multiplicity([torus[axis]])
+        halfway = abs(power[:, ::2].sum(1) - power[:, 1::2].sum(1)) / (2 * power.sum(1))
+        reach = 2 * (1 - grid.shape[axis] / torus[axis])
+        error = jnp.maximum(error, jnp.nan_to_num(halfway).max() ** reach)
+    return error
