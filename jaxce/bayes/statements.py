@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 from jaxce.arrays import cast, is_traced
 from jaxce.bayes.distribution import TorusNormal
 from jaxce.covariance import Covariance
+from jaxce.covariance.base import summands
+from jaxce.covariance.nonstationary import check_stationary, is_stationary
 from jaxce.embedding import Circulant, Embedding, Wrapped, embed
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
@@ -101,6 +103,7 @@ def observe(
     """
     check_model(cov, grid, embedding)
     embedding = embedding or DEFAULT_EMBEDDING
+    check_stationary(cov, "observe")
     values = checked_data(np.zeros(grid.shape) if data is None else data, grid)
     values = values.astype(jnp.result_type(float))
     statement = Statement(cov, values, checked_mean(mean, values), neighbours, grid, embedding)
@@ -148,7 +151,8 @@ def latent_field(
     """A zero-mean field ``C^(1/2) noise`` on the grid, for a model of non-Gaussian data.
 
     The site ``name`` is the white noise on the torus, which suits NUTS and SVI when the data say
-    little about each cell. Inside plates, their axes come before the grid's.
+    little about each cell. Inside plates, their axes come before the grid's. In a sum with a
+    ``Nonstationary``, each term has a site of its own: ``name + "_1"`` and so on.
 
     Example:
         >>> def model(counts=None):
@@ -160,5 +164,9 @@ def latent_field(
     """
     check_model(cov, grid, embedding)
     embedding = embedding or DEFAULT_EMBEDDING
+    if len(terms := summands(cov)) > 1 and not is_stationary(cov):
+        sites = {f"{name}_{number}": term for number, term in enumerate(terms, 1)}
+        first, *others = (latent_field(*site, grid, embedding=embedding) for site in sites.items())
+        return sum(others, first)
     white = dist.Normal().expand(embedding.torus(grid)).to_event(grid.ndim)
     return field_from_noise(numpyro.sample(name, white), cov, grid, embedding=embedding)

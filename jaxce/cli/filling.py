@@ -33,6 +33,8 @@ def fill(
     """Fit or load a model, fill the data, and write the maps and the figure."""
     estimating = taken(options)
     _check_combination(estimating, model, slices, options["replicates"])
+    if model is not None and options["regions"] is not None:
+        raise click.UsageError("--regions does not go with --model, which holds its own.")
     outputs = Outputs(output, plot, overwrite, quiet)
     outputs.check(inputs=[each for each in (options["path"], model) if each])
     saved = None if model is None else jaxce.load(model)

@@ -47,6 +47,8 @@ def estimate(data: xr.DataArray, **options: Any) -> Any:
     del options["method"]
     if options.pop("replicates") is not None:
         raise click.UsageError("--replicates does not go with --method mcmc.")
+    if "regions" in options:
+        raise click.UsageError("--regions goes with --method scoring, vecchia or dense, not mcmc.")
     if sweeps := options.pop("max_iterations", None):
         if sweeps < FEWEST_SWEEPS:
             raise click.UsageError(f"mcmc needs --max-iterations of at least {FEWEST_SWEEPS}.")

@@ -124,6 +124,11 @@ modelling = together(
         metavar="SOURCE",
         help="Non-zero at cells, such as land, that are neither data nor to be filled.",
     ),
+    click.option(
+        "--regions",
+        metavar="SOURCE",
+        help="A map of labels whose regions get their own covariance; 'auto' proposes them.",
+    ),
     click.option("--transform", type=one_of("log", "sqrt"), help="Model the data on this scale."),
     click.option(
         "--replicates", metavar="DIM", help="Independent scenes that share one covariance."

@@ -29,6 +29,7 @@ def read_inputs(
     trend: str | None,
     covariates: tuple[str, ...],
     mask: str | None,
+    regions: str | None,
     replicates: str | None,
     spacing: Any,
     bytes_per_cell: float = BYTES_PER_CELL,
@@ -60,6 +61,8 @@ def read_inputs(
 
     described: dict[str, Any] = {"trend": trend, "spacing": spacing}
     described["mask"] = None if mask is None else layer("--mask", mask)[1]
+    if regions is not None:
+        described["regions"] = regions if regions == "auto" else layer("--regions", regions)[1]
     stack = None if replicates is None else _renamed(data).dims[_dimension(data, replicates)]
     described["replicates"] = stack
     if covariates:

@@ -208,6 +208,12 @@ class Terms(NamedTuple):
         return total
 
 
+def check_stationary(cov: Covariance, method: str) -> None:
+    """Refuse a nonstationary model for a method that cannot serve it, and say which can."""
+    if not is_stationary(cov):
+        raise ValueError(f"{method} {NEEDS_STATIONARITY}")
+
+
 def check_placement(cov: Covariance, grid: Grid) -> None:
     """Refuse weights that are not on this grid, and a product with a ``Nonstationary``."""
     for term in summands(cov):

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast
 from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import check_stationary
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.iteration import run_em
@@ -94,6 +95,7 @@ def em(
         (['mean', 'range', 'variance'], True)
     """
     check_model(cov, grid, embedding, complete=False)
+    check_stationary(cov, "EM")
     values = checked_data(data, grid, stack=True)
     if mean is not None and not (isinstance(trend, str) and trend == "constant"):
         raise ValueError("Give either a trend to estimate or a known mean, not both.")

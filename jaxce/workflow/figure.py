@@ -13,9 +13,11 @@ from matplotlib.text import Text
 
 from jaxce import plot
 from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding.host import HostModel
 from jaxce.estimate.moments import axis_variogram
 from jaxce.io import cf
+from jaxce.workflow.local import local_maps
 from jaxce.workflow.problem import Problem
 
 TELLING_SHARE = 0.45  # of gaps, in the slice that is shown
@@ -82,7 +84,10 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
         cell = {dim: index for dim, index in (where | cell).items() if dim != others[0]}
         title = f"At {described(data, {dim: cell[dim] for dim in scene.dims})}"
         plot.show_series(axes["series"], data.isel(cell), result.isel(cell), title)
-    if cov is not None:
+    if cov is not None and not is_stationary(cov):
+        local = local_maps(cov, geometry.dims, geometry).isel(where, missing_dims="ignore")
+        draw_local([axes["linear"], axes["short"]], local, masked.isel(where))
+    elif cov is not None:
         draw_variograms(axes, variograms(problem, cov), problem.transform)
     doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
     name = str(data.attrs.get("long_name") or data.name or "")
@@ -169,6 +174,20 @@ def draw_series(axes: dict[str, Axes], data: xr.DataArray, result: xr.Dataset) -
     axes["sd"].set(title="Standard deviation", xlabel=plot.label(data, dim), ylim=(0, None))
     axes["sd"].set_ylabel(data.attrs.get("units", ""))
     plot.set_ticks(axes["sd"].xaxis, x)
+
+
+def draw_local(panels: Sequence[Axes], local: xr.Dataset, masked: xr.DataArray) -> None:
+    """The regions and a local parameter, since a nonstationary field has no one variogram."""
+    name = next((each for each in ("range", "range_1") if each in local), list(local)[-1])
+    for panel, shown, title in zip(
+        panels, ("region", name), ("Region", f"Local {name}"), strict=True
+    ):
+        array = local[shown]
+        if array.ndim == 2:
+            plot.show_map(panel, array, title, masked, cmap="cividis")
+        else:
+            panel.plot(plot.positions(array, array.dims[0]), array.values)
+            panel.set(title=title, xlabel=plot.label(array, array.dims[0]))
 
 
 def draw_variograms(

@@ -1,5 +1,6 @@
 """Maps of a nonstationary model's parameters."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ def scalar_params(component: Covariance, ndim: int) -> dict[str, float]:
     return numbers
 
 
-def local_maps(cov: Covariance, dims: tuple[str, ...], geometry: Geometry | None) -> xr.Dataset:
+def local_maps(
+    cov: Covariance, dims: tuple[Hashable, ...], geometry: Geometry | None
+) -> xr.Dataset:
     """What ``Fit.local_params`` gives; on the data's coordinates if there is a geometry."""
     term = next((term for term in summands(cov) if isinstance(term, Nonstationary)), None)
     if term is None:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxce.bayes.results import torus_is_short
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Matern, Nugget
+from jaxce.covariance.nonstationary import check_stationary
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.start import starting_point
@@ -81,6 +82,7 @@ def sample_posterior(
     grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()[1]
     covariance = Matern() + Nugget() if covariance is None else covariance
     check_model(covariance, grid, embedding, complete=False)
+    check_stationary(covariance, "sample_posterior")
     covariance = separate_ranges(covariance, problem.geometry)
     if method == "metropolis" and len(terms) > 1:
         raise ValueError('The papers\' sampler needs a constant or known mean. Use method="nuts".')
