@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from jaxce.workflow.result import Fit
     from jaxce.workflow.slices import fill_slices
     from jaxce.workflow.storage import load
+    from jaxce.workflow.study import study
     from jaxce.workflow.validation import scores, validate
 
 __all__ = [
@@ -102,6 +103,7 @@ __all__ = [
     "scores",
     "simulate",
     "simulate_dense",
+    "study",
     "validate",
     "vecchia_log_likelihood",
     "whittle_log_likelihood",
@@ -120,6 +122,7 @@ _LAZY = {
     "read": "jaxce.io",
     "sample_posterior": "jaxce.workflow.posterior",
     "scores": "jaxce.workflow.validation",
+    "study": "jaxce.workflow.study",
     "validate": "jaxce.workflow.validation",
 }
 

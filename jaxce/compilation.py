@@ -1,9 +1,16 @@
-"""Compilation for work that runs once, where the compiler's time counts as much as the code's."""
+"""Compilation for work that runs once, where the compiler's time counts as much as the code's.
+
+The everyday layer calls a chain of programs, each of which keeps about one core busy. So while the
+first ones run, a second thread rehearses the rest: it goes through the same calls, in which a
+``staged`` function is only compiled, and returns placeholders.
+"""
 
 import contextlib
-import contextvars
 import functools
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -14,21 +21,69 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On the CPU these take about 40% off the compiler's time, but make the Vecchia products
 # slower, which outweighs that on a large grid.
-QUICK_CELLS = 2**17
-QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+QUICK_CELLS = 2**18
+QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
-outermost = contextvars.ContextVar("outermost", default=False)
+outermost = ContextVar("outermost", default=False)
+stage: ContextVar[tuple[ThreadPoolExecutor, threading.Event] | None] = ContextVar(
+    "stage", default=None
+)
+rehearsing: ContextVar[threading.Event | None] = ContextVar("rehearsing", default=None)
+rehearsed: set[Any] = set()
+
+
+@contextlib.contextmanager
+def setting(variable: ContextVar, value: Any) -> Iterator[None]:
+    """A context variable, for the length of a block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextlib.contextmanager
+def backstage() -> Iterator[None]:
+    """A block in which ``rehearse`` works. Nested ones share the outermost one's thread."""
+    if stage.get() is not None:
+        yield
+        return
+    pool, over = ThreadPoolExecutor(1), threading.Event()
+    try:
+        with setting(stage, (pool, over)):
+            yield
+    finally:
+        over.set()
+        pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager
 def everyday(cells: int) -> Iterator[None]:
     """Double precision, and quick compilation of a small job. Not for traced callers."""
-    token = outermost.set(cells <= QUICK_CELLS)
-    try:
-        with jax.enable_x64(True):
-            yield
-    finally:
-        outermost.reset(token)
+    with setting(outermost, cells <= QUICK_CELLS), backstage(), jax.enable_x64(True):
+        yield
+
+
+def rehearse(work: Callable[[], Any], like: Any) -> None:
+    """Compile the staged functions of ``work`` in the background, once per shape of ``like``.
+
+    Its result and its errors mean nothing and are dropped: the real call meets any real error.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    form = structure, *(np.shape(x) if eqx.is_array(x) else x for x in leaves)
+    if (shared := stage.get()) is None or not outermost.get() or form in rehearsed:
+        return
+    rehearsed.add(form)
+
+    def run() -> None:
+        with setting(outermost, True), setting(rehearsing, shared[1]), jax.enable_x64(True):
+            np.errstate(all="ignore")(work)()
+
+    shared[0].submit(run)
 
 
 @functools.cache
@@ -46,20 +101,44 @@ def quick_options() -> dict[str, Any]:
     return {name: on for name, on in QUICK_OPTIONS.items() if cpu and known({name: on})}
 
 
-def compiled(function: Function) -> Function:
-    """``filter_jit``, with the quick options inside ``everyday``. JAX refuses them when nested."""
-    plain = eqx.filter_jit(function)
-    jit: Any = eqx.filter_jit  # It passes further options on, though its signature omits them.
-    quick = functools.cache(lambda: jit(function, compiler_options=quick_options()))
+def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
+    """``filter_jit``, with the quick options inside ``everyday``. JAX refuses them when nested.
+
+    The function returns a pytree of arrays.
+    """
+    plain, lock = eqx.filter_jit(function), threading.Lock()
+
+    @functools.wraps(function, assigned=("__name__",))
+    def flat(arrays: list, others: tuple, structure: Any) -> Any:
+        args, kwargs = structure.unflatten(eqx.combine(arrays, list(others)))
+        return function(*args, **kwargs)
+
+    del flat.__wrapped__  # JAX would check the arguments against that signature.
+    quick = functools.cache(
+        lambda: jax.jit(flat, static_argnums=(1, 2), compiler_options=quick_options())
+    )
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         if not outermost.get():
             return plain(*args, **kwargs)
-        token = outermost.set(False)
-        try:
-            return quick()(*args, **kwargs)
-        finally:
-            outermost.reset(token)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays, others = eqx.partition(leaves, eqx.is_array)
+        # With the lock, a thread waits for a compilation that the other has begun.
+        with setting(outermost, False), lock:
+            if not may_rehearse or (over := rehearsing.get()) is None:
+                return quick()(arrays, tuple(others), structure)
+            if over.is_set():
+                raise InterruptedError
+            program = quick().lower(arrays, tuple(others), structure)
+            program.compile()
+        return jax.tree.map(
+            lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), program.out_info
+        )
 
     return cast(Function, call)
+
+
+def staged(function: Function) -> Function:
+    """``compiled``, and not run in a rehearsal. So its results must never enter a cache."""
+    return compiled(function, may_rehearse=True)

@@ -1,5 +1,6 @@
 """Kriging and conditional simulation."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,17 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, is_traced, namespace, safe_sqrt
-from jaxce.compilation import compiled
+from jaxce.compilation import staged
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import without_nugget
 from jaxce.covariance.nonstationary import check_denoisable
+from jaxce.devices import flat_mesh, gathered, padded_numbers, spread
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.oversampling import settled
-from jaxce.embedding.sampler import map_batched
 from jaxce.embedding.toeplitz import grid_operator
 from jaxce.grid import Grid
 from jaxce.observations import (
@@ -119,13 +121,21 @@ class Conditional(eqx.Module):
     grid: Grid = eqx.field(static=True)
     embedding: Embedding | None = eqx.field(static=True)
 
-    def sample(self, key: Array, num: int | None = None) -> Array:
+    def sample(self, key: Array, num: int | None = None, *, mesh: Mesh | None = None) -> Array:
         """Conditional draws ``(num, *grid.shape)``, or one, by substitution.
 
         Each is the mean plus the error of kriging an unconditional draw. One whose solve did not
-        converge, or whose embedding is invalid, is NaN.
+        converge, or whose embedding is invalid, is NaN. With a ``mesh``, batches of draws are
+        spread over its devices, and are the same as on one.
         """
-        draws = conditional_draws(self, self.sampler(), key, checked_count(num))
+        count = checked_count(num)
+        width = min(batch_width(self.grid.size), count)
+        batches = math.ceil(count / width)
+        mesh = None if mesh is None else flat_mesh(mesh)
+        numbers = padded_numbers(0, batches, 1 if mesh is None else mesh.size)
+        draws = conditional_draws(self, self.sampler(), key, numbers, width, mesh)
+        if mesh is not None or len(draws) > count:
+            draws = jax.device_put(gathered(draws)[:count])
         return draws[0] if num is None else draws
 
     def sd(self, key: Array, *, error: float = 0.07) -> Array:
@@ -145,21 +155,35 @@ class Conditional(eqx.Module):
         return prior_sampler(self.target, self.grid, self.embedding)
 
 
-@compiled
-def conditional_draws(conditional: Conditional, sampler: Sampler, key: Array, num: int) -> Array:
-    """``Conditional.sample`` with the sampler at hand."""
-    width, root = min(batch_width(conditional.grid.size), num), conditional.trend_root
+@staged
+def conditional_draws(
+    conditional: Conditional,
+    sampler: Sampler,
+    key: Array,
+    numbers: Array,
+    width: int,
+    mesh: Mesh | None,
+) -> Array:
+    """The batches of ``width`` draws with these numbers."""
 
-    def batch(number: Array) -> Array:
+    def batch(conditional: Conditional, sampler: Sampler, key: Array, number: Array) -> Array:
         field_key, trend_key = jax.random.split(jax.random.fold_in(key, number))
-        errors = conditional.kriging.errors(sampler, field_key, width)[0]
-        return (errors + root @ jax.random.normal(trend_key, (root.shape[1], width), root.dtype)).T
+        errors, root = (
+            conditional.kriging.errors(sampler, field_key, width)[0],
+            conditional.trend_root,
+        )
+        errors += root @ jax.random.normal(trend_key, (root.shape[1], width), root.dtype)
+        errors *= jnp.where(conditional.info.converged, 1, jnp.nan)
+        return conditional.mean + errors.T.reshape(width, *conditional.grid.shape)
 
-    errors = map_batched(batch, math.ceil(num / width), 1).reshape(-1, *conditional.grid.shape)
-    return conditional.mean + errors[:num] * jnp.where(conditional.info.converged, 1, jnp.nan)
+    def batches(shared: tuple, numbers: Array) -> Array:
+        draws = jax.lax.map(functools.partial(batch, *shared), numbers)
+        return draws.reshape(-1, *conditional.grid.shape)
+
+    return spread(batches, mesh, (conditional, sampler, key), numbers)
 
 
-@compiled
+@staged
 def pointwise_sd(conditional: Conditional, sampler: Sampler, key: Array, error: Any) -> Array:
     """Monte Carlo variances with a local predictor as the control variate.
 
@@ -266,7 +290,7 @@ def condition(
     return result
 
 
-@compiled
+@staged
 def conditioned(
     cov: Covariance,
     grid: Grid,

@@ -261,7 +261,7 @@ def test_single_precision():
 
 @pytest.mark.long
 def test_the_latent_field_in_numpyro():
-    cov, grid, matrix, data = case(1)
+    cov, grid, matrix, _ = case(1)
 
     def model(counts=None):
         slope = 1.0 if counts is None else numpyro.sample("s", numpyro.distributions.LogNormal())

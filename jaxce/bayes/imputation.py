@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,9 +105,7 @@ def factorise(statement: Statement, eigenvalues: Array, neighbours: Array) -> Ve
     """The Vecchia factor of the circulant with these eigenvalues."""
     circulant = Circulant(eigenvalues, jnp.asarray(True), statement.torus)
     operator = Toeplitz.within(circulant, statement.grid)
-    factor = Vecchia.of(operator, statement.observed.ravel(), neighbours)
-    # Products with one column are bound by memory, and rounded weights precondition as well.
-    return eqx.tree_at(lambda f: f.weights, factor, factor.weights.astype(jnp.float32))
+    return Vecchia.of(operator, statement.observed.ravel(), neighbours)
 
 
 def impute(

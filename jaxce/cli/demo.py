@@ -11,7 +11,7 @@ from jaxce.cli.fitting import score_table, status
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
 from jaxce.io import cf
-from jaxce.workflow.validation import cloud_depth
+from jaxce.studies.gaps import cloud_depth
 
 CUT = {"lat": slice(100, 220), "lon": slice(120, 280)}
 HIDDEN = 0.25

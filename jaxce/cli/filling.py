@@ -12,7 +12,7 @@ from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.fitting import POSING
-from jaxce.workflow.maps import check_fill_options
+from jaxce.workflow.maps import check_fill_options, fill_follows
 from jaxce.workflow.problem import Problem, pose
 from jaxce.workflow.result import Fit
 from jaxce.workflow.slices import STACK_BYTES_PER_CELL, fill_slices
@@ -57,10 +57,11 @@ def fill(
     elif covariance is not None and not slots_of(covariance) and "method" not in estimating:
         result = jaxce.fill(data, **estimating, **described, **wanted)
     else:
-        fitted = estimate(data, progress=shows_progress(quiet), **estimating, **described)
-        if not quiet:
-            click.echo(f"{fitted.summary()}\n")
-        result, covariance = fitted.fill(**wanted), None
+        with fill_follows(draws, denoise):
+            fitted = estimate(data, progress=shows_progress(quiet), **estimating, **described)
+            if not quiet:
+                click.echo(f"{fitted.summary()}\n")
+            result, covariance = fitted.fill(**wanted), None
         if isinstance(fitted, Fit):
             problem, covariance = fitted._own_problem(), fitted.covariance
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.ndimage
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy
 from jax import Array
 
 from jaxce.arrays import cast, float_dtype, frequencies, irfftn, stacked_mesh

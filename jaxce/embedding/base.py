@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy
 from jax import Array
 
 from jaxce.arrays import rfftn

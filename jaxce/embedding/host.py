@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-import scipy.fft
+import scipy
 
 from jaxce.arrays import cast
 from jaxce.compilation import compiled

@@ -91,3 +91,9 @@ class Wrapped(Embedding):
         variance = periodic_sum(lambda lags: term.table(lags, grid.spacing), origin, torus).sum()
         summed = jnp.sum(spectrum * multiplicity(torus)) / float(np.prod(torus))
         return spectrum + jnp.maximum(variance - summed, 0)
+
+
+def default_embedding(grid: Grid) -> Wrapped:
+    """A quarter more cells along each axis, and more than that on a short one."""
+    least = {1: 32, 2: 16, 3: 4, 4: 2}[grid.ndim]
+    return Wrapped([max(1.25, 1 + least / size) for size in grid.shape])

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy
 from jax import Array
 
 from jaxce.arrays import cast
@@ -90,7 +90,7 @@ def inclusion_chances(count: int, size: int) -> np.ndarray:
     """``min(1, c / place)``, with ``c`` such that they add up to ``size``."""
     if count <= size:
         return np.ones(count)
-    level = scipy.optimize.brentq(lambda c: c * (1 + np.log(count / c)) - size, 1e-9, count)
+    level = -size / scipy.special.lambertw(-size / (math.e * count), -1).real
     return np.minimum(1, level / np.arange(1, count + 1))
 
 

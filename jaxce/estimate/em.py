@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxce.arrays import cast
 from jaxce.covariance import Covariance
 from jaxce.covariance.nonstationary import check_stationary
-from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.embedding.wrapped import default_embedding
 from jaxce.estimate.iteration import run_em
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
@@ -22,8 +23,6 @@ from jaxce.grid import Grid
 from jaxce.observations import Trend, checked_data, observe_stack, trend_terms
 from jaxce.simulation import checked_count
 from jaxce.solve.preconditioners import Neighbours, stack_neighbours
-
-LEAST_PADDING = {1: 32, 2: 16, 3: 4, 4: 2}
 
 
 class EMResult(eqx.Module):
@@ -48,11 +47,6 @@ class EMResult(eqx.Module):
     iterations: Array
     invalid_steps: Array
     solver_iterations: Array
-
-
-def default_embedding(grid: Grid) -> Wrapped:
-    """A quarter more cells along each axis, and more than that on a short one."""
-    return Wrapped([max(1.25, 1 + LEAST_PADDING[grid.ndim] / size) for size in grid.shape])
 
 
 def em(

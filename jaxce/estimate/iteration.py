@@ -16,7 +16,7 @@ import optax
 from jax import Array
 
 from jaxce.arrays import branch, cast, concrete, namespace, select
-from jaxce.compilation import compiled
+from jaxce.compilation import staged
 from jaxce.embedding import Circulant
 from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.estimate.ascent import (
@@ -74,7 +74,7 @@ def circulant_at(task: Task, x: Array) -> Circulant:
     return Circulant(built.eigenvalues, built.valid & (built.eigenvalues > 0).all(), built.shape)
 
 
-@compiled
+@staged
 def linearise(task: Task, x: Array) -> tuple[Circulant, Array, Toeplitz]:
     """The circulant, the derivatives of its log eigenvalues, and its block on the grid."""
     circulant, tangents = pushed_forward(lambda x: circulant_at(task, x), x)
@@ -82,7 +82,7 @@ def linearise(task: Task, x: Array) -> tuple[Circulant, Array, Toeplitz]:
     return circulant, slopes, Toeplitz.within(circulant, task.grid)
 
 
-@compiled
+@staged
 def em_step(
     task: Task,
     x: Array,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxce.arrays import branch, concrete, is_traced, select
-from jaxce.compilation import compiled
+from jaxce.compilation import staged
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
 from jaxce.estimate.task import Task
 from jaxce.likelihood.exact import Solved, control_terms, mean_and_error, score_terms, solve_scene
@@ -52,13 +52,13 @@ def average_information(system: Whitened, directions: Array, trend_weights: Arra
     return (system.gram(directions) - explained @ explained.T) / 2
 
 
-@compiled
+@staged
 def factorise(operator: Operator, observed: Array, tables: Array) -> Vecchia:
     """The Vecchia factor of each scene."""
     return jax.lax.map(lambda each: Vecchia.of(operator, *each), (observed, tables))
 
 
-@compiled
+@staged
 def solve_scenes(
     operator: Operator,
     factors: Vecchia,
@@ -78,7 +78,7 @@ def solve_scenes(
     return solved, jnp.where(solved.info.converged.all(), value, jnp.nan), error
 
 
-@compiled
+@staged
 def control_variates(
     operator: Operator, tangents: Operator, factors: Vecchia, solved: Solved, tables: Array
 ) -> Array:
@@ -92,7 +92,7 @@ def control_variates(
     return jax.lax.map(one, (factors, solved, tables)).sum(axis=0)
 
 
-@compiled
+@staged
 def derivatives(
     operator: Operator,
     tangents: Operator,

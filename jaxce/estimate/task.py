@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxce.arrays import cast
-from jaxce.compilation import compiled
+from jaxce.compilation import staged
 from jaxce.embedding import Embedding
 from jaxce.embedding.toeplitz import grid_operator
 from jaxce.estimate.ascent import Ascent, Evaluation, blank_evaluation, inverse_information
@@ -45,7 +45,7 @@ class Task(eqx.Module):
         return linearised(self.unknowns, x, self.grid, self.embedding)
 
 
-@compiled
+@staged
 def linearised(
     unknowns: Unknowns, x: Array, grid: Grid, embedding: Embedding | None
 ) -> tuple[Operator, Operator]:

@@ -81,7 +81,7 @@ def kl_divergence(
     Example:
         >>> cov, grid = jaxce.Exponential(1.0, 4.0), jaxce.Grid(32)
         >>> [round(float(kl_divergence(cov, grid, jaxce.Wrapped(f))), 3) for f in (1, 1.25)]
-        [1.03, 0.006]
+        [1.075, 0.006]
     """
     exact = dense_covariance(cov if truth is None else truth, grid)
     return divergence(exact, dense_covariance(cov, grid, embedding=embedding))

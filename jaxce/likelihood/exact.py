@@ -129,7 +129,8 @@ def control_terms(operator: Operator, system: Whitened, solved: Solved, table: A
         return scaled_signs * jnp.einsum("rk,rkp->rp", weights, take(fields, neighbours))
 
     cells = jnp.arange(len(table), dtype=jnp.int32)
-    return map_rows(rows, cells, table, solved.signs * factor.scale).sum(axis=0)
+    terms = map_rows(rows, cells, table, solved.signs * factor.scale, wanted=factor.observed)
+    return terms.sum(axis=0)
 
 
 def mean_and_error(values: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 GROWTH = 1.4  # Cells are searched in stages, each in a tree of this many times the earlier cells.
 QUERY_ROWS = 2**17

@@ -141,7 +141,7 @@ def make_preconditioner(
 ) -> "Vecchia | Precision":
     """The preconditioner that ``choose_neighbours`` decided on."""
     if neighbours is not None:
-        return Vecchia.of(operator, observed, neighbours.table)
+        return Vecchia.of(operator, observed, neighbours.table, predictors=True)
     assert isinstance(operator, Toeplitz)
     wrapped = Wrapped(shape=operator.torus).circulant(jax.lax.stop_gradient(cov), grid)
     return Precision.of(wrapped, grid, observed)

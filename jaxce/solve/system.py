@@ -1,14 +1,18 @@
 """The linear system of the observed cells, with implicit differentiation."""
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
 from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo, conjugate_gradient
 from jaxce.solve.operator import Multiplier
+
+TOGETHER = 2**24  # The most entries solved for at once; the iteration keeps about ten copies.
 
 
 class System(eqx.Module):
@@ -41,14 +45,32 @@ def implicit_solve(
     system: System, rhs: Array, guess: Array | None
 ) -> tuple[Array, SolveInfo, Recurrence]:
     """A solve whose derivative is one more solve, and not a pass back through the iterations."""
-    return conjugate_gradient(
-        system.matvec,
-        rhs,
-        system.precondition,
-        tolerance=system.tolerance,
-        max_iterations=system.max_iterations,
-        guess=guess,
-    )
+
+    def solve(columns: Array, start: Array | None) -> tuple[Array, SolveInfo, Recurrence]:
+        return conjugate_gradient(
+            system.matvec,
+            columns,
+            system.precondition,
+            tolerance=system.tolerance,
+            max_iterations=system.max_iterations,
+            guess=start,
+        )
+
+    count, width = rhs.shape[1], max(TOGETHER // len(rhs), 1)
+    if count <= width:
+        return solve(rhs, guess)
+
+    def add_group(number: Array, results: tuple) -> tuple:
+        group = jax.tree.map(lambda x: dynamic_slice_in_dim(x, number * width, width, 1), inputs)
+        return jax.tree.map(
+            lambda whole, part: dynamic_update_slice_in_dim(whole, part, number * width, -1),
+            results,
+            solve(*group),
+        )
+
+    inputs = rhs, guess
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, *inputs))
+    return jax.lax.fori_loop(0, math.ceil(count / width), add_group, empty)
 
 
 @implicit_solve.defjvp

@@ -32,10 +32,22 @@ def in_chunks(rows: Array, size: int) -> Array:
     return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
 
 
-def map_rows(function: Callable[..., Any], *arrays: Array, size: int | None = None) -> Any:
-    """Apply a function chunk by chunk to cells, their neighbours, and any further rows."""
-    size = size or min(max(3 * INLINE_OPERATIONS // (arrays[1].shape[1] + 1) ** 3, 1), 128)
-    results = jax.lax.map(lambda chunk: function(*chunk), [in_chunks(a, size) for a in arrays])
+def map_rows(function: Callable[..., Any], *arrays: Array, wanted: Array | None = None) -> Any:
+    """Apply a function chunk by chunk to cells, their neighbours, and any further rows.
+
+    A chunk without any ``wanted`` row is skipped, and gives zeros.
+    """
+    size = min(max(3 * INLINE_OPERATIONS // (arrays[1].shape[1] + 1) ** 3, 1), 128)
+    function = jax.jit(function)  # so that it is traced once
+
+    def apply(each: tuple[list[Array], Array | None]) -> Any:
+        chunk, flags = each
+        if flags is None:
+            return function(*chunk)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *chunk))
+        return jax.lax.cond(flags.any(), lambda: function(*chunk), lambda: zeros)
+
+    results = jax.lax.map(apply, jax.tree.map(lambda a: in_chunks(a, size), (arrays, wanted)))
     rows = len(arrays[0])
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows], results)
 
@@ -88,14 +100,16 @@ def predicted(weights: Array, neighbours: Array, columns: Array) -> Array:
     """Each row's weighted sum of its neighbours' entries of ``columns``."""
     # One look-up per neighbour fuses into a single loop; a reduction would store them all first.
     pairs = zip(weights.T, neighbours.T, strict=True)
-    terms = [weight[:, None] * take(columns, cells) for weight, cells in pairs]
+    terms = [w[:, None].astype(columns.dtype) * take(columns, cells) for w, cells in pairs]
     return sum(terms[1:], terms[0])
 
 
 class Vecchia(eqx.Module):
     """A sparse ``L`` with ``L C_oo L'`` near the identity. Calling it applies ``L' L``.
 
-    Rows of missing cells are no part of ``L``. They hold a local predictor of that cell.
+    Rows of missing cells are no part of ``L``. They may hold a local predictor of that cell.
+    The weights are rounded to single precision: any ``L`` gives exact results, and products are
+    bound by memory.
     """
 
     neighbours: Array
@@ -104,12 +118,19 @@ class Vecchia(eqx.Module):
     observed: Array
 
     @classmethod
-    def of(cls, operator: Operator, observed: Array, neighbours: Array) -> "Vecchia":
+    def of(
+        cls, operator: Operator, observed: Array, neighbours: Array, *, predictors: bool = False
+    ) -> "Vecchia":
         """Factorise, in ``cells * k^3`` operations. The factor is not differentiated."""
         fixed = jax.lax.stop_gradient(operator)
         cells = jnp.arange(len(observed), dtype=jnp.int32)
+
+        def rows(cells: Array, neighbours: Array) -> tuple[Array, Array]:
+            weights, variance = regress(fixed, observed, cells, neighbours)
+            return weights.astype(jnp.float32), variance
+
         weights, variance = map_rows(
-            lambda *rows: regress(fixed, observed, *rows), cells, neighbours
+            rows, cells, neighbours, wanted=None if predictors else observed
         )
         chunks = in_chunks(neighbours, PRODUCT_ROWS), in_chunks(weights, PRODUCT_ROWS)
         return cls(*chunks, variance, observed)
@@ -139,7 +160,7 @@ class Vecchia(eqx.Module):
 
         def spread(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
             weights, neighbours, rows = chunk
-            shares = -weights[:, :, None] * rows[:, None, :]
+            shares = -weights[:, :, None].astype(rows.dtype) * rows[:, None, :]
             target = total.at[neighbours]
             return target.add(shares, mode="promise_in_bounds", wrap_negative_indices=False), None
 

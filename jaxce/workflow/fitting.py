@@ -3,23 +3,24 @@
 import inspect
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 import xarray as xr
+from jax.sharding import Mesh
 
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Nugget
 from jaxce.covariance.nonstationary import check_denoisable
+from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
 from jaxce.observations import Trend
 from jaxce.simulation import checked_count
 from jaxce.workflow.assembly import assemble
-from jaxce.workflow.maps import check_fill_options, fill_problem
-from jaxce.workflow.methods import METHODS, choose_method, evaluate_only
+from jaxce.workflow.maps import check_fill_options, fill_follows, fill_problem, rehearse_fill
+from jaxce.workflow.methods import METHODS, choose_method, evaluate_only, rehearse_method
 from jaxce.workflow.problem import (
     ConvergenceWarning,
     pose,
@@ -33,6 +34,9 @@ from jaxce.workflow.regions import checked_regions, with_regions
 from jaxce.workflow.result import Fit
 from jaxce.workflow.screening import Screened, Surroundings, begin, screen
 from jaxce.workflow.selection import Candidate, choose_model
+
+if TYPE_CHECKING:
+    import optax
 
 POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates")
 
@@ -57,7 +61,7 @@ def fit(
     tolerance: float | None = None,
     probes: int | None = None,
     mc_error: float | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     taper: float | None = None,
 ) -> Fit:
     """Fit a Gaussian field, ``data ~ Normal(trend, covariance)``, by maximum likelihood.
@@ -124,10 +128,15 @@ def fit(
         else:
             shown.stage("Starting values")
             covariance = provisional(separate_ranges(covariance, problem.geometry), grid)
-            model = screen(begin(covariance, grid, values, scenes, reml), shown)
+            model = begin(covariance, grid, values, scenes, reml)
+            if regions is None and method == "scoring":
+                rehearse_method(method, replace(model.task, embedding=embedding), model.x, options)
+            model = screen(model, shown)
         if regions is not None:
             model, comparison = with_regions(model, labels, problem, comparison, shown)
         model = placed(model, values, embedding)
+        rehearse_method(method, model.task, model.x, options)
+        rehearse_fill(problem, model, embedding)
         shown.stage(f"Fitting by {method}")
         if model.task.unknowns.slots:
             model, outcome = estimated(
@@ -167,6 +176,7 @@ def fill(
     draws: int = 0,
     denoise: bool = False,
     sd_error: float = 0.07,
+    mesh: Mesh | None = None,
     progress: bool = True,
     **options: Any,
 ) -> xr.Dataset:
@@ -176,6 +186,7 @@ def fill(
         draws: How many plausible complete maps to draw.
         denoise: Give the field without its nugget, everywhere.
         sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
+        mesh: The devices to spread the draws over; by default all local ones.
         options: Those of ``jaxce.fit``.
 
     Returns:
@@ -193,12 +204,14 @@ def fill(
     described = {name: options[name] for name in POSING if name in options}
     problem = pose(data, **described)
     check_fill_options(problem, draws, sd_error)
+    flat_mesh(mesh)
     if denoise and isinstance(covariance, Covariance):
         check_denoisable(covariance)
     wanted: dict[str, Any] = {
         "draws": draws,
         "denoise": denoise,
         "sd_error": sd_error,
+        "mesh": mesh,
         "progress": progress,
     }
     if isinstance(covariance, Covariance) and not slots_of(covariance):
@@ -206,4 +219,5 @@ def fill(
         embedding, seed = options.get("embedding"), options.get("seed", 0)
         return fill_problem(problem, covariance, embedding=embedding, seed=seed, **wanted)
     del problem
-    return fit(data, covariance, progress=progress, **options).fill(**wanted)
+    with fill_follows(draws, denoise):
+        return fit(data, covariance, progress=progress, **options).fill(**wanted)

@@ -1,14 +1,21 @@
 """The filled map, its standard deviations and draws."""
 
+import contextlib
+import math
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
+from jax.sharding import Mesh
 
-from jaxce.compilation import everyday
-from jaxce.conditioning import condition
+from jaxce.compilation import backstage, everyday, rehearse, setting
+from jaxce.conditioning import batch_width, condition
 from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import is_stationary
+from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.io.limits import check_size
@@ -16,10 +23,12 @@ from jaxce.simulation import checked_count
 from jaxce.version import __version__
 from jaxce.workflow.problem import Problem, seeded, warn_of_unusable
 from jaxce.workflow.progress import Progress
-from jaxce.workflow.screening import Surroundings, neighbour_count
+from jaxce.workflow.screening import Screened, Surroundings, neighbour_count
 from jaxce.workflow.transforms import TRANSFORMS
 
 TOLERANCE = 1e-6
+
+_following: ContextVar[dict[str, Any] | None] = ContextVar("following", default=None)
 
 
 class Maps(NamedTuple):
@@ -49,12 +58,13 @@ def conditional_maps(
     sd_error: float = 0.07,
     embedding: Embedding | None = None,
     surroundings: Surroundings | None = None,
+    mesh: Mesh | None = None,
 ) -> Maps:
     """Condition each scene, with its own trend. A solve that fails raises."""
     shape, grid = problem.values.shape, problem.grid
     check_model(cov, grid, embedding)
     maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
-    warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
+    devices = flat_mesh(mesh, math.ceil(max(draws, 1) / batch_width(grid.size)))
     for number, scene in enumerate(problem.usable()):
         values, trend = problem.values[scene], problem.trend
         if not denoise and (np.isfinite(values) | problem.excluded[scene]).all():
@@ -88,13 +98,31 @@ def conditional_maps(
         maps.mean[scene], maps.sd[scene] = conditional.mean, conditional.sd(sd_key, error=sd_error)
         if draws:
             progress.stage("Conditional draws")
-            maps.draws[:, scene] = conditional.sample(draw_key, draws)
+            maps.draws[:, scene] = conditional.sample(draw_key, draws, mesh=devices)
         if np.isnan(maps.sd[scene]).any() or np.isnan(maps.draws[:, scene]).any():
             raise RuntimeError(
                 f"The solver did not converge on a draw. The matrix of {cov!r} is nearly "
                 "singular; add a small Nugget."
             )
     return maps
+
+
+@contextlib.contextmanager
+def fill_follows(draws: int, denoise: bool) -> Iterator[None]:
+    """Tell a fit inside this block that it will be filled, so that it can prepare for that."""
+    with setting(_following, {"draws": draws, "denoise": denoise}), backstage():
+        yield
+
+
+def rehearse_fill(problem: Problem, model: Screened, embedding: Embedding | None) -> None:
+    """Have the programs of a fill that is to follow compiled in the background."""
+    options, cov = _following.get(), model.covariance
+    if options is not None and is_stationary(cov):
+        options = options | {"embedding": embedding, "surroundings": model.surroundings}
+        rehearse(
+            lambda: conditional_maps(problem, cov, 0, Progress(False), **options),
+            (options["draws"], options["denoise"], model.task),
+        )
 
 
 def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, Any]) -> xr.Dataset:
@@ -137,6 +165,7 @@ def fill_problem(
     """The result of ``fill`` for a known covariance. The options are ``conditional_maps``'s."""
     with everyday(problem.values.size), Progress(progress) as shown:
         seed = seeded(seed)[0]
+        warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
         maps = conditional_maps(problem, cov, seed, shown, **options)
     attrs = {
         "jaxce_covariance": repr(cov),

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxce.compilation import everyday
+from jaxce.compilation import everyday, rehearse
+from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.ascent import Ascent
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle, whittle_variability
 from jaxce.estimate.composite import maximise_composite
 from jaxce.estimate.curvature import observed_information
-from jaxce.estimate.iteration import run_em
 from jaxce.estimate.scoring import default_probes, factorise, maximise_exactly, solve_scenes
 from jaxce.estimate.task import Estimate, Task
 from jaxce.likelihood.vecchia import Rows
@@ -146,6 +146,8 @@ def by_whittle(
 
 def by_em(task: Task, x: np.ndarray, key: jax.Array, progress: Progress, **options: Any) -> Outcome:
     """Monte Carlo EM. Unless it is pinned, the torus grows until it holds the fitted range."""
+    from jaxce.estimate.iteration import run_em  # It loads optax, which no other method needs.
+
     grid, pinned, cov = task.grid, task.embedding, task.unknowns.covariance(x)
     embedding: Embedding = pinned or padded_for(cov, grid)
     for _ in range(ENLARGEMENTS):
@@ -199,6 +201,16 @@ METHODS: dict[str, tuple[Callable[..., Outcome], set[str]]] = {
     "whittle": (functools.partial(by_whittle, debiased=False), {"taper", "tolerance"}),
     "debiased": (functools.partial(by_whittle, debiased=True), {"taper", "tolerance"}),
 }
+
+
+def rehearse_method(method: str, task: Task, x: np.ndarray, options: dict[str, Any]) -> None:
+    """Have the programs of one step compiled in the background."""
+    if method in ("scoring", "em") and len(x) and is_stationary(task.unknowns.template):
+        one_step = options | {"max_iterations": 1}
+        rehearse(
+            lambda: METHODS[method][0](task, x, jax.random.key(0), Progress(False), **one_step),
+            (method, task),
+        )
 
 
 def choose_method(method: str | None, given: set[str]) -> str:

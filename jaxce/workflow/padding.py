@@ -8,7 +8,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Wrapped
 from jaxce.embedding.base import fast_size
 from jaxce.embedding.host import HostModel
-from jaxce.estimate.em import default_embedding
+from jaxce.embedding.wrapped import default_embedding
 from jaxce.grid import Grid
 
 SEAM_CORRELATION = 0.05  # the most that opposite edges may be correlated across the padding

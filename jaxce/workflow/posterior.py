@@ -8,20 +8,23 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxce.bayes.results import torus_is_short
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Matern, Nugget
 from jaxce.covariance.nonstationary import check_stationary
+from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.observations import Trend
 from jaxce.simulation import checked_count
+from jaxce.workflow.checkpoint import digest
 from jaxce.workflow.posterior_chains import Chains, Runner, Sampling, started
-from jaxce.workflow.posterior_checkpoint import Checkpoint, digest, prior_marks
-from jaxce.workflow.posterior_model import METHODS, SceneModel, covariance_at, scene_model
+from jaxce.workflow.posterior_checkpoint import Checkpoint, prior_marks
+from jaxce.workflow.posterior_model import SceneModel, check_sampler, covariance_at, scene_model
 from jaxce.workflow.posterior_priors import Priors, given_priors
 from jaxce.workflow.posterior_result import Posterior, assemble
 from jaxce.workflow.posterior_torus import first_torus, larger_torus, longest_affordable
@@ -49,6 +52,7 @@ def sample_posterior(
     embedding: Embedding | None = None,
     target_accept_prob: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
     seed: int | None = 0,
     progress: bool = True,
 ) -> Posterior:
@@ -67,14 +71,13 @@ def sample_posterior(
         target_accept_prob: 0.8 for NUTS and 0.35 for Metropolis by default.
         checkpoint: A file to save the chains in every 30 seconds. The same call resumes from it,
             and gives the draws of an unbroken run; a larger ``num_samples`` extends them.
+        mesh: The devices to spread the chains over; by default all local ones.
 
     Example:
         >>> post = sample_posterior(data, jaxce.Matern(), num_samples=1000)  # doctest: +SKIP
         >>> post.samples["range"].shape  # doctest: +SKIP
         (2, 1000)
     """
-    if method not in METHODS:
-        raise ValueError(f"method is {' or '.join(METHODS)}, not {method!r}.")
     sampling = Sampling(method, checked_count(num_warmup, "num_warmup", 0), target_accept_prob)
     total = sampling.num_warmup + checked_count(num_samples, "num_samples", 4)
     num_chains = checked_count(num_chains, "num_chains")
@@ -84,8 +87,8 @@ def sample_posterior(
     check_model(covariance, grid, embedding, complete=False)
     check_stationary(covariance, "sample_posterior")
     covariance = separate_ranges(covariance, problem.geometry)
-    if method == "metropolis" and len(terms) > 1:
-        raise ValueError('The papers\' sampler needs a constant or known mean. Use method="nuts".')
+    check_sampler(method, terms)
+    mesh = flat_mesh(mesh, num_chains)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     stored = file.header if file else {}
 
@@ -121,7 +124,7 @@ def sample_posterior(
             if file:
                 header = {"run": run, "start": start.tolist(), "torus": torus.torus(grid)}
                 save = functools.partial(file.save, header | {"priors": prior_marks(model)})
-            runner = Runner(model, sampling)
+            runner = Runner(model, sampling, mesh)
             chains = advanced(runner, chains, num_warmup, "Warm-up", save, shown)
             larger = None if embedding else enlarged(model, chains, num_warmup)
             if larger is None:

@@ -119,6 +119,14 @@ class SceneModel(eqx.Module):
         )
 
 
+def check_sampler(method: str, terms: list[str]) -> None:
+    """Refuse a sampler that is unknown, or cannot serve this trend."""
+    if method not in METHODS:
+        raise ValueError(f"The sampling method is {' or '.join(METHODS)}, not {method!r}.")
+    if method == "metropolis" and len(terms) > 1:
+        raise ValueError('The papers\' sampler needs a constant or known mean. Use method="nuts".')
+
+
 def traceable(tree: Tree) -> Tree:
     """The tree with arrays for its numbers, so that other values need no new compilation."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)

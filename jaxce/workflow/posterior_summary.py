@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.special
-import scipy.stats
+import scipy
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
 from jaxce.workflow.summary import Text, table

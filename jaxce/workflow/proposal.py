@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-import scipy.cluster.vq
-import scipy.ndimage
+import scipy
 
 from jaxce.grid import Grid
 

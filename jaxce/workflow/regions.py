@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxce.covariance import Covariance, Nonstationary, Sum
 from jaxce.covariance.base import summands

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from jax.sharding import Mesh
 
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
@@ -126,6 +127,7 @@ class Fit:
         sd_error: float = 0.07,
         seed: int | None = None,
         progress: bool = True,
+        mesh: Mesh | None = None,
         trend: Trend = None,
         mean: Any = None,
         spacing: Any = None,
@@ -158,6 +160,7 @@ class Fit:
             embedding=self._setting.embedding,
             seed=self.seed if seed is None else seed,
             surroundings=surroundings,
+            mesh=mesh,
         )
         return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.special
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance
+from jaxce.studies.gaps import cloud_depth
 from jaxce.workflow.fitting import POSING, fit
 from jaxce.workflow.inference import Z_95
 from jaxce.workflow.maps import conditional_maps
@@ -77,14 +77,6 @@ def transformed_scores(truth: Any, mean: Any, sd: Any, name: str) -> dict[str, f
         excess = quantile(scipy.special.ndtri(level)) - truth
         crps += 2 * ((excess > 0) - level) * excess / QUANTILES
     return averaged(truth, transform.moments(mean, sd)[0], crps, quantile(-Z_95), quantile(Z_95))
-
-
-def cloud_depth(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
-    """Smooth noise with ragged detail, whose highest cells make cloud-like gaps."""
-    cycles = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij", sparse=True)
-    squared = sum((each * max(size / 12, 3)) ** 2 for each, size in zip(cycles, shape, strict=True))
-    response = (1 + 4 * squared) ** (-0.6 - len(shape) / 4)
-    return scipy.fft.ifftn(response * scipy.fft.fftn(random.normal(size=shape))).real
 
 
 def cells_to_hide(

@@ -1,0 +1,72 @@
+"""Independent pieces of work, spread over devices by JAX's own sharding.
+
+No program here holds a collective. XLA's CPU backend ends the process when one device waits 40
+seconds for another, and pieces such as fits differ by more than that.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxce.arrays import Tree, is_traced
+
+AXIS = "pieces"
+
+
+def flat_mesh(mesh: Mesh | None, most: int | None = None) -> Mesh:
+    """The devices of this mesh along one axis; by default the local ones, up to ``most``."""
+    if mesh is None:
+        return Mesh(np.array(jax.local_devices()[:most]), (AXIS,))
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; not {mesh!r}.")
+    return Mesh(mesh.devices.ravel(), (AXIS,))
+
+
+def is_default(mesh: Mesh | None) -> bool:
+    """Whether work on this flat mesh needs no sharding."""
+    return mesh is None or mesh.devices.tolist() == jax.local_devices()[:1]
+
+
+def spread(function: Callable[[Any, Any], Tree], mesh: Mesh | None, shared: Any, rows: Any) -> Tree:
+    """``function(shared, part)`` on each device's part of the first axis of ``rows``.
+
+    That axis is a multiple of the devices, and is the first of the results too. Call it under
+    ``jit``. Without a mesh it runs where the arguments are.
+    """
+    if is_default(mesh):
+        return function(shared, rows)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    return jax.shard_map(
+        lambda arrays, part: function(eqx.combine(arrays, rest), part),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec(AXIS)),
+        out_specs=PartitionSpec(AXIS),
+        check_vma=False,  # Loops that start from fresh zeros fail that check.
+    )(arrays, rows)
+
+
+def padded_numbers(first: int, count: int, multiple: int) -> np.ndarray:
+    """``count`` numbers from ``first``, with the last repeated up to a multiple."""
+    return first + np.minimum(np.arange(count + -count % multiple, dtype=np.int32), count - 1)
+
+
+def gathered(tree: Tree) -> Tree:
+    """The results of ``spread``, whole in every process and free of their devices."""
+
+    def whole(leaf: Any) -> Any:
+        if is_traced(leaf) or not isinstance(leaf, jax.Array):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data = whole(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        if leaf.is_fully_addressable:
+            return np.asarray(leaf)
+        return multihost_utils.process_allgather(leaf.block_until_ready(), tiled=True)
+
+    return jax.tree.map(whole, tree)

@@ -1,0 +1,1 @@
+"""Simulation studies as one compiled program."""

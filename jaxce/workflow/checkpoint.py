@@ -1,0 +1,66 @@
+"""A long run's file: a JSON header and plain arrays in an ``.npz``, replaced whole."""
+
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxce.io.atomic import atomic_path, check_target
+from jaxce.version import __version__
+
+
+def digest(*arrays: Any) -> str:
+    """A hash of the shapes and values, in which all NaNs are alike."""
+    found = hashlib.sha256()
+    for array in map(np.asarray, arrays):
+        found.update(repr(array.shape).encode())
+        found.update(np.where(np.isnan(array), np.inf, array).astype("<f8").tobytes())
+    return found.hexdigest()
+
+
+class Archive:
+    """A file of this format that is read if it exists.
+
+    Attributes:
+        header: What the file said of its run; empty if there was no file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], kind: str, version: int) -> None:
+        self.path, self.stamp = Path(path).expanduser(), {"format": kind, "version": version}
+        self.header: dict[str, Any] = {}
+        self.arrays: dict[str, np.ndarray] = {}
+        check_target(self.path, overwrite=True)
+        if not self.path.exists():
+            return
+        try:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                self.arrays = dict(archive)
+            self.header = json.loads(self.arrays["header"].item())
+            newer = self.header["version"] > version
+            if self.header["format"] != kind:
+                raise KeyError(kind)
+        except (zipfile.BadZipFile, KeyError, TypeError, ValueError, EOFError, AttributeError):
+            raise self.refusal("is damaged, or is no checkpoint of this function") from None
+        if newer:
+            raise self.refusal("was written by a later release of jaxce")
+
+    def refusal(self, reason: str) -> ValueError:
+        """The error for a file that cannot be resumed. The file is left as it is."""
+        return ValueError(f"{self.path} {reason}. Pass another path as checkpoint=, or delete it.")
+
+    def check(self, run: Mapping[str, Any]) -> None:
+        """Refuse a file from another run."""
+        differing = [name for name, value in run.items() if self.header["run"].get(name) != value]
+        if differing:
+            raise self.refusal(f"is from a run that differs in its {' and '.join(differing)}")
+
+    def write(self, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+        """Replace the file."""
+        text = json.dumps({**self.stamp, "jaxce": __version__, **header})
+        with atomic_path(self.path, overwrite=True) as temporary, temporary.open("wb") as file:
+            np.savez(file, header=np.array(text), **arrays)
