@@ -4,7 +4,10 @@ No program here holds a collective. XLA's CPU backend ends the process when one 
 seconds for another, and pieces such as fits differ by more than that.
 """
 
-from collections.abc import Callable
+import contextvars
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -49,6 +52,29 @@ def spread(function: Callable[[Any, Any], Tree], mesh: Mesh | None, shared: Any,
         out_specs=PartitionSpec(AXIS),
         check_vma=False,  # Loops that start from fresh zeros fail that check.
     )(arrays, rows)
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(function: Callable[[Any], Tree], pieces: Sequence[Any]) -> list[Tree]:
+    """``function`` of each piece, from one thread per core.
+
+    Inside a loop XLA keeps about one core busy, and it runs one thread's programs in turn.
+    """
+    threads, double = min(len(pieces), cores()), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if threads < 2 or is_traced(pieces) or jax.default_backend() != "cpu":
+        return [function(piece) for piece in pieces]
+
+    def run(piece: Any) -> Tree:
+        with jax.enable_x64(double):
+            return jax.block_until_ready(function(piece))
+
+    with ThreadPoolExecutor(threads) as pool:
+        runs = [pool.submit(contextvars.copy_context().run, run, piece) for piece in pieces]
+        return [each.result() for each in runs]
 
 
 def padded_numbers(first: int, count: int, multiple: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import scipy
 from jax import Array
 
 from jaxce.arrays import cast
-from jaxce.compilation import compiled
+from jaxce.compilation import staged
 from jaxce.covariance import Covariance, Product, Sum
 from jaxce.embedding.host import is_pointwise
 from jaxce.embedding.toeplitz import Toeplitz
@@ -68,7 +68,7 @@ def has_formula(cov: Covariance) -> bool:
     return is_pointwise(cov)
 
 
-@compiled
+@staged
 def linearised_sparsely(unknowns: Unknowns, x: Array, grid: Grid, places: Array) -> tuple[Any, Any]:
     """``Task.linearised`` for entries alone, with only these places of the table filled in."""
     shape = [2 * size - 1 for size in grid.shape]
@@ -94,7 +94,7 @@ def inclusion_chances(count: int, size: int) -> np.ndarray:
     return np.minimum(1, level / np.arange(1, count + 1))
 
 
-@compiled
+@staged
 def evaluate_rows(
     operator: Operator, tangents: Operator, scenes: Observations, rows: Rows, restricted: bool
 ) -> Evaluation:

@@ -8,80 +8,134 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxce.arrays import irfftn, rfftn
+from jaxce.compilation import staged
 from jaxce.embedding import Circulant
 from jaxce.embedding.circulant import multiplicity
-from jaxce.estimate.scoring import MAX_SOLVER_ITERATIONS, average_information, solver_tolerance
-from jaxce.grid import Grid
+from jaxce.embedding.noise import normal
+from jaxce.embedding.toeplitz import Toeplitz
+from jaxce.estimate.ascent import Evaluation
+from jaxce.estimate.scoring import mean_and_noise
+from jaxce.estimate.stack import (
+    Directions,
+    Groups,
+    Solution,
+    average_information,
+    group_width,
+    in_groups,
+    joined,
+    solve_groups,
+)
+from jaxce.estimate.task import Task
 from jaxce.observations import Observations, Regression
-from jaxce.solve.conjugate_gradient import SolveInfo
-from jaxce.solve.whitened import Whitened
+from jaxce.solve.vecchia import Vecchia
 
 
-class Expectation(NamedTuple):
-    """What one scene's conditional draws say.
+class Linearised(NamedTuple):
+    """The circulant, the derivatives of its log eigenvalues, and its block on the grid."""
 
-    Attributes:
-        ratio: The expected periodogram of the completed field, over the eigenvalues.
-        scores: The observed-data score by each draw, ``(draws, parameters)``.
-        information: The observed-data information.
-    """
+    circulant: Circulant
+    slopes: Array
+    operator: Toeplitz
 
-    ratio: Array
-    scores: Array
-    information: Array
-    coefficients: Array
-    spread: Array
-    info: SolveInfo
+    def transform(self, columns: Array) -> Array:
+        """The spectra of columns that are padded with zeros."""
+        return rfftn(columns.T.reshape(-1, *self.operator.grid.shape), self.circulant.shape)
+
+    def on_grid(self, spectra: Array) -> Array:
+        """The columns of the grid's part of these fields."""
+        inside = (slice(None), *(slice(size) for size in self.operator.grid.shape))
+        return irfftn(spectra, self.circulant.shape)[inside].reshape(len(spectra), -1).T
 
 
 def expect(
-    circulant: Circulant,
-    slopes: Array,
-    system: Whitened,
-    scene: Observations,
+    task: Task, model: Linearised, factors: Vecchia, key: Array, iteration: Array, draws: int
+) -> tuple[Evaluation, Array, Array]:
+    """The observed-data evaluation, the periodogram's ratio, and the solver's iterations.
+
+    The ratio is the expected periodogram of the completed field over the eigenvalues. The
+    evaluation's value is 0, or NaN if the embedding is invalid or a solve failed.
+    """
+    width = group_width(factors, task.scenes.columns.shape[2] + draws)
+    noise, groups = drawn(task.scenes, model, factors, key, iteration, draws, width)
+    solutions = solve_groups(model.operator, factors, groups)
+    evaluation, directions, *rest = completed(task, model, factors, noise, groups, solutions, width)
+    information = average_information(model.operator, factors, directions)
+    return evaluation._replace(information=information), *rest
+
+
+@staged
+def drawn(
+    scenes: Observations,
+    model: Linearised,
+    factors: Vecchia,
     key: Array,
-    grid: Grid,
+    iteration: Array,
     draws: int,
-    restricted: bool,
-) -> Expectation:
+    width: int | None,
+) -> tuple[Array, Groups]:
+    """Per scene, the spectra of white noise; and its data, trend and draws, whitened."""
+    torus, root = model.circulant.shape, jnp.sqrt(model.circulant.eigenvalues)
+
+    def one(each: tuple[Vecchia, Observations, Array]) -> tuple[Array, Array]:
+        factor, scene, key = each
+        noise = rfftn(normal(key, (draws, *torus), root.dtype), torus)
+        return noise, factor.whiten(jnp.concatenate([scene.masked, model.on_grid(root * noise)], 1))
+
+    keys = jax.random.split(jax.random.fold_in(key, iteration), len(scenes.observed))
+    noise, white = jax.lax.map(one, (factors, scenes, keys))
+    return noise, in_groups(white, width)
+
+
+@staged
+def completed(
+    task: Task,
+    model: Linearised,
+    factors: Vecchia,
+    noises: Array,
+    groups: Groups,
+    solutions: list[Solution],
+    width: int | None,
+) -> tuple[Evaluation, Directions, Array, Array]:
     """The completed field is its conditional mean plus a zero-mean conditional residual.
 
-    Their periodograms are added, which leaves out a cross term that is only noise. ``slopes``
-    holds the derivatives of the log eigenvalues.
+    Their periodograms are added, which leaves out a cross term that is only noise.
     """
-    torus, eigenvalues, factor = circulant.shape, circulant.eigenvalues, system.factor
-    inside = (slice(None), *(slice(size) for size in grid.shape))
-    root, width = jnp.sqrt(eigenvalues), scene.columns.shape[1]
+    circulant, slopes, _ = model
+    torus, eigenvalues, root = (
+        circulant.shape,
+        circulant.eigenvalues,
+        jnp.sqrt(circulant.eigenvalues),
+    )
+    known, draws = task.scenes.columns.shape[2], noises.shape[1]
 
-    def transform(columns: Array) -> Array:
-        return rfftn(columns.T.reshape(-1, *grid.shape), torus)
+    def one(each: tuple[Vecchia, Observations, Array, Array, Array]) -> tuple[Array, ...]:
+        factor, scene, noise, white, solution = each
+        gram = white.T @ solution[:, :known]
+        regression = Regression.of((gram + gram.T) / 2)
+        weights, kriged = jnp.split(factor.whiten_transpose(solution), [known], axis=1)
+        trend_weights = weights[:, 1:] @ regression.root
+        fixed = [weights @ regression.contrast, *([trend_weights] if task.restricted else [])]
+        spectra = model.transform(jnp.column_stack([*fixed, kriged]))
+        means, kriged = root * spectra[:-draws], root * spectra[-draws:]
 
-    def on_grid(spectra: Array) -> Array:
-        return irfftn(spectra, torus)[inside].reshape(len(spectra), grid.size).T
+        # A draw's residual and its kriged part are independent, and their powers add up to 1. So
+        # each estimates the residual's power; weighting them by the observed share is never
+        # noisier than the data themselves, however much of the torus is missing.
+        share = scene.observed.sum().astype(root.dtype) / circulant.size
+        residual = share * power(noise - kriged, torus) + (1 - share) * (1 - power(kriged, torus))
+        ratios = power(means, torus).sum(axis=0) + residual
+        scores = pairings(slopes, ratios - 1, torus) / 2
+        columns = model.on_grid(slopes * eigenvalues * spectra[0])
+        return ratios.mean(axis=0), scores, columns, trend_weights, *scene.coefficients(regression)
 
-    noise = rfftn(jax.random.normal(key, (draws, *torus), eigenvalues.dtype), torus)
-    white = factor.whiten(jnp.concatenate([scene.masked, on_grid(root * noise)], axis=1))
-    tolerance = solver_tolerance(grid.size, eigenvalues.dtype)
-    solution, info, _ = system.solve(white, tolerance, MAX_SOLVER_ITERATIONS)
-    gram = white[:, :width].T @ solution[:, :width]
-    regression = Regression.of((gram + gram.T) / 2)
-    weights, kriged = jnp.split(factor.whiten_transpose(solution), [width], axis=1)
-    trend_weights = weights[:, 1:] @ regression.root
-    known = [weights @ regression.contrast, *([trend_weights] if restricted else [])]
-    spectra = transform(jnp.column_stack([*known, kriged]))
-    means, kriged = root * spectra[:-draws], root * spectra[-draws:]
-
-    # A draw's residual and its kriged part are independent, and their powers add up to 1. So each
-    # estimates the residual's power; weighting them by the observed share is never noisier than
-    # the data themselves, however much of the torus is missing.
-    share = scene.observed.sum().astype(eigenvalues.dtype) / circulant.size
-    residual = share * power(noise - kriged, torus) + (1 - share) * (1 - power(kriged, torus))
-    ratios = power(means, torus).sum(axis=0) + residual
-    scores = pairings(ratios - 1, slopes, torus) / 2
-    directions = on_grid(slopes * eigenvalues * spectra[0])
-    information = average_information(system, directions, trend_weights)
-    trend = scene.coefficients(regression)
-    return Expectation(ratios.mean(axis=0), scores, information, *trend, info.worst())
+    solution, info, _ = joined(solutions, known + draws)
+    each = factors, task.scenes, noises, joined(groups, known), solution
+    ratio, scores, columns, trend_weights, *trend = jax.lax.map(one, each)
+    score, noise = mean_and_noise(scores.sum(axis=0))
+    usable = jnp.where(circulant.valid & info.converged.all(), 0 * score.sum(), jnp.nan)
+    evaluation = Evaluation(usable, usable, score, None, noise, *trend)
+    directions = Directions.of(factors, columns, trend_weights, width)
+    return evaluation, directions, ratio.mean(axis=0), info.iterations.max()
 
 
 def power(spectra: Array, torus: tuple[int, ...]) -> Array:

@@ -26,12 +26,10 @@ from jaxce.estimate.ascent import (
     inverse_information,
     predicted_gain,
 )
-from jaxce.estimate.expectation import expect, pairings
+from jaxce.estimate.expectation import Linearised, expect, pairings
 from jaxce.estimate.maximisation import maximise
-from jaxce.estimate.scoring import factorise
+from jaxce.estimate.stack import factorise
 from jaxce.estimate.task import Estimate, Task, pushed_forward
-from jaxce.solve.vecchia import Vecchia
-from jaxce.solve.whitened import Whitened
 
 STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved this far.
 
@@ -75,39 +73,25 @@ def circulant_at(task: Task, x: Array) -> Circulant:
 
 
 @staged
-def linearise(task: Task, x: Array) -> tuple[Circulant, Array, Toeplitz]:
-    """The circulant, the derivatives of its log eigenvalues, and its block on the grid."""
+def linearise(task: Task, x: Array) -> Linearised:
+    """The model at ``x``."""
     circulant, tangents = pushed_forward(lambda x: circulant_at(task, x), x)
     slopes = tangents.eigenvalues / circulant.eigenvalues
-    return circulant, slopes, Toeplitz.within(circulant, task.grid)
+    return Linearised(circulant, slopes, Toeplitz.within(circulant, task.grid))
 
 
 @staged
-def em_step(
+def m_step(
     task: Task,
     x: Array,
-    model: tuple[Circulant, Array, Toeplitz],
-    factors: Vecchia,
-    key: Array,
-    iteration: Array,
+    model: Linearised,
+    ratio: Array,
+    score: Array,
     radius: Array,
-    draws: int,
     optimizer: optax.GradientTransformation | None,
-) -> tuple[Evaluation, Array, Array]:
-    """One E-step and one M-step: the evaluation, the M-step's pull, and the solver's iterations."""
-    circulant, slopes, operator = model
-    count = len(task.scenes.observed)
-
-    def one(each: tuple) -> Any:
-        system = Whitened(operator, each[0])
-        return expect(
-            circulant, slopes, system, each[1], each[2], task.grid, draws, task.restricted
-        )
-
-    keys = jax.random.split(jax.random.fold_in(key, iteration), count)
-    expected = jax.lax.map(one, (factors, task.scenes, keys))
-    ratio, scores = expected.ratio.mean(axis=0), expected.scores.sum(axis=0)
-    score = scores.mean(axis=0)
+) -> Array:
+    """The M-step's pull: its step, times the complete-data information."""
+    (circulant, slopes, _), count = model, len(task.scenes.observed)
 
     def gain(step: Array) -> Array:
         # As a difference from the present point, so that single precision can resolve it.
@@ -122,12 +106,7 @@ def em_step(
     cells = count * circulant.size
     step, gradient = maximise(gain, lower, upper, score, complete, cells, optimizer)
     # What the optimiser left undone counts too, so an inexact M-step cannot move the fixed point.
-    pull = complete @ step + gradient
-    usable = jnp.where(circulant.valid & expected.info.converged.all(), 0 * x.sum(), jnp.nan)
-    noise = (scores - score).T @ (scores - score) / (draws * (draws - 1))
-    information, trend = expected.information.sum(axis=0), expected[3:5]
-    evaluation = Evaluation(usable, usable, score, information, noise, *trend)
-    return evaluation, pull, expected.info.iterations.max()
+    return complete @ step + gradient
 
 
 def advance(
@@ -197,11 +176,11 @@ def run_em(
         factors = branch(
             abs(state.x - state.factors[1]).max() <= STALE_DISTANCE,
             lambda: state.factors,
-            lambda: (factorise(model[2], scenes.observed, tables), state.x),
+            lambda: (factorise(model.operator, scenes.observed, tables), state.x),
         )
-        results = em_step(
-            task, state.x, model, factors[0], key, state.iterations, state.radius, draws, optimizer
-        )
+        new, ratio, solves = expect(task, model, factors[0], key, state.iterations, draws)
+        pull = m_step(task, state.x, model, ratio, new.score, state.radius, optimizer)
+        results = new, pull, solves
         new, pull, solves = concrete(results) or results
         bare = state._replace(
             factors=(None, None), solver_iterations=state.solver_iterations + solves

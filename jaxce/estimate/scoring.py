@@ -1,7 +1,6 @@
 """The exact maximum likelihood, by scoring with the average information."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +10,34 @@ from jax import Array
 
 from jaxce.arrays import branch, concrete, is_traced, select
 from jaxce.compilation import staged
+from jaxce.devices import side_by_side
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
+from jaxce.estimate.stack import (
+    Directions,
+    Groups,
+    Solution,
+    average_information,
+    factorise,
+    group_width,
+    in_groups,
+    joined,
+    solve_groups,
+)
 from jaxce.estimate.task import Task
-from jaxce.likelihood.exact import Solved, control_terms, mean_and_error, score_terms, solve_scene
+from jaxce.likelihood.exact import (
+    Solved,
+    concluded,
+    control_terms,
+    mean_and_error,
+    right_sides,
+    score_terms,
+)
 from jaxce.observations import Observations
 from jaxce.solve.operator import Operator
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
 LEAST_ALLOWANCE = 2.0
-MAX_SOLVER_ITERATIONS = 400
 
 
 class Lagged(NamedTuple):
@@ -38,58 +55,71 @@ def default_probes(cells: int) -> int:
     return 16 if cells <= 2**14 else 8 if cells <= 2**16 else 4
 
 
-def solver_tolerance(cells: int, dtype: np.dtype) -> float:
-    """A residual at which the log-likelihood is right to about 0.001."""
-    return min(3e-4, 0.04 / math.sqrt(cells)) if dtype == np.float64 else 1e-3
-
-
-def average_information(system: Whitened, directions: Array, trend_weights: Array) -> Array:
-    """``V' P V / 2`` for the columns ``V_j = dC_j C^-1 r``; ``P`` is ``C^-1`` less the trend.
-
-    It is the mean of the observed and the expected information, and needs no trace.
-    """
-    explained = directions.T @ trend_weights
-    return (system.gram(directions) - explained @ explained.T) / 2
+@staged
+def grouped_sides(
+    factors: Vecchia, scenes: Observations, signs: Array, width: int | None
+) -> Groups:
+    """Each scene's ``right_sides``."""
+    return in_groups(jax.lax.map(lambda each: right_sides(*each), (factors, scenes, signs)), width)
 
 
 @staged
-def factorise(operator: Operator, observed: Array, tables: Array) -> Vecchia:
-    """The Vecchia factor of each scene."""
-    return jax.lax.map(lambda each: Vecchia.of(operator, *each), (observed, tables))
-
-
-@staged
-def solve_scenes(
-    operator: Operator,
+def conclude_scenes(
     factors: Vecchia,
     scenes: Observations,
-    signs: Array,
+    groups: Groups,
+    solutions: list[Solution],
+    count: int,
     restricted: bool,
 ) -> tuple[Solved, Array, Array]:
-    """Each scene's solves, and the total log-likelihood with its error; NaN if a solve failed."""
-    tolerance = solver_tolerance(scenes.observed.shape[1], scenes.columns.dtype)
-
-    def one(each: tuple[Vecchia, Observations, Array]) -> Solved:
-        system = Whitened(operator, each[0])
-        return solve_scene(system, *each[1:], restricted, tolerance, MAX_SOLVER_ITERATIONS)
-
-    solved = jax.lax.map(one, (factors, scenes, signs))
+    """``solve_scenes`` after the solves for its ``count`` columns."""
+    each = factors, scenes, joined(groups, count), joined(solutions, count)
+    solved = jax.lax.map(lambda own: concluded(*own, restricted), each)
     value, error = mean_and_error(solved.values.sum(axis=0))
     return solved, jnp.where(solved.info.converged.all(), value, jnp.nan), error
 
 
+def solve_scenes(
+    operator: Operator, factors: Vecchia, scenes: Observations, signs: Array, restricted: bool
+) -> tuple[Solved, Array, Array]:
+    """Each scene's solves, and the total log-likelihood with its error; NaN if a solve failed."""
+    count = scenes.columns.shape[2] + signs.shape[2]
+    groups = grouped_sides(factors, scenes, signs, group_width(factors, count))
+    solutions = solve_groups(operator, factors, groups)
+    return conclude_scenes(factors, scenes, groups, solutions, count, restricted)
+
+
 @staged
+def control_share(
+    operator: Operator,
+    tangents: Operator,
+    factors: Vecchia,
+    solved: Solved,
+    tables: Array,
+    wanted: Array,
+) -> Array:
+    """The ``wanted`` rows' part of ``control_variates``."""
+    count = len(jax.tree.leaves(tangents)[0])
+
+    def one(each: tuple[Vecchia, Solved, Array, Array]) -> Array:
+        def terms(moved: Operator) -> Array:
+            return control_terms(moved, Whitened(operator, each[0]), *each[1:], count)
+
+        return jax.vmap(lambda tangent: jax.jvp(terms, (operator,), (tangent,))[1])(tangents)
+
+    return jax.lax.map(one, (factors, solved, tables, wanted)).sum(axis=0)
+
+
 def control_variates(
     operator: Operator, tangents: Operator, factors: Vecchia, solved: Solved, tables: Array
 ) -> Array:
-    """The score's control variate, ``(parameters, probes)``."""
-
-    def one(each: tuple[Vecchia, Solved, Array]) -> Array:
-        system = Whitened(operator, each[0])
-        terms = functools.partial(control_terms, system=system, solved=each[1], table=each[2])
-        return jax.vmap(lambda tangent: jax.jvp(terms, (operator,), (tangent,))[1])(tangents)
-
-    return jax.lax.map(one, (factors, solved, tables)).sum(axis=0)
+    """The score's control variate, ``(parameters, probes)``. On the host, in two halves."""
+    share = functools.partial(control_share, operator, tangents, factors, solved, tables)
+    if is_traced((operator, factors, solved)):
+        return share(factors.observed)
+    observed = np.asarray(factors.observed)
+    early = 2 * observed.cumsum(axis=1) <= observed.sum(axis=1, keepdims=True)
+    return np.add(*side_by_side(share, [observed & early, observed & ~early]))
 
 
 @staged
@@ -101,22 +131,24 @@ def derivatives(
     scenes: Observations,
     solved: Solved,
     restricted: bool,
-) -> tuple[Array, ...]:
-    """The fields of an evaluation after its value and error."""
+    width: int | None,
+) -> tuple[Directions, Array, Array, Array, Array]:
+    """The information's directions, the score and its noise, and the trend with its spread."""
 
-    def one(each: tuple[Vecchia, Observations, Solved]) -> tuple[Array, ...]:
-        factor, scene, own = each
-        terms = functools.partial(score_terms, solved=own, restricted=restricted)
-        scores, directions = jax.lax.map(lambda t: jax.jvp(terms, (operator,), (t,))[1], tangents)
-        system = Whitened(operator, factor)
-        information = average_information(system, directions.T, own.weights[:, 1:])
-        return scores, information, *scene.coefficients(own.regression)
+    def one(each: tuple[Observations, Solved]) -> tuple[Array, ...]:
+        terms = functools.partial(score_terms, solved=each[1], restricted=restricted)
+        scores, columns = jax.lax.map(lambda t: jax.jvp(terms, (operator,), (t,))[1], tangents)
+        return scores, columns.T, *each[0].coefficients(each[1].regression)
 
-    scores, information, *trend = jax.lax.map(one, (factors, scenes, solved))
-    scores = scores.sum(axis=0) + controls
-    centred, probes = scores - scores.mean(axis=1, keepdims=True), scores.shape[1]
-    noise = centred @ centred.T / (probes * (probes - 1))
-    return scores.mean(axis=1), information.sum(axis=0), noise, *trend
+    scores, columns, coefficients, spread = jax.lax.map(one, (scenes, solved))
+    directions = Directions.of(factors, columns, solved.weights[..., 1:], width)
+    return directions, *mean_and_noise(scores.sum(axis=0) + controls), coefficients, spread
+
+
+def mean_and_noise(scores: Array) -> tuple[Array, Array]:
+    """The mean of independent scores ``(parameters, count)``, and that mean's covariance."""
+    centred, count = scores - scores.mean(axis=1, keepdims=True), scores.shape[1]
+    return scores.mean(axis=1), centred @ centred.T / (count * (count - 1))
 
 
 def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluation, Lagged]:
@@ -129,13 +161,14 @@ def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluati
         near, lambda: lagged.factors, lambda: factorise(operator, scenes.observed, tables)
     )
     solved, value, error = solve_scenes(operator, factors, scenes, signs, task.restricted)
-    controls = branch(
-        near,
-        lambda: lagged.controls,
-        lambda: control_variates(operator, tangents, factors, solved, tables),
+    renewed = functools.partial(control_variates, operator, tangents, factors, solved, tables)
+    controls = branch(near, lambda: lagged.controls, renewed)
+    width = group_width(factors, scenes.columns.shape[2] + signs.shape[2])
+    directions, score, *rest = derivatives(
+        operator, tangents, factors, controls, scenes, solved, task.restricted, width
     )
-    rest = derivatives(operator, tangents, factors, controls, scenes, solved, task.restricted)
-    new = Evaluation(value, error, *rest)
+    del solved, tangents, renewed  # On a large grid the next solves need their memory.
+    new = Evaluation(value, error, score, average_information(operator, factors, directions), *rest)
     new = concrete(new) or new
     # The probes' variance is about twice the divergence of Vecchia's model from the true one. A
     # factor serves until lagging adds as much again. After a failed solve this is NaN: never.

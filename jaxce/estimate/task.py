@@ -40,21 +40,27 @@ class Task(eqx.Module):
             len(self.unknowns.slots), len(ordinary), ordinary.shape[1], ordinary.dtype
         )
 
+    def operator(self, x: Any) -> Operator:
+        """The covariance matrix at ``x``."""
+        return operator_at(self.unknowns, x, self.grid, self.embedding)
+
     def linearised(self, x: Any) -> tuple[Operator, Operator]:
         """The covariance matrix at ``x``, and its derivatives along a first axis."""
         return linearised(self.unknowns, x, self.grid, self.embedding)
 
 
 @staged
+def operator_at(unknowns: Unknowns, x: Array, grid: Grid, embedding: Embedding | None) -> Operator:
+    """With ``linearised``, the only compiled step that knows the family."""
+    return grid_operator(cast(unknowns.covariance(x), x.dtype), grid, embedding)
+
+
+@staged
 def linearised(
     unknowns: Unknowns, x: Array, grid: Grid, embedding: Embedding | None
 ) -> tuple[Operator, Operator]:
-    """The only compiled step that knows the family; all others see just these arrays."""
-
-    def operator(x: Array) -> Operator:
-        return grid_operator(cast(unknowns.covariance(x), x.dtype), grid, embedding)
-
-    return pushed_forward(operator, x)
+    """``operator_at`` and its derivatives."""
+    return pushed_forward(lambda x: operator_at(unknowns, x, grid, embedding), x)
 
 
 def pushed_forward(function: Any, x: Array) -> tuple[Any, Any]:

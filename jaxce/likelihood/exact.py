@@ -30,7 +30,7 @@ from jaxce.observations import (
     trend_terms,
 )
 from jaxce.simulation import checked_count
-from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, column_dots
+from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, Recurrence, SolveInfo, column_dots
 from jaxce.solve.operator import Operator
 from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.solve.system import zero_tangent
@@ -78,22 +78,23 @@ def gaussian_log_density(
     return -(count * math.log(2 * math.pi) + logdet + square) / 2, regression
 
 
-def solve_scene(
-    system: Whitened,
+def right_sides(factor: Vecchia, scene: Observations, signs: Array) -> Array:
+    """The whitened data and trend, then the probes' ``signs``, ``(cells, probes)``."""
+    signs = jnp.where(scene.observed[:, None], signs, 0).astype(scene.columns.dtype)
+    return jnp.concatenate([factor.whiten(scene.masked), signs], axis=1)
+
+
+def concluded(
+    factor: Vecchia,
     scene: Observations,
-    signs: Array,
+    sides: Array,
+    solve: tuple[Array, SolveInfo, Recurrence],
     restricted: bool,
-    tolerance: Array | float,
-    max_iterations: Array | int = MAX_ITERATIONS,
 ) -> Solved:
-    """Solve for the data, the trend and the probes' ``signs``, ``(cells, probes)``, together."""
-    factor, width, dtype = system.factor, scene.columns.shape[1], scene.columns.dtype
+    """What follows from the ``solve`` for a scene's right ``sides``."""
+    (solution, info, recurrence), width, dtype = solve, scene.columns.shape[1], sides.dtype
+    white, signs = jnp.split(sides, [width], axis=1)
     probes = signs.shape[1]
-    signs = jnp.where(scene.observed[:, None], signs, 0).astype(dtype)
-    white = factor.whiten(scene.masked)
-    solution, info, recurrence = system.solve(
-        jnp.concatenate([white, signs], axis=1), tolerance, max_iterations
-    )
     count = scene.observed.sum().astype(dtype)
     correction = log_quadrature(jax.tree.map(lambda steps: steps[:, width:], recurrence))
     gram = white.T @ solution[:, :width]
@@ -106,6 +107,15 @@ def solve_scene(
     return Solved(values, regression, weights, signs, left, right, info.worst())
 
 
+def solve_scene(
+    system: Whitened, scene: Observations, signs: Array, settings: "Settings"
+) -> Solved:
+    """Solve for the data, the trend and the probes together."""
+    sides = right_sides(system.factor, scene, signs)
+    solve = system.solve(sides, settings.tolerance, settings.max_iterations)
+    return concluded(system.factor, scene, sides, solve, settings.restricted)
+
+
 def score_terms(operator: Operator, solved: Solved, restricted: bool) -> tuple[Array, Array]:
     """Per probe, a function of the operator whose derivative is the score; and ``C weights``."""
     weights = solved.weights if restricted else solved.weights[:, :1]
@@ -114,11 +124,19 @@ def score_terms(operator: Operator, solved: Solved, restricted: bool) -> tuple[A
     return (jnp.sum(weights * fitted) - column_dots(solved.left, probed)) / 2, fitted[:, 0]
 
 
-def control_terms(operator: Operator, system: Whitened, solved: Solved, table: Array) -> Array:
+def control_terms(
+    operator: Operator,
+    system: Whitened,
+    solved: Solved,
+    table: Array,
+    wanted: Array,
+    tangents: int = 1,
+) -> Array:
     """Per probe, a function whose derivative has mean 0 and cancels most of the score's noise.
 
     ``A`` stays near the identity as the parameters move if ``L`` moves along. So the noise of
-    ``left' dC right`` is nearly that of ``-2 u' dL L^-1 u``, whose mean is known.
+    ``left' dC right`` is nearly that of ``-2 u' dL L^-1 u``, whose mean is known. The
+    sum is over the ``wanted`` rows, and will be differentiated along this many ``tangents``.
     """
     factor = system.factor
     fields = system.operator.matvec(solved.left)  # L^-1 u at the observed cells
@@ -126,11 +144,12 @@ def control_terms(operator: Operator, system: Whitened, solved: Solved, table: A
     @jax.checkpoint
     def rows(cells: Array, neighbours: Array, scaled_signs: Array) -> Array:
         weights = regress(operator, factor.observed, cells, neighbours)[0]
-        return scaled_signs * jnp.einsum("rk,rkp->rp", weights, take(fields, neighbours))
+        terms = scaled_signs * jnp.einsum("rk,rkp->rp", weights, take(fields, neighbours))
+        return terms.sum(axis=0, keepdims=True)
 
     cells = jnp.arange(len(table), dtype=jnp.int32)
-    terms = map_rows(rows, cells, table, solved.signs * factor.scale, wanted=factor.observed)
-    return terms.sum(axis=0)
+    scaled = jnp.where(wanted[:, None], solved.signs * factor.scale, 0)
+    return map_rows(rows, cells, table, scaled, wanted=wanted, tangents=tangents).sum(axis=0)
 
 
 def mean_and_error(values: Array) -> tuple[Array, Array]:
@@ -241,7 +260,7 @@ def scene_log_likelihood(
 ) -> tuple[Array, LikelihoodInfo]:
     """One scene's log-likelihood."""
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
-    return reported(solve_scene(system, scene, signs, *settings))
+    return reported(solve_scene(system, scene, signs, settings))
 
 
 @scene_log_likelihood.defjvp
@@ -249,12 +268,12 @@ def scene_log_likelihood_jvp(settings: Settings, primals: tuple, tangents: tuple
     """The derivative reuses the value's solves."""
     operator, scene, table, signs = primals
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
-    solved = solve_scene(system, scene, signs, *settings)
+    solved = solve_scene(system, scene, signs, settings)
     value, info = reported(solved)
 
     def surrogate(operator: Operator, columns: Array) -> Array:
         terms = score_terms(operator, solved, settings.restricted)[0]
-        terms += control_terms(operator, system, solved, table)
+        terms += control_terms(operator, system, solved, table, scene.observed)
         columns = jnp.where(scene.observed[:, None], columns, 0)
         total = terms.mean() - solved.weights[:, 0] @ (columns @ solved.regression.contrast)
         if settings.restricted:

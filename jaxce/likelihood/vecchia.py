@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import cast
-from jaxce.compilation import compiled
+from jaxce.compilation import staged
 from jaxce.covariance import Covariance
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.toeplitz import grid_operator
@@ -60,7 +60,7 @@ def composite(
     return gaussian_log_density(weights.sum(), weights @ log_variance, gram, restricted)
 
 
-@compiled
+@staged
 def composite_value(
     operator: Operator, scenes: Observations, rows: Rows, restricted: bool
 ) -> Array:

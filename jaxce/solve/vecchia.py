@@ -32,12 +32,16 @@ def in_chunks(rows: Array, size: int) -> Array:
     return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
 
 
-def map_rows(function: Callable[..., Any], *arrays: Array, wanted: Array | None = None) -> Any:
+def map_rows(
+    function: Callable[..., Any], *arrays: Array, wanted: Array | None = None, tangents: int = 1
+) -> Any:
     """Apply a function chunk by chunk to cells, their neighbours, and any further rows.
 
-    A chunk without any ``wanted`` row is skipped, and gives zeros.
+    A chunk without any ``wanted`` row is skipped, and gives zeros. ``tangents`` is the
+    number of derivatives that will be taken at once.
     """
-    size = min(max(3 * INLINE_OPERATIONS // (arrays[1].shape[1] + 1) ** 3, 1), 128)
+    members = arrays[1].shape[1] + 1
+    size = int(np.clip(INLINE_OPERATIONS / (members**2 * max(members / 3, tangents)), 1, 128))
     function = jax.jit(function)  # so that it is traced once
 
     def apply(each: tuple[list[Array], Array | None]) -> Any:

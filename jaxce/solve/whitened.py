@@ -28,16 +28,6 @@ class Whitened(eqx.Module):
         limits = jnp.asarray(tolerance, rhs.dtype), jnp.asarray(max_iterations, jnp.int32)
         return implicit_solve(System(self, self.factor.observed, None, *limits), rhs, None)
 
-    def gram(self, columns: Array) -> Array:
-        """``V' C_oo^-1 V`` to about three digits in every direction, from a few iterations.
-
-        The columns are often nearly dependent, so an orthonormal basis of them is solved for.
-        """
-        basis, triangle = jnp.linalg.qr(self.factor.whiten(columns))
-        basis = jnp.where(self.factor.observed[:, None], basis, 0)
-        inner = basis.T @ self.solve(basis, 1e-2)[0]
-        return triangle.T @ (inner + inner.T) @ triangle / 2
-
 
 def log_quadrature(recurrence: Recurrence) -> Array:
     """``u' log(A) u / u' u`` for each column ``u`` that was solved for, by Gauss quadrature.

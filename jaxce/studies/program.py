@@ -65,7 +65,14 @@ class Experiment(eqx.Module):
         return tuple(estimator(key, trial) for estimator in self.estimators)
 
 
+def mapped(experiment: Experiment, replicates: Replicate, batched: bool) -> tuple:
+    """All at once, or one after the other."""
+    if batched:
+        return jax.vmap(experiment)(replicates)
+    return jax.lax.map(lambda replicate: experiment(replicate), replicates)
+
+
 @compiled
-def run_chunk(experiment: Experiment, replicates: Replicate, mesh: Mesh) -> tuple:
+def run_chunk(experiment: Experiment, replicates: Replicate, mesh: Mesh, batched: bool) -> tuple:
     """The results of these replicates, along a first axis."""
-    return spread(lambda each, part: jax.vmap(each)(part), mesh, experiment, replicates)
+    return spread(lambda each, part: mapped(each, part, batched), mesh, experiment, replicates)

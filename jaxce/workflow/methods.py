@@ -15,7 +15,8 @@ from jaxce.estimate.ascent import Ascent
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle, whittle_variability
 from jaxce.estimate.composite import maximise_composite
 from jaxce.estimate.curvature import observed_information
-from jaxce.estimate.scoring import default_probes, factorise, maximise_exactly, solve_scenes
+from jaxce.estimate.scoring import default_probes, maximise_exactly, solve_scenes
+from jaxce.estimate.stack import factorise
 from jaxce.estimate.task import Estimate, Task
 from jaxce.likelihood.vecchia import Rows
 from jaxce.observations import Observations
@@ -182,7 +183,7 @@ def by_em(task: Task, x: np.ndarray, key: jax.Array, progress: Progress, **optio
 def evaluate_only(task: Task, x: np.ndarray, key: jax.Array) -> Outcome:
     """The exact likelihood and the trend at a point, with no step from it."""
     with everyday(task.scenes.observed.size):
-        operator, signs = task.linearised(x)[0], random_signs(task, key)
+        operator, signs = task.operator(x), random_signs(task, key)
         factors = factorise(operator, task.scenes.observed, task.neighbours.table)
         solved, value, error = solve_scenes(operator, factors, task.scenes, signs, task.restricted)
         trend = jax.jit(jax.vmap(Observations.coefficients))(task.scenes, solved.regression)

@@ -1,9 +1,7 @@
 """Running chains in short stretches, which can show progress, stop on Ctrl-C and be saved."""
 
 import operator
-import os
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +14,7 @@ from jax.sharding import Mesh
 from jaxce.bayes.gibbs import STATISTICS, GibbsState, ImputationKernel
 from jaxce.bayes.target import Target
 from jaxce.compilation import compiled
-from jaxce.devices import gathered, is_default, padded_numbers, spread
+from jaxce.devices import gathered, is_default, padded_numbers, side_by_side, spread
 from jaxce.workflow.posterior_model import VALUES, SceneModel
 
 LONGEST_STRETCH = 256
@@ -132,12 +130,10 @@ class Runner:
         """On one device, a chain to a core."""
 
         def run(state: GibbsState) -> tuple:
-            with jax.enable_x64(True):
-                state, rows = stretch(self.model, self.sampling, state, np.asarray(count))
-                return state, gathered(rows)
+            state, rows = stretch(self.model, self.sampling, state, np.asarray(count))
+            return state, gathered(rows)
 
-        with ThreadPoolExecutor(min(len(states), os.cpu_count() or 1)) as pool:
-            return list(pool.map(run, states))
+        return side_by_side(run, states)
 
     def on_mesh(self, states: list[GibbsState], count: int) -> list[tuple]:
         """A share of the chains to each device."""

@@ -24,7 +24,7 @@ from jaxce.workflow.progress import Progress
 from jaxce.workflow.screening import Screened, begin, screen
 
 TREND_PENALTY = 3.84  # a 5% test of one term
-JUDGING_ROWS = 200_000
+JUDGING_ROWS = 50_000
 CELLS_PER_PARAMETER = 10
 
 
@@ -127,7 +127,7 @@ class Comparison:
 def judged(name: str, problem: Problem, model: Screened, rows: Rows) -> Candidate:
     """A model's line of the comparison."""
     scenes = model.task.scenes
-    value = float(composite_value(model.task.linearised(model.x)[0], scenes, rows, False))
+    value = float(composite_value(model.task.operator(model.x), scenes, rows, False))
     own, terms = len(model.x), len(problem.terms()) * len(scenes.observed)
     criterion = -2 * value + math.log(np.count_nonzero(np.asarray(scenes.observed))) * own
     criterion = criterion + TREND_PENALTY * terms if math.isfinite(criterion) else math.inf

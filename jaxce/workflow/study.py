@@ -138,7 +138,7 @@ def study(
                 replicate(n) if is_random(design) else first._replace(number=n) for n in numbers
             ]
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chunk)
-            results = gathered(run_chunk(experiment, stacked, mesh))
+            results = gathered(run_chunk(experiment, stacked, mesh, bool(os.environ.get("B"))))
             rows = [read(ready, results, place) for place in range(min(size, count - done))]
             new = as_records(rows, len(ready), len(slots))
             records = {name: np.concatenate([old, new[name]]) for name, old in records.items()}
