@@ -1,78 +1,67 @@
-"""Fit and fill against GPBoost. Each side is a fresh process, timed from start to exit.
+"""Fit and fill against GPBoost. Each side is a fresh process with no compilation cache."""
 
-Usage: python benchmarks/fitting.py [heaton] [radiation]
-"""
-
-import json
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import HERE, Run, run, scene
+from harness import HERE, row, run, scene
 
 import jaxce
-
-CASES = {
-    "heaton": ("exponential", ["scoring", "em", "automatic"]),
-    "radiation": ("matern", ["scoring", "em"]),
-}
 
 
 def work(source: str, target: str, family: str, method: str) -> None:
     """Our side, in its own process."""
-    values = np.load(source)["values"]
+    values, fit, fill, maps = np.load(source)["values"], jaxce.fit, jaxce.fill, {}
+    start = time.perf_counter()
     if family == "matern":
-        fit = jaxce.fit(values, jaxce.Matern(), method=method, progress=False)
-        print(json.dumps(fit.params))
-        np.savez(target)
-        return
-    if method == "automatic":
-        out = jaxce.fill(values)
+        converged = fit(values, jaxce.Matern(), method=method, progress=False).converged
     else:
-        cov = jaxce.Exponential() + jaxce.Nugget()
-        out = jaxce.fill(values, cov, trend="linear", method=method)
-    print(out.attrs["jaxce_covariance"], out.attrs["jaxce_trend"], out.attrs["jaxce_converged"])
-    np.savez(target, filled=out.filled, sd=out.sd)
+        model = {"covariance": jaxce.Exponential() + jaxce.Nugget(), "trend": "linear"}
+        out = fill(values) if method == "automatic" else fill(values, method=method, **model)
+        maps, converged = {"filled": out.filled, "sd": out.sd}, out.jaxce_converged
+        print(out.jaxce_covariance, out.jaxce_trend, file=sys.stderr)
+    assert converged
+    np.savez(target, seconds=time.perf_counter() - start, **maps)
 
 
-def report(name: str, result: Run, peer: Run, target: Path, truth: np.ndarray | None) -> None:
-    """One line of the table."""
-    cells = [name, f"{result.seconds:.1f} s", f"{peer.seconds / result.seconds:.1f}"]
-    cells.append(f"{result.gigabytes:.2f} GB")
-    if truth is not None:
-        maps = np.load(target)
-        scores = jaxce.scores(truth, maps["filled"], maps["sd"])
-        cells += [f"{value:.4f}" for key, value in scores.items() if key != "cells"]
-    print("| " + " | ".join(cells) + " |", flush=True)
-    print(result.output, file=sys.stderr)
-
-
-def compare(case: str) -> None:
+def compare(
+    values: np.ndarray, truth: np.ndarray | None, family: str, methods: list[str]
+) -> Iterator[str]:
     """GPBoost, then each of our methods."""
-    family, methods = CASES[case]
-    heaton = case == "heaton"
-    values = (
-        scene("heaton_satellite.nc", "observed") if heaton else scene("modis_par_baja.nc", "par")
-    )
-    truth = scene("heaton_satellite.nc", "truth") if heaton else None
-    print(
-        f"\n| {case} | time | speed-up | memory |"
-        + " MAE | RMSE | CRPS | interval | coverage |" * heaton
-    )
+    names = [] if truth is None else ["MAE", "RMSE", "CRPS", "Interval", "Coverage"]
+    yield row("", "Time", "Speed-up", "With imports", "Speed-up", "Memory", *names, header=True)
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
         np.savez(source, values=values)
-        peer = run(HERE / "peers" / "gpboost_fit.py", source, target, family, peer=True)
-        report("GPBoost", peer, peer, target, truth)
-        for method in methods:
-            result = run(__file__, "--work", source, target, family, method)
-            report(f"jaxce, {method}", result, peer, target, truth)
+        scripts = {"GPBoost": (HERE / "peers" / "gpboost_fit.py", source, target, family)}
+        scripts |= {f"jaxce, {name}": (__file__, source, target, family, name) for name in methods}
+        for name, script in scripts.items():
+            result, saved = run(*script, peer=name == "GPBoost"), dict(np.load(target))
+            times = saved["seconds"], result.seconds
+            if name == "GPBoost":
+                peers = times
+            pairs = [
+                (f"{own:.1f} s", f"{peer / own:.1f}")
+                for own, peer in zip(times, peers, strict=True)
+            ]
+            scores = {} if truth is None else jaxce.scores(truth, saved["filled"], saved["sd"])
+            figures = [f"{value:.3f}" for key, value in scores.items() if key != "cells"]
+            yield row(name, *pairs[0], *pairs[1], f"{result.gigabytes:.2f} GB", *figures)
+
+
+def heaton() -> Iterator[str]:
+    """An exponential with a nugget and a linear trend; and our automatic model."""
+    values, truth = (scene("heaton_satellite.nc", name) for name in ("observed", "truth"))
+    return compare(values, truth, "exponential", ["scoring", "em", "automatic"])
+
+
+def radiation() -> Iterator[str]:
+    """A Matern with its smoothness."""
+    return compare(scene("modis_par_baja.nc", "par"), None, "matern", ["scoring", "em"])
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--work"]:
-        work(*sys.argv[2:])
-    else:
-        for name in sys.argv[1:] or CASES:
-            compare(name)
+    work(*sys.argv[1:])

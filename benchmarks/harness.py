@@ -4,13 +4,15 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 HERE = Path(__file__).parent
+ROUNDS = 7
 
 
 class Run(NamedTuple):
@@ -21,13 +23,19 @@ class Run(NamedTuple):
     output: str
 
 
-def run(*arguments: object, peer: bool = False) -> Run:
+def row(*cells: object, header: bool = False) -> str:
+    """A line of a Markdown table."""
+    return f"| {' | '.join(map(str, cells))} |" + ("\n" + "|---" * len(cells) + "|") * header
+
+
+def run(*arguments: object, peer: bool = False, **variables: str) -> Run:
     """Run Python in a fresh process with no compilation cache, and measure it."""
     default = HERE.parent / ".venv-peers" / "bin" / "python"
     python = os.environ.get("JAXCE_PEERS", str(default)) if peer else sys.executable
     if not Path(python).exists():
         raise SystemExit("Run `make peers`, or set JAXCE_PEERS to a Python that has the peers.")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= variables
     start = time.perf_counter()
     command = [python, *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
@@ -45,3 +53,13 @@ def scene(name: str, variable: str) -> np.ndarray:
     if not path.is_file():
         raise SystemExit(f"Set JAXCE_DATA to a folder that holds {name}; see docs/benchmarks.md.")
     return xr.load_dataset(path)[variable].values
+
+
+def fastest(jobs: list[Callable[[], Any]]) -> np.ndarray:
+    """Each job's best time in seconds, over rounds that take them in turn."""
+    times = np.zeros((ROUNDS, len(jobs)))
+    for round_, number in np.ndindex(times.shape):
+        start = time.perf_counter()
+        assert np.isfinite(jobs[number]()).all()
+        times[round_, number] = time.perf_counter() - start
+    return times.min(axis=0)

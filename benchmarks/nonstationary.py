@@ -3,20 +3,19 @@
 Usage: python benchmarks/nonstationary.py
 """
 
-import time
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from harness import fastest
 
 import jaxce
 from jaxce.embedding.toeplitz import grid_operator
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
 
-GRID, ITERATIONS, ROUNDS = jaxce.Grid((256, 256)), 10, 7
+GRID, ITERATIONS = jaxce.Grid((256, 256)), 10
 
 
 def model(count: int) -> jaxce.Covariance:
@@ -33,16 +32,6 @@ def solve(operator: Any, factor: Vecchia, columns: jax.Array) -> jax.Array:
     """A fixed number of preconditioned iterations."""
     solution, info = System(operator, factor.observed, factor, 0.0, ITERATIONS).solve(columns)
     return solution.sum() / (info.iterations.min() == ITERATIONS)
-
-
-def fastest(jobs: list[Callable[[], Any]]) -> np.ndarray:
-    """Each job's best time in seconds, over rounds that take them in turn."""
-    times = np.zeros((ROUNDS, len(jobs)))
-    for round_, number in np.ndindex(times.shape):
-        start = time.perf_counter()
-        assert np.isfinite(jobs[number]()).all()
-        times[round_, number] = time.perf_counter() - start
-    return times.min(axis=0)
 
 
 def main() -> None:

@@ -106,7 +106,7 @@ def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
 
     The function returns a pytree of arrays.
     """
-    plain, lock = eqx.filter_jit(function), threading.Lock()
+    plain, lock = eqx.filter_jit(function), threading.RLock()
 
     @functools.wraps(function, assigned=("__name__",))
     def flat(arrays: list, others: tuple, structure: Any) -> Any:
@@ -120,11 +120,12 @@ def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        # With the lock, a thread waits for a compilation that another has begun.
         if not outermost.get():
-            return plain(*args, **kwargs)
+            with lock:
+                return plain(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays, others = eqx.partition(leaves, eqx.is_array)
-        # With the lock, a thread waits for a compilation that the other has begun.
         with setting(outermost, False), lock:
             if not may_rehearse or (over := rehearsing.get()) is None:
                 return quick()(arrays, tuple(others), structure)

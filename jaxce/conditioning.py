@@ -160,7 +160,7 @@ def conditional_draws(
     conditional: Conditional,
     sampler: Sampler,
     key: Array,
-    numbers: Array,
+    numbers: ArrayLike,
     width: int,
     mesh: Mesh | None,
 ) -> Array:

@@ -7,12 +7,14 @@ of neighbours, optimiser and tolerance, on every core.
 """
 
 import sys
+import time
 
 import gpboost
 import numpy as np
 
 source, target, family = sys.argv[1:]
 values = np.load(source)["values"]
+start = time.perf_counter()
 cells = np.indices(values.shape).reshape(2, -1).T.astype(float)
 observed = np.isfinite(values).ravel()
 
@@ -33,5 +35,5 @@ if family == "exponential":
     maps = {"filled": filled.reshape(values.shape), "sd": sd.reshape(values.shape)}
 else:
     model.fit(y=values.ravel()[observed], X=np.ones((observed.sum(), 1)))
-np.savez(target, **maps)
+np.savez(target, seconds=time.perf_counter() - start, **maps)
 print(model.get_cov_pars())

@@ -12,9 +12,10 @@ from jaxce.version import __version__
 
 def run(module: str, function: str, options: dict[str, Any]) -> None:
     """Do a command's work, and exit with the status that it returns."""
-    from jaxce.cli.cache import use_compilation_cache
+    from jaxce.cli.setup import use_compilation_cache, use_cores
 
     use_compilation_cache()
+    use_cores()
     work = getattr(importlib.import_module(f"jaxce.cli.{module}"), function)
     click.get_current_context().exit(work(**options))
 

@@ -37,7 +37,7 @@ def as_weights(weights: Any) -> Any:
     """Concrete weights in double precision, so that they never decide a result's type."""
     if is_traced(weights):
         return jnp.asarray(weights) * 1.0
-    array = np.ma.filled(np.ma.asarray(weights, float), np.nan)
+    array: np.ndarray = np.ma.filled(np.ma.asarray(weights, float), np.nan)
     if not np.isfinite(array).all():
         raise ValueError("weights must be finite at every cell, gaps included.")
     return array
@@ -111,7 +111,7 @@ class Nonstationary(Covariance):
                 f"The label map has {len(weights)} distinct label(s), but there are "
                 f"{len(components)} component(s)."
             )
-        return cls(components, weights)
+        return cls(tuple(components), weights)
 
     def __repr__(self) -> str:
         pinned = "" if self.oversampling is None else f", oversampling={self.oversampling}"

@@ -106,7 +106,7 @@ def interpolate_transfer(
         )
     components = [Local(transfer, place) for place in candidates[pivots[:count]]]
     maps = np.concatenate(weights).T.reshape(count, *grid.shape)
-    return Interpolated(Nonstationary(components, maps), max(errors))
+    return Interpolated(Nonstationary(tuple(components), maps), max(errors))
 
 
 def trial_frequencies(grid: Grid, random: np.random.Generator) -> np.ndarray:

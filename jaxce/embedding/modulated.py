@@ -56,7 +56,8 @@ class Modulated(eqx.Module):
             once_round = table[tuple(slice(-len(lag), None) for lag in lags)]
             return table, rfftn(fold(once_round, lags, torus), torus).real
 
-        return cls(term.weights, *jax.lax.map(pair, np.triu_indices(len(roots))), grid, torus)
+        tables, eigenvalues = jax.lax.map(pair, np.triu_indices(len(roots)))
+        return cls(term.weights, tables, eigenvalues, grid, torus)
 
     def matvec(self, columns: Array) -> Array:
         """The product with columns ``(cells, count)``, by ``K`` transforms each way."""

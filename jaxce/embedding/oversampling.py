@@ -9,7 +9,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,8 +70,9 @@ def decay(frozen: Frozen, grid: Grid, axis: int) -> np.ndarray:
 
     It is that of the fields summed over the other axes, which fades no faster than their own.
     """
+    components: Any = frozen.model()
     with jax.core.eval_context(), jax.enable_x64(True):
-        roots = np.nan_to_num(np.asarray(axis_roots(frozen.model(), grid, axis)))
+        roots = np.nan_to_num(np.asarray(axis_roots(components, grid, axis)))
     roots /= np.maximum(np.sqrt(np.fft.irfft(roots**2)[:, :1]), np.finfo(float).tiny)
     pairs = itertools.combinations_with_replacement(roots, 2)
     largest = np.max([abs(np.fft.irfft(a * b))[: len(a)] for a, b in pairs], axis=0)

@@ -3,13 +3,14 @@
 It runs inside ``lax.while_loop``, or step by step on the host in NumPy.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxce.arrays import concrete, namespace, select
+from jaxce.arrays import concrete, is_traced, namespace, select
 from jaxce.estimate.unknowns import Unknowns
 
 # ``lax.while_loop``, or a loop on the host with its signature.
@@ -17,6 +18,8 @@ Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 
 RIDGE = 1e-3  # Curvature added to every coordinate, so that flat directions stay put.
 LARGEST_RADIUS = 2.0
+MEMORY = 4
+TELLING_GAIN = 50.0  # A step that promises more is too long to measure the curvature.
 
 
 class Evaluation(NamedTuple):
@@ -40,7 +43,12 @@ class Evaluation(NamedTuple):
 
 
 class Ascent(NamedTuple):
-    """The best point so far, the next one to try, and what the objective carries along."""
+    """The best point so far, the next one to try, and what the objective carries along.
+
+    Attributes:
+        surprises: The last few steps, each with the change of the score along it that the
+            information did not foresee; ``(MEMORY, 2, parameters)``.
+    """
 
     x: Any
     best: Evaluation
@@ -48,6 +56,7 @@ class Ascent(NamedTuple):
     radius: Any
     iterations: Any
     converged: Any
+    surprises: Any
     carry: Any
 
 
@@ -97,6 +106,17 @@ def secant_corrected(information: Any, step: Any, change: Any) -> Any:
     return xp.where(usable, information + gained - xp.outer(image, image) / expected, information)
 
 
+def remembering(information: Any, surprises: Any) -> Any:
+    """The information, corrected along each of the last steps."""
+
+    def correct(curvature: Any, pair: Any) -> Any:
+        return secant_corrected(curvature, pair[0], information @ pair[0] + pair[1])
+
+    if is_traced((information, surprises)):
+        return jax.lax.scan(lambda *each: (correct(*each), None), information, surprises)[0]
+    return functools.reduce(correct, surprises, information)
+
+
 def advance(state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float) -> Ascent:
     """Accept or reject the trial point, and propose the next."""
     xp, old = namespace((state.x, new, unknowns)), state.best
@@ -118,21 +138,19 @@ def advance(state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float
     box = (unknowns.lower - x, unknowns.upper - x)
     full = bounded_step(best.score, best.information, *box, LARGEST_RADIUS)
     remaining = predicted_gain(best.score, best.information, full)
-    # The secant helps where the information misjudges the curvature, but only over short steps.
-    corrected = secant_corrected(best.information, step, old.score - new.score)
-    curvature = xp.where(accepted & ~first & (expected < 5), corrected, best.information)
+    # On real data the information can misjudge the curvature twofold. Short steps show how.
+    surprise = old.score - new.score - (old.information + new.information) @ step / 2
+    telling = finite & ~first & (expected < TELLING_GAIN)
+    surprises = xp.concatenate([state.surprises[1:], xp.stack([step, surprise])[None]])
+    surprises = xp.where(telling, surprises, xp.where(accepted, 0 * surprises, state.surprises))
+    curvature = remembering(best.information, surprises)
     trial = x + bounded_step(best.score, curvature, *box, radius)
     # There is no use in finding the top much more sharply than Monte Carlo noise has placed it.
-    blur = (
-        xp.sum(
-            inverse_information(best.information + RIDGE * xp.eye(len(x), dtype=x.dtype))
-            * best.noise
-        )
-        / 2
-    )
+    inverse = inverse_information(best.information + RIDGE * xp.eye(len(x), dtype=x.dtype))
+    blur = xp.sum(inverse * best.noise) / 2
     converged = xp.isfinite(best.value) & (abs(remaining) <= tolerance + xp.minimum(blur, 1) / 10)
     trial = xp.clip(trial, unknowns.lower, unknowns.upper)
-    return Ascent(x, best, trial, radius, state.iterations + 1, converged, state.carry)
+    return Ascent(x, best, trial, radius, state.iterations + 1, converged, surprises, state.carry)
 
 
 def ascend(
@@ -164,7 +182,9 @@ def ascend(
         return advance(state, evaluation if known is None else known, unknowns, tolerance)
 
     radius = np.ones((), start.dtype)
-    return loop(going, step, Ascent(start, blank, start, radius, np.int32(0), np.False_, carry))
+    surprises = np.zeros((MEMORY, 2, len(start)), start.dtype)
+    first = Ascent(start, blank, start, radius, np.int32(0), np.False_, surprises, carry)
+    return loop(going, step, first)
 
 
 def blank_evaluation(parameters: int, scenes: int, terms: int, dtype: np.dtype) -> Evaluation:

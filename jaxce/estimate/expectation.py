@@ -58,9 +58,10 @@ def expect(
     width = group_width(factors, task.scenes.columns.shape[2] + draws)
     noise, groups = drawn(task.scenes, model, factors, key, iteration, draws, width)
     solutions = solve_groups(model.operator, factors, groups)
-    evaluation, directions, *rest = completed(task, model, factors, noise, groups, solutions, width)
+    results = completed(task, model, factors, noise, groups, solutions, width)
+    evaluation, directions, ratio, iterations = results
     information = average_information(model.operator, factors, directions)
-    return evaluation._replace(information=information), *rest
+    return evaluation._replace(information=information), ratio, iterations
 
 
 @staged

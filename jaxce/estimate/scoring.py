@@ -74,7 +74,7 @@ def conclude_scenes(
 ) -> tuple[Solved, Array, Array]:
     """``solve_scenes`` after the solves for its ``count`` columns."""
     each = factors, scenes, joined(groups, count), joined(solutions, count)
-    solved = jax.lax.map(lambda own: concluded(*own, restricted), each)
+    solved = jax.lax.map(lambda own: concluded(*own, restricted=restricted), each)
     value, error = mean_and_error(solved.values.sum(axis=0))
     return solved, jnp.where(solved.info.converged.all(), value, jnp.nan), error
 
@@ -119,7 +119,8 @@ def control_variates(
         return share(factors.observed)
     observed = np.asarray(factors.observed)
     early = 2 * observed.cumsum(axis=1) <= observed.sum(axis=1, keepdims=True)
-    return np.add(*side_by_side(share, [observed & early, observed & ~early]))
+    first, second = side_by_side(share, [observed & early, observed & ~early])
+    return jax.device_put(np.add(first, second))
 
 
 @staged

@@ -60,7 +60,7 @@ def joined(groups: Any, count: int) -> Any:
 
 
 @staged
-def solve_group(operator: Operator, factors: Vecchia, group: Array, tolerance: Array) -> Solution:
+def solve_group(operator: Operator, factors: Vecchia, group: Array, tolerance: Any) -> Solution:
     """``Whitened.solve`` for each scene."""
 
     def one(each: tuple[Vecchia, Array]) -> Solution:

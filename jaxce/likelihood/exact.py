@@ -89,6 +89,7 @@ def concluded(
     scene: Observations,
     sides: Array,
     solve: tuple[Array, SolveInfo, Recurrence],
+    *,
     restricted: bool,
 ) -> Solved:
     """What follows from the ``solve`` for a scene's right ``sides``."""
@@ -113,7 +114,7 @@ def solve_scene(
     """Solve for the data, the trend and the probes together."""
     sides = right_sides(system.factor, scene, signs)
     solve = system.solve(sides, settings.tolerance, settings.max_iterations)
-    return concluded(system.factor, scene, sides, solve, settings.restricted)
+    return concluded(system.factor, scene, sides, solve, restricted=settings.restricted)
 
 
 def score_terms(operator: Operator, solved: Solved, restricted: bool) -> tuple[Array, Array]:

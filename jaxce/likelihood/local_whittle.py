@@ -46,7 +46,8 @@ def local_whittle(cov: Covariance, grid: Grid, values: Any, mean: ArrayLike, pla
         )
     table = find_neighbours(grid, cov=cov, count=NEIGHBOURS, embedding=UNPADDED).table
     residual = (values - checked_mean(mean, values)).reshape(-1, 1)
-    return log_density(cast(cov, values.dtype), grid, residual, table, *distinct_cells(cov, grid))
+    distinct: Any = distinct_cells(cov, grid)
+    return log_density(cast(cov, values.dtype), grid, residual, table, *distinct)
 
 
 def distinct_cells(cov: Covariance, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -33,15 +33,20 @@ def in_chunks(rows: Array, size: int) -> Array:
 
 
 def map_rows(
-    function: Callable[..., Any], *arrays: Array, wanted: Array | None = None, tangents: int = 1
+    function: Callable[..., Any],
+    *arrays: Array,
+    wanted: Array | None = None,
+    tangents: int = 1,
+    size: int | None = None,
 ) -> Any:
     """Apply a function chunk by chunk to cells, their neighbours, and any further rows.
 
     A chunk without any ``wanted`` row is skipped, and gives zeros. ``tangents`` is the
     number of derivatives that will be taken at once.
     """
-    members = arrays[1].shape[1] + 1
-    size = int(np.clip(INLINE_OPERATIONS / (members**2 * max(members / 3, tangents)), 1, 128))
+    if size is None:
+        members = arrays[1].shape[1] + 1
+        size = int(np.clip(INLINE_OPERATIONS / (members**2 * max(members / 3, tangents)), 1, 128))
     function = jax.jit(function)  # so that it is traced once
 
     def apply(each: tuple[list[Array], Array | None]) -> Any:

@@ -19,6 +19,9 @@ from jaxce.estimate.unknowns import Unknowns
 from jaxce.likelihood.vecchia import Rows
 from jaxce.studies.program import Trial
 
+# EM needs its Vecchia factor only to precondition, and on a small grid making it is the main cost.
+SMALL_GRID, SMALL_GRID_NEIGHBOURS = 2**12, 12
+
 
 def by_scoring(task: Task, start: Array, key: Array, probes: int = 0, **options: Any) -> Estimate:
     """The exact maximum."""
@@ -29,6 +32,9 @@ def by_scoring(task: Task, start: Array, key: Array, probes: int = 0, **options:
 
 def by_em(task: Task, start: Array, key: Array, **options: Any) -> Estimate:
     """Monte Carlo EM."""
+    if task.grid.size <= SMALL_GRID:
+        nearest = task.neighbours.table[..., :SMALL_GRID_NEIGHBOURS]
+        task = replace(task, neighbours=replace(task.neighbours, table=nearest))
     return run_em(task, start, key, **options).estimate()
 
 

@@ -1,17 +1,19 @@
 """One replicate from its key to every estimate, and a chunk of them as one program."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
-from jaxce.devices import spread
+from jaxce.devices import cores, gathered, is_default, side_by_side, spread
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
@@ -52,11 +54,18 @@ class Experiment(eqx.Module):
     estimators: tuple[Callable[[Array, Trial], Any], ...]
     grid: Grid = eqx.field(static=True)
 
+    def keys(self, replicate: Replicate) -> Array:
+        """That of the data, and that of the estimators."""
+        return jax.random.split(jax.random.fold_in(self.key, replicate.number))
+
+    def data(self, replicate: Replicate) -> Array:
+        """The simulated field, with NaN in its gaps."""
+        field = self.mean + self.sampler.sample(self.keys(replicate)[0], 1)[0]
+        return jnp.where(replicate.observed, field, jnp.nan)
+
     def __call__(self, replicate: Replicate) -> tuple:
         """Each estimator's result. All get the same key, so none depends on the others."""
-        field_key, key = jax.random.split(jax.random.fold_in(self.key, replicate.number))
-        field = self.mean + self.sampler.sample(field_key, 1)[0]
-        data = jnp.where(replicate.observed, field, jnp.nan)
+        data, key = self.data(replicate), self.keys(replicate)[1]
         known = 0.0 if self.terms else self.mean
         scenes = observe_stack(data[None], self.grid, known, dict(self.terms))
         unknowns, start = starting_point(self.model, self.grid, scenes)
@@ -65,14 +74,37 @@ class Experiment(eqx.Module):
         return tuple(estimator(key, trial) for estimator in self.estimators)
 
 
-def mapped(experiment: Experiment, replicates: Replicate, batched: bool) -> tuple:
-    """All at once, or one after the other."""
-    if batched:
-        return jax.vmap(experiment)(replicates)
-    return jax.lax.map(lambda replicate: experiment(replicate), replicates)
-
-
 @compiled
-def run_chunk(experiment: Experiment, replicates: Replicate, mesh: Mesh, batched: bool) -> tuple:
+def run_chunk(experiment: Experiment, replicates: Replicate, mesh: Mesh, vectorised: bool) -> tuple:
     """The results of these replicates, along a first axis."""
-    return spread(lambda each, part: mapped(each, part, batched), mesh, experiment, replicates)
+
+    def run(each: Experiment, part: Replicate) -> tuple:
+        return jax.vmap(each)(part) if vectorised else jax.lax.map(lambda one: each(one), part)
+
+    return spread(run, mesh, experiment, replicates)
+
+
+def is_vectorised(mesh: Mesh) -> bool:
+    """Whether a device takes its replicates at once, or in turn.
+
+    On a CPU a vmapped batch took twice as long, since it waits for its slowest fit at every loop.
+    Its batched LAPACK calls can also deadlock once every core runs a program.
+    """
+    return mesh.devices[0].platform != "cpu"
+
+
+def shares(mesh: Mesh) -> int:
+    """Into how many equal parts a chunk is cut: one per device, or per core of a single CPU."""
+    return cores() if is_default(mesh) and not is_vectorised(mesh) else mesh.size
+
+
+def results_of(experiment: Experiment, replicates: list[Replicate], mesh: Mesh) -> list[tuple]:
+    """Each replicate's results on the host. Their number is a multiple of ``shares``."""
+    size = len(replicates) * mesh.size // shares(mesh)
+
+    def run(first: int) -> list[tuple]:
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates[first : first + size])
+        results = gathered(run_chunk(experiment, stacked, mesh, is_vectorised(mesh)))
+        return [jax.tree.map(operator.itemgetter(place), results) for place in range(size)]
+
+    return [each for part in side_by_side(run, range(0, len(replicates), size)) for each in part]

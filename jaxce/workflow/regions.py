@@ -103,7 +103,7 @@ def regional(model: Screened, weights: np.ndarray) -> Covariance:
         names = [name for name in declarations(free) if has_unknowns(getattr(free, name))]
         families.append(replace(free, init={name: getattr(fitted, name) for name in names}))
     terms, place = list(summands(template.rebuilt(iter(families)))), varying_place(template)
-    terms[place] = Nonstationary([terms[place]] * len(weights), weights)
+    terms[place] = Nonstationary((terms[place],) * len(weights), weights)
     return Sum(tuple(terms)) if len(terms) > 1 else terms[0]
 
 

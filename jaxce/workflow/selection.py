@@ -1,9 +1,4 @@
-"""The automatic model: ever richer candidates, compared by a penalised Vecchia likelihood.
-
-The criterion is ``-2 log L + log(n) * covariance parameters + TREND_PENALTY * trend terms``. Every
-cell tells about the covariance, hence BIC's penalty there. Only the few independent patches of a
-scene tell about its trend, so that penalty does not grow with the cells.
-"""
+"""The automatic model: ever richer candidates, compared by BIC with Vecchia's likelihood."""
 
 import math
 from dataclasses import replace
@@ -23,7 +18,6 @@ from jaxce.workflow.problem import Problem, separate_ranges
 from jaxce.workflow.progress import Progress
 from jaxce.workflow.screening import Screened, begin, screen
 
-TREND_PENALTY = 3.84  # a 5% test of one term
 JUDGING_ROWS = 50_000
 CELLS_PER_PARAMETER = 10
 
@@ -129,8 +123,8 @@ def judged(name: str, problem: Problem, model: Screened, rows: Rows) -> Candidat
     scenes = model.task.scenes
     value = float(composite_value(model.task.operator(model.x), scenes, rows, False))
     own, terms = len(model.x), len(problem.terms()) * len(scenes.observed)
-    criterion = -2 * value + math.log(np.count_nonzero(np.asarray(scenes.observed))) * own
-    criterion = criterion + TREND_PENALTY * terms if math.isfinite(criterion) else math.inf
+    penalty = math.log(np.count_nonzero(np.asarray(scenes.observed))) * (own + terms)
+    criterion = penalty - 2 * value if math.isfinite(value) else math.inf
     return Candidate(name, problem.trend_name, own + terms, value, criterion)
 
 

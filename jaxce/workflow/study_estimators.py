@@ -119,7 +119,7 @@ def prepare(
     if method == "em":
         embedding = embedding or padded_for(truth, pilot.grid)
     run = Maximiser(method, embedding, restricted, tuple(options.items()))
-    return Estimator(run, lambda result: maximum_row(*result, slots), identity)
+    return Estimator(run, lambda result: maximum_row(result[0], result[1], slots), identity)
 
 
 def maximum_row(unknowns: Any, estimate: Any, slots: tuple[Slot, ...]) -> Row:

@@ -57,4 +57,4 @@ def tabulate(
     )
     summaries = summaries.sum("replicate", min_count=1) / summaries.count("replicate")
     roots = {name: summaries[name] ** 0.5 for name in ("rmse", "difference_from_dense")}
-    return summaries.assign(roots, failures=each.failed.sum("replicate")).merge(each)
+    return summaries.assign(roots | {"failures": each.failed.sum("replicate")}).merge(each)

@@ -10,8 +10,8 @@ import xarray as xr
 from scenes import KNOWN, scene
 
 import jaxce
-from jaxce.cli.cache import use_compilation_cache
 from jaxce.cli.flags import METHODS
+from jaxce.cli.setup import use_compilation_cache
 from jaxce.workflow import methods
 from jaxce.workflow.problem import BYTES_PER_CELL
 

@@ -1,5 +1,6 @@
-"""Compiled code, kept from one run of the command to the next."""
+"""JAX's settings for the command: compiled code kept between runs, and a device per core."""
 
+import contextlib
 import os
 import tempfile
 import warnings
@@ -7,8 +8,11 @@ import warnings
 import jax
 import platformdirs
 
+from jaxce.devices import cores
+
 # A fit is dozens of small programs, nearly all below JAX's own threshold of one second.
-LEAST_COMPILE_SECONDS = 0.05
+LEAST_COMPILE_SECONDS = 0.0
+MOST_DEVICES = 8  # Each holds a copy of the solver while it draws.
 
 
 def use_compilation_cache() -> None:
@@ -26,3 +30,11 @@ def use_compilation_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", LEAST_COMPILE_SECONDS)
     # A full disk or an entry that was cut short costs only a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def use_cores() -> None:
+    """Make each core a device, for draws and chains, unless the user has set their number."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "host_platform_device_count" not in flags:
+        with contextlib.suppress(RuntimeError):  # JAX has already started in this process.
+            jax.config.update("jax_num_cpu_devices", min(cores(), MOST_DEVICES))

@@ -1,0 +1,42 @@
+"""Measure the speed tables, and write them into docs/benchmarks.md.
+
+Usage: python benchmarks/speed.py [TABLE ...]
+"""
+
+import re
+import sys
+
+import fitting
+import iteration
+import scaling
+import startup
+import studies
+from harness import HERE
+
+PAGE = HERE.parent / "docs" / "benchmarks.md"
+TABLES = {
+    "heaton": fitting.heaton,
+    "radiation": fitting.radiation,
+    "iteration": iteration.table,
+    "startup": startup.table,
+    "scaling": scaling.growth,
+    "largest": scaling.largest,
+    "study": studies.table,
+}
+
+
+def main(names: list[str]) -> None:
+    """Each table is written as soon as it is measured."""
+    if unknown := set(names) - set(TABLES):
+        raise SystemExit(f"No table {', '.join(unknown)}; there are {', '.join(TABLES)}.")
+    for name in names or TABLES:
+        lines = []
+        for line in TABLES[name]():
+            print(line, flush=True)
+            lines.append(line)
+        block = "\n".join([f"<!-- {name} -->", *lines, "<!-- end -->"])
+        PAGE.write_text(re.sub(f"(?s)<!-- {name} -->.*?<!-- end -->", block, PAGE.read_text()))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
