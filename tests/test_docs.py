@@ -16,7 +16,9 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[] if page.parent == ROOT else [pytest.mark.long])
+        pytest.param(
+            page, id=page.name, marks=[] if page.parent == ROOT else [pytest.mark.examples]
+        )
         for page in PAGES
         if blocks(page)
     ],

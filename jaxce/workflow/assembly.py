@@ -4,11 +4,10 @@ import jax
 import numpy as np
 
 from jaxce.embedding import Embedding
+from jaxce.estimate.task import Estimate, Task
 from jaxce.workflow.inference import infer
 from jaxce.workflow.methods import Outcome, evaluate_only
-from jaxce.workflow.problem import (
-    Problem,
-)
+from jaxce.workflow.problem import Problem
 from jaxce.workflow.result import Fit, Setting
 from jaxce.workflow.screening import Screened
 from jaxce.workflow.selection import Candidate
@@ -29,6 +28,12 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         replicates=None if geometry.stack is None else str(geometry.stack),
         embedding=embedding,
     )
+
+
+def unrestricting(task: Task, estimate: Estimate) -> float:
+    """The ordinary log-likelihood less the restricted one, whose AIC would compare no trends."""
+    mixing = np.linalg.inv(np.asarray(task.scenes.unmixing))
+    return -float(np.linalg.slogdet(2 * np.pi * mixing @ estimate.spread @ mixing.mT)[1].sum()) / 2
 
 
 def assemble(
@@ -52,7 +57,9 @@ def assemble(
         key = jax.random.key(seed % 2**31)
         known = outcome.likelihood or evaluate_only(task, estimate.x, key).likelihood
         assert known is not None
-        return known[0] + slope, known[1]
+        return known[0] + slope + (unrestricting(task, estimate) if task.restricted else 0), known[
+            1
+        ]
 
     messages = list(outcome.warnings)
     if not estimate.converged:

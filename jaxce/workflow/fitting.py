@@ -54,7 +54,7 @@ def fit(
     replicates: str | int | None = None,
     regions: Any = None,
     embedding: Embedding | None = None,
-    reml: bool = False,
+    reml: bool | None = None,
     seed: int | None = 0,
     progress: bool = True,
     max_iterations: int | None = None,
@@ -84,7 +84,8 @@ def fit(
             "auto" proposes regions from the data, and keeps them only if they pay.
         embedding: Pins the torus, for the fit and for its fills. By default EM's is chosen from
             the fitted range and checked, and everything else uses the covariance as written.
-        reml: Maximise the restricted likelihood.
+        reml: Maximise the restricted likelihood, in which a fitted trend does not shorten the
+            range. By default the automatic model does, and a given one does not.
         seed: Of all random numbers; None takes a fresh one.
         tolerance: Stop when no more log-likelihood than this is left to gain.
         probes: Of scoring; its Monte Carlo error falls with their square root.
@@ -108,6 +109,7 @@ def fit(
     shared = {name for name, value in (("reml", reml), ("embedding", embedding)) if value}
     method = choose_method(method, set(options) | shared)
     check_options(options)
+    reml = covariance is None and "reml" in METHODS[method][1] if reml is None else reml
     described: dict[str, Any] = {
         "spacing": spacing,
         "mask": mask,

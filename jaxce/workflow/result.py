@@ -93,7 +93,7 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """The exact log-likelihood of the observed cells at the estimate; restricted with REML."""
+        """The exact log-likelihood of the observed cells at the estimate, also after REML."""
         return self._likelihood[0]
 
     @property

@@ -55,3 +55,13 @@ def test_iterations_on_the_designs_of_stroud(design):
     data = np.where(gaps, np.nan, jaxce.simulate(jax.random.key(0), cov, grid))
     info = jaxce.condition(cov, grid, data, tolerance=1e-5).info
     assert info.converged and info.residual <= 1e-5 and info.iterations <= 30
+
+
+def test_columns_that_memory_cannot_hold_together_are_solved_in_groups(monkeypatch):
+    monkeypatch.setattr("jaxce.solve.system.TOGETHER", 2 * 37)
+    grid, cov = jaxce.Grid(37), jaxce.Exponential(1.0, 3.0)
+    matrix = oracles.matern_matrix(grid, 1.0, 3.0)
+    data = oracles.draw(matrix, grid.shape, 0)
+    design = np.column_stack([np.ones(37), np.arange(37.0)])
+    mean = jaxce.condition(cov, grid, data, trend="linear").mean
+    np.testing.assert_allclose(mean, oracles.kriging(matrix, data, design)[0], atol=1e-5)

@@ -58,6 +58,8 @@ def test_estimates_errors_and_likelihood_match_the_dense_maximum(options):
     assert result.converged and not result.remarks
     assert (np.abs(vector(result.params) - best) < 0.1 * errors).all()
     np.testing.assert_allclose(vector(result.stderr), errors, rtol=0.1)
+    if "reml" in options:
+        value = oracles.log_likelihood(matrix_at(vector(result.params)), DATA, ONES)
     assert abs(result.log_likelihood - value) < 4 * result.log_likelihood_error + 0.01
     assert result.aic == pytest.approx(8 - 2 * result.log_likelihood)
     seen = np.isfinite(DATA).ravel()
