@@ -11,6 +11,7 @@ from jaxce.covariance import Covariance, Exponential, Matern, Nugget
 from jaxce.covariance.radial import range_matrix
 from jaxce.estimate.composite import sampled_rows
 from jaxce.estimate.unknowns import slots_of
+from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows, composite_value
 from jaxce.observations import DEGREES, Observations
 from jaxce.workflow.geometry import Geometry
@@ -46,17 +47,27 @@ def oblique_shape(geometry: Geometry) -> dict[str, Any] | None:
 
 
 def started(
-    family: type, shape: dict[str, Any], like: Any, ndim: int, **scales: float
+    family: type, shape: dict[str, Any], like: Any, grid: Grid, least: float, **scales: float
 ) -> Covariance:
-    """A free family of this shape that starts from a fitted one, with some parameters scaled."""
+    """A free family of this shape that starts from a fitted one, with some parameters scaled.
+
+    Its ranges start at ``least`` cells or more: far below a cell the likelihood is flat in them.
+    """
     init = {"variance": like.variance, "range": like.range}
     if family is Matern:
         init["smoothness"] = min(like.smoothness, 3.0)
     if "angle" in shape:
         init["angle"] = like.angle
     elif np.ndim(shape["range"]) == 2:
-        init["range"] = range_matrix(np, like.range, like.angle, ndim)
-    return family(**shape, init={name: scales.get(name, 1) * np.array(init[name]) for name in init})
+        init["range"] = range_matrix(np, like.range, like.angle, grid.ndim)
+    init = {name: scales.get(name, 1) * np.array(init[name]) for name in init}
+    floor = least * np.array(grid.spacing)
+    if init["range"].ndim == 2:
+        np.fill_diagonal(init["range"], np.maximum(init["range"].diagonal(), floor))
+    else:
+        by_axis = init["range"].ndim and "angle" not in shape
+        init["range"] = np.maximum(init["range"], floor if by_axis else floor.min())
+    return family(**shape, init=init)
 
 
 def widened(scenes: Observations, terms: int) -> Observations:
@@ -132,7 +143,7 @@ def choose_model(
     problem: Problem, choose_trend: bool, restricted: bool, progress: Progress
 ) -> tuple[Problem, Screened, list[Candidate]]:
     """The best candidate near its maximum, its problem, and all that were compared."""
-    options, ndim = trend_options(problem, choose_trend), problem.grid.ndim
+    options, grid = trend_options(problem, choose_trend), problem.grid
     comparison, working = Comparison(options, progress), options[min(1, len(options) - 1)]
     plain = separate_ranges(Matern(), problem.geometry)
     shape: dict[str, Any] = {"range": plain.params["range"]}
@@ -142,12 +153,12 @@ def choose_model(
         return comparison.best()[2].covariance.families()[0]
 
     if oblique := oblique_shape(problem.geometry):
-        turned = started(Matern, oblique, fitted(), ndim)
+        turned = started(Matern, oblique, fitted(), grid, 0.3)
         comparison.add("anisotropic Matern", working, turned + Nugget())
         shape = oblique if comparison.best()[0].model != "Matern" else shape
     # One Matern fitted to two scales takes a range between them.
-    fine = started(Matern, shape, fitted(), ndim, variance=0.5, range=0.5, smoothness=1.3)
-    coarse = started(Exponential, shape, fitted(), ndim, variance=0.5, range=8.0)
+    fine = started(Matern, shape, fitted(), grid, 0.3, variance=0.5, range=0.5, smoothness=1.3)
+    coarse = started(Exponential, shape, fitted(), grid, 3.0, variance=0.5, range=8.0)
     comparison.add(f"{comparison.best()[0].model} + Exponential", working, fine + coarse + Nugget())
     structure, _, model = comparison.best()
     for option in options:

@@ -58,3 +58,19 @@ def test_time_and_space_never_share_a_range():
     coords = {"time": xr.date_range("2020-01-01", periods=12), "y": range(14), "x": range(14)}
     fit = jaxce.fit(xr.DataArray(values, coords), Exponential(), progress=False)
     assert (np.abs(fit.params["range"] - [1, 4, 4]) < 3.5 * fit.stderr["range"]).all()
+
+
+@pytest.mark.long
+def test_a_persistent_pattern_is_found_beneath_one_that_changes_daily():
+    grid, keys = jaxce.Grid((16, 16, 16)), jax.random.split(jax.random.key(0))
+    daily, lasting = (
+        jaxce.Exponential(1.0, (0.05, 4.0, 4.0)),
+        jaxce.Exponential(0.5, (20.0, 5.0, 5.0)),
+    )
+    values = sum(
+        jaxce.simulate(key, cov, grid) for key, cov in zip(keys, (daily, lasting), strict=True)
+    )
+    coords = {"time": np.arange("2020-01-01", "2020-01-17", dtype="datetime64[D]")}
+    data = xr.DataArray(np.array(values), coords, ("time", "y", "x"))
+    fitted = jaxce.fit(data, trend="constant", progress=False).covariance
+    assert 0.25 < fitted([2.0, 0.0, 0.0]) < 0.75
