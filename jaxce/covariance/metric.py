@@ -41,14 +41,5 @@ def local_metric(cov: Covariance | None, grid: Grid) -> np.ndarray:
         return (1.0 if variance is None else variance) / cells ** min(2 * (smoothness or 0.5), 2)
 
     pairs = [] if cov is None else range_matrices(cov, grid)
-    if not pairs:
-        return np.diag(grid.spacing) / np.prod(grid.spacing) ** (1 / grid.ndim)
-    matrix = max(pairs, key=roughness)[1]
-    # An axis along which it is nearly white still gets a few neighbours. Without them, neither
-    # another family's correlation along that axis nor a misjudged range could ever be seen.
-    spans = np.linalg.norm(matrix, axis=1)
-    if (white := spans < 1).any() and not white.all():
-        wanted = np.where(white, np.maximum(spans, spans[~white].min() / 3), spans)
-        matrix = matrix * (wanted / spans)[:, None]
-    metric = np.linalg.inv(matrix)
+    metric = np.linalg.inv(max(pairs, key=roughness)[1]) if pairs else np.diag(grid.spacing)
     return metric / abs(np.linalg.det(metric)) ** (1 / grid.ndim)
