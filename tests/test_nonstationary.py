@@ -163,19 +163,20 @@ def test_products_on_a_torus_that_is_transformed_by_lines():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("ndim", "sides"), [(1, (32, 512)), (2, (12, 24, 48)), (3, (6, 10, 16))])
+@pytest.mark.parametrize(("ndim", "sides"), [(1, (64, 4096)), (2, (64, 256)), (3, (24, 64))])
 def test_rate_of_theorem_1(ndim, sides):
     """The squared Frobenius error of the sum over the grid's own frequencies is O(n^(1 - 1/d))."""
-    scaled = []
+    squares = []
     for side in sides:
         grid = Grid((side,) * ndim)
-        share = np.indices(grid.shape).mean(0) / side
+        share = (np.indices(grid.shape).mean(0) + 0.5) / side
         cov = Nonstationary([Exponential(1.0, 0.5), Exponential(2.0, 0.8)], [1 - share, share])
-        error = jaxce.dense_covariance(cov, grid, embedding=Wrapped(1))
-        error -= jaxce.dense_covariance(cov, grid)
-        scaled.append(float(np.sum(np.square(error))) / grid.size ** (1 - 1 / ndim))
-    print(ndim, sides, scaled)
-    assert 0.8 < scaled[-1] / scaled[0] < 1.1
+        # The mean of |E u|^2 over random signs u is the squared Frobenius norm of E.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (grid.size, 1024 // 8 ** (ndim - 1)))
+        coarse, exact = (grid_operator(cov, grid, each) for each in (Wrapped(1), None))
+        squares.append(np.sum(np.square(coarse.matvec(signs) - exact.matvec(signs)), 0).mean())
+    exponent = np.log(squares[1] / squares[0]) / np.log(sides[1] / sides[0]) / ndim
+    assert exponent == pytest.approx(1 - 1 / ndim, abs=0.03)
 
 
 def test_whittle_with_one_component_is_whittles():
@@ -222,6 +223,7 @@ def test_whittle_of_a_blend(monkeypatch):
     assert value == pytest.approx(dense([4.0]), abs=1e-6)
     assert slope == pytest.approx(oracles.finite_gradient(dense, [4.0])[0], rel=1e-4)
     monkeypatch.setattr(local_whittle, "EXACT_TERMS", 0)
+    jax.clear_caches()
     assert 0 < abs(fast(4.0) - value) < 1e-4 * grid.size
 
 

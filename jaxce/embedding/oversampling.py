@@ -21,6 +21,8 @@ from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Sum
 from jaxce.covariance.base import summands
 from jaxce.covariance.nonstationary import Nonstationary, is_stationary, is_white
+from jaxce.covariance.parameters import Unturned
+from jaxce.covariance.radial import Radial
 from jaxce.embedding.base import Embedding, fast_size
 from jaxce.embedding.choice import Frozen
 from jaxce.embedding.circulant import multiplicity
@@ -49,13 +51,27 @@ def stacked_roots(components: Sequence[Covariance], grid: Grid, embedding: Embed
     return jnp.stack([root(component) for component in components])
 
 
+def unturned(part: Any, ndim: int) -> Any:
+    """A rotated family as the aligned one with the same spectrum along each axis.
+
+    The sums over the images of a rotated family are not accurate on a torus one cell wide.
+    """
+    if not isinstance(part, Radial) or part.aligned:
+        return part
+    ranges = jnp.linalg.norm(part.range_matrix(ndim), axis=1)
+    return part.with_params({"range": ranges, "angle": Unturned()})
+
+
 @compiled
 def axis_roots(components: Sequence[Covariance], grid: Grid, axis: int) -> Array:
     """``A_k`` at finely spaced frequencies from 0 to pi along one axis."""
     size = grid.shape[axis]
     length = fast_size(np.clip(32 * size, 4096, max(2**16, 4 * size)))
     line = Wrapped(shape=[length if other == axis else 1 for other in range(grid.ndim)])
-    roots = stacked_roots(components, Grid((1,) * grid.ndim, grid.spacing), line)
+    upright = jax.tree.map(
+        lambda part: unturned(part, grid.ndim), components, is_leaf=lambda x: isinstance(x, Radial)
+    )
+    roots = stacked_roots(upright, Grid((1,) * grid.ndim, grid.spacing), line)
     return roots.reshape(len(components), -1)[:, : length // 2 + 1]
 
 

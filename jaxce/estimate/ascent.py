@@ -17,7 +17,7 @@ from jaxce.estimate.unknowns import Unknowns
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 
 RIDGE = 1e-3  # Curvature added to every coordinate, so that flat directions stay put.
-LARGEST_RADIUS = 2.0
+SMALLEST_RADIUS, LARGEST_RADIUS = 1e-5, 2.0
 MEMORY = 4
 TELLING_GAIN = 50.0  # A step that promises more is too long to measure the curvature.
 
@@ -172,7 +172,7 @@ def ascend(
     """
 
     def going(state: Ascent) -> Any:
-        alive = (state.radius > 1e-5) & (state.best.value == state.best.value)
+        alive = (state.radius > SMALLEST_RADIUS) & (state.best.value == state.best.value)
         return alive & ~state.converged & (state.iterations < max_iterations)
 
     def step(state: Ascent) -> Ascent:

@@ -1,5 +1,6 @@
 """``fit`` and ``fill``."""
 
+import functools
 import inspect
 import warnings
 from dataclasses import replace
@@ -21,6 +22,7 @@ from jaxce.simulation import checked_count
 from jaxce.workflow.assembly import assemble
 from jaxce.workflow.maps import check_fill_options, fill_follows, fill_problem, rehearse_fill
 from jaxce.workflow.methods import METHODS, choose_method, evaluate_only, rehearse_method
+from jaxce.workflow.nugget_floor import with_solvable_nugget
 from jaxce.workflow.problem import (
     ConvergenceWarning,
     pose,
@@ -141,9 +143,8 @@ def fit(
         rehearse_fill(problem, model, embedding)
         shown.stage(f"Fitting by {method}")
         if model.task.unknowns.slots:
-            model, outcome = estimated(
-                model, lambda task, x: METHODS[method][0](task, x, key, shown, **options)
-            )
+            estimator = functools.partial(METHODS[method][0], key=key, progress=shown, **options)
+            model, outcome = with_solvable_nugget(model, lambda each: estimated(each, estimator))
         else:
             outcome = evaluate_only(model.task, model.x, key)
     result = assemble(problem, model, outcome, method, seed, comparison)

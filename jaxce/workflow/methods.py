@@ -11,7 +11,7 @@ import numpy as np
 from jaxce.compilation import everyday, rehearse
 from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding import Embedding, Wrapped
-from jaxce.estimate.ascent import Ascent
+from jaxce.estimate.ascent import SMALLEST_RADIUS, Ascent
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle, whittle_variability
 from jaxce.estimate.composite import maximise_composite
 from jaxce.estimate.curvature import observed_information
@@ -25,8 +25,13 @@ from jaxce.workflow.padding import is_padded_enough, padded_for
 from jaxce.workflow.progress import Progress
 
 RETREATS = 8
+SAFE_NUGGET = 0.01  # In its coordinate: 0.0005 of the data's roughness from cell to cell.
 ENLARGEMENTS = 3
 HESSIAN_CELLS = 2**16  # On a larger grid the Hessian would cost as much as the fit.
+
+
+class SingularError(ValueError):
+    """Nothing could be solved at a model."""
 
 
 @dataclass
@@ -37,24 +42,33 @@ class Outcome:
         likelihood: The exact log-likelihood and its error, if the method came by them.
         warnings: Reasons to doubt the estimate, beside its not having converged.
         details: Counts that are particular to the method.
+        stuck: Whether an ascent ended because no step, however short, succeeded.
     """
 
     estimate: Estimate
     likelihood: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    stuck: bool = False
+
+
+def has_tiny_nugget(task: Task, x: np.ndarray) -> bool:
+    """Whether there are free nuggets, and all are below ``SAFE_NUGGET``."""
+    nuggets = x[[slot.kind == "nugget" for slot in task.unknowns.slots]]
+    return bool(len(nuggets) and nuggets.max() < SAFE_NUGGET)
 
 
 def ascended(maximise: Callable[[np.ndarray], Ascent], task: Task, x: np.ndarray) -> Ascent:
     """Ascend from ``x`` or, if the likelihood cannot be computed there, from a rougher model."""
     kinds = [slot.kind for slot in task.unknowns.slots]
-    rougher = np.array([{"range": -0.5, "nugget": 1e-3}.get(kind, 0.0) for kind in kinds])
-    for _ in range(RETREATS):
+    rougher = np.array([-0.5 * (kind == "range") for kind in kinds])
+    # A nugget at its floor is better raised, which ``with_solvable_nugget`` does.
+    for _ in range(1 if has_tiny_nugget(task, x) else RETREATS):
         state = maximise(x)
         if np.isfinite(state.best.value):
             return state
-        x = np.clip(x + rougher, task.unknowns.lower, task.unknowns.upper)
-    raise singular(task, x)
+        tried, x = x, np.clip(x + rougher, task.unknowns.lower, task.unknowns.upper)
+    raise singular(task, tried)
 
 
 def sharpened(maximise: Callable[..., Ascent], task: Task, x: np.ndarray) -> Ascent:
@@ -71,10 +85,10 @@ def sharpened(maximise: Callable[..., Ascent], task: Task, x: np.ndarray) -> Asc
     return state._replace(best=state.best._replace(information=information))
 
 
-def singular(task: Task, x: np.ndarray) -> ValueError:
+def singular(task: Task, x: np.ndarray) -> SingularError:
     """The error for a model at which nothing could be solved."""
     cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
-    return ValueError(
+    return SingularError(
         f"The matrix of {task.unknowns.covariance(x)!r} is numerically singular on these "
         f"data{cause}. Add a Nugget(), or use a rougher family or a larger embedding."
     )
@@ -89,7 +103,9 @@ def random_signs(task: Task, key: jax.Array, probes: int | None = None) -> jax.A
 
 def with_likelihood(state: Ascent) -> Outcome:
     """The outcome of an ascent of the exact likelihood."""
-    return Outcome(Estimate.of(state), (float(state.best.value), float(state.best.error)))
+    likelihood = float(state.best.value), float(state.best.error)
+    stuck = bool(state.radius <= SMALLEST_RADIUS and not state.converged)
+    return Outcome(Estimate.of(state), likelihood, stuck=stuck)
 
 
 def by_scoring(

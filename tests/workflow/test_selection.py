@@ -47,7 +47,8 @@ def test_a_noise_free_function_is_filled():
     truth = np.sin(np.arange(40) / 6)[:, None] * np.cos(np.arange(40) / 5)
     data = truth.copy()
     data[10:18, 12:22] = np.nan
-    out = jaxce.fill(data, progress=False)
+    with pytest.warns(UserWarning, match="free of noise"):
+        out = jaxce.fill(data, progress=False)
     assert np.abs(out.filled - truth).max() < 0.01 and out.attrs["jaxce_converged"]
 
 
@@ -73,4 +74,6 @@ def test_a_persistent_pattern_is_found_beneath_one_that_changes_daily():
     coords = {"time": np.arange("2020-01-01", "2020-01-17", dtype="datetime64[D]")}
     data = xr.DataArray(np.array(values), coords, ("time", "y", "x"))
     fitted = jaxce.fit(data, trend="constant", progress=False).covariance
-    assert 0.25 < fitted([2.0, 0.0, 0.0]) < 0.75
+    # Two days apart only the lasting part is left, and it then fades slowly.
+    now, soon, late = (fitted([days, 0.0, 0.0]) for days in (0.0, 2.0, 8.0))
+    assert 0.6 < now - soon < 1.5 and late > soon / 2 > 0.1
