@@ -2,14 +2,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+QUICK = tests/test_docs.py tests/test_conditioning.py tests/test_compilation.py \
+	tests/workflow/test_posterior.py
 
-.PHONY: demo test test-long lint peers
+.PHONY: demo test test-examples test-newest test-long lint peers
 
 demo: $(VENV)/installed
 	$(BIN)/jaxce demo --overwrite
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-examples: $(VENV)/installed-test
+	$(BIN)/pytest -n 2 -m examples
+
+# A quick subset on the newest Python at hand, for which pip takes the newest JAX.
+test-newest:
+	$(MAKE) PYTHON="$$($(PYTHON) .ci/newest_python.py)" VENV=.venv-newest .venv-newest/installed-test
+	.venv-newest/bin/pytest -n 2 --dist loadfile $(QUICK)
 
 test-long: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m long

@@ -1,4 +1,4 @@
-"""Measure the speed tables, and write them into docs/benchmarks.md.
+"""Measure the tables of docs/benchmarks.md, and write them into it.
 
 Usage: python benchmarks/speed.py [TABLE ...]
 """
@@ -7,6 +7,7 @@ import re
 import sys
 
 import fitting
+import intervals
 import iteration
 import scaling
 import startup
@@ -22,6 +23,7 @@ TABLES = {
     "scaling": scaling.growth,
     "largest": scaling.largest,
     "study": studies.table,
+    "coverage": intervals.table,
 }
 
 

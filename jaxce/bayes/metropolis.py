@@ -47,6 +47,10 @@ class ImputationMetropolis(ImputationKernel):
             it is so jointly, such as ``("variance", "nugget")``; or None.
 
     The other arguments, and the results, are those of ``ImputationNUTS``.
+
+    Example:
+        >>> kernel = ImputationMetropolis(model, variance=("variance", "nugget"))  # doctest: +SKIP
+        >>> mcmc = MCMC(kernel, num_warmup=1000, num_samples=5000)  # doctest: +SKIP
     """
 
     def __init__(

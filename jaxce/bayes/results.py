@@ -80,6 +80,10 @@ def filled_map(mcmc: MCMC, name: str | None = None) -> FilledMap:
     """The posterior map of the statement ``name``, which may be left out if there is only one.
 
     It warns of failed solves, invalid embeddings, divergences and too small a torus.
+
+    Example:
+        >>> mcmc.run(jax.random.key(0), data)  # doctest: +SKIP
+        >>> mean, sd, draws, _ = filled_map(mcmc, "scene")  # doctest: +SKIP
     """
     if not isinstance(mcmc.sampler, ImputationKernel) or mcmc.last_state is None:
         raise ValueError("filled_map needs an MCMC that has run with a kernel from jaxce.bayes.")

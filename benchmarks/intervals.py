@@ -1,0 +1,39 @@
+"""How often the 95% intervals of ``jaxce.fit`` hold the truth."""
+
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from harness import row
+
+import jaxce
+from jaxce.studies.gaps import observed_cells
+
+FIELDS = 300
+NAMES = ("variance", "range", "nugget", "mean", "slope_0")
+# The side of the grid, the range, and whether the fit is by REML.
+DESIGNS = ((48, 2.0, False), (48, 2.0, True), (16, 5.0, False), (16, 5.0, True))
+
+
+def shares(side: int, scale: float, reml: bool) -> Iterator[str]:
+    """Of each parameter, with a quarter of the cells missing at random and a linear trend."""
+    grid, random = jaxce.Grid((side, side)), np.random.default_rng(0)
+    cov = jaxce.Exponential(2.0, scale) + jaxce.Nugget(0.5)
+    truth, hits = {"mean": 0.0, "slope_0": 0.0, **cov.params}, []
+    for seed, field in enumerate(np.array(jaxce.simulate(jax.random.key(0), cov, grid, FIELDS))):
+        data = np.where(observed_cells("random", 0.25, grid, random), field, np.nan)
+        model = jaxce.Exponential() + jaxce.Nugget()
+        with warnings.catch_warnings(action="ignore"):
+            fit = jaxce.fit(data, model, trend="linear", reml=reml, seed=seed, progress=False)
+        inside = [fit.intervals[n][0] <= truth[n] <= fit.intervals[n][1] for n in NAMES]
+        hits.append([*inside, fit.converged])
+    return (f"{share:.1%}" for share in np.mean(hits, axis=0))
+
+
+def table() -> Iterator[str]:
+    """A range that is short beside the grid, and one that is not."""
+    yield row("Grid", "True range", "Fit", *NAMES, "Converged", header=True)
+    for side, scale, reml in DESIGNS:
+        names = f"{side} x {side}", f"{scale:g}", "REML" if reml else "ML"
+        yield row(*names, *shares(side, scale, reml))
