@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import IndependentTransform, biject_to
 from numpyro.infer.initialization import init_to_feasible
 from numpyro.infer.util import log_density
 
@@ -50,6 +50,14 @@ def statements_of(trace: Mapping[str, Any]) -> dict[str, Statement]:
     return {name: site["infer"]["statement"] for name, site in sites.items()}
 
 
+def bijection_type(support: Any) -> type:
+    """Of the map from the real line, without the wrapper that ``ImproperUniform`` puts on it."""
+    transform = biject_to(support)
+    while isinstance(transform, IndependentTransform):
+        transform = transform.base_transform
+    return type(transform)
+
+
 class Target:
     """A model with its arguments. Building one traces the model, and computes nothing.
 
@@ -72,7 +80,7 @@ class Target:
             data = {name: each.data for name, each in statements_of(trace).items()}
             self.known_data = {name: each for name, each in data.items() if not is_traced(each)}
             latent = {name: site["fn"] for name, site in trace.items() if is_latent(site)}
-            self.supports = {name: type(biject_to(fn.support)) for name, fn in latent.items()}
+            self.supports = {name: bijection_type(fn.support) for name, fn in latent.items()}
             return unconstrained(trace)
 
         self.run = run

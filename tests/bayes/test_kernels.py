@@ -81,7 +81,6 @@ def test_metropolis_matches_the_dense_posterior(exact):
     assert 0.2 < mcmc.get_extra_fields()["accept_prob"].mean() < 0.5
 
 
-@pytest.mark.long
 def test_metropolis_with_the_papers_priors_has_the_conjugate_posterior():
     priors = paper_priors("stroud")
 
