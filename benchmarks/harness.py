@@ -47,12 +47,17 @@ def run(*arguments: object, peer: bool = False, **variables: str) -> Run:
     return Run(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output)
 
 
-def scene(name: str, variable: str) -> np.ndarray:
-    """One variable of a real scene in the folder JAXCE_DATA."""
+def data_file(name: str) -> Path:
+    """The path of a real scene in the folder JAXCE_DATA."""
     path = Path(os.environ.get("JAXCE_DATA", "")) / name
     if not path.is_file():
         raise SystemExit(f"Set JAXCE_DATA to a folder that holds {name}; see docs/benchmarks.md.")
-    return xr.load_dataset(path)[variable].values
+    return path
+
+
+def scene(name: str, variable: str) -> np.ndarray:
+    """One variable of a real scene."""
+    return xr.load_dataset(data_file(name))[variable].values
 
 
 def fastest(jobs: list[Callable[[], Any]]) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxce.studies.gaps import observed_cells
 FIELDS = 300
 NAMES = ("variance", "range", "nugget", "mean", "slope_0")
 # The side of the grid, the range, and whether the fit is by REML.
-DESIGNS = ((48, 2.0, False), (48, 2.0, True), (16, 5.0, False), (16, 5.0, True))
+DESIGNS = ((96, 2.0, False), (48, 2.0, False), (48, 2.0, True), (16, 5.0, False), (16, 5.0, True))
 
 
 def shares(side: int, scale: float, reml: bool) -> Iterator[str]:

@@ -7,7 +7,7 @@ import sys
 import time
 
 import numpy as np
-from harness import scene
+from harness import data_file, scene
 
 import jaxce
 from jaxce.workflow.validation import cells_to_hide
@@ -25,17 +25,20 @@ def radiation() -> tuple[np.ndarray, ...]:
     return hidden_in(scene("modis_par_baja.nc", "par"), scene("modis_par_baja.nc", "land") != 0)
 
 
-def heaton(cut: tuple[slice, slice] = np.s_[:, :]) -> tuple[np.ndarray, ...]:
-    """Land temperature, with the competition's own hidden cells."""
+def heaton() -> tuple[np.ndarray, ...]:
+    """The middle of the land temperature scene, with the competition's own hidden cells."""
+    cut = np.s_[100:200, 190:310]
     data, truth = (scene("heaton_satellite.nc", name)[cut] for name in ("observed", "truth"))
     return data, truth, np.zeros(data.shape, bool)
 
 
-SCENES = {
-    "radiation": radiation,
-    "heaton-middle": lambda: heaton(np.s_[100:200, 190:310]),
-    "heaton": heaton,
-}
+def elevation() -> tuple[np.ndarray, ...]:
+    """Luxembourg, with the cells beyond its border masked."""
+    heights = jaxce.read(data_file("elev.tif")).values
+    return hidden_in(heights, np.isnan(heights))
+
+
+SCENES = {"radiation": radiation, "heaton": heaton, "elevation": elevation}
 
 
 def main(names: list[str]) -> None:
