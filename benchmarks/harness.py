@@ -13,6 +13,13 @@ import xarray as xr
 
 HERE = Path(__file__).parent
 ROUNDS = 7
+# A child's peak memory starts from its parent's, so a small process stands between.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024e-9)
+"""
 
 
 class Run(NamedTuple):
@@ -36,15 +43,17 @@ def run(*arguments: object, peer: bool = False, **variables: str) -> Run:
         raise SystemExit("Run `make peers`, or set JAXCE_PEERS to a Python that has the peers.")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= variables
-    start = time.perf_counter()
     command = [python, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
+    done = subprocess.run(
+        [sys.executable, "-c", LAUNCHER, *command],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=environment,
+    )
+    if done.returncode:
         raise SystemExit(f"{' '.join(command)} failed.")
-    return Run(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output)
+    output, _, figures = done.stdout.rstrip().rpartition("\n")
+    return Run(*map(float, figures.split()), output)
 
 
 def data_file(name: str) -> Path:
