@@ -38,6 +38,7 @@ from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
 LEAST_ALLOWANCE = 2.0
+HUGE_CELLS = 2**22  # Beyond this, memory counts for more than time.
 
 
 class Lagged(NamedTuple):
@@ -115,7 +116,7 @@ def control_variates(
 ) -> Array:
     """The score's control variate, ``(parameters, probes)``. On the host, in two halves."""
     share = functools.partial(control_share, operator, tangents, factors, solved, tables)
-    if is_traced((operator, factors, solved)):
+    if is_traced((operator, factors, solved)) or factors.observed.size > HUGE_CELLS:
         return share(factors.observed)
     observed = np.asarray(factors.observed)
     early = 2 * observed.cumsum(axis=1) <= observed.sum(axis=1, keepdims=True)
@@ -152,15 +153,25 @@ def mean_and_noise(scores: Array) -> tuple[Array, Array]:
     return scores.mean(axis=1), centred @ centred.T / (count * (count - 1))
 
 
+def release(factors: Vecchia | None) -> None:
+    """Free a stale factor on the host, where the loop's state would keep it beside the new one."""
+    if factors is not None and not is_traced(factors) and isinstance(factors.weights, Array):
+        factors.weights.delete()
+        factors.neighbours.delete()
+
+
 def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluation, Lagged]:
     """The exact log-likelihood at ``x``. The same probes serve every point."""
     operator, tangents = task.linearised(x)
     scenes, tables = task.scenes, task.neighbours.table
     moved = x - lagged.x
     near = (moved @ lagged.information @ moved / 2 <= lagged.allowance) & (abs(moved).max() <= 0.7)
-    factors = branch(
-        near, lambda: lagged.factors, lambda: factorise(operator, scenes.observed, tables)
-    )
+
+    def refactorised() -> Vecchia:
+        release(lagged.factors)
+        return factorise(operator, scenes.observed, tables)
+
+    factors = branch(near, lambda: lagged.factors, refactorised)
     solved, value, error = solve_scenes(operator, factors, scenes, signs, task.restricted)
     renewed = functools.partial(control_variates, operator, tangents, factors, solved, tables)
     controls = branch(near, lambda: lagged.controls, renewed)

@@ -9,6 +9,7 @@ from jaxce.covariance import Covariance
 from jaxce.covariance.metric import local_metric
 from jaxce.embedding import Embedding
 from jaxce.estimate.composite import maximise_composite, needed_lags, sampled_rows
+from jaxce.estimate.scoring import HUGE_CELLS
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
@@ -22,7 +23,9 @@ METRIC_MISFIT = 2.0  # Neighbours are found anew once their ellipse is off by th
 
 def neighbour_count(grid: Grid) -> int:
     """A large grid gains more from a cheaper factor than it loses in iterations."""
-    return 12 if grid.ndim == 1 else 30 if grid.size <= 2**15 else 24
+    if grid.ndim == 1:
+        return 12
+    return 30 if grid.size <= 2**15 else 24 if grid.size <= HUGE_CELLS else 16
 
 
 @dataclass(frozen=True, eq=False)
