@@ -2,8 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-QUICK = tests/test_docs.py tests/test_conditioning.py tests/test_compilation.py \
-	tests/workflow/test_posterior.py
+QUICK = tests/test_docs.py tests/conditioning/test_kriging.py tests/test_compilation.py \
+	tests/workflow/posterior/test_sampling.py
 
 .PHONY: demo test test-examples test-newest test-long lint peers
 

@@ -9,10 +9,10 @@ import numpy as np
 from harness import fastest, row, scene
 
 import jaxce
-from jaxce.embedding.toeplitz import Toeplitz, grid_operator
+from jaxce.operators.toeplitz import Toeplitz, grid_operator
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
-from jaxce.workflow.screening import neighbour_count
+from jaxce.workflow.fit.screening import neighbour_count
 
 COLUMNS, PASSES = 8, 10
 

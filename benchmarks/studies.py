@@ -11,7 +11,7 @@ import numpy as np
 from harness import HERE, row, run
 
 import jaxce
-from jaxce.workflow.study_plan import Plan
+from jaxce.workflow.study.plan import Plan
 
 GRID, TRUTH = jaxce.Grid((32, 32), 1 / (32 * np.sqrt(2))), jaxce.Exponential(2.0, 0.141)
 REPLICATES, MISSING = 100, 0.1

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxce.conditioning import Conditional, condition
+from jaxce.conditioning.kriging import Conditional, condition
 from jaxce.covariance import (
     Cauchy,
     Covariance,
@@ -19,7 +19,6 @@ from jaxce.covariance import (
     interpolate_transfer,
     parameter,
 )
-from jaxce.dense import dense_covariance, simulate_dense
 from jaxce.embedding import (
     Circulant,
     Cutoff,
@@ -37,23 +36,24 @@ from jaxce.likelihood.exact import log_likelihood
 from jaxce.likelihood.vecchia import vecchia_log_likelihood
 from jaxce.likelihood.whittle import whittle_log_likelihood
 from jaxce.polygon import polygon_mask
-from jaxce.simulation import field_from_noise, simulate
+from jaxce.sampling.dense import dense_covariance, simulate_dense
+from jaxce.sampling.simulation import field_from_noise, simulate
 from jaxce.solve.preconditioners import find_neighbours
 from jaxce.version import __version__
 
 if TYPE_CHECKING:
     from jaxce import bayes
-    from jaxce.estimate.em import em
-    from jaxce.io import read
-    from jaxce.workflow.fitting import fill, fit
-    from jaxce.workflow.posterior import sample_posterior
-    from jaxce.workflow.posterior_result import Posterior
-    from jaxce.workflow.problem import ConvergenceWarning
-    from jaxce.workflow.result import Fit
-    from jaxce.workflow.slices import fill_slices
-    from jaxce.workflow.storage import load
-    from jaxce.workflow.study import study
-    from jaxce.workflow.validation import scores, validate
+    from jaxce.estimate.em.interface import em
+    from jaxce.workflow.data.problem import ConvergenceWarning
+    from jaxce.workflow.data.reading import read
+    from jaxce.workflow.fit.fitting import fill, fit
+    from jaxce.workflow.fit.result import Fit
+    from jaxce.workflow.fit.slices import fill_slices
+    from jaxce.workflow.fit.storage import load
+    from jaxce.workflow.fit.validation import scores, validate
+    from jaxce.workflow.posterior.result import Posterior
+    from jaxce.workflow.posterior.sampling import sample_posterior
+    from jaxce.workflow.study.running import study
 
 __all__ = [
     "Cauchy",
@@ -111,19 +111,19 @@ __all__ = [
 
 # These load optax, xarray or NumPyro, which a user of the rest should not have to wait for.
 _LAZY = {
-    "ConvergenceWarning": "jaxce.workflow.problem",
-    "Fit": "jaxce.workflow.result",
-    "Posterior": "jaxce.workflow.posterior_result",
-    "em": "jaxce.estimate.em",
-    "fill": "jaxce.workflow.fitting",
-    "fill_slices": "jaxce.workflow.slices",
-    "fit": "jaxce.workflow.fitting",
-    "load": "jaxce.workflow.storage",
-    "read": "jaxce.io",
-    "sample_posterior": "jaxce.workflow.posterior",
-    "scores": "jaxce.workflow.validation",
-    "study": "jaxce.workflow.study",
-    "validate": "jaxce.workflow.validation",
+    "ConvergenceWarning": "jaxce.workflow.data.problem",
+    "Fit": "jaxce.workflow.fit.result",
+    "Posterior": "jaxce.workflow.posterior.result",
+    "em": "jaxce.estimate.em.interface",
+    "fill": "jaxce.workflow.fit.fitting",
+    "fill_slices": "jaxce.workflow.fit.slices",
+    "fit": "jaxce.workflow.fit.fitting",
+    "load": "jaxce.workflow.fit.storage",
+    "read": "jaxce.workflow.data.reading",
+    "sample_posterior": "jaxce.workflow.posterior.sampling",
+    "scores": "jaxce.workflow.fit.validation",
+    "study": "jaxce.workflow.study.running",
+    "validate": "jaxce.workflow.fit.validation",
 }
 
 

@@ -18,7 +18,7 @@ from jaxce.bayes.moments import Moments
 from jaxce.bayes.statements import Statement
 from jaxce.bayes.target import Target, unconstrained
 from jaxce.bayes.tuning import MEASURING_SHARE, Tuner, Tuning
-from jaxce.simulation import checked_count
+from jaxce.sampling.simulation import checked_count
 from jaxce.solve.preconditioners import choose_neighbours
 
 START_ATTEMPTS = 100

@@ -11,7 +11,7 @@ from jax import Array
 from jaxce.arrays import Tree, frequencies
 from jaxce.bayes.statements import Statement
 from jaxce.embedding import Circulant, Wrapped
-from jaxce.embedding.toeplitz import Toeplitz
+from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia

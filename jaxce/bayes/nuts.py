@@ -14,7 +14,7 @@ from jaxce.bayes.gibbs import GibbsState, ImputationKernel, Move
 from jaxce.bayes.imputation import is_invalid
 from jaxce.bayes.target import Target
 from jaxce.bayes.tuning import Tuning
-from jaxce.simulation import checked_count
+from jaxce.sampling.simulation import checked_count
 
 
 class ImputationNUTS(ImputationKernel):

@@ -19,8 +19,8 @@ from jaxce.covariance.nonstationary import check_stationary, is_stationary
 from jaxce.embedding import Circulant, Embedding, Wrapped, embed
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
-from jaxce.observations import checked_data, checked_mean
-from jaxce.simulation import field_from_noise
+from jaxce.measurement.observations import checked_data, checked_mean
+from jaxce.sampling.simulation import field_from_noise
 from jaxce.solve.preconditioners import Neighbours
 
 DEFAULT_EMBEDDING = Wrapped(1.5)

@@ -11,11 +11,11 @@ from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
 from jaxce.estimate.unknowns import slots_of
-from jaxce.workflow.fitting import POSING
-from jaxce.workflow.maps import check_fill_options, fill_follows
-from jaxce.workflow.problem import Problem, pose
-from jaxce.workflow.result import Fit
-from jaxce.workflow.slices import STACK_BYTES_PER_CELL, fill_slices
+from jaxce.workflow.data.problem import Problem, pose
+from jaxce.workflow.fill.maps import check_fill_options, fill_follows
+from jaxce.workflow.fit.fitting import POSING
+from jaxce.workflow.fit.result import Fit
+from jaxce.workflow.fit.slices import STACK_BYTES_PER_CELL, fill_slices
 
 
 def fill(
@@ -66,7 +66,7 @@ def fill(
             problem, covariance = fitted._own_problem(), fitted.covariance
 
     def figure() -> Any:
-        from jaxce.workflow.figure import draw_fit
+        from jaxce.workflow.report.figure import draw_fit
 
         return draw_fit(problem, covariance, result)
 

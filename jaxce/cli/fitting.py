@@ -11,10 +11,10 @@ import jaxce
 from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import check_apart
 from jaxce.cli.reporting import NOT_CONVERGED, shows_progress, warnings_so_far
-from jaxce.io import check_target
-from jaxce.workflow.problem import ConvergenceWarning
-from jaxce.workflow.storage import as_document, as_text
-from jaxce.workflow.summary import table
+from jaxce.io.atomic import check_target
+from jaxce.workflow.data.problem import ConvergenceWarning
+from jaxce.workflow.fit.storage import as_document, as_text
+from jaxce.workflow.report.summary import table
 
 ESTIMATING = ("covariance", "method", "transform", "max_iterations", "seed")
 FEWEST_SWEEPS = 6

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxce.io import read
 from jaxce.io.limits import reading_for
 from jaxce.io.options import find_name
-from jaxce.observations import trend_terms
-from jaxce.workflow.geometry import locate
-from jaxce.workflow.problem import BYTES_PER_CELL
+from jaxce.measurement.observations import trend_terms
+from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.problem import BYTES_PER_CELL
+from jaxce.workflow.data.reading import read
 
 
 class Inputs(NamedTuple):

@@ -9,7 +9,8 @@ import click
 import xarray as xr
 
 from jaxce.cli.reporting import warnings_so_far
-from jaxce.io import atomic_path, check_target, check_writable, write
+from jaxce.io.atomic import atomic_path, check_target
+from jaxce.io.writing import check_writable, write
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import jaxce
 from jaxce.cli.outputs import Outputs
-from jaxce.io import check_size
+from jaxce.io.limits import check_size
 
 AXES = ("w", "z", "y", "x")
 TORUS_BYTES_PER_CELL = 60
@@ -57,7 +57,7 @@ def simulate(
     }
 
     def figure() -> Any:
-        from jaxce.workflow.figure import draw_fields
+        from jaxce.workflow.report.figure import draw_fields
 
         return draw_fields(draws, repr(covariance))
 

@@ -10,16 +10,16 @@ from jax.scipy.linalg import cho_solve
 
 from jaxce.arrays import cast
 from jaxce.compilation import compiled
-from jaxce.dense import check_dense
 from jaxce.embedding.circulant import periodogram
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
-from jaxce.estimate.expectation import pairings
+from jaxce.estimate.em.expectation import pairings
 from jaxce.estimate.task import Task, pushed_forward
 from jaxce.likelihood.cholesky import cholesky_log_density, observed_cholesky
 from jaxce.likelihood.whittle import modulation, spectral_log_density, whittle_spectrum
-from jaxce.observations import Observations
-from jaxce.simulation import Sampler
-from jaxce.solve.operator import Operator
+from jaxce.measurement.observations import Observations
+from jaxce.operators.protocols import Operator
+from jaxce.sampling.dense import check_dense
+from jaxce.sampling.simulation import Sampler
 
 SANDWICH_DRAWS = 200
 

@@ -13,14 +13,14 @@ from jaxce.arrays import cast
 from jaxce.compilation import staged
 from jaxce.covariance import Covariance, Product, Sum
 from jaxce.embedding.host import is_pointwise
-from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
 from jaxce.estimate.task import Task, pushed_forward
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows, composite, innovations
-from jaxce.observations import Observations
-from jaxce.solve.operator import Operator
+from jaxce.measurement.observations import Observations
+from jaxce.operators.protocols import Operator
+from jaxce.operators.toeplitz import Toeplitz
 
 WHOLE_TABLE = 2.5e6  # entries, with the derivatives
 

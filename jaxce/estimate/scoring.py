@@ -12,7 +12,7 @@ from jaxce.arrays import branch, concrete, is_traced, select
 from jaxce.compilation import staged
 from jaxce.devices import side_by_side
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
-from jaxce.estimate.stack import (
+from jaxce.estimate.scene_solves import (
     Directions,
     Groups,
     Solution,
@@ -32,8 +32,8 @@ from jaxce.likelihood.exact import (
     right_sides,
     score_terms,
 )
-from jaxce.observations import Observations
-from jaxce.solve.operator import Operator
+from jaxce.measurement.observations import Observations
+from jaxce.operators.protocols import Operator
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 

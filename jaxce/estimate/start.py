@@ -12,7 +12,7 @@ from jaxce.covariance.nonstationary import family_regions
 from jaxce.estimate.moments import Moments
 from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_redundant_variances
 from jaxce.grid import Grid
-from jaxce.observations import Observations
+from jaxce.measurement.observations import Observations
 
 SHORTEST_RANGE = 0.02  # in cells: white noise
 LONGEST_RANGE = 30.0  # in lengths of the grid: no longer told apart from infinity

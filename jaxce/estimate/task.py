@@ -10,12 +10,12 @@ from jax import Array
 from jaxce.arrays import cast
 from jaxce.compilation import staged
 from jaxce.embedding import Embedding
-from jaxce.embedding.toeplitz import grid_operator
 from jaxce.estimate.ascent import Ascent, Evaluation, blank_evaluation, inverse_information
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
-from jaxce.observations import Observations
-from jaxce.solve.operator import Operator
+from jaxce.measurement.observations import Observations
+from jaxce.operators.protocols import Operator
+from jaxce.operators.toeplitz import grid_operator
 from jaxce.solve.preconditioners import Neighbours
 
 

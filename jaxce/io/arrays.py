@@ -11,6 +11,7 @@ from jaxce.io import cf
 from jaxce.io.damage import reporting_damage
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable, listing
+from jaxce.io.packing import unpack
 
 
 def read_npy(path: Path, options: Options) -> xr.DataArray:
@@ -18,7 +19,7 @@ def read_npy(path: Path, options: Options) -> xr.DataArray:
     if options.variable is not None:
         raise ValueError("It holds one unnamed array, so --variable does not apply.")
     with path.open("rb") as file:
-        return cf.unpack(xr.DataArray(_load(file, options)), options.nodata)
+        return unpack(xr.DataArray(_load(file, options)), options.nodata)
 
 
 def read_npz(path: Path, options: Options) -> xr.DataArray:
@@ -44,7 +45,7 @@ def read_npz(path: Path, options: Options) -> xr.DataArray:
             )
         coords = {dim: _load(archive.open(f"{dim}.npy"), options, "fiuM") for dim in dims}
     data = xr.DataArray(values, coords=coords, dims=dims or None, name=name)
-    return cf.unpack(cf.declare_degrees(data), options.nodata)
+    return unpack(cf.declare_degrees(data), options.nodata)
 
 
 def _map_axes(shapes: dict[str, tuple[int, ...]], name: str) -> tuple[str, ...]:

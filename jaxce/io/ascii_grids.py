@@ -13,8 +13,8 @@ from jaxce.io.fields import decimal_mark, is_number, is_value, to_numbers
 from jaxce.io.geotiff import georeference
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable, require
-from jaxce.io.points import points_to_grid
 from jaxce.io.table import Table
+from jaxce.workflow.data.table_grid import points_to_grid
 
 _ESRI_ENTRY = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)\s*",

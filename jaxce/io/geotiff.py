@@ -11,9 +11,10 @@ import xarray as xr
 
 from jaxce.io import cf
 from jaxce.io.damage import reporting_damage
-from jaxce.io.lattice import even_lattice, unwrap_longitudes
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable, require
+from jaxce.io.packing import unpack
+from jaxce.workflow.data.lattice import even_lattice, unwrap_longitudes
 
 
 @contextmanager
@@ -51,7 +52,7 @@ def read_geotiff(path: Path, options: Options) -> xr.DataArray:
             )
             if not source.transform.is_identity or source.crs:
                 data = georeference(data, source.transform.to_gdal(), source.crs)
-            data = cf.unpack(data, options.nodata)
+            data = unpack(data, options.nodata)
             data.values[valid == 0] = np.nan
             data.encoding["file_attrs"] = source.tags()
     return data

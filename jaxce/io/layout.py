@@ -10,11 +10,11 @@ import xarray as xr
 
 from jaxce.io import cf
 from jaxce.io.fields import is_date, is_number, is_value
-from jaxce.io.lattice import even_lattice
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options
-from jaxce.io.points import points_to_grid
 from jaxce.io.table import Table
+from jaxce.workflow.data.lattice import even_lattice
+from jaxce.workflow.data.table_grid import points_to_grid
 
 _ALL = slice(None)
 

@@ -14,8 +14,9 @@ from jaxce.io import cf
 from jaxce.io.damage import reporting_damage
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable, require
+from jaxce.io.packing import unpack
 
-# Values are unpacked by cf.unpack, because valid ranges and --nodata refer to the stored numbers.
+# Values are unpacked by unpack, because valid ranges and --nodata refer to the stored numbers.
 _AS_STORED: dict[str, Any] = {
     "mask_and_scale": False,
     "decode_times": False,
@@ -46,7 +47,7 @@ def read_zarr(path: Path, options: Options) -> xr.DataArray:
         store = zarr.open(path, mode="r")
         if isinstance(store, zarr.Array):
             check_size(store.shape, max_cells=options.max_cells)
-            return cf.unpack(xr.DataArray(store[...], attrs=dict(store.attrs)), options.nodata)
+            return unpack(xr.DataArray(store[...], attrs=dict(store.attrs)), options.nodata)
         groups = xr.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED)
     return _load(_select(groups, options), groups["/"].attrs, options, "Zarr")
 
@@ -87,7 +88,7 @@ def _load(data: xr.DataArray, attrs: dict, options: Options, kind: str) -> xr.Da
         angles = [key for key in along if cf.geographic_role(data, key)]
         if dim not in along and len(angles) == 1:
             data = data.swap_dims({dim: angles[0]})
-    data = cf.unpack(data, options.nodata)
+    data = unpack(data, options.nodata)
     data.encoding["file_attrs"] = dict(attrs)
     return data
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import xarray as xr
 
-from jaxce.io import cf
 from jaxce.io.ascii_grids import is_esri, is_gslib, read_esri, read_gslib
 from jaxce.io.layout import table_to_grid
 from jaxce.io.limits import machine_memory
 from jaxce.io.options import Options
+from jaxce.io.packing import unpack
 from jaxce.io.table import split_table
 
 _MEMORY_PER_BYTE = 25  # every field becomes a Python string
@@ -48,7 +48,7 @@ def read_text(path: Path, options: Options) -> xr.DataArray:
         data = table_to_grid(
             split_table(lines, options), options, xyz=path.suffix.lower() == ".xyz"
         )
-    return cf.unpack(data, options.nodata)
+    return unpack(data, options.nodata)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast
 from jaxce.covariance import Covariance
-from jaxce.dense import dense_covariance
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.likelihood.exact import gaussian_log_density
-from jaxce.observations import Observations, Regression, checked_data, observe_stack
+from jaxce.measurement.observations import Observations, Regression, checked_data, observe_stack
+from jaxce.sampling.dense import dense_covariance
 
 
 def observed_cholesky(matrix: Array, observed: Array) -> Array:

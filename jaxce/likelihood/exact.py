@@ -18,10 +18,8 @@ from jaxce.arrays import cast
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
-from jaxce.embedding.oversampling import settled
-from jaxce.embedding.toeplitz import grid_operator
 from jaxce.grid import Grid
-from jaxce.observations import (
+from jaxce.measurement.observations import (
     Observations,
     Regression,
     Trend,
@@ -29,9 +27,11 @@ from jaxce.observations import (
     observe_stack,
     trend_terms,
 )
-from jaxce.simulation import checked_count
+from jaxce.operators.oversampling import settled
+from jaxce.operators.protocols import Operator
+from jaxce.operators.toeplitz import grid_operator
+from jaxce.sampling.simulation import checked_count
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, Recurrence, SolveInfo, column_dots
-from jaxce.solve.operator import Operator
 from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.solve.system import zero_tangent
 from jaxce.solve.vecchia import Vecchia, map_rows, regress, take

@@ -20,11 +20,11 @@ from jaxce.covariance import Covariance
 from jaxce.covariance.nonstationary import Terms
 from jaxce.embedding import Wrapped
 from jaxce.embedding.circulant import multiplicity
-from jaxce.embedding.oversampling import stacked_roots
-from jaxce.embedding.toeplitz import grid_operator
 from jaxce.grid import Grid
 from jaxce.likelihood.exact import default_tolerance
-from jaxce.observations import checked_mean
+from jaxce.measurement.observations import checked_mean
+from jaxce.operators.oversampling import stacked_roots
+from jaxce.operators.toeplitz import grid_operator
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS
 from jaxce.solve.preconditioners import find_neighbours
 from jaxce.solve.system import System

@@ -12,11 +12,11 @@ from jaxce.arrays import cast
 from jaxce.compilation import staged
 from jaxce.covariance import Covariance
 from jaxce.embedding.choice import check_model
-from jaxce.embedding.toeplitz import grid_operator
 from jaxce.grid import Grid
 from jaxce.likelihood.exact import gaussian_log_density
-from jaxce.observations import Observations, Regression, checked_data, observe_stack
-from jaxce.solve.operator import Operator
+from jaxce.measurement.observations import Observations, Regression, checked_data, observe_stack
+from jaxce.operators.protocols import Operator
+from jaxce.operators.toeplitz import grid_operator
 from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.solve.vecchia import map_rows, regress, take
 

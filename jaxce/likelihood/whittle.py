@@ -16,10 +16,10 @@ from jaxce.embedding import Circulant, Wrapped
 from jaxce.embedding.base import at_grid_lags, fold, grid_lags
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.circulant import periodogram
-from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.grid import Grid
 from jaxce.likelihood.local_whittle import local_whittle
-from jaxce.observations import checked_data, checked_mean
+from jaxce.measurement.observations import checked_data, checked_mean
+from jaxce.operators.toeplitz import Toeplitz
 
 
 def cosine_taper(grid: Grid, fraction: float) -> np.ndarray:

@@ -14,11 +14,11 @@ from jaxce.covariance import Covariance
 from jaxce.covariance.metric import local_metric
 from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding import Circulant, Embedding, Wrapped
-from jaxce.embedding.toeplitz import Toeplitz
 from jaxce.grid import Grid
-from jaxce.observations import gaps_as_nan
+from jaxce.measurement.observations import gaps_as_nan
+from jaxce.operators.protocols import Operator
+from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.neighbours import neighbour_table
-from jaxce.solve.operator import Operator
 from jaxce.solve.vecchia import Vecchia
 
 Preconditioner = Literal["auto", "vecchia", "precision"]

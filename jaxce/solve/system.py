@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
+from jaxce.operators.protocols import Multiplier
 from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo, conjugate_gradient
-from jaxce.solve.operator import Multiplier
 
 TOGETHER = 2**24  # The most entries solved for at once; the iteration keeps about ten copies.
 

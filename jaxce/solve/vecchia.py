@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxce.solve.operator import Operator
+from jaxce.operators.protocols import Operator
 
 PRODUCT_ROWS = 1024  # A chunk whose temporaries stay in the cache.
 # jaxlib hands a batch of more operations than this to XLA's thread pool and waits for it, which

@@ -12,7 +12,7 @@ from jax import Array
 from jaxce.embedding import Embedding
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle
 from jaxce.estimate.composite import maximise_composite
-from jaxce.estimate.iteration import run_em
+from jaxce.estimate.em.loop import run_em
 from jaxce.estimate.scoring import default_probes, maximise_exactly
 from jaxce.estimate.task import Estimate, Task
 from jaxce.estimate.unknowns import Unknowns

@@ -17,8 +17,8 @@ from jaxce.devices import cores, gathered, is_default, side_by_side, spread
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
-from jaxce.observations import observe_stack
-from jaxce.samplers import Sampler
+from jaxce.measurement.observations import observe_stack
+from jaxce.sampling.samplers import Sampler
 from jaxce.solve.preconditioners import Neighbours
 
 

@@ -12,8 +12,8 @@ from scenes import KNOWN, scene
 import jaxce
 from jaxce.cli.flags import METHODS
 from jaxce.cli.setup import use_compilation_cache
-from jaxce.workflow import methods
-from jaxce.workflow.problem import BYTES_PER_CELL
+from jaxce.workflow.data.problem import BYTES_PER_CELL
+from jaxce.workflow.fit import methods
 
 FILL = "fill scene.nc -o out.nc"
 SIMULATE = f"simulate -o out.nc --covariance '{KNOWN}'"

@@ -3,8 +3,8 @@ import oracles
 
 from jaxce import Exponential, Grid, Nugget
 from jaxce.estimate import composite
-from jaxce.observations import observe_stack
-from jaxce.workflow.screening import begin
+from jaxce.measurement.observations import observe_stack
+from jaxce.workflow.fit.screening import begin
 
 GRID = Grid((40, 30), (1.0, 2.0))
 DATA = oracles.draw(oracles.matern_matrix(GRID, 2.0, 3.0), GRID.shape, 0)[None]

@@ -7,7 +7,7 @@ from jaxce import Exponential, Gaussian, Grid, Matern, Nugget
 from jaxce.estimate.ascent import bounded_step
 from jaxce.estimate.moments import axis_variogram
 from jaxce.estimate.start import starting_point
-from jaxce.observations import observe_stack
+from jaxce.measurement.observations import observe_stack
 
 GRID = Grid((12, 10), (1.0, 3.0))
 DATA = oracles.draw(oracles.matern_matrix(GRID, 2.0, 3.0), GRID.shape, 0)

@@ -9,7 +9,9 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxce.io import check_size, limits, read
+from jaxce.io import limits
+from jaxce.io.limits import check_size
+from jaxce.workflow.data.reading import read
 
 VALUES = np.array([[1.5, 2.25, -3.0], [4.0, np.nan, 6.0]])
 Y, X = [115.0, 105.0], [5.0, 15.0, 25.0]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxce.io import read
+from jaxce.workflow.data.reading import read
 
 MATRIX = np.array([[1.5, 2.25, -3.0], [1200.5, np.nan, 6.0], [7.0, 8.5, 9.0]])
 ROWS = "1.5,2.25,-3\n1200.5,,6\n7,8.5,9\n"

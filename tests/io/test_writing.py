@@ -8,7 +8,9 @@ import rioxarray
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxce.io import atomic_path, check_writable, read, write
+from jaxce.io.atomic import atomic_path
+from jaxce.io.writing import check_writable, write
+from jaxce.workflow.data.reading import read
 
 TRANSFORM = rasterio.Affine(30.1, 0, 500_000.3, 0, -20.7, 6_105_000.9)
 

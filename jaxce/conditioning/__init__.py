@@ -1,0 +1,1 @@
+"""Kriging, conditional draws and standard deviations."""

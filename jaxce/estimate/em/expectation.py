@@ -1,0 +1,150 @@
+"""The E-step: one averaged periodogram of the completed torus, by conditional simulation."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxce.arrays import irfftn, rfftn
+from jaxce.compilation import staged
+from jaxce.embedding import Circulant
+from jaxce.embedding.circulant import multiplicity
+from jaxce.embedding.noise import normal
+from jaxce.estimate.ascent import Evaluation
+from jaxce.estimate.scene_solves import (
+    Directions,
+    Groups,
+    Solution,
+    average_information,
+    group_width,
+    in_groups,
+    joined,
+    solve_groups,
+)
+from jaxce.estimate.scoring import mean_and_noise
+from jaxce.estimate.task import Task
+from jaxce.measurement.observations import Observations, Regression
+from jaxce.operators.toeplitz import Toeplitz
+from jaxce.solve.vecchia import Vecchia
+
+
+class Linearised(NamedTuple):
+    """The circulant, the derivatives of its log eigenvalues, and its block on the grid."""
+
+    circulant: Circulant
+    slopes: Array
+    operator: Toeplitz
+
+    def transform(self, columns: Array) -> Array:
+        """The spectra of columns that are padded with zeros."""
+        return rfftn(columns.T.reshape(-1, *self.operator.grid.shape), self.circulant.shape)
+
+    def on_grid(self, spectra: Array) -> Array:
+        """The columns of the grid's part of these fields."""
+        inside = (slice(None), *(slice(size) for size in self.operator.grid.shape))
+        return irfftn(spectra, self.circulant.shape)[inside].reshape(len(spectra), -1).T
+
+
+def expect(
+    task: Task, model: Linearised, factors: Vecchia, key: Array, iteration: Array, draws: int
+) -> tuple[Evaluation, Array, Array]:
+    """The observed-data evaluation, the periodogram's ratio, and the solver's iterations.
+
+    The ratio is the expected periodogram of the completed field over the eigenvalues. The
+    evaluation's value is 0, or NaN if the embedding is invalid or a solve failed.
+    """
+    width = group_width(factors, task.scenes.columns.shape[2] + draws)
+    noise, groups = drawn(task.scenes, model, factors, key, iteration, draws, width)
+    solutions = solve_groups(model.operator, factors, groups)
+    results = completed(task, model, factors, noise, groups, solutions, width)
+    evaluation, directions, ratio, iterations = results
+    information = average_information(model.operator, factors, directions)
+    return evaluation._replace(information=information), ratio, iterations
+
+
+@staged
+def drawn(
+    scenes: Observations,
+    model: Linearised,
+    factors: Vecchia,
+    key: Array,
+    iteration: Array,
+    draws: int,
+    width: int | None,
+) -> tuple[Array, Groups]:
+    """Per scene, the spectra of white noise; and its data, trend and draws, whitened."""
+    torus, root = model.circulant.shape, jnp.sqrt(model.circulant.eigenvalues)
+
+    def one(each: tuple[Vecchia, Observations, Array]) -> tuple[Array, Array]:
+        factor, scene, key = each
+        noise = rfftn(normal(key, (draws, *torus), root.dtype), torus)
+        return noise, factor.whiten(jnp.concatenate([scene.masked, model.on_grid(root * noise)], 1))
+
+    keys = jax.random.split(jax.random.fold_in(key, iteration), len(scenes.observed))
+    noise, white = jax.lax.map(one, (factors, scenes, keys))
+    return noise, in_groups(white, width)
+
+
+@staged
+def completed(
+    task: Task,
+    model: Linearised,
+    factors: Vecchia,
+    noises: Array,
+    groups: Groups,
+    solutions: list[Solution],
+    width: int | None,
+) -> tuple[Evaluation, Directions, Array, Array]:
+    """The completed field is its conditional mean plus a zero-mean conditional residual.
+
+    Their periodograms are added, which leaves out a cross term that is only noise.
+    """
+    circulant, slopes, _ = model
+    torus, eigenvalues, root = (
+        circulant.shape,
+        circulant.eigenvalues,
+        jnp.sqrt(circulant.eigenvalues),
+    )
+    known, draws = task.scenes.columns.shape[2], noises.shape[1]
+
+    def one(each: tuple[Vecchia, Observations, Array, Array, Array]) -> tuple[Array, ...]:
+        factor, scene, noise, white, solution = each
+        gram = white.T @ solution[:, :known]
+        regression = Regression.of((gram + gram.T) / 2)
+        weights, kriged = jnp.split(factor.whiten_transpose(solution), [known], axis=1)
+        trend_weights = weights[:, 1:] @ regression.root
+        fixed = [weights @ regression.contrast, *([trend_weights] if task.restricted else [])]
+        spectra = model.transform(jnp.column_stack([*fixed, kriged]))
+        means, kriged = root * spectra[:-draws], root * spectra[-draws:]
+
+        # A draw's residual and its kriged part are independent, and their powers add up to 1. So
+        # each estimates the residual's power; weighting them by the observed share is never
+        # noisier than the data themselves, however much of the torus is missing.
+        share = scene.observed.sum().astype(root.dtype) / circulant.size
+        residual = share * power(noise - kriged, torus) + (1 - share) * (1 - power(kriged, torus))
+        ratios = power(means, torus).sum(axis=0) + residual
+        scores = pairings(slopes, ratios - 1, torus) / 2
+        columns = model.on_grid(slopes * eigenvalues * spectra[0])
+        return ratios.mean(axis=0), scores, columns, trend_weights, *scene.coefficients(regression)
+
+    solution, info, _ = joined(solutions, known + draws)
+    each = factors, task.scenes, noises, joined(groups, known), solution
+    ratio, scores, columns, trend_weights, *trend = jax.lax.map(one, each)
+    score, noise = mean_and_noise(scores.sum(axis=0))
+    usable = jnp.where(circulant.valid & info.converged.all(), 0 * score.sum(), jnp.nan)
+    evaluation = Evaluation(usable, usable, score, None, noise, *trend)
+    directions = Directions.of(factors, columns, trend_weights, width)
+    return evaluation, directions, ratio.mean(axis=0), info.iterations.max()
+
+
+def power(spectra: Array, torus: tuple[int, ...]) -> Array:
+    """The periodogram from a transform."""
+    return (spectra.real**2 + spectra.imag**2) / math.prod(torus)
+
+
+def pairings(left: Array, right: Array, torus: tuple[int, ...]) -> Array:
+    """The sums over all frequencies of each of the ``left`` spectra times each of the ``right``."""
+    size = math.prod(left.shape[1:])
+    return left.reshape(-1, size) @ (right * multiplicity(torus)).reshape(-1, size).T

@@ -1,0 +1,150 @@
+"""Monte Carlo EM as one compiled function of the data."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import cast
+from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import check_stationary
+from jaxce.embedding import Embedding
+from jaxce.embedding.choice import check_model
+from jaxce.embedding.wrapped import default_embedding
+from jaxce.estimate.em.loop import run_em
+from jaxce.estimate.start import starting_point
+from jaxce.estimate.task import Task
+from jaxce.grid import Grid
+from jaxce.measurement.observations import Trend, checked_data, observe_stack, trend_terms
+from jaxce.sampling.simulation import checked_count
+from jaxce.solve.preconditioners import Neighbours, stack_neighbours
+
+
+class EMResult(eqx.Module):
+    """What ``jaxce.em`` returns.
+
+    Attributes:
+        params: By name: the covariance's parameters, and the trend's coefficients.
+        stderr, mc_error: The standard error and the Monte Carlo error of those estimated.
+        covariance: The fitted model.
+        converged: Whether the stopping rule was met. If not, do not use the estimates.
+        trace: By name, the start and then the value after each iteration; the last one repeats
+            up to ``max_iterations``.
+        invalid_steps: Steps that were backed off, for an invalid embedding or a failed solve.
+    """
+
+    params: dict[str, Array]
+    stderr: dict[str, Array]
+    mc_error: dict[str, Array]
+    covariance: Covariance
+    converged: Array
+    trace: dict[str, Array]
+    iterations: Array
+    invalid_steps: Array
+    solver_iterations: Array
+
+
+def em(
+    key: Array,
+    cov: Covariance,
+    grid: Grid,
+    data: ArrayLike,
+    *,
+    trend: Trend = "constant",
+    mean: ArrayLike | None = None,
+    embedding: Embedding | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    draws: int = 8,
+    mc_error: float = 0.2,
+    max_iterations: int = 100,
+    neighbours: Neighbours | int = 20,
+) -> EMResult:
+    """Maximum likelihood by Monte Carlo EM. It compiles whole, and can be vmapped over data sets.
+
+    Each iteration completes the torus by conditional simulation, and maximises
+    ``-sum(log eigenvalue + mean periodogram / eigenvalue) / 2``. The trend is found by generalised
+    least squares.
+
+    Args:
+        cov: Its parameters that are None are estimated.
+        data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
+        trend: "constant", "linear", "quadratic" or covariate arrays.
+        mean: A known mean, instead of a trend.
+        embedding: By default ``Wrapped(1.25)``, wider on a small grid. Unlike ``jaxce.fit``, this
+            function does not check the padding against the fitted range.
+        optimizer: For the M-step; any of optax's. By default L-BFGS.
+        draws: Per iteration.
+        mc_error: Stop when the Monte Carlo error is at most this many standard errors.
+
+    Example:
+        >>> key, grid = jax.random.key(0), jaxce.Grid(200)
+        >>> data = jaxce.simulate(key, jaxce.Exponential(1.0, 3.0), grid)
+        >>> result = em(key, jaxce.Exponential(), grid, data, neighbours=4)
+        >>> sorted(result.params), bool(result.converged)
+        (['mean', 'range', 'variance'], True)
+    """
+    check_model(cov, grid, embedding, complete=False)
+    check_stationary(cov, "EM")
+    values = checked_data(data, grid, stack=True)
+    if mean is not None and not (isinstance(trend, str) and trend == "constant"):
+        raise ValueError("Give either a trend to estimate or a known mean, not both.")
+    terms = trend_terms(trend if mean is None else None, grid)
+    scenes = observe_stack(values, grid, 0.0 if mean is None else mean, terms)
+    unknowns, start = starting_point(cov, grid, scenes)
+    if not unknowns.slots:
+        raise ValueError("Every parameter of the covariance is fixed; leave some as None.")
+    if not mc_error > 0:
+        raise ValueError(f"mc_error must be positive, not {mc_error!r}.")
+    embedding = embedding or default_embedding(grid)
+    found = stack_neighbours(grid, values, unknowns.covariance(start), embedding, neighbours)
+    return compiled_em(
+        Task(unknowns, scenes, found, grid, embedding),
+        start,
+        key,
+        np.asarray(mc_error, values.dtype),
+        tuple(terms),
+        np.ndim(data) > grid.ndim,
+        draws=checked_count(draws, "draws", 2),
+        max_iterations=checked_count(max_iterations, "max_iterations"),
+        optimizer=optimizer,
+    )
+
+
+@eqx.filter_jit
+def compiled_em(
+    task: Task,
+    start: Array,
+    key: Array,
+    mc_error: ArrayLike,
+    names: tuple[str, ...],
+    stacked: bool,
+    **options: Any,
+) -> EMResult:
+    """``em`` after its checks and its work on the host."""
+    state = run_em(task, start, key, mc_error=mc_error, **options)
+    estimate, unknowns = state.estimate(), task.unknowns
+    cov = cast(unknowns.covariance(estimate.x), start.dtype)
+
+    def by_term(values: Array) -> dict[str, Array]:
+        return dict(zip(names, values.T if stacked else values[0], strict=True))
+
+    def errors(covariance: Array) -> dict[str, Array]:
+        return unknowns.grouped(unknowns.errors(estimate.x, covariance), fixed=0.0)
+
+    return EMResult(
+        params=cov.params | by_term(estimate.coefficients),
+        stderr=errors(estimate.covariance)
+        | by_term(jnp.sqrt(jnp.diagonal(estimate.spread, 0, 1, 2))),
+        mc_error=errors(estimate.noise),
+        covariance=cov,
+        converged=state.converged,
+        trace=jax.vmap(unknowns.params)(state.trace),
+        iterations=state.iterations,
+        invalid_steps=state.invalid_steps,
+        solver_iterations=state.solver_iterations,
+    )

@@ -1,0 +1,202 @@
+"""Monte Carlo EM on the torus, accelerated, with a stopping rule in standard errors.
+
+Plain EM keeps the missing share of its error at every iteration, often over 0.9. So each M-step is
+stretched by the ratio of the complete to the observed information (Louis's acceleration), within a
+trust region. Once the steps are no larger than their noise, the iterates are averaged, with fresh
+draws each time, until the Monte Carlo error of the average is small enough.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxce.arrays import branch, cast, concrete, namespace, select
+from jaxce.compilation import staged
+from jaxce.embedding import Circulant
+from jaxce.estimate.ascent import (
+    Evaluation,
+    Loop,
+    bounded_step,
+    inverse_information,
+    predicted_gain,
+)
+from jaxce.estimate.em.expectation import Linearised, expect, pairings
+from jaxce.estimate.em.maximisation import maximise
+from jaxce.estimate.scene_solves import factorise
+from jaxce.estimate.task import Estimate, Task, pushed_forward
+from jaxce.operators.toeplitz import Toeplitz
+
+STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved this far.
+
+
+class Progress(NamedTuple):
+    """The state of EM.
+
+    Attributes:
+        x: The next point to work at; at the end, the estimate.
+        last, best: The last point whose E-step succeeded, and what it found. Its ``noise`` is
+            the sum over the iterations being averaged.
+        averaged: How many those are; -1 while the steps are still larger than their noise.
+        factors: The Vecchia factors, and the point at which they were made.
+    """
+
+    x: Any
+    last: Any
+    best: Evaluation
+    radius: Any
+    averaged: Any
+    iterations: Any
+    invalid_steps: Any
+    solver_iterations: Any
+    converged: Any
+    trace: Any
+    factors: tuple[Any, Any]
+
+    def estimate(self) -> Estimate:
+        """The estimate so far."""
+        best, inverse = self.best, inverse_information(self.best.information)
+        noise = inverse @ best.noise @ inverse / self.averaged.clip(min=1).astype(self.x.dtype) ** 2
+        trend = best.coefficients, best.spread
+        return Estimate(self.x, inverse, noise, *trend, self.iterations, self.converged)
+
+
+def circulant_at(task: Task, x: Array) -> Circulant:
+    """The torus's covariance matrix; invalid also if it is singular."""
+    assert task.embedding is not None
+    built = task.embedding.circulant(cast(task.unknowns.covariance(x), x.dtype), task.grid)
+    return Circulant(built.eigenvalues, built.valid & (built.eigenvalues > 0).all(), built.shape)
+
+
+@staged
+def linearise(task: Task, x: Array) -> Linearised:
+    """The model at ``x``."""
+    circulant, tangents = pushed_forward(lambda x: circulant_at(task, x), x)
+    slopes = tangents.eigenvalues / circulant.eigenvalues
+    return Linearised(circulant, slopes, Toeplitz.within(circulant, task.grid))
+
+
+@staged
+def m_step(
+    task: Task,
+    x: Array,
+    model: Linearised,
+    ratio: Array,
+    score: Array,
+    radius: Array,
+    optimizer: optax.GradientTransformation | None,
+) -> Array:
+    """The M-step's pull: its step, times the complete-data information."""
+    (circulant, slopes, _), count = model, len(task.scenes.observed)
+
+    def gain(step: Array) -> Array:
+        # As a difference from the present point, so that single precision can resolve it.
+        moved = circulant_at(task, x + step)
+        change = jnp.where(moved.valid, moved.eigenvalues / circulant.eigenvalues, 1)
+        total = circulant.total(jnp.log(change) + ratio * (1 / change - 1))
+        return jnp.where(moved.valid, -count * total / 2, -jnp.inf)
+
+    complete = count * pairings(slopes, slopes, circulant.shape) / 2
+    lower = jnp.maximum(task.unknowns.lower - x, -radius)
+    upper = jnp.minimum(task.unknowns.upper - x, radius)
+    cells = count * circulant.size
+    step, gradient = maximise(gain, lower, upper, score, complete, cells, optimizer)
+    # What the optimiser left undone counts too, so an inexact M-step cannot move the fixed point.
+    return complete @ step + gradient
+
+
+def advance(
+    state: Progress, new: Evaluation, pull: Any, task: Task, draws: int, mc_error: Any
+) -> Progress:
+    """The accelerated step from a sound iteration; or else back towards the last sound point."""
+    xp, x, unknowns = namespace((state.x, new, task.unknowns)), state.x, task.unknowns
+    sound = xp.isfinite(new.value + pull.sum() + new.information.sum())
+    new, pull = select(sound, (new, pull), (state.best, 0 * x))
+    box, count = (unknowns.lower - x, unknowns.upper - x), len(x)
+    previous = x - state.last
+    length = abs(previous).max()
+    overshot = (state.averaged < 0) & (
+        -new.score @ previous > 0.7 * state.best.score @ previous + 1
+    )
+    radius = xp.where(overshot, length / 2, xp.minimum(1.5 * state.radius, 1))
+    step = bounded_step(pull, new.information, *box, radius)
+    remaining = predicted_gain(pull, new.information, bounded_step(pull, new.information, *box, 1))
+    # A draw's score is at most as variable as the data's, which bounds the gain from noise alone.
+    noise_level = (count + 3 * math.sqrt(2 * count)) / draws
+    settled = abs(remaining) <= xp.where(state.averaged > 0, 2 * noise_level, noise_level)
+    averaged = xp.where(settled, state.averaged + 1, -1).astype(np.int32)
+    new = new._replace(noise=new.noise + xp.where(averaged > 1, state.best.noise, 0))
+    moved = xp.clip(x + step / averaged.clip(min=1).astype(x.dtype), unknowns.lower, unknowns.upper)
+    forward = state._replace(x=moved, last=x, best=new, radius=radius, averaged=averaged)
+    estimate = forward.estimate()
+    precise = xp.all(xp.diag(estimate.noise) <= mc_error**2 * xp.diag(estimate.covariance))
+    forward = forward._replace(converged=precise & (averaged * draws >= 16) & (averaged >= 2))
+
+    # With no sound point yet, shorter ranges are the way to a valid embedding.
+    shorter = x - 0.5 * np.array([slot.kind == "range" for slot in unknowns.slots], x.dtype)
+    started = state.iterations > state.invalid_steps
+    retreat = xp.where(started, state.last + previous / 4, xp.clip(shorter, unknowns.lower, None))
+    backward = state._replace(
+        x=retreat,
+        last=xp.where(started, state.last, retreat),
+        radius=xp.where(started, length / 4, state.radius),
+        averaged=xp.asarray(-1, np.int32),
+        invalid_steps=state.invalid_steps + 1,
+    )
+    state = select(sound, forward, backward)
+    ahead = (xp.arange(len(state.trace)) > state.iterations)[:, None]
+    return state._replace(
+        trace=xp.where(ahead, state.x, state.trace), iterations=state.iterations + 1
+    )
+
+
+def run_em(
+    task: Task,
+    start: Any,
+    key: Array,
+    *,
+    draws: int = 8,
+    mc_error: Any = 0.2,
+    max_iterations: int = 100,
+    optimizer: optax.GradientTransformation | None = None,
+    loop: Loop = jax.lax.while_loop,
+) -> Progress:
+    """Iterate from ``start`` until the Monte Carlo error is ``mc_error`` standard errors."""
+    scenes, tables = task.scenes, task.neighbours.table
+
+    def going(state: Progress) -> Any:
+        return ~state.converged & (state.iterations < max_iterations) & (state.radius > 1e-4)
+
+    def step(state: Progress) -> Progress:
+        model = linearise(task, state.x)
+        factors = branch(
+            abs(state.x - state.factors[1]).max() <= STALE_DISTANCE,
+            lambda: state.factors,
+            lambda: (factorise(model.operator, scenes.observed, tables), state.x),
+        )
+        new, ratio, solves = expect(task, model, factors[0], key, state.iterations, draws)
+        pull = m_step(task, state.x, model, ratio, new.score, state.radius, optimizer)
+        results = new, pull, solves
+        new, pull, solves = concrete(results) or results
+        bare = state._replace(
+            factors=(None, None), solver_iterations=state.solver_iterations + solves
+        )
+        return advance(bare, new, pull, task, draws, mc_error)._replace(factors=factors)
+
+    factors = None
+    if loop is jax.lax.while_loop:
+        shapes = jax.eval_shape(
+            lambda x: factorise(linearise(task, x)[2], scenes.observed, tables), start
+        )
+        factors = jax.tree.map(jnp.zeros_like, shapes)
+    zero, trace = np.zeros((), np.int32), start + np.zeros((max_iterations + 1, 1), start.dtype)
+    radius, counts = np.ones((), start.dtype), (zero - 1, zero, zero, zero)
+    first = Progress(
+        start, start, task.blank(), radius, *counts, np.False_, trace, (factors, start * np.nan)
+    )
+    final = loop(going, step, first)
+    return final._replace(x=select(final.converged, final.x, final.last), factors=(None, None))

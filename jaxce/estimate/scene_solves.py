@@ -1,0 +1,124 @@
+"""The solves of a stack of scenes, which scoring and EM share.
+
+Columns are solved for in groups of one width. On the host the groups run side by side on the cores,
+and all use one compiled solver. Inside a traced program there is a single group.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import is_traced
+from jaxce.compilation import staged
+from jaxce.devices import side_by_side
+from jaxce.operators.protocols import Operator
+from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo
+from jaxce.solve.system import TOGETHER
+from jaxce.solve.vecchia import Vecchia
+from jaxce.solve.whitened import Whitened
+
+MAX_SOLVER_ITERATIONS = 400
+INFORMATION_TOLERANCE = 1e-2  # It gives about three digits.
+
+Groups = tuple[Array, ...]
+Solution = tuple[Array, SolveInfo, Recurrence]
+
+
+@staged
+def factorise(operator: Operator, observed: Array, tables: Array) -> Vecchia:
+    """The Vecchia factor of each scene."""
+    return jax.lax.map(lambda each: Vecchia.of(operator, *each), (observed, tables))
+
+
+def solver_tolerance(cells: int, dtype: np.dtype) -> float:
+    """A residual that leaves at most 0.04 in the log-likelihood, and 0.001 on a small grid."""
+    return min(3e-4, 0.2 / math.sqrt(cells)) if dtype == np.float64 else 1e-3
+
+
+def group_width(factors: Vecchia, columns: int) -> int | None:
+    """Half of this many columns, or less if memory demands it; None for a single group."""
+    if is_traced(factors):
+        return None
+    return min(math.ceil(columns / 2), max(TOGETHER // factors.observed.shape[1], 1))
+
+
+def in_groups(columns: Array, width: int | None) -> Groups:
+    """Columns ``(scenes, cells, count)`` in groups, the last filled up with zeros."""
+    if width is None:
+        return (columns,)
+    padded = jnp.pad(columns, [(0, 0), (0, 0), (0, -columns.shape[2] % width)])
+    return tuple(jnp.split(padded, padded.shape[2] // width, axis=2))
+
+
+def joined(groups: Any, count: int) -> Any:
+    """The first ``count`` columns of groups, or of their solutions."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1)[..., :count], *groups)
+
+
+@staged
+def solve_group(operator: Operator, factors: Vecchia, group: Array, tolerance: Any) -> Solution:
+    """``Whitened.solve`` for each scene."""
+
+    def one(each: tuple[Vecchia, Array]) -> Solution:
+        return Whitened(operator, each[0]).solve(each[1], tolerance, MAX_SOLVER_ITERATIONS)
+
+    return jax.lax.map(one, (factors, group))
+
+
+def solve_groups(
+    operator: Operator, factors: Vecchia, groups: Groups, tolerance: float | None = None
+) -> list[Solution]:
+    """Each group's solution; by default to the likelihood's tolerance."""
+    cells, dtype = groups[0].shape[1], groups[0].dtype
+    wanted = np.asarray(tolerance or solver_tolerance(cells, dtype), dtype)
+    return side_by_side(lambda group: solve_group(operator, factors, group, wanted), groups)
+
+
+class Directions(NamedTuple):
+    """The columns ``V_j = dC_j C^-1 r`` of each scene, ready to be solved for.
+
+    They are often nearly dependent, so ``L V`` is kept as an orthonormal basis and a triangle.
+
+    Attributes:
+        explained: ``V' C^-1 X S``, the part that the trend takes.
+    """
+
+    basis: Groups
+    triangle: Array
+    explained: Array
+
+    @classmethod
+    def of(
+        cls, factors: Vecchia, columns: Array, trend_weights: Array, width: int | None
+    ) -> "Directions":
+        """From ``columns`` of shape ``(scenes, cells, parameters)``."""
+
+        def one(each: tuple[Vecchia, Array, Array]) -> tuple[Array, Array, Array]:
+            factor, own, weights = each
+            basis, triangle = jnp.linalg.qr(factor.whiten(own))
+            return jnp.where(factor.observed[:, None], basis, 0), triangle, own.T @ weights
+
+        basis, *rest = jax.lax.map(one, (factors, columns, trend_weights))
+        return cls(in_groups(basis, width), *rest)
+
+
+def average_information(operator: Operator, factors: Vecchia, directions: Directions) -> Array:
+    """``V' P V / 2``, where ``P`` is ``C^-1`` less the trend.
+
+    It is the mean of the observed and the expected information, and needs no trace.
+    """
+    solutions = solve_groups(operator, factors, directions.basis, INFORMATION_TOLERANCE)
+    return information_from(directions, [solution[0] for solution in solutions])
+
+
+@staged
+def information_from(directions: Directions, solutions: list[Array]) -> Array:
+    """``average_information`` after its solves."""
+    basis, triangle, explained = directions
+    inner = joined(basis, triangle.shape[1]).mT @ joined(solutions, triangle.shape[1])
+    gram = triangle.mT @ (inner + inner.mT) @ triangle / 2
+    return jnp.sum(gram - explained @ explained.mT, axis=0) / 2

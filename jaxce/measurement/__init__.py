@@ -1,0 +1,1 @@
+"""What was measured where, with what noise and what trend."""

@@ -1,0 +1,1 @@
+"""Covariance matrices on a grid."""

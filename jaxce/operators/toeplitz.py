@@ -1,0 +1,76 @@
+"""The covariance matrix of the grid's own cells."""
+
+import math
+
+import equinox as eqx
+from jax import Array
+
+from jaxce.arrays import float_dtype, rfftn
+from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import Terms, is_stationary
+from jaxce.embedding.base import (
+    Embedding,
+    at_grid_lags,
+    fold,
+    lag_table,
+    lags_within,
+)
+from jaxce.embedding.circulant import Circulant
+from jaxce.embedding.standard import Standard
+from jaxce.grid import Grid
+from jaxce.operators.convolution import by_field, convolved, lag_places, look_up
+from jaxce.operators.modulated import Modulated, Superposed
+
+
+class Toeplitz(eqx.Module):
+    """A stationary covariance matrix on a grid, for products and for single entries.
+
+    Attributes:
+        table: The covariance at every lag of the grid, with lag 0 in the middle.
+        eigenvalues: Those of a circulant that contains the matrix. They may be negative.
+    """
+
+    table: Array
+    eigenvalues: Array
+    grid: Grid = eqx.field(static=True)
+    torus: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def exact(cls, cov: Covariance, grid: Grid) -> "Toeplitz":
+        """The covariance as written. No embedding has to be positive definite for this."""
+        torus = Standard(2.0).torus(grid)
+        lags = lags_within([size - 1 for size in grid.shape], grid)
+        base = fold(lag_table(cov, grid, lags), lags, torus)
+        return cls(at_grid_lags(base, grid), rfftn(base, torus).real, grid, torus)
+
+    @classmethod
+    def within(cls, circulant: Circulant, grid: Grid) -> "Toeplitz":
+        """The grid's block of a circulant."""
+        table = at_grid_lags(circulant.base, grid)
+        return cls(table, circulant.eigenvalues, grid, circulant.shape)
+
+    def matvec(self, columns: Array) -> Array:
+        """The product with columns of shape ``(cells, count)``."""
+        return by_field(self.convolve, columns, self.grid, math.prod(self.torus))
+
+    def convolve(self, field: Array) -> Array:
+        """The product with one field."""
+        return convolved(field, self.eigenvalues, self.torus)
+
+    def block(self, cells: Array) -> Array:
+        """The matrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
+        return look_up(self.table, lag_places(cells, self.grid))
+
+
+def grid_operator(
+    cov: Covariance, grid: Grid, embedding: Embedding | None = None
+) -> Toeplitz | Superposed:
+    """The grid's covariance matrix: as written, or as this embedding has it."""
+    if not is_stationary(cov):
+        terms = Terms.of(cov)
+        varying = [Modulated.of(term, grid, embedding) for term in terms.varying]
+        rest = [grid_operator(terms.stationary, grid, embedding)] if terms.stationary else []
+        return Superposed((*varying, *rest), terms.noise(grid, float_dtype(cov)))
+    if embedding is None:
+        return Toeplitz.exact(cov, grid)
+    return Toeplitz.within(embedding.circulant(cov, grid), grid)

@@ -1,0 +1,211 @@
+"""Which sampler a model gets: a torus where one is valid, and else one that needs none."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import cast, concrete, float_dtype, is_traced, safe_sqrt
+from jaxce.compilation import compiled
+from jaxce.covariance import Covariance, Nugget, Sum
+from jaxce.covariance.base import summands
+from jaxce.covariance.matern import GaussianMixture
+from jaxce.covariance.nonstationary import Terms, is_stationary
+from jaxce.embedding import Circulant, Cutoff, Embedding, choose_embedding, embed
+from jaxce.embedding.choice import Frozen, NoEmbeddingError, default_memory_limit
+from jaxce.embedding.fallback import FirstValid
+from jaxce.embedding.host import HostModel
+from jaxce.embedding.noise import Noise, normal
+from jaxce.embedding.sampler import CirculantSampler
+from jaxce.embedding.search import memory_for
+from jaxce.embedding.separable import SeparableSampler, is_separable
+from jaxce.embedding.standard import Tapered
+from jaxce.grid import Grid
+from jaxce.operators.modulated import ModulatedSampler
+from jaxce.operators.oversampling import settled
+from jaxce.operators.toeplitz import Toeplitz
+from jaxce.solve.preconditioners import find_neighbours
+from jaxce.solve.square_root import RootSampler
+
+REMEMBERED_CELLS = 2**23  # The last two samplers of at most this torus are kept: 134 MB in all.
+# A torus is worth its cost up to about 40 times the grid's cells, or a few million.
+WORTHWHILE_BYTES, WORTHWHILE_BYTES_PER_CELL = 4e8, 4000
+ROOT_NEIGHBOURS = 60  # Smooth fields in 3-D need up to ten times the iterations with 30.
+
+
+class Sampler(Protocol):
+    """A pytree that draws zero-mean fields on a grid."""
+
+    def sample(self, key: Array, num: int) -> Array:
+        """``(num, *grid.shape)``."""
+        ...
+
+
+def valid_circulant(cov: Covariance, grid: Grid, embedding: Embedding | None) -> Circulant:
+    """``embed``, which raises if the result is known to be invalid."""
+    circulant = embed(cov, grid, embedding)
+    valid = concrete(circulant.valid)
+    if valid is not None and not valid:
+        raise ValueError(
+            f"The embedding on a torus of {circulant.shape} is not valid for {concrete(cov)!r} on "
+            f"a grid of {grid.shape}: it has negative eigenvalues, or is too small to be exact. "
+            "Use a larger torus, or the embedding from jaxce.choose_embedding(cov, grid)."
+        )
+    return circulant
+
+
+def prior_sampler(
+    cov: Covariance,
+    grid: Grid,
+    embedding: Embedding | None,
+    noise: Noise = "single",
+    *,
+    memory_limit: float | None = None,
+    approximate: bool = False,
+) -> Sampler:
+    """The sampler of the model as written, or as this embedding has it."""
+    if not is_stationary(cov):
+        limits: dict[str, Any] = {"memory_limit": memory_limit, "approximate": approximate}
+        rest = functools.partial(prior_sampler, embedding=embedding, noise=noise, **limits)
+        return nonstationary_sampler(cov, grid, embedding, noise, rest)
+    chosen = embedding is None
+    if embedding is None:
+        embedding = choose_embedding(cov, grid, memory_limit=memory_limit, approximate=approximate)
+    if is_traced(cov):
+        return make_sampler(valid_circulant(cov, grid, embedding), grid, noise)
+    small = math.prod(embedding.torus(grid)) <= REMEMBERED_CELLS
+    make = remembered_sampler if small else concrete_sampler
+    return make(Frozen.of(cov), grid, embedding, noise, float_dtype(cov), chosen)
+
+
+def concrete_sampler(
+    frozen: Frozen, grid: Grid, embedding: Embedding, noise: Noise, dtype: np.dtype, chosen: bool
+) -> Sampler:
+    """The sampler for known parameters. It is made at once, also while ``jit`` is tracing."""
+    with jax.core.eval_context():
+        if chosen and isinstance(embedding, Tapered | Cutoff):
+            amplitude = HostModel(frozen.model(), grid).amplitude(embedding, dtype)
+            return CirculantSampler(jax.device_put(amplitude), grid, noise)
+        cov = jax.tree.map(lambda leaf: leaf.astype(dtype), frozen.model())
+        return make_sampler(valid_circulant(cov, grid, embedding), grid, noise)
+
+
+make_sampler = eqx.filter_jit(CirculantSampler.of)
+make_modulated = compiled(ModulatedSampler.of)
+remembered_sampler = functools.lru_cache(maxsize=2)(concrete_sampler)
+
+
+def exact_sampler(cov: Covariance, grid: Grid) -> Sampler:
+    """The sampler of the model as written, also where no torus of a reasonable size is valid."""
+    if not is_stationary(cov):
+        return nonstationary_sampler(cov, grid, None, "single", exact_sampler)
+    limit = max(WORTHWHILE_BYTES, WORTHWHILE_BYTES_PER_CELL * grid.size)
+    limit = min(limit, default_memory_limit(grid))
+    if concrete(cov) is not None:
+        try:
+            return prior_sampler(cov, grid, None, memory_limit=limit)
+        except NoEmbeddingError:
+            return without_torus(cov, grid, neighbours_for(cov, grid))
+    if memory_for(FirstValid().torus(grid), grid) > limit:
+        return without_torus(cov, grid, neighbours_for(cov, grid))
+    return Either.of(cast(cov, float_dtype(cov)), grid, neighbours_for(cov, grid))
+
+
+def nonstationary_sampler(
+    cov: Covariance,
+    grid: Grid,
+    embedding: Embedding | None,
+    noise: Noise,
+    stationary_sampler: Callable[[Covariance, Grid], Sampler],
+) -> Sampler:
+    """Each term of the sum is drawn on its own."""
+    terms, dtype = Terms.of(settled(cov, grid, embedding)), float_dtype(cov)
+    parts: list[Sampler] = [
+        make_modulated(cast(term, dtype), grid, embedding, noise) for term in terms.varying
+    ]
+    if terms.stationary:
+        parts.append(stationary_sampler(terms.stationary, grid))
+    if terms.white:
+        parts.append(White(safe_sqrt(terms.noise(grid, dtype)), grid))
+    return Independent(tuple(parts))
+
+
+def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:
+    """The complete grid's neighbours, if some term needs the iterative sampler."""
+    if all(isinstance(term, Nugget) or is_separable(term, grid) for term in summands(cov)):
+        return None
+    return find_neighbours(grid, cov=cov, count=ROOT_NEIGHBOURS).table
+
+
+@eqx.filter_jit
+def without_torus(cov: Covariance, grid: Grid, neighbours: Array | None) -> Sampler:
+    """Separable terms are drawn directly. The rest go together, since a nugget eases a solve."""
+    dtype = float_dtype(cov)
+    parts: list[Sampler] = []
+    rest: list[Covariance] = []
+    for term in summands(cast(cov, dtype)):
+        if isinstance(term, GaussianMixture) and is_separable(term, grid):
+            parts.append(SeparableSampler.of(term, grid))
+        elif isinstance(term, Nugget) and neighbours is None:
+            parts.append(White(safe_sqrt(term.variance), grid))
+        else:
+            rest.append(term)
+    if neighbours is not None:
+        # A nugget far below the solver's tolerance keeps a singular matrix clear of round-off.
+        variance = Sum.of(*rest).table([np.zeros(1, int)] * grid.ndim, grid.spacing).sum()
+        jitter = Nugget(variance * (1e-8 if dtype == np.float64 else 2e-5))
+        operator = Toeplitz.exact(Sum.of(*rest, jitter), grid)
+        parts.append(RootSampler.of(operator, neighbours, grid.shape))
+    return Independent(tuple(parts))
+
+
+class White(eqx.Module):
+    """A nugget's draws."""
+
+    sd: Array
+    grid: Grid = eqx.field(static=True)
+
+    def sample(self, key: Array, num: int) -> Array:
+        return self.sd * normal(key, (num, *self.grid.shape), self.sd.dtype)
+
+
+class Independent(eqx.Module):
+    """The sum of independent draws."""
+
+    parts: tuple[Sampler, ...]
+
+    def sample(self, key: Array, num: int) -> Array:
+        keys = jax.random.split(key, len(self.parts))
+        first, *others = (part.sample(keys[i], num) for i, part in enumerate(self.parts))
+        return sum(others, first)
+
+
+class Either(eqx.Module):
+    """For traced parameters: the default torus if it turns out to be valid, and else none."""
+
+    valid: Array
+    on_torus: Sampler
+    otherwise: Sampler
+
+    @classmethod
+    def of(cls, cov: Covariance, grid: Grid, neighbours: Array | None) -> "Either":
+        """Only the sampler that will be used is prepared. The other holds no NaN to spread."""
+        circulant = embed(cov, grid, FirstValid())
+        usable = Circulant(circulant.eigenvalues, jnp.asarray(True), circulant.shape)
+        prepare = functools.partial(without_torus, cov, grid, neighbours)
+        unused = jax.tree.map(jnp.ones_like, jax.eval_shape(prepare))
+        otherwise = jax.lax.cond(circulant.valid, lambda: unused, prepare)
+        return cls(circulant.valid, make_sampler(usable, grid), otherwise)
+
+    def sample(self, key: Array, num: int) -> Array:
+        return jax.lax.cond(
+            self.valid,
+            lambda: self.on_torus.sample(key, num),
+            lambda: self.otherwise.sample(key, num),
+        )

@@ -1,0 +1,112 @@
+"""Unconditional simulation."""
+
+import operator
+from typing import get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import cast, float_dtype
+from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import Nonstationary, is_stationary
+from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding.choice import check_model
+from jaxce.embedding.fallback import FirstValid
+from jaxce.embedding.noise import Noise
+from jaxce.grid import Grid
+from jaxce.operators.modulated import coloured
+from jaxce.sampling.samplers import Sampler, prior_sampler, valid_circulant
+
+
+def checked_count(num: int | None, name: str = "num", least: int = 1) -> int:
+    """A number of draws; None stands for one."""
+    try:
+        count = 1 if num is None else operator.index(num)
+    except TypeError:
+        count = least - 1
+    if count < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {num!r}.")
+    return count
+
+
+@eqx.filter_jit
+def draw(sampler: Sampler, key: Array, num: int | None) -> Array:
+    """``num`` fields, or one without a leading axis."""
+    return sampler.sample(key, 1)[0] if num is None else sampler.sample(key, num)
+
+
+def simulate(
+    key: Array,
+    cov: Covariance,
+    grid: Grid,
+    num: int | None = None,
+    *,
+    embedding: Embedding | None = None,
+    noise: Noise = "single",
+    memory_limit: float | None = None,
+    approximate: bool = False,
+) -> Array:
+    """Zero-mean Gaussian fields with exactly this covariance, differentiable in its parameters.
+
+    Each pair of fields is the real and the imaginary part of ``FFT(sqrt(eigenvalues / cells) *
+    complex noise)``, cut to the grid; a single field takes a real transform. Memory beyond the
+    result does not grow with ``num``.
+
+    Args:
+        num: The result has shape ``(num, *grid.shape)``; without it, ``grid.shape``.
+        embedding: By default ``choose_embedding(cov, grid)``, which also explains
+            ``memory_limit`` and ``approximate``.
+        noise: The white noise is drawn in "single" precision, which changes covariances by about
+            1e-7 of the variance. "double" draws it in the field's own precision, and is slower.
+
+    Raises:
+        ValueError: If the embedding is invalid. With traced parameters the fields are NaN instead.
+
+    Example:
+        >>> cov, grid = jaxce.Exponential(1.0, range=32.0), jaxce.Grid((32, 32))
+        >>> simulate(jax.random.key(0), cov, grid, num=3).shape
+        (3, 32, 32)
+    """
+    check_model(cov, grid, embedding)
+    if noise not in get_args(Noise):
+        raise ValueError(f"noise is 'single' or 'double', not {noise!r}.")
+    count = None if num is None else checked_count(num)
+    sampler = prior_sampler(
+        cov, grid, embedding, noise, memory_limit=memory_limit, approximate=approximate
+    )
+    return draw(sampler, key, count)
+
+
+def field_from_noise(
+    noise: ArrayLike, cov: Covariance, grid: Grid, *, embedding: Embedding | None = None
+) -> Array:
+    """The linear map from white noise on a torus to a field on the grid: ``C^(1/2) noise``, cut.
+
+    Use it as a non-centred field inside another JAX model. It is differentiable in the noise and
+    in the parameters, and gives NaN for traced parameters whose embedding is invalid.
+
+    Args:
+        noise: Standard normal values of shape ``(..., *torus)``; ``embedding.torus(grid)`` gives
+            that shape. The result has shape ``(..., *grid.shape)``.
+        embedding: By default an exact one on the torus that the noise's shape implies; for a
+            ``Nonstationary``, the wrapped one.
+
+    Example:
+        >>> noise = jax.random.normal(jax.random.key(0), (5, 48, 48))
+        >>> field_from_noise(noise, jaxce.Exponential(1.0, 4.0), jaxce.Grid((16, 16))).shape
+        (5, 16, 16)
+    """
+    check_model(cov, grid, embedding)
+    noise = jnp.asarray(noise)
+    if noise.ndim < grid.ndim:
+        raise ValueError(f"The noise has shape {noise.shape}, but the grid has {grid.ndim} axes.")
+    if isinstance(cov, Nonstationary):
+        embedding = embedding or Wrapped(shape=noise.shape[-grid.ndim :])
+        return coloured(noise, cast(cov, float_dtype((cov, noise))), grid, embedding)
+    if not is_stationary(cov):
+        raise ValueError("Each term of a sum with a Nonstationary needs a noise of its own.")
+    embedding = embedding or FirstValid(shape=noise.shape[-grid.ndim :])
+    field = valid_circulant(cast(cov, float_dtype((cov, noise))), grid, embedding).color(noise)
+    return field[(..., *(slice(size) for size in grid.shape))]

@@ -1,0 +1,191 @@
+"""The user's data and options, checked, and on the lattice."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxce.covariance import Covariance
+from jaxce.grid import Grid
+from jaxce.io.limits import check_size
+from jaxce.measurement.observations import (
+    Observations,
+    Trend,
+    check_design,
+    design_matrix,
+    named_covariates,
+    observe_stack,
+    trend_terms,
+)
+from jaxce.workflow.data.geometry import Geometry, locate
+from jaxce.workflow.data.transforms import transformed
+
+BYTES_PER_CELL = 1500
+
+
+class ConvergenceWarning(UserWarning):
+    """An estimator stopped before it met its stopping rule."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a fit or a fill works on. Arrays have the shape ``(scenes, *grid.shape)``.
+
+    Attributes:
+        values: On the transformed scale, with NaN at gaps and at excluded cells.
+        excluded: The cells that are neither data nor to be filled.
+        trend: The name of a polynomial, covariates by name, or None beside a known mean.
+        mean: The known mean; 0 beside a trend.
+    """
+
+    geometry: Geometry
+    values: np.ndarray
+    excluded: np.ndarray
+    trend: str | dict[str, np.ndarray] | None
+    mean: np.ndarray
+    transform: str | None
+
+    @property
+    def grid(self) -> Grid:
+        """The lattice."""
+        return self.geometry.grid
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Where there are data."""
+        return ~np.isnan(self.values)
+
+    @property
+    def trend_name(self) -> str:
+        """The polynomial's name, "covariates" or "known"."""
+        return "covariates" if isinstance(self.trend, dict) else self.trend or "known"
+
+    def terms(self) -> dict[str, np.ndarray]:
+        """The trend's terms by coefficient name."""
+        if isinstance(self.trend, dict):
+            terms = {"mean": np.ones(())} | self.trend
+        else:
+            terms = trend_terms(self.trend, self.grid)
+        return {name: np.broadcast_to(term, self.values.shape) for name, term in terms.items()}
+
+    def with_trend(self, trend: str) -> "Problem":
+        """The same with a polynomial trend."""
+        return replace(self, trend=trend)
+
+    def usable(self) -> np.ndarray:
+        """The numbers of the scenes whose data determine their trend. There is at least one."""
+        terms, usable, problems = self.terms(), [], []
+        for scene, observed in enumerate(self.observed):
+            own = {name: term[scene] for name, term in terms.items()}
+            try:
+                check_design(design_matrix(own, self.grid, np.dtype(float)), list(own), observed)
+                usable.append(scene)
+            except ValueError as problem:
+                problems.append(problem)
+        if not usable:
+            raise problems[0]
+        return np.array(usable)
+
+    def scenes(self) -> tuple[np.ndarray, Observations]:
+        """The usable scenes' values, and the same made ready for the solvers."""
+        usable = self.usable()
+        terms = {name: term[usable] for name, term in self.terms().items()}
+        mean = np.broadcast_to(self.mean, self.values.shape)[usable]
+        return self.values[usable], observe_stack(self.values[usable], self.grid, mean, terms)
+
+
+def pose(
+    data: Any,
+    *,
+    trend: Trend = None,
+    mean: Any = None,
+    spacing: Any = None,
+    mask: Any = None,
+    transform: str | None = None,
+    replicates: str | int | None = None,
+    bytes_per_cell: float = BYTES_PER_CELL,
+) -> Problem:
+    """Check the arguments that the everyday functions share. The default trend is a constant."""
+    if mean is not None and trend is not None:
+        raise ValueError("Give either a trend to estimate or a known mean, not both.")
+    geometry = locate(data, spacing=spacing, stack=replicates)
+    check_size(geometry.values.shape, bytes_per_cell=bytes_per_cell)
+    excluded = np.zeros(geometry.values.shape, bool)
+    if mask is not None:
+        flags = geometry.align(mask, "mask")
+        excluded = (flags != 0) & (flags == flags)
+    # Some programs write a signalling NaN, on which all arithmetic warns.
+    gaps = np.isnan(geometry.values) | excluded
+    values = transformed(np.where(gaps, np.nan, geometry.values), transform)
+    if gaps.all() and mean is None:
+        cause = "the mask covers all of them" if excluded.any() else "every cell is a gap"
+        raise ValueError(f"The data have no observed cells: {cause}.")
+
+    def everywhere(array: Any, name: str) -> np.ndarray:
+        aligned = np.where(excluded, 0.0, geometry.align(array, name))
+        if not np.isfinite(aligned).all():
+            raise ValueError(
+                f"{name} is missing or infinite at {(~np.isfinite(aligned)).sum():,} cell(s). "
+                "Fill it first, or leave those cells out with a mask."
+            )
+        return aligned
+
+    known = np.zeros(())
+    if mean is not None:
+        known = everywhere(mean, "mean") if np.ndim(mean) else np.asarray(mean, float)
+        if not np.isfinite(known).all():
+            raise ValueError(f"mean must be finite, not {mean!r}.")
+    elif trend is None or isinstance(trend, str):
+        trend = trend or "constant"
+        trend_terms(trend, geometry.grid)
+    else:
+        named = covariates(trend, geometry.template.shape)
+        trend = {name: everywhere(values, name) for name, values in named.items()}
+    return Problem(geometry, values, excluded, trend, known, transform)
+
+
+def covariates(trend: Trend, shape: tuple[int, ...]) -> dict[str, Any]:
+    """Covariates by name. A DataArray brings its own."""
+    if isinstance(trend, xr.DataArray):
+        trend = [trend]
+    if isinstance(trend, list | tuple):
+        names = [getattr(each, "name", None) for each in trend]
+        if all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
+            trend = dict(zip(names, trend, strict=True))
+    named = named_covariates(trend, shape)
+    reserved = ("mean", "variance", "range", "smoothness", "nugget", "angle", "power", "decay")
+    return {f"covariate_{n}" if n in reserved else str(n): each for n, each in named.items()}
+
+
+def separate_ranges(cov: Covariance, geometry: Geometry) -> Covariance:
+    """One free range per axis in place of a shared one, if the axes' units differ."""
+    if len(geometry.unit_groups) == 1:
+        return cov
+    families = []
+    for family in cov.families():
+        if getattr(family, "range", 0) is None:
+            family = replace(family, range=(None,) * geometry.grid.ndim)  # type: ignore[call-arg]
+        families.append(family)
+    return cov.rebuilt(iter(families))
+
+
+def seeded(seed: int | None) -> tuple[int, jax.Array]:
+    """The seed, a fresh one for None, and its key."""
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise ValueError(f"seed must be a whole number, at least 0, not {seed!r}.")
+    return int(seed), jax.random.key(seed)
+
+
+def warn_of_unusable(problem: Problem, consequence: str) -> None:
+    """Say which replicates have too few data for their own trend."""
+    unusable = len(problem.values) - len(problem.usable())
+    if unusable:
+        warnings.warn(
+            f"{unusable} of {len(problem.values)} scenes have too few data for their own trend, "
+            f"and {consequence}.",
+            stacklevel=3,
+        )

@@ -1,0 +1,264 @@
+"""Put a table of coordinates and values on its regular grid."""
+
+import math
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxce.io import cf
+from jaxce.io.fields import compact_dates, is_date, is_missing, is_number, to_dates, to_numbers
+from jaxce.io.limits import check_size
+from jaxce.io.options import Options, choose_variable, find_name, listing
+from jaxce.io.table import Table
+from jaxce.workflow.data.lattice import Lattice, complete, gappy_lattice
+
+# These are coordinates only if points would otherwise repeat; they can as well be the value.
+_FURTHER_AXES = {"z", "k", "depth", "level", "layer", "height", "altitude", "zlev", "t"}
+_ROW_LABELS = {"", "id", "index", "fid", "objectid", "unnamed: 0"}
+
+
+@dataclass(frozen=True)
+class _Axis:
+    name: str
+    unit: str
+    levels: np.ndarray  # the distinct coordinates, ascending
+    level_of_row: np.ndarray
+
+
+def points_to_grid(table: Table, options: Options) -> xr.DataArray:
+    """The grid of a table with one row for each point. Absent points are gaps."""
+    rows = np.flatnonzero((table.fields != "").any(axis=1))
+    names, units = _names_and_units(table)
+    if options.coords is None:
+        columns = _guess_coordinates(table, rows, names, options.variable)
+    else:
+        columns = [_column(name, table, names, "--coords") for name in options.coords]
+    if options.variable is None:
+        candidates = [
+            name
+            for column, name in enumerate(names)
+            if column not in columns
+            and name.lower() not in _ROW_LABELS
+            and any(map(is_number, table.fields[:, column]))
+        ]
+        value = choose_variable(None, names, candidates)
+    else:
+        value = _column(options.variable, table, names, "--variable")
+    if len({*columns, value}) <= len(columns):
+        raise ValueError("--coords and --variable must name different columns.")
+    if table.short_line is not None:
+        warnings.warn(
+            f"Line {table.short_line} is short of fields; its last ones were read as gaps.",
+            stacklevel=2,
+        )
+    values = table.numbers(rows, value)
+    attrs = {"units": units[value]} if units[value] else {}
+    if not columns:
+        return xr.DataArray(table.numbers(slice(None), value), name=names[value], attrs=attrs)
+    axes = []
+    for place, column in enumerate(columns):
+        name = names[column].lower() if cf.is_axis_name(names[column]) else names[column]
+        if options.coords and options.coords[place].lower() == name.lower():
+            name = options.coords[place]
+        name = name if table.names and name else f"dim_{place}"
+        axes.append(_axis(table, rows, column, name, units[column], options))
+    data = _scatter(_join_calendar(axes), values, table.lines[rows], options)
+    return cf.declare_degrees(
+        data.rename(names[value] if table.names else None).assign_attrs(attrs)
+    )
+
+
+def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
+    """Names without the units that follow them in brackets. Unnamed columns are numbered."""
+    width = table.fields.shape[1]
+    names = list(table.names or [str(column + 1) for column in range(width)])
+    units = list(table.units or [""] * width)
+    for column, name in enumerate(names):
+        if parts := re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]", name):
+            names[column], units[column] = parts[1], parts[2]
+    return names, units
+
+
+def _column(wanted: str, table: Table, names: list[str], flag: str) -> int:
+    for spellings in table.names or [], names:
+        if (column := find_name(wanted, spellings)) is not None:
+            return column
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    raise ValueError(f"It has no single column {wanted!r}; {flag} takes: {listing(names)}.")
+
+
+def _guess_coordinates(
+    table: Table, rows: np.ndarray, names: list[str], variable: str | None
+) -> list[int]:
+    """The coordinate columns by their names, in the order time, depth, y, x."""
+    fields = table.fields[rows]
+    value = None if variable is None else _column(variable, table, names, "--variable")
+    usable = [
+        column
+        for column, name in enumerate(names)
+        if column != value
+        and name.lower() not in _ROW_LABELS
+        and any(is_number(field) or is_date(field) for field in fields[:, column])
+    ]
+    dated = [column for column in usable if is_date(fields[0, column])]
+    further = [column for column in usable if names[column].lower() in _FURTHER_AXES]
+    columns = [
+        column
+        for column in usable
+        if column in dated or (cf.is_axis_name(names[column]) and column not in further)
+    ]
+    room = len(usable) - (value is None)
+    if len(columns) > room and [names[column].lower() for column in columns] == ["x", "y"]:
+        columns = columns[:1]
+
+    def distinct(chosen: list[int]) -> int:
+        return len(pd.DataFrame(fields[:, chosen]).drop_duplicates()) if chosen else 1
+
+    for column in further:
+        # A measured value also tells repeated points apart, but leaves the grid nearly empty.
+        if len(columns) < room and distinct(columns) <= len(rows) * 0.75:
+            columns.append(column)
+    if not columns and room == 1:
+        # An unknown name is taken for a coordinate only if its column counts steadily.
+        steps = np.diff(table.numbers(rows, usable[0]))
+        if len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], atol=0):
+            columns = usable[:1]
+    if not columns and room == 0:
+        return []
+    if len(columns) > room:
+        raise ValueError(
+            f"None of its columns ({listing(names)}) holds numbers besides the coordinates; if "
+            "one of those is the value, name it with --variable."
+        )
+    counts = [distinct([column]) for column in columns]
+    redundant = len(columns) > 2 and any(
+        counts[one] > 1 and counts[one] == counts[other] == distinct([columns[one], columns[other]])
+        for one in range(len(columns))
+        for other in range(one)
+        if counts[one] < len(rows)
+    )
+    if not columns or redundant:
+        raise ValueError(
+            f"It is not clear which of its columns ({listing(names)}) are coordinates; name them "
+            "with --coords, or pass --coords none for a matrix."
+        )
+
+    def rank(column: int) -> int:
+        name = names[column].lower()
+        if column in dated or cf.is_time_name(name):
+            return 0
+        if column in further:
+            return 1
+        return 3 if cf.direction_of_name(name) == "x" or name.startswith(("col", "j")) else 2
+
+    return sorted(columns, key=rank)
+
+
+def _axis(
+    table: Table, rows: np.ndarray, column: int, name: str, unit: str, options: Options
+) -> _Axis:
+    codes, distinct = pd.factorize(table.fields[rows, column])
+    texts = distinct.tolist()
+    lines = table.lines[rows][np.unique(codes, return_index=True)[1]].tolist()
+    for text, line in zip(texts, lines, strict=True):
+        if is_missing(text) or text.lower().endswith("inf"):
+            raise ValueError(f"Line {line} has no value for the coordinate {name!r}.")
+    if any(map(is_date, texts)):
+        return _Axis(name, "", *_levels(to_dates(texts, lines, options.day_first), codes))
+    values = to_numbers(texts, lines, table.decimal)
+    if cf.angle_of_name(name) == "longitude":
+        values = _across_date_line(values)
+    if np.all(values == np.round(values)) and np.abs(values).max() < 2**53:
+        values = values.astype(np.int64)
+        dates = compact_dates(values.astype(str).tolist(), cf.is_time_name(name))
+        if dates is not None and not cf.direction_of_name(name):
+            values, unit = dates, ""
+    return _Axis(name, unit, *_levels(values, codes))
+
+
+def _levels(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    levels, inverse = np.unique(values, return_inverse=True)
+    if levels.dtype.kind == "f":
+        # 0.3 and 0.30000000000000004 are one coordinate.
+        new = np.concatenate([[True], np.diff(levels) > 1e-13 * np.abs(levels).max()])
+        levels, inverse = levels[new], (np.cumsum(new) - 1)[inverse]
+    return levels, inverse[codes]
+
+
+def _across_date_line(longitudes: np.ndarray) -> np.ndarray:
+    """Longitudes that run on past the seam, if most of the globe lies between their two ends."""
+    ordered = np.sort(longitudes)
+    gaps = np.diff(ordered)
+    if len(gaps) and gaps.max() > 180 and np.ptp(ordered) < 360:
+        return np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360, longitudes)
+    return longitudes
+
+
+def _join_calendar(axes: list[_Axis]) -> list[_Axis]:
+    """Columns for the year, the month and perhaps the day and hour are one axis of time."""
+    parts = {
+        axis.name.lower(): axis.levels[axis.level_of_row]
+        for axis in axes
+        if axis.name.lower() in ("year", "month", "day", "hour")
+    }
+    if not {"year", "month"} <= set(parts):
+        return axes
+    dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce")
+    if dates.hasnans:
+        raise ValueError(f"Its columns {listing(list(parts))} do not all make dates.")
+    time = _Axis("time", "", *np.unique(dates.to_numpy(), return_inverse=True))
+    return [time, *(axis for axis in axes if axis.name.lower() not in parts)]
+
+
+def _scatter(
+    axes: list[_Axis], values: np.ndarray, lines: np.ndarray, options: Options
+) -> xr.DataArray:
+    points = pd.DataFrame({place: axis.level_of_row for place, axis in enumerate(axes)})
+    if (repeated := points.duplicated().to_numpy()).any():
+        second = repeated.argmax()
+        first = (points == points.iloc[second]).all(axis=1).to_numpy().argmax()
+        raise ValueError(
+            f"Lines {lines[first]} and {lines[second]} repeat one point of "
+            f"({listing([axis.name for axis in axes])}); remove or average repeats, or name a "
+            "further coordinate with --coords."
+        )
+    lattices = [_lattice(axis) for axis in axes]
+    shape = [lattice.size for lattice in lattices]
+    check_size(shape, max_cells=options.max_cells)
+    sparse = len(values) < 0.02 * math.prod(shape)
+    if sparse and sum(len(axis.levels) > 0.75 * len(values) for axis in axes) > 1:
+        # Any rounded coordinates lie on the lattice of their last digit.
+        raise ValueError(
+            "Its points are scattered, not on a regular grid: hardly any share a row or a column; "
+            "average them into cells first."
+        )
+    grid = np.full(shape, np.nan)
+    pairs = list(zip(axes, lattices, strict=True))
+    grid[tuple(lattice.index[axis.level_of_row] for axis, lattice in pairs)] = values
+    if sparse:
+        warnings.warn(
+            f"The {len(values):,} points fill under 2% of the grid of shape {grid.shape} that "
+            "their coordinates imply; check that they are gridded, not scattered.",
+            stacklevel=2,
+        )
+    coords = [
+        (axis.name, complete(axis.levels, lattice), {"units": axis.unit} if axis.unit else {})
+        for axis, lattice in pairs
+    ]
+    return xr.DataArray(grid, coords=coords)
+
+
+def _lattice(axis: _Axis) -> Lattice:
+    lattice = gappy_lattice(axis.levels, axis.name, np.bincount(axis.level_of_row))
+    if lattice.error > 0.001:
+        warnings.warn(
+            f"The coordinates of {axis.name!r} are up to {lattice.error:.1%} of a step off a "
+            "regular grid, which was put down to rounding.",
+            stacklevel=2,
+        )
+    return lattice

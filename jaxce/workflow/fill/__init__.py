@@ -1,0 +1,1 @@
+"""Maps from a posed problem and a covariance."""

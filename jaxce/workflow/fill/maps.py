@@ -1,0 +1,177 @@
+"""The filled map, its standard deviations and draws."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jax.sharding import Mesh
+
+from jaxce.compilation import backstage, everyday, rehearse, setting
+from jaxce.conditioning.kriging import batch_width, condition
+from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import is_stationary
+from jaxce.devices import flat_mesh
+from jaxce.embedding import Embedding
+from jaxce.embedding.choice import check_model
+from jaxce.io.limits import check_size
+from jaxce.sampling.simulation import checked_count
+from jaxce.version import __version__
+from jaxce.workflow.data.problem import Problem, seeded, warn_of_unusable
+from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.fit.screening import Screened, Surroundings, neighbour_count
+from jaxce.workflow.report.progress import Progress
+
+TOLERANCE = 1e-6
+
+_following: ContextVar[dict[str, Any] | None] = ContextVar("following", default=None)
+
+
+class Maps(NamedTuple):
+    """On the transformed scale, ``(scenes, *grid.shape)``; draws have one more first axis."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    draws: np.ndarray
+
+
+def check_fill_options(problem: Problem, draws: int, sd_error: float) -> None:
+    """Refuse bad options before any long work."""
+    checked_count(draws, "draws", 0)
+    if not 0 < sd_error < 1:
+        raise ValueError(f"sd_error is a fraction between 0 and 1, not {sd_error!r}.")
+    check_size(problem.values.shape, bytes_per_cell=24 * draws + 1)
+
+
+def conditional_maps(
+    problem: Problem,
+    cov: Covariance,
+    seed: int,
+    progress: Progress,
+    *,
+    draws: int = 0,
+    denoise: bool = False,
+    sd_error: float = 0.07,
+    embedding: Embedding | None = None,
+    surroundings: Surroundings | None = None,
+    mesh: Mesh | None = None,
+) -> Maps:
+    """Condition each scene, with its own trend. A solve that fails raises."""
+    shape, grid = problem.values.shape, problem.grid
+    check_model(cov, grid, embedding)
+    maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
+    devices = flat_mesh(mesh, math.ceil(max(draws, 1) / batch_width(grid.size)))
+    for number, scene in enumerate(problem.usable()):
+        values, trend = problem.values[scene], problem.trend
+        if not denoise and (np.isfinite(values) | problem.excluded[scene]).all():
+            maps.mean[scene], maps.sd[scene], maps.draws[:, scene] = values, 0, values
+            continue
+        progress.stage("Kriging")
+        neighbours: Any = neighbour_count(grid)
+        if surroundings is not None:
+            neighbours = jax.tree.map(lambda x, n=number: np.asarray(x)[n], surroundings.neighbours)
+        conditional = condition(
+            cov,
+            grid,
+            values,
+            np.broadcast_to(problem.mean, shape)[scene],
+            trend={n: v[scene] for n, v in trend.items()} if isinstance(trend, dict) else trend,
+            embedding=embedding,
+            denoise=denoise,
+            tolerance=TOLERANCE,
+            neighbours=neighbours,
+        )
+        if not conditional.info.converged:
+            raise RuntimeError(
+                f"The solver did not converge: residual {float(conditional.info.residual):.1g} "
+                f"after {int(conditional.info.iterations)} iterations. The matrix of {cov!r} is "
+                "nearly singular; add a small Nugget."
+            )
+        # Seeds are spawned on the host, which spares compiling JAX's key splitting.
+        seeds = np.random.default_rng([seed, scene]).integers(2**63, size=2)
+        sd_key, draw_key = map(jax.random.key, seeds.tolist())
+        progress.stage("Standard deviations")
+        maps.mean[scene], maps.sd[scene] = conditional.mean, conditional.sd(sd_key, error=sd_error)
+        if draws:
+            progress.stage("Conditional draws")
+            maps.draws[:, scene] = conditional.sample(draw_key, draws, mesh=devices)
+        if np.isnan(maps.sd[scene]).any() or np.isnan(maps.draws[:, scene]).any():
+            raise RuntimeError(
+                f"The solver did not converge on a draw. The matrix of {cov!r} is nearly "
+                "singular; add a small Nugget."
+            )
+    return maps
+
+
+@contextlib.contextmanager
+def fill_follows(draws: int, denoise: bool) -> Iterator[None]:
+    """Tell a fit inside this block that it will be filled, so that it can prepare for that."""
+    with setting(_following, {"draws": draws, "denoise": denoise}), backstage():
+        yield
+
+
+def rehearse_fill(problem: Problem, model: Screened, embedding: Embedding | None) -> None:
+    """Have the programs of a fill that is to follow compiled in the background."""
+    options, cov = _following.get(), model.covariance
+    if options is not None and is_stationary(cov):
+        options = options | {"embedding": embedding, "surroundings": model.surroundings}
+        rehearse(
+            lambda: conditional_maps(problem, cov, 0, Progress(False), **options),
+            (options["draws"], options["denoise"], model.task),
+        )
+
+
+def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, Any]) -> xr.Dataset:
+    """The maps on the data's own scale, in the input's layout."""
+    transform, geometry, observed = (
+        TRANSFORMS[problem.transform],
+        problem.geometry,
+        problem.observed,
+    )
+    filled, sd = transform.moments(maps.mean, maps.sd)
+    draws = transform.inverse(maps.draws)
+    if not denoise:
+        filled, draws = (np.where(observed, geometry.values, each) for each in (filled, draws))
+        sd = np.where(observed, 0.0, sd)
+    original = geometry.template.attrs
+    subject = original.get("long_name") or geometry.template.name or "values"
+
+    def labelled(array: np.ndarray, what: str, leading: tuple[str, ...] = ()) -> xr.DataArray:
+        result = geometry.wrap(np.where(problem.excluded, np.nan, array), leading)
+        return result.assign_attrs(long_name=f"{subject}, {what}")
+
+    def described(array: xr.DataArray, *kept: str) -> xr.DataArray:
+        names = ("long_name", "grid_mapping", *kept)
+        array.attrs = {name: value for name, value in array.attrs.items() if name in names}
+        return array
+
+    variables = {
+        "filled": labelled(filled, "denoised" if denoise else "filled"),
+        "sd": described(labelled(sd, "standard deviation"), "units"),
+        "observed": described(geometry.wrap(observed).assign_attrs(long_name="observed cells")),
+    }
+    if len(draws):
+        variables["draws"] = labelled(draws, "conditional draws", ("draw",))
+    return xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
+
+
+def fill_problem(
+    problem: Problem, cov: Covariance, *, seed: int | None, progress: bool, **options: Any
+) -> xr.Dataset:
+    """The result of ``fill`` for a known covariance. The options are ``conditional_maps``'s."""
+    with everyday(problem.values.size), Progress(progress) as shown:
+        seed = seeded(seed)[0]
+        warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
+        maps = conditional_maps(problem, cov, seed, shown, **options)
+    attrs = {
+        "jaxce_covariance": repr(cov),
+        "jaxce_range_units": ", ".join(problem.geometry.units),
+        "jaxce_trend": problem.trend_name,
+        "jaxce_transform": problem.transform or "none",
+        "jaxce_seed": seed,
+    }
+    return as_dataset(problem, maps, options.get("denoise", False), attrs)

@@ -1,0 +1,86 @@
+"""From what an estimator found to the result that the user gets."""
+
+import jax
+import numpy as np
+
+from jaxce.embedding import Embedding
+from jaxce.estimate.task import Estimate, Task
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.fit.methods import Outcome, evaluate_only
+from jaxce.workflow.fit.result import Fit, Setting
+from jaxce.workflow.fit.screening import Screened
+from jaxce.workflow.fit.selection import Candidate
+from jaxce.workflow.fit.standard_errors import infer
+
+
+def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
+    """What a fit keeps of its problem."""
+    geometry, trend = problem.geometry, problem.trend
+    return Setting(
+        grid=problem.grid,
+        dims=tuple(map(str, geometry.dims)),
+        units=geometry.units,
+        trend=problem.trend_name,
+        mean=float(problem.mean) if trend is None and problem.mean.ndim == 0 else None,
+        covariates=tuple(trend) if isinstance(trend, dict) else (),
+        transform=problem.transform,
+        replicates=None if geometry.stack is None else str(geometry.stack),
+        embedding=embedding,
+    )
+
+
+def unrestricting(task: Task, estimate: Estimate) -> float:
+    """The ordinary log-likelihood less the restricted one, whose AIC would compare no trends."""
+    mixing = np.linalg.inv(np.asarray(task.scenes.unmixing))
+    return -float(np.linalg.slogdet(2 * np.pi * mixing @ estimate.spread @ mixing.mT)[1].sum()) / 2
+
+
+def assemble(
+    problem: Problem,
+    model: Screened,
+    outcome: Outcome,
+    method: str,
+    seed: int,
+    comparison: list[Candidate],
+) -> Fit:
+    """The result of an estimator's outcome."""
+    task, estimate, usable = model.task, outcome.estimate, problem.usable()
+    columns = np.full((2, len(problem.values), len(problem.terms())), np.nan)
+    columns[:, usable] = estimate.coefficients, np.sqrt(np.diagonal(estimate.spread, 0, 1, 2))
+    columns = columns[:, 0] if problem.geometry.stack is None else columns
+    trend = {name: tuple(columns[..., i]) for i, name in enumerate(problem.terms())}
+    seen = problem.geometry.values[usable][problem.observed[usable]]
+    slope = float(TRANSFORMS[problem.transform].log_slope(seen).sum())
+
+    def likelihood() -> tuple[float, float]:
+        key = jax.random.key(seed % 2**31)
+        known = outcome.likelihood or evaluate_only(task, estimate.x, key).likelihood
+        assert known is not None
+        return known[0] + slope + (unrestricting(task, estimate) if task.restricted else 0), known[
+            1
+        ]
+
+    messages = list(outcome.warnings)
+    if not estimate.converged:
+        messages.append(
+            f"The fit did not converge in {estimate.iterations} iteration(s), so its estimates are "
+            "not the maximum. Allow more with max_iterations=, add a Nugget(), or fix a parameter."
+        )
+    return Fit(
+        task.unknowns.covariance(estimate.x),
+        *infer(task.unknowns, estimate, trend),
+        converged=bool(estimate.converged),
+        method=method,
+        reml=task.restricted,
+        seed=seed,
+        num_observed=len(seen),
+        num_parameters=len(estimate.x) + estimate.coefficients.size,
+        comparison=comparison,
+        warnings=messages,
+        details={"iterations": int(estimate.iterations), **outcome.details},
+        _setting=setting_of(problem, task.embedding),
+        _evaluate=likelihood,
+        _problem=problem,
+        _surroundings=model.surroundings,
+    )

@@ -1,0 +1,143 @@
+"""``fit(regions=...)``: from a fitted stationary model to one with a component per region."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from jaxce.covariance import Covariance, Nonstationary, Sum
+from jaxce.covariance.base import summands
+from jaxce.covariance.nonstationary import (
+    NEEDS_STATIONARITY,
+    is_stationary,
+    is_white,
+    label_weights,
+)
+from jaxce.covariance.parameters import declarations, has_unknowns
+from jaxce.embedding import Embedding, Wrapped
+from jaxce.estimate.composite import sampled_rows
+from jaxce.estimate.unknowns import slots_of
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fit.oversampling import provisional
+from jaxce.workflow.fit.region_labels import label_penalty, propose_labels, window_width
+from jaxce.workflow.fit.screening import Screened, begin, screen
+from jaxce.workflow.fit.selection import CELLS_PER_PARAMETER, JUDGING_ROWS, Candidate, judged
+from jaxce.workflow.report.progress import Progress
+
+SERVING_METHODS = ("scoring", "vecchia", "dense")
+PROPOSED_COUNTS = (2, 3)
+BLEND = 0.75  # of the window that found the regions, which cannot place a border more sharply
+
+
+def checked_regions(
+    regions: Any, cov: Covariance | None, problem: Problem, method: str, embedding: Embedding | None
+) -> np.ndarray | None:
+    """Refuse what a nonstationary fit cannot do. Returns the weights of a given label map."""
+    stationary = cov is None or is_stationary(cov)
+    if regions is None and stationary:
+        return None
+    if method not in SERVING_METHODS:
+        raise ValueError(f"method={method!r} {NEEDS_STATIONARITY}")
+    if not isinstance(embedding, Wrapped | None):
+        raise ValueError(f"{embedding!r} needs a stationary covariance; regions take Wrapped.")
+    if cov is not None and regions is None:
+        for term in summands(cov):
+            if isinstance(term, Nonstationary) and term.weights.shape[1:] == problem.grid.shape:
+                needed = [len(slots_of(component)) for component in term.components]
+                check_observed(term.weights, needed, problem, range(1, len(needed) + 1))
+        return None
+    if not stationary:
+        raise ValueError("Give either regions or a Nonstationary covariance, not both.")
+    if cov is not None and not slots_of(summands(cov)[varying_place(cov)]):
+        raise ValueError(
+            "regions gives each region its own estimates for the covariance's first term, but all "
+            "of that term's parameters are fixed."
+        )
+    if isinstance(regions, str) or np.ndim(regions) == 0:
+        if regions != "auto":
+            raise ValueError(f'regions is a map of labels or "auto", not {regions!r}.')
+        return None
+    labels = aligned_labels(regions, problem)
+    weights = label_weights(labels)
+    least = 3 if cov is None else len(slots_of(summands(cov)[varying_place(cov)]))
+    names = [f"{n} (label {label})" for n, label in enumerate(np.unique(labels), 1)]
+    check_observed(weights, [least] * len(weights), problem, names)
+    return weights
+
+
+def aligned_labels(regions: Any, problem: Problem) -> np.ndarray:
+    """The label map on the grid. A masked cell needs no label, and takes the nearest one."""
+    scenes = problem.geometry.align(regions, "regions")
+    scenes = scenes[problem.usable()]
+    labels, ignored = scenes[0], problem.excluded.all(0)
+    if ((scenes != labels) & (labels == labels)).any():
+        raise ValueError("regions must be the same map for all replicates.")
+    nearest = scipy.ndimage.distance_transform_edt(
+        ignored, return_distances=False, return_indices=True
+    )
+    return labels[tuple(nearest)]
+
+
+def check_observed(weights: np.ndarray, needed: list[int], problem: Problem, names: Any) -> None:
+    """Refuse a region that has no more observed cells than parameters to estimate."""
+    seen = problem.observed[problem.usable()].sum(0)
+    for own, parameters, name in zip(weights, needed, names, strict=True):
+        cells = int(seen[abs(own) > 1e-3 * abs(own).max()].sum())
+        if parameters and cells <= parameters:
+            raise ValueError(
+                f"Region {name} has {cells or 'no'} observed cell(s), too few to estimate its "
+                f"{parameters} parameter(s). Merge it with another, mask it, or fix its parameters."
+            )
+
+
+def varying_place(cov: Covariance) -> int:
+    """The first term of a sum that is no nugget."""
+    return next((place for place, term in enumerate(summands(cov)) if not is_white(term)), 0)
+
+
+def regional(model: Screened, weights: np.ndarray) -> Covariance:
+    """The model with a copy of its first term per region, all free and starting as fitted."""
+    template, families = model.task.unknowns.template, []
+    for free, fitted in zip(template.families(), model.covariance.families(), strict=True):
+        names = [name for name in declarations(free) if has_unknowns(getattr(free, name))]
+        families.append(replace(free, init={name: getattr(fitted, name) for name in names}))
+    terms, place = list(summands(template.rebuilt(iter(families)))), varying_place(template)
+    terms[place] = Nonstationary((terms[place],) * len(weights), weights)
+    return Sum(tuple(terms)) if len(terms) > 1 else terms[0]
+
+
+def with_regions(
+    model: Screened,
+    given: np.ndarray | None,
+    problem: Problem,
+    table: list[Candidate],
+    progress: Progress,
+) -> tuple[Screened, list[Candidate]]:
+    """The model with the given weights, or else the best of it and of the proposed regions."""
+    grid, (values, scenes) = problem.grid, problem.scenes()
+    rows, observed = sampled_rows(model.task, JUDGING_ROWS), np.isfinite(values)
+    table = table or [judged("stationary", problem, model, rows)._replace(chosen=True)]
+    best = next(candidate for candidate in table if candidate.chosen)
+    name, stationary = best.model, model
+    for count in PROPOSED_COUNTS if given is None else [len(given)]:
+        weights = given
+        if weights is None:
+            labels = propose_labels(values, grid, count)
+            sizes = np.bincount(labels.ravel(), observed.sum(0).ravel(), count)
+            if sizes.min() < CELLS_PER_PARAMETER * len(stationary.x):
+                break
+            weights = label_weights(labels, BLEND * window_width(grid))
+        progress.stage(f"Screening {count} regions")
+        cov = provisional(regional(stationary, weights), grid)
+        start = begin(cov, grid, values, scenes, model.task.restricted, model.surroundings)
+        screened = screen(start, progress)
+        candidate = judged(f"{name}, {count} regions", problem, screened, rows)
+        if given is None:
+            penalty = label_penalty(observed, count)
+            candidate = candidate._replace(criterion=candidate.criterion + penalty)
+        table = [*table, candidate]
+        if given is None and not candidate.criterion < best.criterion:
+            break
+        model, best = screened, candidate
+    return model, [each._replace(chosen=each is best) for each in table]

@@ -1,0 +1,238 @@
+"""The result of a fit."""
+
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from jax.sharding import Mesh
+
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding
+from jaxce.grid import Grid
+from jaxce.measurement.observations import Trend
+from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose
+from jaxce.workflow.fill.maps import check_fill_options, fill_problem
+from jaxce.workflow.fit.screening import Surroundings
+from jaxce.workflow.fit.selection import Candidate
+from jaxce.workflow.report.local_parameters import local_maps
+from jaxce.workflow.report.summary import summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Setting(NamedTuple):
+    """What a model needs to be applied to other data.
+
+    Attributes:
+        trend: "constant", "linear", "quadratic", "covariates" or "known".
+        mean: The known mean if it is one number.
+        covariates: Their names.
+        replicates: The name of the dimension that indexed the scenes.
+    """
+
+    grid: Grid
+    dims: tuple[str, ...]
+    units: tuple[str, ...]
+    trend: str
+    mean: float | None
+    covariates: tuple[str, ...]
+    transform: str | None
+    replicates: str | None
+    embedding: Embedding | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model, as ``jaxce.fit`` and ``jaxce.load`` return it.
+
+    Attributes:
+        covariance: The fitted covariance.
+        params: By name, the covariance's parameters and the trend's coefficients. "mean" is the
+            trend at the middle of the grid; with replicates each coefficient is an array.
+        stderr: The standard errors of those that were estimated.
+        mc_error: The Monte Carlo errors of the covariance's.
+        intervals: 95% intervals ``(low, high)`` that respect the parameters' bounds.
+        remarks: Which parameters are at a bound, or are not identified by the data.
+        converged: Whether the estimator met its stopping rule.
+        comparison: The candidates of the automatic model.
+        details: Counts such as "iterations", and for EM the "torus" and the "invalid_steps".
+    """
+
+    covariance: Covariance
+    params: dict[str, Any]
+    stderr: dict[str, Any]
+    mc_error: dict[str, Any]
+    intervals: dict[str, tuple[Any, Any]]
+    remarks: dict[str, str]
+    converged: bool
+    method: str
+    reml: bool
+    seed: int
+    num_observed: int
+    num_parameters: int
+    comparison: list[Candidate]
+    warnings: list[str]
+    details: dict[str, Any]
+    _setting: Setting
+    _evaluate: Callable[[], tuple[float, float]]
+    _problem: Problem | None = None
+    _surroundings: Surroundings | None = None
+
+    @functools.cached_property
+    def _likelihood(self) -> tuple[float, float]:
+        # Methods other than scoring need a further solve for it, which a plain fill can skip.
+        return self._evaluate()
+
+    @property
+    def log_likelihood(self) -> float:
+        """The exact log-likelihood of the observed cells at the estimate, also after REML."""
+        return self._likelihood[0]
+
+    @property
+    def log_likelihood_error(self) -> float:
+        """Its Monte Carlo standard error."""
+        return self._likelihood[1]
+
+    @property
+    def aic(self) -> float:
+        """``-2 log_likelihood + 2 num_parameters``."""
+        return -2 * self.log_likelihood + 2 * self.num_parameters
+
+    @property
+    def bic(self) -> float:
+        """``-2 log_likelihood + log(num_observed) num_parameters``."""
+        return -2 * self.log_likelihood + math.log(max(self.num_observed, 1)) * self.num_parameters
+
+    def __repr__(self) -> str:
+        return f"Fit({self.covariance!r}, method={self.method!r}, converged={self.converged})"
+
+    def summary(self) -> str:
+        """A table of the estimates, with all that the reader should know about them."""
+        return summarise(self, self._setting)
+
+    def fill(
+        self,
+        data: Any = None,
+        *,
+        draws: int = 0,
+        denoise: bool = False,
+        sd_error: float = 0.07,
+        seed: int | None = None,
+        progress: bool = True,
+        mesh: Mesh | None = None,
+        trend: Trend = None,
+        mean: Any = None,
+        spacing: Any = None,
+        mask: Any = None,
+        replicates: str | int | None = None,
+    ) -> xr.Dataset:
+        """Fill the fitted data or, with the same covariance, other ``data``. See ``jaxce.fill``.
+
+        Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask`` and
+        ``replicates`` describe them as in ``jaxce.fit``; all but the mask default to the fit's.
+        The default ``seed`` is the fit's.
+        """
+        described = (trend, mean, spacing, mask, replicates)
+        if data is not None:
+            problem, surroundings = self._pose(data, *described), None
+        elif any(option is not None for option in described):
+            raise ValueError("trend, mean, spacing, mask and replicates need data to describe.")
+        else:
+            problem, surroundings = self._own_problem(), self._surroundings
+        check_fill_options(problem, draws, sd_error)
+        if not self.converged:
+            warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 2)
+        result = fill_problem(
+            problem,
+            self.covariance,
+            draws=draws,
+            denoise=denoise,
+            sd_error=sd_error,
+            progress=progress,
+            embedding=self._setting.embedding,
+            seed=self.seed if seed is None else seed,
+            surroundings=surroundings,
+            mesh=mesh,
+        )
+        return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+
+    def local_params(self) -> xr.Dataset:
+        """Maps of a nonstationary fit: the ``region``, and each parameter that its components have.
+
+        Regions count from 1, and a cell is in that of its largest weight. In a blend a parameter
+        is the components' weighted mean. A range is its geometric mean over all directions.
+        """
+        geometry = None if self._problem is None else self._problem.geometry
+        return local_maps(self.covariance, self._setting.dims, geometry)
+
+    def plot(self, result: xr.Dataset | None = None, *, progress: bool = True) -> "Figure":
+        """The data, the filled map, its sd, a draw, and the empirical and the fitted variogram.
+
+        Args:
+            result: What ``fill`` gave for the fitted data, to save computing it again.
+        """
+        from jaxce.workflow.report.figure import draw_fit
+
+        problem = self._own_problem()
+        result = self.fill(draws=1, progress=progress) if result is None else result
+        return draw_fit(problem, self.covariance, result)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit, without its data, as JSON that ``jaxce.load`` reads."""
+        from jaxce.workflow.fit.storage import save
+
+        save(self, path, overwrite=overwrite)
+
+    def _own_problem(self) -> Problem:
+        if self._problem is None:
+            raise ValueError("A loaded fit holds no data; pass them, as in fit.fill(data).")
+        return self._problem
+
+    def _pose(
+        self, data: Any, trend: Trend, mean: Any, spacing: Any, mask: Any, replicates: Any
+    ) -> Problem:
+        """Other data, if the fit's ranges mean the same on them."""
+        setting = self._setting
+        if trend is None and mean is None:
+            trend, mean = self._inherited_mean()
+        if replicates is None and setting.replicates is not None:
+            dims = getattr(data, "dims", [f"dim_{axis}" for axis in range(np.ndim(data))])
+            stacked = sum(size > 1 for size in np.shape(data)) > setting.grid.ndim
+            replicates = setting.replicates if stacked and setting.replicates in dims else None
+        geometry = locate(data, spacing=spacing, stack=replicates)
+        if geometry.grid.ndim != setting.grid.ndim:
+            raise ValueError(
+                f"The fit has {setting.grid.ndim} axes {setting.dims}, but these data have "
+                f"{geometry.grid.ndim} {geometry.dims}."
+            )
+        if set(geometry.dims) == set(setting.dims) and geometry.dims != setting.dims:
+            raise ValueError(f"The fit's axes are {setting.dims}; transpose the data to match.")
+        if spacing is None and {"cells"} in (set(geometry.units), set(setting.units)):
+            spacing = setting.grid.spacing
+        elif spacing is None and geometry.units != setting.units:
+            raise ValueError(
+                f"The fit's ranges are in {setting.units}, but these data's axes are in "
+                f"{geometry.units}. Pass spacing= in the fit's units."
+            )
+        options = {"spacing": spacing, "mask": mask, "replicates": replicates}
+        return pose(data, trend=trend, mean=mean, transform=setting.transform, **options)
+
+    def _inherited_mean(self) -> tuple[Trend, Any]:
+        """The fit's trend or known mean, for other data."""
+        setting = self._setting
+        if setting.trend == "covariates":
+            names = ", ".join(setting.covariates)
+            raise ValueError(f"The fit has the covariates {names}; pass these data's as trend=.")
+        if setting.trend != "known":
+            return setting.trend, None
+        if setting.mean is None:
+            raise ValueError("The fit has an array as its known mean; pass these data's as mean=.")
+        return None, setting.mean

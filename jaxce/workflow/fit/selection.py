@@ -1,0 +1,171 @@
+"""The automatic model: ever richer candidates, compared by BIC with Vecchia's likelihood."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxce.covariance import Covariance, Exponential, Matern, Nugget
+from jaxce.covariance.radial import range_matrix
+from jaxce.estimate.composite import sampled_rows
+from jaxce.estimate.unknowns import slots_of
+from jaxce.grid import Grid
+from jaxce.likelihood.vecchia import Rows, composite_value
+from jaxce.measurement.observations import DEGREES, Observations
+from jaxce.workflow.data.geometry import Geometry
+from jaxce.workflow.data.problem import Problem, separate_ranges
+from jaxce.workflow.fit.screening import Screened, begin, screen
+from jaxce.workflow.report.progress import Progress
+
+JUDGING_ROWS = 50_000
+CELLS_PER_PARAMETER = 10
+
+
+class Candidate(NamedTuple):
+    """One line of the comparison."""
+
+    model: str
+    trend: str
+    parameters: int
+    log_likelihood: float
+    criterion: float
+    chosen: bool = False
+
+
+def oblique_shape(geometry: Geometry) -> dict[str, Any] | None:
+    """The free range of a full anisotropy among the axes that share a unit, if any do."""
+    ndim, groups = geometry.grid.ndim, geometry.unit_groups
+    if len(groups) == ndim:
+        return None
+    if ndim == 2:
+        return {"range": (None, None), "angle": None}
+    together = {(i, j) for group in groups for i in group for j in group if j <= i}
+    rows = [tuple(None if (i, j) in together else 0.0 for j in range(ndim)) for i in range(ndim)]
+    return {"range": tuple(rows)}
+
+
+def started(
+    family: type, shape: dict[str, Any], like: Any, grid: Grid, least: float, **scales: float
+) -> Covariance:
+    """A free family of this shape that starts from a fitted one, with some parameters scaled.
+
+    Its ranges start at ``least`` cells or more: far below a cell the likelihood is flat in them.
+    """
+    init = {"variance": like.variance, "range": like.range}
+    if family is Matern:
+        init["smoothness"] = min(like.smoothness, 3.0)
+    if "angle" in shape:
+        init["angle"] = like.angle
+    elif np.ndim(shape["range"]) == 2:
+        init["range"] = range_matrix(np, like.range, like.angle, grid.ndim)
+    init = {name: scales.get(name, 1) * np.array(init[name]) for name in init}
+    floor = least * np.array(grid.spacing)
+    if init["range"].ndim == 2:
+        np.fill_diagonal(init["range"], np.maximum(init["range"].diagonal(), floor))
+    else:
+        by_axis = init["range"].ndim and "angle" not in shape
+        init["range"] = np.maximum(init["range"], floor if by_axis else floor.min())
+    return family(**shape, init=init)
+
+
+def widened(scenes: Observations, terms: int) -> Observations:
+    """With further terms that are switched off, so that all trends share one compilation."""
+    extra, none = (0, terms - scenes.ordinary.shape[1]), (0, 0)
+    return Observations(
+        scenes.observed,
+        np.pad(scenes.columns, (none, none, extra)),  # type: ignore[arg-type]
+        np.pad(scenes.ordinary, (none, extra)),  # type: ignore[arg-type]
+        np.pad(scenes.unmixing, (none, extra, extra)),  # type: ignore[arg-type]
+    )
+
+
+def trend_options(problem: Problem, choose: bool) -> list[Problem]:
+    """The problem under each trend that the data can carry, the simplest first."""
+    options, count = [problem], problem.observed.sum() / len(problem.usable())
+    for name in list(DEGREES)[1:] if choose else ():
+        option = problem.with_trend(name)
+        try:
+            same_scenes = np.array_equal(option.usable(), problem.usable())
+        except ValueError:
+            break
+        richer = len(options[-1].terms()) < len(option.terms()) <= count / CELLS_PER_PARAMETER
+        scenes = option.scenes()[1]
+        varies = np.linalg.norm(scenes.columns[..., 0]) > 1e-9 * np.linalg.norm(scenes.ordinary)
+        if same_scenes and richer and varies:
+            options.append(option)
+    return options
+
+
+class Comparison:
+    """The candidates so far, all judged on the same rows and neighbours."""
+
+    def __init__(self, options: list[Problem], progress: Progress) -> None:
+        self.progress, self.width = progress, len(options[-1].terms())
+        self.values = options[0].scenes()[0]
+        self.count = int(np.isfinite(self.values).sum())
+        self.entries: list[tuple[Candidate, Problem, Screened]] = []
+
+    def best(self) -> tuple[Candidate, Problem, Screened]:
+        """The entry with the lowest criterion."""
+        return min(self.entries, key=lambda entry: entry[0].criterion)
+
+    def add(self, name: str, problem: Problem, model: Covariance | Screened) -> None:
+        """Fit a new covariance, or an earlier one under another trend, and judge it."""
+        self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
+        scenes = widened(problem.scenes()[1], self.width)
+        if isinstance(model, Screened):
+            model = replace(model, task=replace(model.task, scenes=jax.device_put(scenes)))
+        elif self.entries and CELLS_PER_PARAMETER * len(slots_of(model)) > self.count:
+            return
+        else:
+            known = self.entries[0][2].surroundings if self.entries else None
+            model = begin(model, problem.grid, self.values, scenes, False, known)
+        model = screen(model, self.progress)
+        if not self.entries:
+            model = model.resurveyed(self.values)
+            self.rows = sampled_rows(model.task, JUDGING_ROWS)
+        self.entries.append((judged(name, problem, model, self.rows), problem, model))
+
+
+def judged(name: str, problem: Problem, model: Screened, rows: Rows) -> Candidate:
+    """A model's line of the comparison."""
+    scenes = model.task.scenes
+    value = float(composite_value(model.task.operator(model.x), scenes, rows, False))
+    own, terms = len(model.x), len(problem.terms()) * len(scenes.observed)
+    penalty = math.log(np.count_nonzero(np.asarray(scenes.observed))) * (own + terms)
+    criterion = penalty - 2 * value if math.isfinite(value) else math.inf
+    return Candidate(name, problem.trend_name, own + terms, value, criterion)
+
+
+def choose_model(
+    problem: Problem, choose_trend: bool, restricted: bool, progress: Progress
+) -> tuple[Problem, Screened, list[Candidate]]:
+    """The best candidate near its maximum, its problem, and all that were compared."""
+    options, grid = trend_options(problem, choose_trend), problem.grid
+    comparison, working = Comparison(options, progress), options[min(1, len(options) - 1)]
+    plain = separate_ranges(Matern(), problem.geometry)
+    shape: dict[str, Any] = {"range": plain.params["range"]}
+    comparison.add("Matern", working, plain + Nugget())
+
+    def fitted() -> Covariance:
+        return comparison.best()[2].covariance.families()[0]
+
+    if oblique := oblique_shape(problem.geometry):
+        turned = started(Matern, oblique, fitted(), grid, 0.3)
+        comparison.add("anisotropic Matern", working, turned + Nugget())
+        shape = oblique if comparison.best()[0].model != "Matern" else shape
+    # One Matern fitted to two scales takes a range between them.
+    fine = started(Matern, shape, fitted(), grid, 0.3, variance=0.5, range=0.5, smoothness=1.3)
+    coarse = started(Exponential, shape, fitted(), grid, 3.0, variance=0.5, range=8.0)
+    comparison.add(f"{comparison.best()[0].model} + Exponential", working, fine + coarse + Nugget())
+    structure, _, model = comparison.best()
+    for option in options:
+        if option is not working:
+            comparison.add(structure.model, option, model)
+
+    best, problem, model = comparison.best()
+    task = replace(model.task, scenes=jax.device_put(problem.scenes()[1]), restricted=restricted)
+    table = [entry[0]._replace(chosen=entry[0] is best) for entry in comparison.entries]
+    return problem, replace(model, task=task), table

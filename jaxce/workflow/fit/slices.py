@@ -1,0 +1,141 @@
+"""A stack of scenes, each fitted and filled on its own."""
+
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from jaxce.covariance import Covariance
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, seeded
+from jaxce.workflow.fill.maps import check_fill_options
+from jaxce.workflow.fit.fitting import fill, fit
+from jaxce.workflow.fit.result import Fit
+from jaxce.workflow.report.progress import DELAY
+
+LISTED = 5
+STACK_BYTES_PER_CELL = 150  # The data and results. Only one slice at a time is worked on.
+
+
+def fill_slices(
+    data: Any,
+    dim: str | int,
+    covariance: Covariance | Fit | None = None,
+    *,
+    draws: int = 0,
+    seed: int | None = 0,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """``jaxce.fill`` for each slice along ``dim``, with its own fit and its own random numbers.
+
+    A slice that cannot be fitted, such as an empty one, keeps its gaps, with a warning.
+
+    Args:
+        dim: The name or number of the dimension.
+        covariance: As in ``jaxce.fill``; or a ``Fit``, which then fills every slice.
+        options: Those of ``jaxce.fill``. A mask, mean or covariate may lack ``dim``.
+
+    Returns:
+        What ``jaxce.fill`` does, with two more coordinates along ``dim``: each slice's
+        ``covariance`` as text, and its ``status``: "ok", "not converged" or "not filled".
+
+    Example:
+        >>> data = np.array([[1.0, np.nan, 3.0], [5.0, np.nan, 7.0]])
+        >>> out = fill_slices(data, 0, jaxce.Exponential(1.0, 2.0), progress=False)
+        >>> out.filled.values[:, 1].round(3).tolist(), out.status.values.tolist()
+        ([2.0, 6.0], ['ok', 'ok'])
+    """
+    if options.pop("replicates", None) is not None:
+        raise ValueError("Slices are fitted one by one, so they cannot have replicates.")
+    fitting = {name: options[name] for name in options.keys() - {"denoise", "sd_error"}}
+    inspect.signature(fit).bind(data, **fitting)
+    described = {name: options.pop(name, None) for name in ("trend", "mean", "spacing", "mask")}
+    whole = pose(
+        data,
+        transform=options.get("transform"),
+        replicates=dim,
+        bytes_per_cell=STACK_BYTES_PER_CELL,
+        **described,
+    )
+    check_fill_options(whole, draws, options.get("sd_error", 0.5))
+    seed, stack = seeded(seed)[0], whole.geometry.stack
+    seeds = np.random.SeedSequence(seed).generate_state(len(whole.values)).tolist()
+    results, failures = {}, {}
+    doubts: dict[tuple[str, type[Warning]], list[int]] = {}
+    for number, own in enumerate(tqdm(seeds, "Slices", disable=not progress, delay=DELAY)):
+        scene, given = _slice(whole, number, described)
+        given |= options | {"draws": draws, "seed": own, "progress": False}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                if isinstance(covariance, Fit):
+                    results[number] = covariance.fill(scene, **given)
+                else:
+                    results[number] = fill(scene, covariance, **given)
+            except (ValueError, RuntimeError) as error:
+                failures[number] = error
+        for each in caught:
+            doubts.setdefault((str(each.message), each.category), []).append(number)
+    if not results:
+        raise failures[int(whole.observed.reshape(len(seeds), -1).sum(1).argmax())]
+    for number, failure in failures.items():
+        kind = ConvergenceWarning if isinstance(failure, RuntimeError) else UserWarning
+        doubts.setdefault((f"Left unfilled. {failure}", kind), []).append(number)
+    for (message, category), numbers in doubts.items():
+        listed = sorted(set(numbers))
+        which = ", ".join(map(str, listed[:LISTED])) + ", ..." * (len(listed) > LISTED)
+        warnings.warn(f"{len(listed)} slice(s) of {stack} ({which}): {message}", category, 2)
+    return _joined(whole, results, options.get("denoise", False)).assign_attrs(jaxce_seed=seed)
+
+
+def _slice(whole: Problem, number: int, described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """One scene, and the keywords that describe it."""
+    geometry = whole.geometry
+
+    def cut(array: np.ndarray) -> xr.DataArray:
+        return geometry.wrap(array).isel({geometry.stack: number})
+
+    own = dict(described)
+    if own["mask"] is not None:
+        own["mask"] = cut(whole.excluded)
+    if own["spacing"] is not None:
+        own["spacing"] = geometry.grid.spacing
+    if isinstance(whole.trend, dict):
+        own["trend"] = {name: cut(term) for name, term in whole.trend.items()}
+    if whole.mean.ndim:
+        own["mean"] = cut(whole.mean)
+    return cut(geometry.values), own
+
+
+def _joined(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) -> xr.Dataset:
+    """The slices' results in the input's layout. One that failed keeps only its data."""
+    geometry, first = whole.geometry, next(iter(results.values()))
+    kept = np.where(whole.observed & (not denoise), geometry.values, np.nan)
+    variables = {}
+    for name, item in first.data_vars.items():
+        leading = item.shape[:1] if name == "draws" else ()
+        start = {"sd": np.where(np.isnan(kept), np.nan, 0.0), "observed": whole.observed}
+        array = np.array(np.broadcast_to(start.get(str(name), kept), leading + kept.shape))
+        for number, result in results.items():
+            scenes = np.moveaxis(array, len(leading), 0)
+            scenes[number] = result[name].values.reshape(scenes.shape[1:])
+        variables[name] = geometry.wrap(array, ("draw",) * len(leading))
+        variables[name].attrs = item.attrs
+    each = [results[n].attrs if n in results else {} for n in range(len(kept))]
+    states = [
+        ("ok" if attrs.get("jaxce_converged", 1) else "not converged") if attrs else "not filled"
+        for attrs in each
+    ]
+    models = [attrs.get("jaxce_covariance", "") for attrs in each]
+    common = {
+        name: value if all(r.attrs[name] == value for r in results.values()) else "by slice"
+        for name, value in first.attrs.items()
+    }
+    return xr.Dataset(
+        variables,
+        {"covariance": (geometry.stack, models), "status": (geometry.stack, states)},
+        common | {"jaxce_converged": int("not converged" not in states)},
+    )

@@ -1,0 +1,208 @@
+"""Fits as JSON files. docs/saved-fits.md describes the format."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding
+from jaxce.embedding.choice import check_model
+from jaxce.grid import Grid
+from jaxce.io.atomic import atomic_path
+from jaxce.measurement.observations import DEGREES
+from jaxce.version import __version__
+from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.fit.codec import UnknownClassError, decode_model, encode_model
+from jaxce.workflow.fit.result import Fit, Setting
+from jaxce.workflow.fit.selection import Candidate
+from jaxce.workflow.fit.standard_errors import plain
+
+FORMAT, VERSION = "jaxce-fit", 1
+_SIMPLE = {
+    "converged": bool,
+    "method": str,
+    "reml": bool,
+    "seed": int,
+    "num_observed": int,
+    "num_parameters": int,
+    "remarks": dict,
+    "warnings": list,
+    "details": dict,
+}
+_NUMBERS = ("params", "stderr", "mc_error")
+_NOT_FINITE = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
+
+
+def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a fit, without its data, whole or not at all."""
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        temporary.write_text(as_text(as_document(fit)) + "\n", encoding="utf-8")
+
+
+def load(path: str | os.PathLike[str], *, families: Iterable[type] = ()) -> Fit:
+    """Read what ``Fit.save`` or ``jaxce fit -o`` wrote. Nothing in the file is imported or run.
+
+    Args:
+        families: The classes of any user-defined covariance families in the model.
+
+    Raises:
+        ValueError: If the file is damaged, is no saved fit, or is from a newer format.
+
+    Example:
+        >>> import tempfile
+        >>> fitted = jaxce.fit([1.0, 3.0, 2.0], jaxce.Exponential(1.0, 2.0), progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fitted.save(f"{folder}/model.json")
+        ...     load(f"{folder}/model.json").covariance
+        Exponential(variance=1, range=2)
+    """
+    families = list(families)
+    if not all(isinstance(f, type) and issubclass(f, Covariance | Embedding) for f in families):
+        raise TypeError(f"families must be covariance classes, not {families!r}.")
+    document = _read_document(path)
+    try:
+        return _from_document(document, families)
+    except UnknownClassError as error:
+        raise ValueError(f"{path}: {error}") from None
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}.") from error
+    except (ValueError, TypeError, AttributeError, LookupError, OverflowError) as error:
+        raise ValueError(f"{path} is damaged: {str(error).rstrip('.')}.") from error
+
+
+def as_document(fit: Fit) -> dict[str, Any]:
+    """All that is stored of a fit."""
+    setting, grid = fit._setting, fit._setting.grid
+    return {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "jaxce_version": __version__,
+        "covariance": repr(fit.covariance),
+        "model": encode_model(fit.covariance),
+        **{name: getattr(fit, name) for name in (*_NUMBERS, "intervals")},
+        **{n: getattr(fit, n) for n in ("log_likelihood", "log_likelihood_error", "aic", "bic")},
+        **{name: getattr(fit, name) for name in _SIMPLE},
+        "setting": setting._asdict()
+        | {
+            "grid": {"shape": grid.shape, "spacing": grid.spacing, "periodic": grid.periodic},
+            "embedding": encode_model(setting.embedding),
+        },
+        "comparison": [candidate._asdict() for candidate in fit.comparison],
+    }
+
+
+def as_text(document: dict[str, Any]) -> str:
+    """Strict JSON at full precision, with each list of numbers on one line."""
+    text = json.dumps(_strict(document), indent=2, allow_nan=False)
+    # JSON text has no line break inside a string, so this touches only the layout.
+    flat = r'\[\n\s*([^\[\]{}"]*?)\n\s*\]'
+    return re.sub(flat, lambda match: f"[{' '.join(match[1].split())}]", text)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _strict(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _numbers(value: Any) -> Any:
+    """A float or an array, from what ``_strict`` made of it."""
+    if isinstance(value, list):
+        return plain([_numbers(entry) for entry in value])
+    if type(value) in (int, float):
+        return float(value)
+    if value not in _NOT_FINITE:
+        raise ValueError(f"{value!r} is not a number")
+    return _NOT_FINITE[value]
+
+
+def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    foreign = f"{path} is not a saved fit, such as Fit.save and 'jaxce fit -o' write."
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            start = file.read(4096)
+            if not start.strip():
+                raise ValueError(f"{path} is empty.")
+            if not start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{"):
+                raise ValueError(foreign)
+            content = start + file.read()
+    except OSError as error:
+        raise type(error)(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON, and may be truncated: {error}.") from None
+    if document.get("format") != FORMAT:
+        raise ValueError(foreign)
+    version = document.get("format_version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: its format_version is {version!r}.")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, but jaxce {__version__} reads up to version "
+            f"{VERSION}; upgrade jaxce."
+        )
+    return document
+
+
+def _from_document(document: dict[str, Any], families: list[type]) -> Fit:
+    for name, kind in _SIMPLE.items():
+        if type(document[name]) is not kind:
+            raise ValueError(f"its {name} is {document[name]!r}")
+    setting = _setting(document["setting"], families)
+    model = decode_model(document["model"], families)
+    check_model(model, setting.grid, setting.embedding)
+    numbers: dict[str, Any] = {
+        key: {n: _numbers(v) for n, v in document[key].items()} for key in _NUMBERS
+    }
+    for name, value in model.params.items():
+        if not np.array_equal(value, numbers["params"][name]):
+            raise ValueError(f"its model and its params disagree on {name}")
+    likelihood = _numbers(document["log_likelihood"]), _numbers(document["log_likelihood_error"])
+    fit = Fit(
+        covariance=model,
+        intervals={n: (_numbers(a), _numbers(b)) for n, (a, b) in document["intervals"].items()},
+        comparison=[
+            Candidate(
+                **row | {name: _numbers(row[name]) for name in ("log_likelihood", "criterion")}
+            )
+            for row in document["comparison"]
+        ],
+        _setting=setting,
+        _evaluate=lambda: likelihood,
+        **numbers,
+        **{name: document[name] for name in _SIMPLE},
+    )
+    fit.summary()  # It reads every entry, so damage shows now and not at some later use.
+    return fit
+
+
+def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
+    if stored["trend"] not in (*DEGREES, "covariates", "known"):
+        raise ValueError(f"its trend is {stored['trend']!r}")
+    if stored["transform"] not in TRANSFORMS:
+        raise ValueError(f"its transform is {stored['transform']!r}")
+    grid = stored["grid"]
+    return Setting(
+        grid=Grid(grid["shape"], grid["spacing"], periodic=grid["periodic"]),
+        dims=tuple(stored["dims"]),
+        units=tuple(stored["units"]),
+        trend=stored["trend"],
+        mean=None if stored["mean"] is None else _numbers(stored["mean"]),
+        covariates=tuple(stored["covariates"]),
+        transform=stored["transform"],
+        replicates=stored["replicates"],
+        embedding=decode_model(stored["embedding"], families),
+    )

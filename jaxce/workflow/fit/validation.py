@@ -1,0 +1,147 @@
+"""Validation on the user's own data: hide gap-shaped parts, fill them, and score the fill."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from jaxce.compilation import everyday
+from jaxce.covariance import Covariance
+from jaxce.studies.gaps import cloud_depth
+from jaxce.workflow.data.problem import pose, seeded
+from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.fill.maps import conditional_maps
+from jaxce.workflow.fit.fitting import POSING, fit
+from jaxce.workflow.fit.standard_errors import Z_95
+from jaxce.workflow.report.progress import Progress
+
+SHIFTS = 40
+QUANTILES = 100
+
+
+def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, float]:
+    """How well normal predictions match the truth, over the cells that were predicted.
+
+    Those are the cells with a finite ``truth`` and a positive ``sd``, so whole maps may be passed.
+    With ``e = |truth - filled|``, ``z = e / sd`` and ``h = 1.96 sd``, the result has the means:
+
+    - "mae": ``e``; "rmse": the root of that of ``e^2``; "coverage": ``e <= h``;
+    - "crps": ``sd (z (2 Phi(z) - 1) + 2 phi(z) - 1 / sqrt(pi))``;
+    - "interval_score": ``2 h + 40 max(e - h, 0)``; and "cells", their number.
+
+    Example:
+        >>> result = scores([1.0, 2.0], filled=[1.0, 5.0], sd=[1.0, 1.0])
+        >>> result["mae"], result["coverage"]
+        (1.5, 0.5)
+    """
+    arrays: list[np.ndarray] = [
+        np.ma.filled(np.ma.asarray(each, float), np.nan) for each in (truth, filled, sd)
+    ]
+    if len({array.shape for array in arrays if array.ndim}) > 1:
+        raise ValueError(f"truth, filled and sd differ in shape: {[a.shape for a in arrays]}.")
+    truth, filled, sd = np.broadcast_arrays(*arrays)
+    scored = np.isfinite(truth) & (sd > 0)
+    if not scored.any():
+        raise ValueError("No cell has both a finite truth and a positive sd.")
+    truth, filled, sd = truth[scored], filled[scored], sd[scored]
+    z = np.abs(truth - filled) / sd
+    crps = z * scipy.special.erf(z / np.sqrt(2)) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
+    crps = sd * (crps - 1 / np.sqrt(np.pi))
+    return averaged(truth, filled, crps, filled - Z_95 * sd, filled + Z_95 * sd)
+
+
+def averaged(truth: Any, filled: Any, crps: Any, low: Any, high: Any) -> dict[str, float]:
+    """The scores from each cell's prediction, CRPS and 95% interval."""
+    miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
+    return {
+        "mae": float(np.mean(np.abs(truth - filled))),
+        "rmse": float(np.sqrt(np.mean((truth - filled) ** 2))),
+        "crps": float(np.mean(crps)),
+        "interval_score": float(np.mean(high - low + 40 * miss)),
+        "coverage": float(np.mean(miss == 0)),
+        "cells": len(truth),
+    }
+
+
+def transformed_scores(truth: Any, mean: Any, sd: Any, name: str) -> dict[str, float]:
+    """The scores on the data's scale of predictions that are normal on the transformed one."""
+    transform = TRANSFORMS[name]
+
+    def quantile(z: float) -> np.ndarray:
+        value = mean + z * sd
+        return transform.inverse(np.maximum(value, 0) if name == "sqrt" else value)
+
+    crps = np.zeros(len(truth))
+    for level in (np.arange(QUANTILES) + 0.5) / QUANTILES:
+        excess = quantile(scipy.special.ndtri(level)) - truth
+        crps += 2 * ((excess > 0) - level) * excess / QUANTILES
+    return averaged(truth, transform.moments(mean, sd)[0], crps, quantile(-Z_95), quantile(Z_95))
+
+
+def cells_to_hide(
+    observed: np.ndarray, gaps: np.ndarray, fraction: float, random: np.random.Generator
+) -> np.ndarray:
+    """About a ``fraction`` of one scene's observed cells, in the shape of its own gaps.
+
+    The gaps are moved elsewhere. If they cover too much there, whole regions of them are kept;
+    if too little, they are moved again. A scene with hardly any gaps gets clouds.
+    """
+    wanted, depth = round(fraction * observed.sum()), cloud_depth(observed.shape, random)
+    covered = np.zeros_like(observed)
+    for _ in range(SHIFTS):
+        if covered.sum() < wanted:
+            shift = [random.integers(size) for size in gaps.shape]
+            covered |= observed & np.roll(gaps, shift, tuple(range(gaps.ndim)))
+    candidates = np.flatnonzero(covered if covered.sum() >= wanted else observed)
+    hidden = np.zeros_like(observed)
+    hidden.flat[candidates[np.argsort(-depth.flat[candidates])[:wanted]]] = True
+    return hidden
+
+
+def validate(
+    data: Any,
+    covariance: Covariance | None = None,
+    *,
+    fraction: float = 0.2,
+    seed: int | None = 0,
+    progress: bool = True,
+    **options: Any,
+) -> dict[str, float]:
+    """Hide gap-shaped parts of the data, fit to the rest, and give the ``scores`` there.
+
+    Args:
+        fraction: Of the observed cells, to hide. The same ``seed`` hides the same cells, so
+            models can be compared.
+        options: Those of ``jaxce.fit``. With a transform the scores are on the data's own scale.
+
+    Example:
+        >>> data = jaxce.simulate(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid(200))
+        >>> validate(data, jaxce.Exponential(), method="dense", progress=False)["cells"]
+        40
+    """
+    if not 0 < fraction < 1:
+        raise ValueError(f"fraction lies between 0 and 1, not {fraction!r}.")
+    whole = pose(data, **{name: options[name] for name in POSING if name in options})
+    seed, geometry = seeded(seed)[0], whole.geometry
+    random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
+    pairs = zip(whole.observed, gaps, strict=True)
+    hidden = np.stack([cells_to_hide(*pair, fraction, random) for pair in pairs])
+    if not hidden.any():
+        raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
+    rest = geometry.wrap(np.where(hidden, np.nan, geometry.values))
+    fitted = fit(rest, covariance, seed=seed, progress=progress, **options)
+    with everyday(hidden.size), Progress(progress) as shown:
+        maps = conditional_maps(
+            fitted._own_problem(),
+            fitted.covariance,
+            seed,
+            shown,
+            embedding=options.get("embedding"),
+            surroundings=fitted._surroundings,
+        )
+    hidden &= np.isfinite(maps.mean)
+    predictions = geometry.values[hidden], maps.mean[hidden], maps.sd[hidden]
+    if whole.transform is None:
+        return scores(*predictions)
+    return transformed_scores(*predictions, whole.transform)

@@ -1,0 +1,143 @@
+"""Running chains in short stretches, which can show progress, stop on Ctrl-C and be saved."""
+
+import operator
+import time
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxce.bayes.gibbs import STATISTICS, GibbsState, ImputationKernel
+from jaxce.bayes.target import Target
+from jaxce.compilation import compiled
+from jaxce.devices import gathered, is_default, padded_numbers, side_by_side, spread
+from jaxce.workflow.posterior.model import VALUES, SceneModel
+
+LONGEST_STRETCH = 256
+STRETCH_SECONDS = 1.0
+SHARED_STRETCH = 32  # Several processes must agree on its length, so no clock may choose it.
+
+
+class Sampling(NamedTuple):
+    """The settings that are compiled into a sweep."""
+
+    method: str
+    num_warmup: int
+    target_accept_prob: float | None
+
+    def kernel(self, model: SceneModel) -> ImputationKernel:
+        """The model's sampler with these settings."""
+        kernel = model.kernel(self.method, self.target_accept_prob)
+        kernel.num_warmup = self.num_warmup
+        return kernel
+
+
+class Chains(NamedTuple):
+    """Each chain's state, and by name what each sweep so far recorded, ``(chain, sweep, ...)``."""
+
+    states: list[GibbsState]
+    history: dict[str, np.ndarray]
+
+    @property
+    def sweeps(self) -> int:
+        """How many each chain has made, with the warm-up."""
+        return int(self.states[0].i)
+
+
+@compiled
+def first_state(model: SceneModel, sampling: Sampling, key: Array) -> GibbsState:
+    """A chain at its start; its position is NaN if there is no possible one."""
+    return sampling.kernel(model).start(Target(model, (), {}), key, None)[0]
+
+
+def record(state: GibbsState) -> dict[str, Array]:
+    """What is kept of every sweep."""
+    return {"values": state.z[VALUES]} | {name: getattr(state, name) for name in STATISTICS}
+
+
+def sweep(model: SceneModel, sampling: Sampling, state: GibbsState) -> GibbsState:
+    """One imputation, and one update of the parameters."""
+    return sampling.kernel(model).sample(state, (), {})
+
+
+@eqx.filter_jit
+def stretch(
+    model: SceneModel, sampling: Sampling, state: GibbsState, count: np.ndarray
+) -> tuple[GibbsState, dict[str, Array]]:
+    """``count`` sweeps, whose records fill the first rows."""
+
+    def step(number: Array, carry: tuple) -> tuple:
+        state = sweep(model, sampling, carry[0])
+        return state, jax.tree.map(lambda rows, x: rows.at[number].set(x), carry[1], record(state))
+
+    rows = jax.tree.map(lambda x: jnp.zeros((LONGEST_STRETCH, *x.shape), x.dtype), record(state))
+    return jax.lax.fori_loop(0, count, step, (state, rows))
+
+
+@eqx.filter_jit
+def spread_stretch(
+    model: SceneModel, sampling: Sampling, states: list[GibbsState], count: np.ndarray, mesh: Mesh
+) -> tuple[GibbsState, dict[str, Array]]:
+    """``stretch`` for a multiple of the mesh's size of chains, with the results stacked."""
+
+    def run(shared: tuple, part: GibbsState) -> tuple:
+        return jax.lax.map(lambda state: stretch(shared[0], sampling, state, shared[1]), part)
+
+    return spread(run, mesh, (model, count), jax.tree.map(lambda *x: jnp.stack(x), *states))
+
+
+def started(model: SceneModel, sampling: Sampling, key: Array, num_chains: int) -> Chains:
+    """Chains before their first sweep."""
+    states = [first_state(model, sampling, jax.random.fold_in(key, n)) for n in range(num_chains)]
+    if any(np.isnan(state.position).any() for state in states):
+        raise ValueError(
+            f"The embedding {model.embedding!r} is not valid, or the priors are zero, near the "
+            "starting values. Leave embedding= out, pass a larger one, or give the covariance "
+            "an init= with a shorter range."
+        )
+    shapes = record(states[0]).items()
+    return Chains(states, {n: np.zeros((num_chains, 0, *x.shape), x.dtype) for n, x in shapes})
+
+
+class Runner:
+    """Advances chains side by side. The draws do not depend on the stretches or the devices."""
+
+    def __init__(self, model: SceneModel, sampling: Sampling, mesh: Mesh) -> None:
+        self.model, self.sampling, self.mesh = jax.device_put(model), sampling, mesh
+        self.count = 0
+
+    def advance(self, chains: Chains, until: int) -> Chains:
+        """One stretch of about a second, which goes no further than sweep ``until``."""
+        run = self.in_threads if is_default(self.mesh) else self.on_mesh
+        if not self.count:  # NumPyro's handlers are global, so only one thread may trace.
+            run(chains.states[:1] if is_default(self.mesh) else chains.states, 0)
+        count, begun = min(max(self.count, 1), until - chains.sweeps), time.perf_counter()
+        states, records = zip(*run(chains.states, count), strict=True)
+        pace = count * STRETCH_SECONDS / (time.perf_counter() - begun)
+        shared = jax.process_count() > 1
+        self.count = SHARED_STRETCH if shared else int(np.clip(pace, 1, LONGEST_STRETCH))
+        history = {
+            name: np.concatenate([past, [each[name][:count] for each in records]], axis=1)
+            for name, past in chains.history.items()
+        }
+        return Chains(list(states), history)
+
+    def in_threads(self, states: list[GibbsState], count: int) -> list[tuple]:
+        """On one device, a chain to a core."""
+
+        def run(state: GibbsState) -> tuple:
+            state, rows = stretch(self.model, self.sampling, state, np.asarray(count))
+            return state, gathered(rows)
+
+        return side_by_side(run, states)
+
+    def on_mesh(self, states: list[GibbsState], count: int) -> list[tuple]:
+        """A share of the chains to each device."""
+        padded = [states[number] for number in padded_numbers(0, len(states), self.mesh.size)]
+        stacked = spread_stretch(self.model, self.sampling, padded, np.asarray(count), self.mesh)
+        whole = gathered(stacked)
+        return [jax.tree.map(operator.itemgetter(number), whole) for number in range(len(states))]

@@ -1,0 +1,177 @@
+"""The result of ``sample_posterior``."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxce.bayes.moments import Moments
+from jaxce.bayes.results import pooled, torus_is_short, troubles
+from jaxce.compilation import everyday
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding, Wrapped
+from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seeded
+from jaxce.workflow.fill.maps import as_dataset, check_fill_options
+from jaxce.workflow.posterior.average import average
+from jaxce.workflow.posterior.chains import Chains, Sampling
+from jaxce.workflow.posterior.maps import MEMBER_SD_ERROR, posterior_maps, thinned
+from jaxce.workflow.posterior.model import SceneModel
+from jaxce.workflow.posterior.summary import diagnose, mixing_troubles, summarise
+from jaxce.workflow.posterior.torus import larger_torus
+from jaxce.workflow.report.progress import Progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws of the parameters, and the posterior of the map.
+
+    Attributes:
+        samples: By name, ``(chain, draw)``; a range per axis has one more axis. "mean" is the
+            trend at the middle of the grid.
+        statistics: Per draw, as ``jaxce.bayes.ImputationNUTS`` lists them.
+        r_hat, ess: Split R-hat and the bulk effective sample size, by labels such as "range[1]".
+        converged: Whether those are good and every solve converged. See also ``warnings``.
+        embedding: The torus that the chains ran on.
+    """
+
+    samples: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+    r_hat: dict[str, float]
+    ess: dict[str, float]
+    converged: bool
+    warnings: list[str]
+    embedding: Embedding
+    method: str
+    seed: int
+    _problem: Problem
+    _model: SceneModel
+    _values: np.ndarray
+    _moments: Moments
+
+    def __repr__(self) -> str:
+        chains, draws = self._values.shape[:2]
+        return (
+            f"Posterior({self._model.unknowns.template!r}, {chains} x {draws} draws, "
+            f"converged={self.converged})"
+        )
+
+    def summary(self) -> str:
+        """A table of the posterior with its diagnostics, and all that went wrong."""
+        return summarise(self, self._problem, self._scalars(), self._model.unknowns.template)
+
+    def fill(
+        self,
+        *,
+        draws: int = 0,
+        denoise: bool = False,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """The Dataset of ``jaxce.fill``, with the uncertainty of all parameters in ``sd``.
+
+        ``filled`` and ``sd`` are the moments of the chains' own imputations. Each of the ``draws``
+        is conditional on another draw of the parameters. The default ``seed`` is the chains'.
+        """
+        problem = self._problem
+        check_fill_options(problem, draws, MEMBER_SD_ERROR)
+        if not self.converged:
+            warnings.warn("Filling with chains that did not converge.", ConvergenceWarning, 2)
+        with everyday(problem.grid.size), Progress(progress) as shown:
+            seed, key = seeded(self.seed if seed is None else seed)
+            # The chains have used the key folded with their numbers.
+            key, running = jax.random.fold_in(key, 2**30), pooled(self._moments, 1)
+            maps = posterior_maps(
+                self._model, self._values, running, key, shown, draws=draws, denoise=denoise
+            )
+        attrs = {
+            "jaxce_covariance": repr(self._model.covariance(np.median(self._values, axis=(0, 1)))),
+            "jaxce_range_units": ", ".join(problem.geometry.units),
+            "jaxce_trend": problem.trend_name,
+            "jaxce_transform": problem.transform or "none",
+            "jaxce_seed": seed,
+            "jaxce_method": "mcmc",
+            "jaxce_converged": int(self.converged),
+        }
+        return as_dataset(problem, maps, denoise, attrs)
+
+    def averaged_covariance(self, draws: int = 100) -> Covariance:
+        """``C(h)`` averaged over this many thinned draws (Guinness and Fuentes, eq. 8).
+
+        Along a curved ridge of the posterior it fits better than the averaged parameters do. Use
+        it like any covariance whose parameters are given.
+        """
+        rows = thinned(self._values, checked_count(draws, "draws"))
+        return average([self._model.covariance(row) for row in rows])
+
+    def plot(self, kind: str = "trace") -> "Figure":
+        """A "trace" or a "pair" plot. Draws that diverged, or whose solve failed, are red."""
+        from jaxce.workflow.posterior.plots import pair_figure, trace_figure
+
+        figures = {"trace": trace_figure, "pair": pair_figure}
+        if kind not in figures:
+            raise ValueError(f"kind is trace or pair, not {kind!r}.")
+        troubled = self.statistics["diverging"] | (self.statistics["failed_solves"] > 0)
+        return figures[kind](self._scalars(), troubled)
+
+    def to_arviz(self) -> Any:
+        """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
+        renamed = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
+        statistics = {renamed.get(name, name): x for name, x in self.statistics.items()}
+        groups: dict[str, Any] = {"posterior": self.samples, "sample_stats": statistics}
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+
+    def _scalars(self) -> dict[str, np.ndarray]:
+        return dict(zip(self._model.labels, np.moveaxis(self._values, -1, 0), strict=True))
+
+
+def assemble(
+    problem: Problem, model: SceneModel, sampling: Sampling, chains: Chains, seed: int
+) -> Posterior:
+    """The result of finished chains, with their diagnostics."""
+    statistics = {name: rows[:, sampling.num_warmup :] for name, rows in chains.history.items()}
+    values, slots = statistics.pop("values"), model.unknowns.slots
+    scalars = dict(zip(model.labels, np.moveaxis(values, -1, 0), strict=True))
+    first = model.unknowns.grouped(values[0, 0, : len(slots)]).items()
+    samples = {name: np.tile(x, (*values.shape[:2], *[1] * np.ndim(x))) for name, x in first}
+    for slot in slots:
+        np.moveaxis(samples[slot.name], (0, 1), (-2, -1))[slot.index] = scalars[slot.label]
+    samples |= {name: scalars[name].copy() for name in model.labels[len(slots) :]}
+
+    diagnostics = {label: diagnose(draws) for label, draws in scalars.items()}
+    r_hat, ess = ({label: pair[i] for label, pair in diagnostics.items()} for i in range(2))
+    unmixed = mixing_troubles(r_hat, ess)
+    advice = "Pass a larger embedding, or leave embedding= out."
+    if torus_is_short(statistics["seam_correlation"]):
+        larger = Wrapped(shape=larger_torus(model, values, statistics["seam_correlation"]))
+        advice = (
+            f"Pass embedding=jaxce.Wrapped(shape={larger.shape}) and more draws; or shorten the "
+            "range with a trend or a tighter prior."
+        )
+    moments = [state.grids["scene"].moments for state in chains.states]
+    return Posterior(
+        samples,
+        statistics,
+        r_hat,
+        ess,
+        not unmixed and not statistics["failed_solves"].any(),
+        unmixed + troubles(statistics, advice),
+        model.embedding,
+        sampling.method,
+        seed,
+        problem,
+        model,
+        values,
+        jax.tree.map(lambda *leaves: np.stack(leaves), *moments),
+    )

@@ -1,0 +1,194 @@
+"""``sample_posterior``."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxce.bayes.results import torus_is_short
+from jaxce.compilation import everyday
+from jaxce.covariance import Covariance, Matern, Nugget
+from jaxce.covariance.nonstationary import check_stationary
+from jaxce.devices import flat_mesh
+from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding.choice import check_model
+from jaxce.estimate.start import starting_point
+from jaxce.estimate.unknowns import Unknowns
+from jaxce.io.checkpoint import digest
+from jaxce.measurement.observations import Trend
+from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, seeded, separate_ranges
+from jaxce.workflow.fit.screening import begin, screen
+from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, started
+from jaxce.workflow.posterior.checkpoint import Checkpoint, prior_marks
+from jaxce.workflow.posterior.model import SceneModel, check_sampler, covariance_at, scene_model
+from jaxce.workflow.posterior.priors import Priors, given_priors
+from jaxce.workflow.posterior.result import Posterior, assemble
+from jaxce.workflow.posterior.torus import first_torus, larger_torus, longest_affordable
+from jaxce.workflow.report.progress import Progress
+
+SHORTEST_PILOT = 20  # A shorter warm-up says nothing about the ranges that the chain will visit.
+
+
+def sample_posterior(
+    data: Any,
+    covariance: Covariance | None = None,
+    *,
+    priors: Priors = None,
+    num_warmup: int = 500,
+    num_samples: int = 1000,
+    num_chains: int = 2,
+    method: str = "nuts",
+    trend: Trend = None,
+    mean: Any = None,
+    spacing: Any = None,
+    mask: Any = None,
+    transform: str | None = None,
+    embedding: Embedding | None = None,
+    target_accept_prob: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
+    seed: int | None = 0,
+    progress: bool = True,
+) -> Posterior:
+    """Draw from the posterior of ``data ~ Normal(trend, covariance)``, imputing the gaps.
+
+    It warns if the chains have not mixed, if a solve failed, or if the torus was too small. The
+    arguments not listed here are those of ``jaxce.fit``.
+
+    Args:
+        covariance: Its parameters that are None are sampled. By default ``Matern() + Nugget()``.
+        priors: NumPyro distributions by parameter name, or "stroud" or "guinness-fuentes" for the
+            papers'. The others are proper, weakly informative and scaled to the grid and the data.
+        num_samples: Per chain, after ``num_warmup`` sweeps that are dropped.
+        method: The update of the parameters: "nuts", or the papers' "metropolis".
+        embedding: By default a ``Wrapped`` torus, enlarged if the warm-up visits longer ranges.
+        target_accept_prob: 0.8 for NUTS and 0.35 for Metropolis by default.
+        checkpoint: A file to save the chains in every 30 seconds. The same call resumes from it,
+            and gives the draws of an unbroken run; a larger ``num_samples`` extends them.
+        mesh: The devices to spread the chains over; by default all local ones.
+
+    Example:
+        >>> post = sample_posterior(data, jaxce.Matern(), num_samples=1000)  # doctest: +SKIP
+        >>> post.samples["range"].shape  # doctest: +SKIP
+        (2, 1000)
+    """
+    sampling = Sampling(method, checked_count(num_warmup, "num_warmup", 0), target_accept_prob)
+    total = sampling.num_warmup + checked_count(num_samples, "num_samples", 4)
+    num_chains = checked_count(num_chains, "num_chains")
+    problem = pose(data, trend=trend, mean=mean, spacing=spacing, mask=mask, transform=transform)
+    grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()[1]
+    covariance = Matern() + Nugget() if covariance is None else covariance
+    check_model(covariance, grid, embedding, complete=False)
+    check_stationary(covariance, "sample_posterior")
+    covariance = separate_ranges(covariance, problem.geometry)
+    check_sampler(method, terms)
+    mesh = flat_mesh(mesh, num_chains)
+    file = None if checkpoint is None else Checkpoint(checkpoint)
+    stored = file.header if file else {}
+
+    with everyday(grid.size), Progress(progress) as shown:
+        seed, key = seeded(stored["run"]["seed"] if seed is None and stored else seed)
+        unknowns = starting_point(covariance, grid, scenes)[0]
+        if not unknowns.slots and not terms:
+            raise ValueError("Every parameter and the mean are fixed. Use jaxce.fill.")
+        given = given_priors(priors, unknowns.template, unknowns.slots, terms)
+        run = identity(problem, unknowns, embedding) | sampling._asdict()
+        run |= {"num_chains": num_chains, "seed": seed}
+        if file and stored:
+            file.check(run)
+            start, torus = np.array(stored["start"]), embedding or Wrapped(shape=stored["torus"])
+        else:
+            shown.stage("Starting values")
+            start = starting_values(problem, covariance, shown)
+            torus = embedding or first_torus(covariance_at(unknowns, start), grid)
+
+        while True:
+            shown.stage("Compiling")
+            torus.check(covariance_at(unknowns, start), grid)
+            model = scene_model(problem, scenes, unknowns, start, given, torus, method)
+            chains = started(model, sampling, key, num_chains)
+            if file and stored:
+                chains, stored = file.restore(model, chains), {}
+            if chains.sweeps > total:
+                raise ValueError(
+                    f"{checkpoint} already holds {chains.sweeps - num_warmup} draws per chain. "
+                    "Pass at least that many as num_samples."
+                )
+            save = None
+            if file:
+                header = {"run": run, "start": start.tolist(), "torus": torus.torus(grid)}
+                save = functools.partial(file.save, header | {"priors": prior_marks(model)})
+            runner = Runner(model, sampling, mesh)
+            chains = advanced(runner, chains, num_warmup, "Warm-up", save, shown)
+            larger = None if embedding else enlarged(model, chains, num_warmup)
+            if larger is None:
+                break
+            torus = larger
+        chains = advanced(runner, chains, total, "Sampling", save, shown)
+        result = assemble(problem, model, sampling, chains, seed)
+    for message in result.warnings:
+        warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 2)
+    return result
+
+
+def identity(problem: Problem, unknowns: Unknowns, embedding: Embedding | None) -> dict[str, Any]:
+    """What tells these data and this model from others."""
+    template, terms = unknowns.template, problem.terms()
+    return {
+        "data": digest(problem.values),
+        "grid": digest(problem.grid.spacing, problem.grid.periodic),
+        "trend": [*terms, digest(problem.mean, *terms.values())],
+        "covariance": [repr(template), digest(*jax.tree.leaves(template))],
+        "embedding": repr(embedding),
+    }
+
+
+def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.ndarray:
+    """A value per slot near the maximum likelihood, but not out where the likelihood is flat."""
+    grid, (values, scenes) = problem.grid, problem.scenes()
+    first = begin(cov, grid, values, scenes, False)
+    unknowns = first.task.unknowns
+    # Whoever gives a start wants the chains to begin there.
+    x = first.x if any(family.init for family in cov.families()) else screen(first, shown).x
+    rough, start = unknowns.values(np.asarray(first.x)), unknowns.values(np.asarray(x))
+    scales = np.array(
+        [slot.kind in ("variance", "nugget", "range") for slot in unknowns.slots], bool
+    )
+    return np.where(scales, np.clip(start, rough / 100, rough * 5), start)
+
+
+def advanced(
+    runner: Runner, chains: Chains, until: int, stage: str, save: Callable | None, shown: Progress
+) -> Chains:
+    """The chains at sweep ``until``. They are saved on the way, at the end, and on Ctrl-C."""
+    begun = chains.sweeps
+    try:
+        while chains.sweeps < until:
+            chains = runner.advance(chains, until)
+            shown.bar.n = chains.sweeps
+            shown.stage(f"{stage} until step {until}")
+            if save:
+                save(chains)
+    finally:
+        if save and chains.sweeps > begun:
+            save(chains, now=True)
+    return chains
+
+
+def enlarged(model: SceneModel, chains: Chains, num_warmup: int) -> Wrapped | None:
+    """A larger torus, if the warm-up has just shown the need and one is affordable."""
+    if chains.sweeps != num_warmup or num_warmup < SHORTEST_PILOT:
+        return None
+    late = {name: rows[:, num_warmup // 3 :] for name, rows in chains.history.items()}
+    # Ask for some room, so that the longer run that follows does not fail the same test.
+    if not torus_is_short(1.5 * late["seam_correlation"]):
+        return None
+    wanted = larger_torus(model, late["values"], late["seam_correlation"])
+    shape = tuple(np.minimum(wanted, longest_affordable(model.grid)).tolist())
+    return None if shape == model.embedding.torus(model.grid) else Wrapped(shape=shape)

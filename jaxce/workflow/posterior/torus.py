@@ -1,0 +1,52 @@
+"""The torus of a chain. It must hold the ranges visited, but each cell slows the mixing."""
+
+import math
+
+import numpy as np
+
+from jaxce.bayes.results import SEAM_SHARE
+from jaxce.covariance import Covariance
+from jaxce.embedding import Wrapped
+from jaxce.embedding.base import fast_size
+from jaxce.grid import Grid
+from jaxce.workflow.fit.padding import LARGEST_RATIO, MARGIN, needed_padding, widest_padding
+from jaxce.workflow.posterior.model import SceneModel
+
+LEAST_PADDING = 4
+
+
+def longest_affordable(grid: Grid) -> np.ndarray:
+    """Per axis, the torus length beyond which a chain would hardly move."""
+    factor = LARGEST_RATIO ** (1 / max(grid.periodic.count(False), 1))
+    return np.array([fast_size(factor * size) for size in grid.shape])
+
+
+def torus_for(cov: Covariance, grid: Grid, *, spread: float = 1.0) -> np.ndarray:
+    """The torus that holds this model with a range ``spread`` times as long, and a margin."""
+    needed = np.minimum(spread * MARGIN * needed_padding(cov, grid), widest_padding(grid))
+    padding = np.maximum(needed, LEAST_PADDING)
+    # A correlation that outlasts the grid must fade half way round, where its images meet.
+    lengths = [fast_size(length) for length in padding + np.maximum(grid.shape, padding)]
+    return np.where(grid.periodic, grid.shape, lengths)
+
+
+def first_torus(cov: Covariance, grid: Grid) -> Wrapped:
+    """From an estimate. The fewer ranges fit into the grid, the farther the chain will stray."""
+    patches = np.prod(np.maximum(grid.shape / needed_padding(cov, grid).clip(min=1), 1))
+    wanted = torus_for(cov, grid, spread=math.exp(1 / math.sqrt(patches)))
+    return Wrapped(shape=np.minimum(wanted, longest_affordable(grid)))
+
+
+def larger_torus(model: SceneModel, values: np.ndarray, seams: np.ndarray) -> np.ndarray:
+    """A torus that holds nearly all these draws, ``(chain, draw, values)``, as this one did not.
+
+    A sweep measures the seam at the draw before it.
+    """
+    values, seams = values[:, :-1].reshape(-1, values.shape[-1]), seams[:, 1:].ravel()
+    far = values[np.argsort(seams)[int((1 - SEAM_SHARE / 2) * len(seams))]]
+    grid = model.grid
+    present = np.array(model.embedding.torus(grid))
+    wanted = np.maximum(torus_for(model.covariance(far), grid), present)
+    if (wanted == present).all():
+        wanted = np.where(grid.periodic, present, [fast_size(1.25 * size) for size in present])
+    return wanted

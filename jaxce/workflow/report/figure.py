@@ -1,0 +1,230 @@
+"""The figures of a fill and of a simulation."""
+
+import textwrap
+from collections.abc import Hashable, Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.text import Text
+
+from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import is_stationary
+from jaxce.embedding.host import HostModel
+from jaxce.estimate.moments import axis_variogram
+from jaxce.io import cf
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.report import panels
+from jaxce.workflow.report.local_parameters import local_maps
+
+TELLING_SHARE = 0.45  # of gaps, in the slice that is shown
+PANEL_WIDTH = 5.2  # inches
+MOST_DRAWS = 4
+
+
+def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
+    """Along each axis, that of the data less their least squares trend, and the model's."""
+    grid, scenes = problem.grid, problem.scenes()[1]
+    model = HostModel(cov, grid)
+    residuals, observed = (
+        x.reshape(-1, *grid.shape) for x in (scenes.columns[..., 0], scenes.observed)
+    )
+    curves = []
+    for axis, size in enumerate(grid.shape):
+        reach = tuple((size - 1) * (a == axis) for a in range(grid.ndim))
+        origin = [-int(lags[0]) for lags in model.lags(reach)]
+        along = tuple(slice(at, None) if a == axis else at for a, at in enumerate(origin))
+        line = model.within(reach)[along]
+        empirical, pairs = axis_variogram(residuals, observed, axis + 1)
+        lags = np.arange(1, size // 2 + 1)
+        curves.append(
+            panels.Variogram(
+                name=str(problem.geometry.dims[axis]),
+                unit=problem.geometry.units[axis],
+                distance=lags * grid.spacing[axis],
+                empirical=np.where(pairs > 0, empirical, np.nan)[lags],
+                fitted=line[0] - line[lags],
+            )
+        )
+    return curves
+
+
+def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Figure:
+    """One slice of a fill of this problem, beside the variograms if there is one covariance."""
+    geometry = problem.geometry
+    data = geometry.wrap(np.where(problem.observed, geometry.values, np.nan))
+    masked = geometry.wrap(problem.excluded)
+    gaps = data.isnull().where(~masked)
+    where = telling_slice(gaps, shown_dims(data, geometry.dims))
+    others = [dim for dim in where if dim in geometry.dims]
+    scene, maps = data.isel(where), result.isel(where)
+    variogram_column = [["linear"], ["short"]] if cov is not None else [[], []]
+    if scene.ndim == 1:
+        rows, height = [["series", "series"], ["gap", "sd"]], 3.8
+    else:
+        last = "draw" if "draws" in result else "spread"
+        rows, height = [["data", "filled"], ["sd", last]], panel_height(scene)
+    rows = [row + extra for row, extra in zip(rows, variogram_column, strict=True)]
+    heights = [height, height] + [3.0] * bool(others)
+    figure, axes = plt.subplot_mosaic(
+        rows + [["series"] * len(rows[0])] * bool(others),  # type: ignore[arg-type]
+        figsize=(PANEL_WIDTH * len(rows[0]), sum(heights) + 0.4),
+        height_ratios=heights,
+        layout=ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.06),
+    )
+    if scene.ndim == 1:
+        draw_series(axes, scene, maps)
+    else:
+        draw_maps(axes, scene, maps, masked.isel(where))
+    if others:
+        cell = telling_slice(gaps.isel({d: i for d, i in where.items() if d != others[0]}), others)
+        cell = {dim: index for dim, index in (where | cell).items() if dim != others[0]}
+        title = f"At {described(data, {dim: cell[dim] for dim in scene.dims})}"
+        panels.show_series(axes["series"], data.isel(cell), result.isel(cell), title)
+    if cov is not None and not is_stationary(cov):
+        local = local_maps(cov, geometry.dims, geometry).isel(where, missing_dims="ignore")
+        draw_local([axes["linear"], axes["short"]], local, masked.isel(where))
+    elif cov is not None:
+        draw_variograms(axes, variograms(problem, cov), problem.transform)
+    doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
+    name = str(data.attrs.get("long_name") or data.name or "")
+    figure.suptitle(", ".join(filter(None, [name, described(data, where), doubt])), wrap=True)
+    for text in figure.findobj(Text):
+        # Dollar signs in a file's names and units are not formulas.
+        text.set_text(text.get_text().replace("$", r"\$"))
+    return figure
+
+
+def shown_dims(data: xr.DataArray, dims: Sequence[Hashable]) -> list[Hashable]:
+    """At most two of the lattice's dimensions: a map's if there are any, and else the last."""
+    ranked = sorted(dims, key=lambda d: (bool(cf.map_direction(data, d)), not cf.is_time(data, d)))
+    return ranked[-2:]
+
+
+def telling_slice(gaps: xr.DataArray, kept: Sequence[Hashable]) -> dict[Hashable, int]:
+    """Indices along all other dimensions: those of the slice that is about half observed."""
+    share = gaps.sum(kept) / gaps.count(kept).clip(min=1)
+    # A slice that is all gaps or has none shows little, so it comes last.
+    distance = np.abs(share.values - TELLING_SHARE) + np.isin(share.values, (0, 1))
+    best = np.unravel_index(np.argmin(distance), share.shape)
+    return dict(zip(share.dims, map(int, best), strict=True))
+
+
+def described(data: xr.DataArray, where: dict[Hashable, int]) -> str:
+    """Such as "time = 2020-06-01, depth = 5"."""
+
+    def text(value: np.generic) -> str:
+        if isinstance(value, np.datetime64):
+            return str(np.datetime_as_string(value, unit="auto"))
+        return f"{value:.7g}" if isinstance(value, np.floating) else str(value)
+
+    chosen = [(dim, index) for dim, index in where.items() if data.sizes[dim] > 1]
+    return ", ".join(f"{dim} = {text(data[dim].values[index])}" for dim, index in chosen)
+
+
+def panel_height(scene: xr.DataArray) -> float:
+    """In inches, with room for the title and the labels."""
+    shape = panels.true_shape(panels.upright(scene)) or 0.75
+    return float(np.clip(0.7 * PANEL_WIDTH * shape + 0.9, 2.8, 5.2))
+
+
+def draw_maps(
+    axes: dict[str, Axes], data: xr.DataArray, maps: xr.Dataset, masked: xr.DataArray
+) -> None:
+    """The data, the fill and a draw in one colour scale, and the sd."""
+    known = maps.filled.values[np.isfinite(maps.filled.values)]
+    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    scale = {"vmin": low, "vmax": high}
+    key = "light grey: gaps" if (data.isnull() & ~masked).any() else "no gaps"
+    key += ", dark: masked" * bool(masked.any())
+    panels.show_map(axes["data"], data, f"Data ({key})", masked, **scale)
+    panels.show_map(axes["filled"], maps.filled, "Filled", masked, **scale)
+    most = float(maps.sd.fillna(0).max()) or 1.0
+    panels.show_map(
+        axes["sd"], maps.sd, "Standard deviation", masked, cmap="magma", vmin=0, vmax=most
+    )
+    if "draws" in maps:
+        panels.show_map(axes["draw"], maps.draws.isel(draw=0), "One draw", masked, **scale)
+        return
+    gaps, histogram = np.isnan(data.values), axes["spread"]
+    bins = np.histogram_bin_edges(known, 40).tolist()
+    for name, cells, colour in ("data", ~gaps, "tab:blue"), ("filled", gaps, panels.FILL_COLOUR):
+        values = (data if name == "data" else maps.filled).values[cells]
+        histogram.hist(values[np.isfinite(values)], bins, color=colour, alpha=0.6, label=name)
+    histogram.set(title="Values", xlabel=data.attrs.get("units", ""), ylabel="cells")
+    histogram.legend(fontsize="small")
+
+
+def draw_series(axes: dict[str, Axes], data: xr.DataArray, result: xr.Dataset) -> None:
+    """The whole series, its longest gap from close by, and the sd."""
+    (dim,) = data.dims
+    panels.show_series(axes["series"], data, result, "Data and fill")
+    gaps = panels.runs(np.isnan(data.values) & np.isfinite(result.filled.values))
+    start, stop = gaps[np.argmax(gaps[:, 1] - gaps[:, 0])] if len(gaps) else (0, 0)
+    margin = max(stop - start, 20)
+    near = {dim: slice(max(start - margin, 0), stop + margin)}
+    x = panels.positions(data, dim)
+    numbered = {} if dim in data.coords else {dim: x}
+    close = data.assign_coords(numbered).isel(near), result.isel(near)
+    panels.show_series(axes["gap"], *close, "The longest gap" if len(gaps) else "The start")
+    axes["sd"].fill_between(x, result.sd.values, step="mid", color=panels.FILL_COLOUR)
+    axes["sd"].set(title="Standard deviation", xlabel=panels.label(data, dim), ylim=(0, None))
+    axes["sd"].set_ylabel(data.attrs.get("units", ""))
+    panels.set_ticks(axes["sd"].xaxis, x)
+
+
+def draw_local(places: Sequence[Axes], local: xr.Dataset, masked: xr.DataArray) -> None:
+    """The regions and a local parameter, since a nonstationary field has no one variogram."""
+    name = next((each for each in ("range", "range_1") if each in local), list(local)[-1])
+    for panel, shown, title in zip(
+        places, ("region", name), ("Region", f"Local {name}"), strict=True
+    ):
+        array = local[shown]
+        if array.ndim == 2:
+            panels.show_map(panel, array, title, masked, cmap="cividis")
+        else:
+            panel.plot(panels.positions(array, array.dims[0]), array.values)
+            panel.set(title=title, xlabel=panels.label(array, array.dims[0]))
+
+
+def draw_variograms(
+    axes: dict[str, Axes], curves: list[panels.Variogram], transform: str | None
+) -> None:
+    """On linear and on log scales; or, if the axes have two units, one panel for each."""
+    title = f"Variogram{f' of the {transform}' if transform else ''} (dots: data less trend)"
+    units = list(dict.fromkeys(curve.unit for curve in reversed(curves)))
+    if len(units) == 2:
+        for place, unit in zip(("linear", "short"), units, strict=True):
+            panels.show_variograms(
+                axes[place], [c for c in curves if c.unit == unit], title, "linear"
+            )
+    else:
+        panels.show_variograms(axes["linear"], curves, title, "linear")
+        panels.show_variograms(axes["short"], curves, "The same on log scales", "log")
+
+
+def draw_fields(draws: xr.DataArray, title: str) -> Figure:
+    """The first few fields, as lines, or as maps of their first slice."""
+    draws = draws.isel(draw=slice(MOST_DRAWS))
+    long = [dim for dim in draws.dims[1:] if draws.sizes[dim] > 1] or [draws.dims[-1]]
+    where = {dim: 0 for dim in draws.dims[1:] if dim not in long[-2:]}
+    title = ", ".join(filter(None, [title, described(draws, where)]))
+    fields = list(draws.isel(where))
+    if len(long) == 1:
+        figure, line = plt.subplots(figsize=(2 * PANEL_WIDTH, 4), layout="constrained")
+        line.plot(panels.positions(draws, long[0]), np.transpose(fields), linewidth=0.8)
+        line.set_xlabel(panels.label(draws, long[0]))
+    else:
+        rows, columns = (2, 2) if len(fields) == MOST_DRAWS else (1, len(fields))
+        size = PANEL_WIDTH * columns, panel_height(fields[0]) * rows + 0.4
+        figure, grid = plt.subplots(
+            rows, columns, figsize=size, layout="constrained", squeeze=False
+        )
+        most = float(np.abs(fields).max()) or 1.0
+        for number, (axes, field) in enumerate(zip(grid.flat, fields, strict=True), 1):
+            panels.show_map(axes, field, f"Draw {number}", cmap="RdBu_r", vmin=-most, vmax=most)
+    figure.suptitle(textwrap.fill(title, int(10 * figure.get_figwidth())))
+    return figure

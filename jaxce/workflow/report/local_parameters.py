@@ -1,0 +1,49 @@
+"""Maps of a nonstationary model's parameters."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxce.covariance import Covariance, Nonstationary
+from jaxce.covariance.base import summands
+from jaxce.covariance.radial import range_matrix
+from jaxce.workflow.data.geometry import Geometry
+
+
+def scalar_params(component: Covariance, ndim: int) -> dict[str, float]:
+    """A component's parameters as single numbers: a range is its geometric mean over directions."""
+    numbers = {}
+    for name, entry in component.entries().items():
+        if entry.declaration.kind == "range":
+            matrix = range_matrix(np, entry.value, 0.0, ndim)
+            numbers[name] = float(abs(np.linalg.det(matrix)) ** (1 / ndim))
+        elif entry.declaration.kind != "angle":
+            numbers[name] = float(entry.value)
+    return numbers
+
+
+def local_maps(
+    cov: Covariance, dims: tuple[Hashable, ...], geometry: Geometry | None
+) -> xr.Dataset:
+    """What ``Fit.local_params`` gives; on the data's coordinates if there is a geometry."""
+    term = next((term for term in summands(cov) if isinstance(term, Nonstationary)), None)
+    if term is None:
+        raise ValueError("The fitted covariance is stationary: its params hold everywhere.")
+    weights = abs(np.asarray(term.weights))
+    shares = weights / np.maximum(weights.sum(0), np.finfo(float).tiny)
+    each = [scalar_params(component, len(dims)) for component in term.components]
+    maps: dict[str, Any] = {"region": shares.argmax(0) + 1}
+    for name in each[0]:
+        if all(name in own for own in each):
+            maps[name] = np.tensordot([own[name] for own in each], shares, 1)
+
+    def labelled(name: str) -> xr.DataArray:
+        if geometry is None:
+            return xr.DataArray(maps[name], dims=dims)
+        array = geometry.wrap(np.broadcast_to(maps[name], geometry.values.shape))
+        array.attrs = {key: value for key, value in array.attrs.items() if key == "grid_mapping"}
+        return array if geometry.stack is None else array.isel({geometry.stack: 0}, drop=True)
+
+    return xr.Dataset({name: labelled(name) for name in maps})

@@ -1,0 +1,95 @@
+"""One chain of ``sample_posterior`` as an estimator inside a study's program."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxce.bayes.statements import NEIGHBOURS
+from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import check_stationary
+from jaxce.embedding import Embedding
+from jaxce.estimate.start import starting_point
+from jaxce.sampling.simulation import checked_count
+from jaxce.solve.preconditioners import Neighbours
+from jaxce.studies.program import Trial
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.posterior.chains import Sampling, first_state, record, sweep
+from jaxce.workflow.posterior.model import SceneModel, check_sampler, scene_model
+from jaxce.workflow.posterior.priors import Priors, given_priors
+from jaxce.workflow.posterior.summary import diagnose
+from jaxce.workflow.posterior.torus import first_torus
+
+
+class Chain(eqx.Module):
+    """Every replicate has the same priors and torus, and starts near the truth."""
+
+    model: SceneModel
+    sampling: Sampling = eqx.field(static=True)
+    num_samples: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        pilot: Problem,
+        truth: Covariance,
+        cov: Covariance,
+        *,
+        sampler: str = "nuts",
+        priors: Priors = None,
+        embedding: Embedding | None = None,
+        num_warmup: int = 200,
+        num_samples: int = 500,
+        target_accept_prob: float | None = None,
+    ) -> "Chain":
+        """The default priors are scaled to the ``pilot`` data set."""
+        check_stationary(cov, "MCMC")
+        scenes, terms = pilot.scenes()[1], list(pilot.terms())
+        check_sampler(sampler, terms)
+        unknowns, rough = starting_point(cov, pilot.grid, scenes)
+        start = unknowns.values(rough)
+        for place, slot in enumerate(unknowns.slots):
+            if slot.name in truth.params and np.ndim(truth.params[slot.name]) == len(slot.index):
+                start[place] = np.asarray(truth.params[slot.name])[slot.index] or start[place]
+        given = given_priors(priors, unknowns.template, unknowns.slots, terms)
+        torus = embedding or first_torus(truth, pilot.grid)
+        return cls(
+            scene_model(pilot, scenes, unknowns, start, given, torus, sampler),
+            Sampling(sampler, checked_count(num_warmup, "num_warmup", 0), target_accept_prob),
+            checked_count(num_samples, "num_samples", 4),
+        )
+
+    def __call__(self, key: Array, trial: Trial) -> dict[str, Array]:
+        table, order = (leaf[0] for leaf in jax.tree.leaves(trial.task.neighbours))
+        neighbours = Neighbours(table[:, :NEIGHBOURS], order)
+        model = replace(self.model, data=trial.data, neighbours=neighbours)
+
+        def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+            state = sweep(model, self.sampling, state)
+            return state, record(state)
+
+        length = self.sampling.num_warmup + self.num_samples
+        history = jax.lax.scan(step, first_state(model, self.sampling, key), length=length)[1]
+        kept = ("values", "failed_solves")
+        return {name: history[name][-self.num_samples :] for name in kept}
+
+    def row(self, result: dict[str, np.ndarray]) -> dict[str, Any]:
+        """The posterior's mean, sd and central interval, and how the chain mixed."""
+        draws = result["values"]
+        row: dict[str, Any] = {"failed": True, "iterations": len(draws)}
+        if not (draws.std(axis=0) > 0).all():
+            return row
+        centred = draws - draws.mean(axis=0)
+        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+        return row | {
+            "failed": result["failed_solves"].any(),
+            "estimate": draws.mean(axis=0),
+            "stderr": draws.std(axis=0),
+            "low": low,
+            "high": high,
+            "chain_lag_1": (centred[1:] * centred[:-1]).sum(axis=0) / (centred**2).sum(axis=0),
+            "chain_ess": np.array([diagnose(each[None])[1] for each in draws.T]),
+        }

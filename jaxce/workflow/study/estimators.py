@@ -1,0 +1,164 @@
+"""A study's estimators: from the user's description, and back from their results to numbers."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.covariance import Covariance
+from jaxce.embedding.choice import check_model
+from jaxce.estimate.unknowns import Slot
+from jaxce.sampling.dense import check_dense
+from jaxce.studies.estimators import MAXIMISERS, Maximiser
+from jaxce.studies.program import Trial
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fit.fitting import check_options
+from jaxce.workflow.fit.methods import METHODS, choose_method
+from jaxce.workflow.fit.padding import padded_for
+from jaxce.workflow.fit.regions import checked_regions
+from jaxce.workflow.fit.standard_errors import Z_95, infer
+
+Row = dict[str, Any]
+
+
+class Estimator(NamedTuple):
+    """An estimator in a study.
+
+    Attributes:
+        run: A pytree that maps a key and a trial to a result, inside the program.
+        read: Maps one result, on the host, to "failed", "iterations" and numbers per parameter.
+        identity: What tells it from others in a checkpoint.
+    """
+
+    run: Any
+    read: Callable[[Any], Row]
+    identity: str
+
+
+class Function(eqx.Module):
+    """A user's function of a key and the data."""
+
+    function: Callable[[Array, Array], Any] = eqx.field(static=True)
+    slots: tuple[Slot, ...] = eqx.field(static=True)
+
+    def __call__(self, key: Array, trial: Trial) -> tuple[Array, Array, Array]:
+        result = self.function(key, trial.data)
+        params = getattr(result, "params", result)
+        names = dict.fromkeys(slot.name for slot in self.slots)
+        if not isinstance(params, Mapping) or not names.keys() & params.keys():
+            raise ValueError(
+                "An estimator's function must return a dict with some of "
+                f"{', '.join(names)}, or an object that has one as .params."
+            )
+        values, errors = (
+            by_slot(each, self.slots, jnp) for each in (params, getattr(result, "stderr", {}))
+        )
+        given = np.array([slot.name in params for slot in self.slots])
+        sound = jnp.isfinite(values[given]).all() & getattr(result, "converged", True)
+        return values, errors, ~sound
+
+
+def by_slot(params: Mapping[str, Any], slots: tuple[Slot, ...], xp: Any = np) -> Any:
+    """One number per slot, and NaN where its parameter is absent. A number serves every axis."""
+
+    def entry(slot: Slot) -> Any:
+        value = xp.asarray(params.get(slot.name, np.nan), float)
+        if value.ndim == 0 and slot.kind != "shear":
+            return value
+        return value[slot.index] if value.ndim == len(slot.index) else xp.asarray(np.nan)
+
+    return xp.stack([entry(slot) for slot in slots])
+
+
+def named(estimators: Any) -> dict[str, Any]:
+    """The estimators by their labels."""
+    if not isinstance(estimators, Mapping):
+        listed = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
+        estimators = {getattr(each, "__name__", str(each)): each for each in listed}
+        if len(estimators) < len(listed) or any(isinstance(each, Mapping) for each in listed):
+            raise ValueError('Give the estimators labels: {"quick": {"method": "em", ...}, ...}.')
+    if not estimators:
+        raise ValueError("A study needs at least one estimator.")
+    return {str(label): each for label, each in estimators.items()}
+
+
+def prepare(
+    described: Any, pilot: Problem, truth: Covariance, model: Covariance, slots: tuple[Slot, ...]
+) -> Estimator:
+    """From a method's name, a dict of it and its options, or a function.
+
+    ``pilot`` is a data set like the study's, and ``slots`` end with the trend's coefficients.
+    """
+    if callable(described):
+        return Estimator(Function(described, slots), function_row, source_digest(described))
+    options = dict(described) if isinstance(described, Mapping) else {"method": described}
+    identity = repr(sorted((name, mark(value)) for name, value in options.items()))
+    method = options.pop("method", None)
+    check_model(model, pilot.grid, options.get("embedding"), complete=False)
+    if method == "mcmc":
+        from jaxce.workflow.study.chain import Chain  # It loads NumPyro.
+
+        chain = Chain.of(pilot, truth, model, **options)
+        return Estimator(chain, chain.row, identity)
+    if not isinstance(method, str) or method not in MAXIMISERS:
+        raise ValueError(
+            f"An estimator is {', '.join(METHODS)}, mcmc or a function, not {method!r}."
+        )
+    choose_method(method, set(options))
+    check_options(options)
+    embedding, restricted = options.pop("embedding", None), bool(options.pop("reml", False))
+    checked_regions(None, model, pilot, method, embedding)
+    if method == "dense":
+        check_dense(pilot.grid)
+    if method == "em":
+        embedding = embedding or padded_for(truth, pilot.grid)
+    run = Maximiser(method, embedding, restricted, tuple(options.items()))
+    return Estimator(run, lambda result: maximum_row(result[0], result[1], slots), identity)
+
+
+def maximum_row(unknowns: Any, estimate: Any, slots: tuple[Slot, ...]) -> Row:
+    """The numbers that ``jaxce.fit`` would report."""
+    errors = np.sqrt(np.diag(estimate.spread[0]))
+    names = [slot.name for slot in slots[len(unknowns.slots) :]]
+    row = {"failed": True, "iterations": estimate.iterations}
+    if not np.isfinite(estimate.x).all() or not np.isfinite(estimate.coefficients).all():
+        return row
+    pairs = zip(estimate.coefficients[0], errors, strict=True)
+    found = infer(unknowns, estimate, dict(zip(names, pairs, strict=True)))
+    low, high = ({name: ends[side] for name, ends in found.intervals.items()} for side in (0, 1))
+    parts = {"estimate": found.params, "stderr": found.stderr, "low": low, "high": high}
+    numbers = {name: by_slot(part, slots) for name, part in parts.items()}
+    return row | numbers | {"failed": not estimate.converged}
+
+
+def function_row(result: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Row:
+    """With symmetric intervals."""
+    values, errors, failed = result
+    ends = {"low": values - Z_95 * errors, "high": values + Z_95 * errors}
+    return {"estimate": values, "stderr": errors, "failed": failed} | ends
+
+
+def source_digest(function: Any) -> str:
+    """A hash of a function's source or, where Python cannot find that, of its name."""
+    try:
+        text = inspect.getsource(function)
+    except (OSError, TypeError):
+        text = getattr(function, "__qualname__", type(function).__name__)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def mark(option: Any) -> str:
+    """An option as text that is the same in every process."""
+    if isinstance(option, Mapping):
+        return repr(sorted((name, mark(value)) for name, value in option.items()))
+    if hasattr(option, "log_prob"):
+        return repr(
+            (type(option).__name__, [np.asarray(x).tolist() for x in jax.tree.leaves(option)])
+        )
+    return "optimizer" if hasattr(option, "update") else repr(option)

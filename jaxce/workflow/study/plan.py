@@ -1,0 +1,136 @@
+"""A study's arguments, checked and made ready to run."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxce.covariance import Covariance
+from jaxce.embedding.choice import check_model
+from jaxce.estimate.start import starting_point
+from jaxce.estimate.unknowns import Slot
+from jaxce.grid import Grid
+from jaxce.io.checkpoint import digest
+from jaxce.measurement.observations import Trend, checked_mean, design_matrix
+from jaxce.sampling.samplers import exact_sampler
+from jaxce.sampling.simulation import draw
+from jaxce.solve.preconditioners import find_neighbours
+from jaxce.studies.gaps import checked_design, is_random, observed_cells
+from jaxce.studies.program import Experiment, Replicate
+from jaxce.workflow.data.problem import Problem, pose, seeded
+from jaxce.workflow.fit.oversampling import provisional
+from jaxce.workflow.fit.screening import neighbour_count
+from jaxce.workflow.study.estimators import Estimator, by_slot, named, prepare
+from jaxce.workflow.study.table import Records, as_records
+
+
+class Plan(NamedTuple):
+    """A study before its first replicate.
+
+    Attributes:
+        replicate: Prepares the one of this number.
+        slots: The numbers that are estimated: the covariance's, then the trend's.
+        dense: The label of the estimator that the others are compared with, if any.
+        identity: What tells this study from others in a checkpoint.
+    """
+
+    experiment: Experiment
+    replicate: Callable[[int], Replicate]
+    estimators: dict[str, Estimator]
+    slots: tuple[Slot, ...]
+    true_values: np.ndarray
+    dense: str | None
+    identity: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        truth: Covariance,
+        grid: Grid,
+        estimators: Any,
+        gaps: Any,
+        missing: float,
+        model: Covariance | None,
+        mean: Any,
+        trend: Trend,
+        seed: int,
+    ) -> "Plan":
+        """From the arguments of ``study``. One pilot data set is drawn, to check them on."""
+        check_model(truth, grid)
+        model = unknown(truth) if model is None else model
+        check_model(model, grid, complete=False)
+        design, mean = checked_design(gaps, missing, grid), checked_mean(mean, np.zeros(grid.shape))
+        (seed, key), sampler = seeded(seed), exact_sampler(truth, grid)
+
+        def surveyed(number: int) -> Replicate:
+            observed = observed_cells(design, missing, grid, np.random.default_rng([seed, number]))
+            found = find_neighbours(grid, observed, truth, count=neighbour_count(grid))
+            return Replicate(np.int32(number), observed, jax.tree.map(np.asarray, found))
+
+        first, field = surveyed(0), mean + np.asarray(draw(sampler, key, None))
+        pilot = posed(np.where(first.observed, field, np.nan), grid, mean, trend)
+        model, terms = provisional(model, grid), {n: t[0] for n, t in pilot.terms().items()}
+        slots = starting_point(model, grid, pilot.scenes()[1])[0].slots
+        if not slots:
+            raise ValueError("Every parameter of the model is fixed; leave some as None.")
+        slots += tuple(Slot(name, (), "real") for name in terms)
+        ready = {
+            n: prepare(each, pilot, truth, model, slots) for n, each in named(estimators).items()
+        }
+        runs = tuple(each.run for each in ready.values())
+        identity = {
+            "truth": [repr(truth), digest(*jax.tree.leaves(truth))],
+            "model": [repr(model), digest(*jax.tree.leaves(model))],
+            "grid": digest(grid.shape, grid.spacing, grid.periodic),
+            "gaps": [design, missing] if isinstance(design, str) else digest(design),
+            "mean": [*terms, digest(mean, *terms.values())],
+            "estimators": [[label, each.identity] for label, each in ready.items()],
+            "seed": seed,
+        }
+        return cls(
+            Experiment(key, sampler, mean, model, tuple(terms.items()), runs, grid),
+            surveyed if is_random(design) else lambda number: first._replace(number=number),
+            ready,
+            slots,
+            by_slot(truth.params | true_coefficients(mean, terms, grid), slots),
+            next((label for label, each in ready.items() if is_dense(each)), None),
+            identity,
+        )
+
+    def records(self, results: list[tuple]) -> Records:
+        """The numbers in these replicates' results."""
+        readers = [each.read for each in self.estimators.values()]
+        with np.errstate(all="ignore"):
+            rows = [[read(x) for read, x in zip(readers, own, strict=True)] for own in results]
+        return as_records(rows, len(readers), len(self.slots))
+
+
+def unknown(truth: Covariance) -> Covariance:
+    """The same families with every parameter to be estimated."""
+    blank = {0: lambda size: None, 1: lambda size: (None,) * size}
+    blank[2] = lambda size: tuple((None,) * (i + 1) + (0.0,) * (size - i - 1) for i in range(size))
+    shapes = {name: np.shape(value) for name, value in truth.params.items()}
+    return truth.with_params({n: blank[len(s)](max(s, default=0)) for n, s in shapes.items()})
+
+
+def posed(data: np.ndarray, grid: Grid, mean: np.ndarray, trend: Trend) -> Problem:
+    """A data set of the study, checked as ``fit`` would check it."""
+    if 1 in grid.shape:
+        raise ValueError(f"The grid {grid.shape} has an axis of one cell; leave that axis out.")
+    problem = pose(data, trend=trend, mean=mean if trend is None else None, spacing=grid.spacing)
+    return replace(problem, geometry=replace(problem.geometry, grid=grid))
+
+
+def is_dense(estimator: Estimator) -> bool:
+    """Whether it is the dense maximum of the model as written."""
+    run = estimator.run
+    return getattr(run, "method", None) == "dense" and run.embedding is None
+
+
+def true_coefficients(mean: np.ndarray, terms: dict[str, Any], grid: Grid) -> dict[str, float]:
+    """The least squares coefficients of the true mean."""
+    design = design_matrix(terms, grid, np.dtype(float))
+    values = np.linalg.lstsq(design, np.broadcast_to(mean, grid.shape).ravel())[0]
+    return dict(zip(terms, values, strict=True))
