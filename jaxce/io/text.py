@@ -8,11 +8,11 @@ from pathlib import Path
 import xarray as xr
 
 from jaxce.io.ascii_grids import is_esri, is_gslib, read_esri, read_gslib
-from jaxce.io.layout import table_to_grid
 from jaxce.io.limits import machine_memory
 from jaxce.io.options import Options
 from jaxce.io.packing import unpack
 from jaxce.io.table import split_table
+from jaxce.workflow.data.table_layout import table_to_grid
 
 _MEMORY_PER_BYTE = 25  # every field becomes a Python string
 _MARKS = {

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,9 +46,12 @@ def points_to_grid(table: Table, options: Options) -> xr.DataArray:
             and name.lower() not in _ROW_LABELS
             and any(map(is_number, table.fields[:, column]))
         ]
+        if not candidates:
+            _refuse_empty_columns(table, names, range(len(names)))
         value = choose_variable(None, names, candidates)
     else:
         value = _column(options.variable, table, names, "--variable")
+        _refuse_empty_columns(table, names, [value])
     if len({*columns, value}) <= len(columns):
         raise ValueError("--coords and --variable must name different columns.")
     if table.short_line is not None:
@@ -78,9 +82,24 @@ def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
     names = list(table.names or [str(column + 1) for column in range(width)])
     units = list(table.units or [""] * width)
     for column, name in enumerate(names):
-        if parts := re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]", name):
-            names[column], units[column] = parts[1], parts[2]
+        names[column], unit = split_unit(name)
+        units[column] = unit or units[column]
     return names, units
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """The name and the unit in a heading such as ``depth (m)``. The unit may be empty."""
+    parts = re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]", heading)
+    return (parts[1], parts[2]) if parts else (heading, "")
+
+
+def _refuse_empty_columns(table: Table, names: list[str], columns: Iterable[int]) -> None:
+    """Raise if one of these columns, which would hold the values, has only gaps."""
+    for column in columns:
+        if names[column].lower() not in _ROW_LABELS and all(
+            map(is_missing, table.fields[:, column])
+        ):
+            raise ValueError(f"Its column {names[column]!r} is empty: it holds no number.")
 
 
 def _column(wanted: str, table: Table, names: list[str], flag: str) -> int:
@@ -113,12 +132,16 @@ def _guess_coordinates(
         if column in dated or (cf.is_axis_name(names[column]) and column not in further)
     ]
     room = len(usable) - (value is None)
-    if len(columns) > room and [names[column].lower() for column in columns] == ["x", "y"]:
-        columns = columns[:1]
 
     def distinct(chosen: list[int]) -> int:
         return len(pd.DataFrame(fields[:, chosen]).drop_duplicates()) if chosen else 1
 
+    if len(columns) > room:
+        series = [names[column].lower() for column in columns] == ["x", "y"]
+        if not series or distinct(columns[:1]) < len(rows):
+            _refuse_empty_columns(table, names, range(len(names)))
+        if series:
+            columns = columns[:1]
     for column in further:
         # A measured value also tells repeated points apart, but leaves the grid nearly empty.
         if len(columns) < room and distinct(columns) <= len(rows) * 0.75:

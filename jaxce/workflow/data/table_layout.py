@@ -32,24 +32,24 @@ def table_to_grid(table: Table, options: Options, *, xyz: bool = False) -> xr.Da
         if dated and width == 2:
             return points_to_grid(replace(table, names=["time", "value"]), options)
         return _unnamed_matrix(table, options)
-    if not _is_numbering(names) and _is_numbering(names[::-1]):
+    if not is_numbering(names) and is_numbering(names[::-1]):
         names = names[::-1]
         table = replace(table, fields=table.fields[:, ::-1], names=names)
-    if _is_numbering(names) or width == 1:
+    if is_numbering(names) or width == 1:
         _refuse_points(table, options)
         return _matrix(table, options, _ALL, 0).rename(names[0] if width == 1 else None)
-    if _is_numbering(names[1:]) and (width > 3 or not names[0]):
+    if is_numbering(names[1:]) and (width > 3 or not names[0]):
         if names[0] and any(map(is_date, table.fields[:, 0])):
             return points_to_grid(table, options)  # several series, not a map
         return _matrix(table, options, _ALL, 1)
-    if width > 3 and _is_numbering(names[:-1]) and not any(map(is_number, table.fields[:, -1])):
+    if width > 3 and is_numbering(names[:-1]) and not any(map(is_number, table.fields[:, -1])):
         return _matrix(replace(table, fields=table.fields[:, :-1]), options, _ALL, 0)  # remarks
     if options.coords == ():
         return _matrix(table, options, _ALL, 0 if names[0] else 1)
     return points_to_grid(table, options)
 
 
-def _is_numbering(names: list[str]) -> bool:
+def is_numbering(names: list[str]) -> bool:
     """Whether names only count the columns, as V1, V2, V3 and A, B, C do."""
     if len(names) < 2:
         return False
@@ -72,7 +72,7 @@ def _unnamed_matrix(table: Table, options: Options) -> xr.DataArray:
     if labels and (not top[0] or not is_value(top[0])):
         columns = table.numbers(slice(1), slice(1, None))[0]
         rows = table.numbers(slice(1, None), 0) if all(map(is_number, side)) else None
-        if top[0] or (rows is not None and _is_even(rows) and _is_even(columns)):
+        if top[0] or (rows is not None and is_even(rows) and is_even(columns)):
             return _with_margins(table, options, rows, columns)
     if _numbers_the_columns(table):
         warnings.warn(
@@ -95,14 +95,14 @@ def _numbers_the_columns(table: Table) -> bool:
     fractions = any(re.search("[.,]", field) for field in table.fields[1:20].flat)
     if top[0] == "0" and fractions:
         return True
-    return len(top) >= 6 and not _is_even(rest[0])
+    return len(top) >= 6 and not is_even(rest[0])
 
 
 def _with_margins(
     table: Table, options: Options, rows: np.ndarray | None, columns: np.ndarray
 ) -> xr.DataArray:
     corner = table.fields[0, 0]
-    if rows is None or not (_is_even(rows) and _is_even(columns)):
+    if rows is None or not (is_even(rows) and is_even(columns)):
         raise ValueError(
             f"Line {table.lines[0]} starts with {corner[:40]!r}, which is not a number, and the "
             "first row and column are not evenly spaced coordinates either."
@@ -118,7 +118,7 @@ def _with_margins(
     )
 
 
-def _is_even(values: np.ndarray) -> bool:
+def is_even(values: np.ndarray) -> bool:
     try:
         return len(values) > 1 and bool(even_lattice(values, "").step)
     except ValueError:
@@ -136,7 +136,7 @@ def _refuse_points(table: Table, options: Options) -> None:
         if len({row[:count] for row in rows}) < len(rows):
             continue
         if count == 1:
-            regular = width == 2 and _is_even(table.numbers((table.fields != "").any(axis=1), 0))
+            regular = width == 2 and is_even(table.numbers((table.fields != "").any(axis=1), 0))
         else:
             regular = max(levels) <= len(rows) / 2 and np.prod(levels) <= 2 * len(rows)
         if regular:
