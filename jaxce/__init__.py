@@ -46,7 +46,8 @@ if TYPE_CHECKING:
     from jaxce.estimate.em.interface import em
     from jaxce.workflow.data.problem import ConvergenceWarning
     from jaxce.workflow.data.reading import read
-    from jaxce.workflow.fit.fitting import fill, fit
+    from jaxce.workflow.fit.filling import fill
+    from jaxce.workflow.fit.fitting import fit
     from jaxce.workflow.fit.result import Fit
     from jaxce.workflow.fit.slices import fill_slices
     from jaxce.workflow.fit.storage import load
@@ -115,7 +116,7 @@ _LAZY = {
     "Fit": "jaxce.workflow.fit.result",
     "Posterior": "jaxce.workflow.posterior.result",
     "em": "jaxce.estimate.em.interface",
-    "fill": "jaxce.workflow.fit.fitting",
+    "fill": "jaxce.workflow.fit.filling",
     "fill_slices": "jaxce.workflow.fit.slices",
     "fit": "jaxce.workflow.fit.fitting",
     "load": "jaxce.workflow.fit.storage",

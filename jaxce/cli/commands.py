@@ -25,8 +25,9 @@ def run(module: str, function: str, options: dict[str, Any]) -> None:
 def main() -> None:
     """Gaussian random fields on large grids with gaps: fit, fill and simulate.
 
-    IN is netCDF, Zarr, GeoTIFF, ESRI ASCII, GSLIB, .npy, .npz or a text table. The exit status is
-    1 or 2 for bad input, and 3 if results were given but the fit did not converge.
+    IN is netCDF, Zarr, GeoTIFF or any other raster that GDAL opens, GSLIB, .npy, .npz or a text
+    table. The exit status is 1 or 2 for bad input, and 3 if results were given but the fit did not
+    converge.
     """
 
 
@@ -37,6 +38,13 @@ def main() -> None:
 )
 @flags.plot
 @click.option("--denoise", is_flag=True, help="Give the field without its nugget, everywhere.")
+@click.option(
+    "--max-distance",
+    type=click.FloatRange(min=0),
+    metavar="D",
+    help="Leave cells unfilled that are farther than this from any datum, in the grid's units.",
+)
+@click.option("--holes-only", is_flag=True, help="Leave gaps unfilled that touch the border.")
 @click.option("--model", metavar="FILE", help="Use the fit that 'jaxce fit -o' saved.")
 @click.option("--slices", metavar="DIM", help="Fit and fill each slice along DIM on its own.")
 @flags.modelling

@@ -11,11 +11,12 @@ from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
 from jaxce.estimate.unknowns import slots_of
-from jaxce.workflow.data.problem import Problem, pose
-from jaxce.workflow.fill.maps import check_fill_options, fill_follows
-from jaxce.workflow.fit.fitting import POSING
-from jaxce.workflow.fit.result import Fit
-from jaxce.workflow.fit.slices import STACK_BYTES_PER_CELL, fill_slices
+from jaxce.workflow.data.problem import BYTES_PER_CELL, Problem, pose
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.filling import fit_and_fill
+from jaxce.workflow.fit.fitting import fit_problem
+from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.slices import STACK_BYTES_PER_CELL, fill_each_scene
 
 
 def fill(
@@ -24,6 +25,8 @@ def fill(
     plot: str | None,
     draws: int,
     denoise: bool,
+    max_distance: float | None,
+    holes_only: bool,
     model: str | None,
     slices: str | None,
     overwrite: bool,
@@ -40,30 +43,43 @@ def fill(
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
-    room = {} if slices is None else {"bytes_per_cell": STACK_BYTES_PER_CELL}
-    options |= room | {"replicates": slices or options["replicates"]}
+    room = BYTES_PER_CELL if slices is None else STACK_BYTES_PER_CELL
+    options |= {"bytes_per_cell": room, "replicates": slices or options["replicates"]}
     data, described, files = read_inputs(**options)
     outputs.check(data, files)
-    wanted: dict[str, Any] = {"draws": draws, "denoise": denoise, "progress": shows_progress(quiet)}
-    problem = _posed(data, None if slices else saved, described | estimating, **room)
-    check_fill_options(problem, draws, 0.5)
-    covariance = estimating.get("covariance")
 
-    if slices is not None:
-        dim, estimating["covariance"] = described.pop("replicates"), saved or covariance
-        result, covariance = fill_slices(data, dim, **estimating, **described, **wanted), None
-    elif saved is not None:
-        result, covariance = saved.fill(data, **estimating, **described, **wanted), saved.covariance
-    elif covariance is not None and not slots_of(covariance) and "method" not in estimating:
-        result = jaxce.fill(data, **estimating, **described, **wanted)
+    covariance, progress = estimating.pop("covariance", None), shows_progress(quiet)
+    posing, others = split_keywords(described | estimating)
+    if saved is None:
+        problem = pose(data, **posing, bytes_per_cell=room)
     else:
-        with fill_follows(draws, denoise):
-            fitted = estimate(data, progress=shows_progress(quiet), **estimating, **described)
-            if not quiet:
-                click.echo(f"{fitted.summary()}\n")
-            result, covariance = fitted.fill(**wanted), None
-        if isinstance(fitted, Fit):
-            problem, covariance = fitted._own_problem(), fitted.covariance
+        problem = saved._pose(data, mean=None, **posing, bytes_per_cell=room)
+    problem, filling = problem.limited_to(max_distance, holes_only), FillOptions(draws, denoise)
+    filling.check(problem)
+
+    fitted: Any = None
+    if others.get("method") == "mcmc":
+        fitted = estimate(data, covariance=covariance, progress=progress, **posing, **others)
+        limits = {"max_distance": max_distance, "holes_only": holes_only}
+        result, covariance = fitted.fill(draws=draws, denoise=denoise, **limits), None
+    else:
+        fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
+        if slices is not None:
+            result, covariance = (
+                fill_each_scene(problem, saved or covariance, fitting, filling),
+                None,
+            )
+        elif saved is not None:
+            result = saved._fill(problem, filling, fitting.seed, progress)
+            covariance = saved.covariance
+        else:
+            if covariance is not None and not slots_of(covariance) and "method" in others:
+                outputs.say(f"{fit_problem(problem, covariance, fitting).summary()}\n")
+            fitted, result = fit_and_fill(problem, covariance, fitting, filling)
+            if fitted is not None:
+                problem, covariance = fitted._with_own_trend(problem), fitted.covariance
+    if fitted is not None and not quiet:
+        click.echo(f"{fitted.summary()}\n")
 
     def figure() -> Any:
         from jaxce.workflow.report.figure import draw_fit
@@ -87,14 +103,6 @@ def _check_combination(
         raise click.UsageError("Give either --slices or --replicates, not both.")
     if slices is not None and estimating.get("method") == "mcmc":
         raise click.UsageError("--slices does not go with --method mcmc.")
-
-
-def _posed(data: xr.DataArray, saved: Fit | None, options: dict[str, Any], **room: Any) -> Problem:
-    """The data on their lattice, which finds what is wrong with them before the long work."""
-    if saved is None:
-        return pose(data, **{name: options[name] for name in POSING if name in options}, **room)
-    names = ("trend", "mean", "spacing", "mask", "replicates")
-    return saved._pose(data, **{name: options.get(name) for name in names})
 
 
 def _counts(problem: Problem, result: xr.Dataset) -> str:

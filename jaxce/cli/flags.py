@@ -145,6 +145,12 @@ reading = together(
     click.argument("path", metavar="IN"),
     click.option("--variable", metavar="V", help="The variable, band or column to read."),
     click.option(
+        "--select",
+        multiple=True,
+        metavar="DIM=VALUE",
+        help="Take one level or date by its coordinate, such as level=850. May be repeated.",
+    ),
+    click.option(
         "--coords", metavar="Y,X", help="A table's coordinate columns; 'none' for a matrix."
     ),
     click.option(

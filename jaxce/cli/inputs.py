@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxce.io.limits import reading_for
+from jaxce.cli.selection import select_by_coordinates
+from jaxce.io.limits import READING_BYTES_PER_CELL, reading_for
 from jaxce.io.options import find_name
 from jaxce.measurement.observations import trend_terms
 from jaxce.workflow.data.geometry import locate
@@ -26,6 +27,7 @@ def read_inputs(
     path: str,
     *,
     variable: str | None,
+    select: tuple[str, ...],
     trend: str | None,
     covariates: tuple[str, ...],
     mask: str | None,
@@ -36,8 +38,13 @@ def read_inputs(
     **reading: Any,
 ) -> Inputs:
     """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``."""
-    with reading_for(bytes_per_cell):
+    # Only the selected part will be fitted.
+    with reading_for(READING_BYTES_PER_CELL if select else bytes_per_cell):
         data, files = read(path, variable=variable, **reading), [path]
+    data = select_by_coordinates(data, select)
+
+    def selected(layer: xr.DataArray) -> xr.DataArray:
+        return _renamed(select_by_coordinates(layer, select, strict=False))
 
     def layer(flag: str, source: str) -> tuple[str, xr.DataArray]:
         file, name = _split(source)
@@ -45,14 +52,14 @@ def read_inputs(
             files.append(file)
             own = {key: reading[key] for key in ("encoding", "decimal", "day_first")}
             try:
-                return name or Path(file).stem, _renamed(read(file, variable=name, **own))
+                return name or Path(file).stem, selected(read(file, variable=name, **own))
             except ValueError as error:
                 text = str(error).replace("with --variable", f"with {flag} FILE:VARIABLE")
                 raise ValueError(text.replace("--variable", "FILE:VARIABLE")) from error
         if source in data.coords:
             return source, _renamed(data[source])
         try:
-            return source, _renamed(read(path, variable=source, **reading))
+            return source, selected(read(path, variable=source, **reading))
         except ValueError as error:
             cause = str(error).replace("--variable", flag)
             raise ValueError(

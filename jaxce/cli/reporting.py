@@ -25,6 +25,8 @@ _AS_FLAGS = {
     r'\b(method|transform)="(\w+)"': r"--\1 \2",
     r"\b(spacing|replicates|mask)=(?!\S)": r"--\1",
     r"as separate scenes": "as separate scenes (--replicates or --slices)",
+    r"select one level": "pick one level with --select",
+    r"select (one|a slice)\b(?! level)": r"--select \1",
     r"with jaxce\.(fit)": r"with jaxce \1",
 }
 

@@ -1,86 +1,183 @@
-"""From stored numbers to values: scale, offset, fill values and valid ranges."""
+"""From stored numbers to values: sign, fill values, valid range, scale and offset."""
 
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxce.io.cf import link_crs
 
-_GAP_MARKS = ("_FillValue", "missing_value")
-_STORAGE_ATTRIBUTES = (
-    *_GAP_MARKS,
-    *("scale_factor", "add_offset", "_Unsigned", "valid_min", "valid_max", "valid_range"),
-    *("actual_range", "grid_mapping"),
-)
+FILL_VALUES = ("_FillValue", "missing_value")
+# Outside the CF conventions, so xarray leaves such cells as they are.
+OTHER_GAP_MARKS = ("nodata", "nodatavals", "nodata_value", "no_data", "fill_value")
+PACKING = ("scale_factor", "add_offset", "_Unsigned")
+VALID_RANGE = ("valid_range", "valid_min", "valid_max")
+STORAGE_ATTRIBUTES = (*FILL_VALUES, *PACKING, *VALID_RANGE, "actual_range", "grid_mapping")
+
+# The cells that became gaps, by the words that say why.
+Gaps = dict[str, np.ndarray]
 
 
 def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
-    """The variable in float64, unpacked, with NaN for fill values and values that are not valid.
+    """A variable as its file stores it, as float64 values with NaN for gaps.
 
-    It may be as stored, or already decoded by xarray, which leaves the valid range unapplied.
-    ``nodata`` are further marks of a gap, either as stored or as unpacked.
+    The file's fill value and the marks in ``nodata``, which may be stored or unpacked numbers, are
+    masks. Cells that become gaps for any other reason are counted in a warning.
     """
-    attrs = data.attrs
-    stored = np.asarray(data.values)
-    signed = stored.dtype
-    if str(attrs.get("_Unsigned")).lower() == "true" and signed.kind == "i":
-        stored = stored.astype(f"u{signed.itemsize}")
+    attrs, stored = data.attrs, with_declared_sign(np.asarray(data.values), data.attrs)
+    values = scaled_values(stored, attrs)
+    for mark in (*(attrs.get(key) for key in FILL_VALUES), *nodata):
+        values[holds_mark(stored, mark, attrs)] = np.nan
+    scale, offset = scale_and_offset(attrs)
+    for mark in nodata if (scale, offset) != (1, 0) else ():
+        values[np.abs(values - mark) <= abs(scale) / 2 * (stored.dtype.kind != "f")] = np.nan
+    gaps = marked_gaps(stored, attrs, OTHER_GAP_MARKS)
+    gaps |= invalid_cells(stored, attrs, data.encoding, ~np.isnan(values))
+    return with_gaps(data, values, gaps)
 
-    def as_stored(number: Any) -> np.ndarray:
-        number = np.asarray(number)
-        if stored.dtype != signed and number.dtype.kind == "i":
-            return number.astype(signed).astype(stored.dtype)
-        with np.errstate(over="ignore"):
-            return number.astype(stored.dtype if stored.dtype.kind == "f" else np.float64)
 
-    values = stored.astype(np.float64)
-    values[np.isnan(values)] = np.nan  # R writes signalling NaNs, which warn at each operation
-    for mark in [*(attrs[key] for key in _GAP_MARKS if attrs.get(key) is not None), *nodata]:
-        values[np.isin(stored, as_stored(mark))] = np.nan
-    values *= _decimal(attrs.get("scale_factor", 1.0))
-    values += _decimal(attrs.get("add_offset", 0.0))
-
-    packing = {**data.encoding, **attrs}
-    scale = _decimal(packing.get("scale_factor", 1.0))
-    offset = _decimal(packing.get("add_offset", 0.0))
-    packed = (scale, offset) != (1.0, 0.0)
-    integers = np.dtype(data.encoding.get("dtype", signed)).kind in "iu"
-    slack = abs(scale) / 2 if packed and integers else 0.0
-    for mark in nodata if packed else ():
-        values[np.abs(values - mark) <= slack] = np.nan
-    for side, limit in zip((-1.0, 1.0), _valid_limits(attrs), strict=True):
-        if limit is None:
-            continue
-        bound = float(as_stored(limit))
-        # A limit is in stored units, unless its type shows it to be in unpacked ones.
-        if packed and not (integers and limit.dtype.kind == "f"):
-            bound, side = bound * scale + offset, side * np.sign(scale)
-        values[side * (values - bound) > slack] = np.nan
-
+def with_gaps(data: xr.DataArray, values: np.ndarray, gaps: Gaps) -> xr.DataArray:
+    """``values`` with the labels of ``data`` and NaN at these gaps, which a warning counts."""
+    for reason, cells in gaps.items():
+        if count := np.count_nonzero(cells & ~np.isnan(values)):
+            warnings.warn(f"{count:,} cell(s) are taken as gaps: {reason}.", stacklevel=3)
+            values[cells] = np.nan
     result = data.copy(deep=False, data=values)
-    result.attrs = {key: value for key, value in attrs.items() if key not in _STORAGE_ATTRIBUTES}
+    result.attrs = {
+        key: value
+        for key, value in data.attrs.items()
+        if key not in STORAGE_ATTRIBUTES and str(key).lower() not in OTHER_GAP_MARKS
+    }
     result.encoding = {}
     return link_crs(result)
 
 
-def _valid_limits(attrs: dict) -> list[np.ndarray | None]:
-    """The least and greatest valid value; some producers write them as text."""
-
-    def numbers(key: str) -> list:
-        value = attrs.get(key, [])
-        if isinstance(value, str):
-            words = re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", value)
-            value = [int(word) if word.lstrip("+-").isdigit() else float(word) for word in words]
-        return list(np.ravel(value))
-
-    if len(both := numbers("valid_range")) == 2:
-        return both
-    return [next(iter(numbers(key)), None) for key in ("valid_min", "valid_max")]
+def with_declared_sign(stored: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
+    """Integers as ``_Unsigned`` declares them, for formats that have only one kind."""
+    kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
+    if kind is None or stored.dtype.kind not in "iu":
+        return stored
+    return stored.astype(f"{kind}{stored.dtype.itemsize}")
 
 
-def _decimal(number: Any) -> float:
-    """A float32 attribute as the decimal that its author wrote: 0.01, not 0.0099999998."""
-    return float(str(np.ravel(number)[0]))
+def scaled_values(stored: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
+    """A float64 copy, times the scale and plus the offset."""
+    with np.errstate(invalid="ignore"):
+        values = stored.astype(np.float64)
+    values[np.isnan(values)] = np.nan  # R writes signalling NaNs, which warn at each operation.
+    scale, offset = scale_and_offset(attrs)
+    return values if (scale, offset) == (1, 0) else values * scale + offset
+
+
+def scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[float, float]:
+    """Float32 attributes count as the decimals that their author wrote: 0.01, not 0.0099999998."""
+    scale, offset = (
+        float(str(next(iter(numbers_in(attrs.get(key))), default)))
+        for key, default in (("scale_factor", 1), ("add_offset", 0))
+    )
+    return scale, offset
+
+
+def marked_gaps(stored: np.ndarray, attrs: Mapping[Any, Any], names: Iterable[str]) -> Gaps:
+    """The cells that hold the value of an attribute with one of these names, in any case."""
+    names = {name.lower() for name in names}
+    return {
+        f"they hold the attribute {key}, {_shown(numbers_in(mark))}": holds_mark(
+            stored, mark, attrs
+        )
+        for key, mark in attrs.items()
+        if str(key).lower() in names
+    }
+
+
+def holds_mark(stored: np.ndarray, marks: ArrayLike | None, attrs: Mapping[Any, Any]) -> np.ndarray:
+    """Where the stored numbers equal one of the marks, in the precision of their own type."""
+    found = np.zeros(stored.shape, bool)
+    for mark in numbers_in(marks):
+        with np.errstate(invalid="ignore"):
+            found |= stored == _in_type(mark, stored.dtype, attrs)
+    return found
+
+
+def invalid_cells(
+    stored: np.ndarray, attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], data: np.ndarray
+) -> Gaps:
+    """The cells of a file that were never written, or lie outside its valid range.
+
+    ``data`` is true where the cell is not already known to be a gap.
+    """
+    gaps: Gaps = {}
+    is_netcdf = "source" in encoding and "rasterio_dtype" not in encoding
+    if is_netcdf and "_FillValue" not in attrs and stored.dtype.itemsize > 1:
+        from netCDF4 import default_fillvals
+
+        mark = default_fillvals.get(stored.dtype.str[1:])
+        reason = f"they hold {mark:.8g}, netCDF's mark for cells that were never written"
+        gaps[reason] = holds_mark(stored, mark, attrs)
+    limits = numbers_in(attrs.get("valid_range"))
+    if len(limits) != 2:
+        limits = [next(iter(numbers_in(attrs.get(key))), None) for key in VALID_RANGE[1:]]
+    if limits != [None, None]:
+        reason = f"they lie outside the file's valid range, {_shown(limits, ' to ')}"
+        gaps[reason] = _outside(stored, limits, attrs, data)
+    return gaps
+
+
+def _outside(
+    stored: np.ndarray, limits: list, attrs: Mapping[Any, Any], data: np.ndarray
+) -> np.ndarray:
+    """The conventions put limits in stored units, but some producers give them unpacked."""
+    integers, nowhere = stored.dtype.kind in "iu", np.zeros(stored.shape, bool)
+    given = [limit for limit in limits if limit is not None]
+    low, high = (
+        default if limit is None else _in_type(limit, stored.dtype, attrs)
+        for limit, default in zip(limits, (-np.inf, np.inf), strict=True)
+    )
+    with np.errstate(invalid="ignore"):
+        as_stored = (stored < low) | (stored > high) if low <= high else nowhere
+    if not integers:
+        return as_stored
+    scale, offset = scale_and_offset(attrs)
+    if (scale, offset) != (1, 0) and any(limit.dtype.kind == "f" for limit in given):
+        values, slack = scaled_values(stored, attrs), abs(scale) / 2
+        as_unpacked = (values < low - slack) | (values > high + slack)
+        kept = [len(np.unique(stored[data & ~lost])) for lost in (as_stored, as_unpacked)]
+        if any(limit % 1 for limit in given) or kept[1] > 2 * kept[0]:
+            return as_unpacked
+    if np.iinfo(stored.dtype).max < high < np.inf and low >= 0 and (data & (stored < 0)).any():
+        warnings.warn(
+            f"The valid range, {_shown(limits, ' to ')}, does not fit the file's signed type, and "
+            'is ignored. If the negative values are not meant, give the variable _Unsigned="true".',
+            stacklevel=4,
+        )
+        return nowhere
+    return as_stored
+
+
+def numbers_in(attribute: Any) -> list:
+    """The numbers of an attribute, each in its own type. Some producers write them as text."""
+    if isinstance(attribute, str):
+        words = re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", attribute)
+        attribute = [int(word) if word.lstrip("+-").isdigit() else float(word) for word in words]
+    items = np.ravel(np.asarray(attribute, object if isinstance(attribute, list | tuple) else None))
+    return [np.asarray(item)[()] for item in items if np.asarray(item).dtype.kind in "fiu"]
+
+
+def _in_type(number: np.generic, dtype: np.dtype, attrs: Mapping[Any, Any]) -> Any:
+    """A mark or limit as a stored number. Under ``_Unsigned`` it may have the other sign."""
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return number.astype(dtype)
+    if "_Unsigned" not in attrs or not {dtype.kind, number.dtype.kind} <= {"i", "u"}:
+        return number
+    other = np.iinfo(f"{'i' if dtype.kind == 'u' else 'u'}{dtype.itemsize}")
+    same_bits = number.dtype == other.dtype or other.min <= number.item() < 0
+    return number.astype(dtype) if same_bits else number
+
+
+def _shown(numbers: list, between: str = ", ") -> str:
+    return between.join("any" if number is None else f"{number:.8g}" for number in numbers)

@@ -16,6 +16,7 @@ from jaxce.workflow.data.lattice import (
     complete,
     even_lattice,
     gappy_lattice,
+    nearest_lattice,
     unwrap_longitudes,
 )
 
@@ -48,7 +49,11 @@ def insert_absent_dates(data: xr.DataArray, dim: Hashable) -> tuple[xr.DataArray
             "separate scenes."
         )
     order = slice(None, None, 1 if gaps[0] > 0 else -1)
-    lattice = gappy_lattice(dates[order], str(dim))
+    try:
+        lattice = gappy_lattice(dates[order], str(dim))
+    except ValueError:  # Times that are plain numbers may be as uneven as dates.
+        lattice = nearest_lattice(as_numbers(dates[order]))
+    warn_of_displacement(data, dim, lattice)
     if lattice.size > len(dates):
         check_size([lattice.size if name == dim else size for name, size in data.sizes.items()])
         original = data[dim]
@@ -76,7 +81,9 @@ def space_axis(data: xr.DataArray, dim: Hashable) -> Axis:
     role = cf.geographic_role(data, dim)
     if role == "longitude":
         values = unwrap_longitudes(values)
-    step = even_lattice(values, str(dim)).step
+    lattice = even_lattice(values, str(dim))
+    warn_of_displacement(data, dim, lattice)
+    step = lattice.step
     positions = as_numbers(values).mean() + step * (np.arange(len(values)) - (len(values) - 1) / 2)
     unit = str(data[dim].attrs.get("units", "")).strip()
     axis = Axis(abs(step), positions, _SPELLINGS.get(unit.lower().removesuffix("s"), unit))
@@ -99,9 +106,10 @@ def spaced_axis(data: xr.DataArray, dim: Hashable, step: float) -> Axis:
     """An axis whose spacing the user gave, in place of what its coordinates say."""
     positions = np.arange(data.sizes[dim]) * step
     periodic = False
-    if cf.geographic_role(data, dim) == "longitude":
+    if cf.geographic_role(data, dim) == "longitude" and data[dim].dtype.kind in "fiu":
         degrees = as_numbers(unwrap_longitudes(data[dim].values))
-        periodic = _closes(Axis(np.ptp(degrees) / (len(degrees) - 1), degrees, ""), dim)
+        width = np.ptp(degrees) / (len(degrees) - 1)
+        periodic = bool(width > 0) and _closes(Axis(width, degrees, ""), dim)
     return Axis(step, positions, "", cf.is_time(data, dim), periodic)
 
 
@@ -111,6 +119,21 @@ def unit_groups(axes: Sequence[Axis]) -> tuple[tuple[int, ...], ...]:
     for number, axis in enumerate(axes):
         groups.setdefault(number if axis.time else axis.unit, []).append(number)
     return tuple(tuple(group) for group in groups.values())
+
+
+def warn_of_displacement(data: xr.DataArray, dim: Hashable, lattice: Lattice) -> None:
+    """Say how far the cells of a nearly regular axis are moved to make it regular."""
+    if lattice.exact:
+        return
+    step = abs(lattice.step)
+    unit = "days" if data[dim].dtype.kind not in "fiu" else str(data[dim].attrs.get("units", ""))
+    unit = f" {unit.split(' since ')[0]}".rstrip()
+    warnings.warn(
+        f"Axis {dim!r} is not evenly spaced, and is taken as regular with a step of {step:.4g}"
+        f"{unit}. The largest displacement is {lattice.error * step:.2g}{unit}, or "
+        f"{lattice.error:.1%} of a step. The result keeps the true coordinates.",
+        stacklevel=2,
+    )
 
 
 def warn_of_undeclared_degrees(data: xr.DataArray, dims: Sequence[Hashable]) -> None:

@@ -1,21 +1,19 @@
 """From the user's array to a lattice of values, and back."""
 
-import numbers
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxce.grid import MAX_DIMENSIONS, Grid, per_axis
 from jaxce.io import cf
-from jaxce.io.limits import check_size
-from jaxce.io.packing import unpack
 from jaxce.workflow.data import axes
 from jaxce.workflow.data.alignment import align_to
+from jaxce.workflow.data.curvilinear import curved_axes, with_straight_coordinates
+from jaxce.workflow.data.labelled import as_labelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +44,39 @@ class Geometry:
     template: xr.DataArray
     stack: Hashable | None
     _given: xr.DataArray = field(repr=False)
+
+    @property
+    def map_axes(self) -> tuple[int, ...]:
+        """The axes along which a distance means something: most of those that share a unit."""
+
+        def rank(group: tuple[int, ...]) -> tuple[bool, int]:
+            return not cf.is_time(self.template, self.dims[group[0]]), len(group)
+
+        return max(reversed(self.unit_groups), key=rank)
+
+    def with_spacing(self, spacing: tuple[float, ...]) -> "Geometry":
+        """The same cells at these distances, of an unknown unit."""
+        grid = Grid(self.grid.shape, spacing, periodic=self.grid.periodic)
+        positions = tuple(np.arange(n) * step for n, step in zip(grid.shape, spacing, strict=True))
+        unknown = ("",) * grid.ndim
+        return replace(
+            self, grid=grid, positions=positions, units=unknown, scales=(1.0,) * grid.ndim
+        )
+
+    def part(self, scenes: slice, window: tuple[slice, ...]) -> "Geometry":
+        """Some of the scenes, cut to one slice per lattice axis."""
+        cuts = dict(zip(self.dims, window, strict=True))
+        template = self.template.isel(cuts | ({} if self.stack is None else {self.stack: scenes}))
+        values = self.values[(scenes, *window)]
+        whole = all(cut == slice(None) for cut in window)
+        return replace(
+            self,
+            values=values,
+            grid=Grid(values.shape[1:], self.grid.spacing, periodic=self.grid.periodic),
+            positions=tuple(each[cut] for each, cut in zip(self.positions, window, strict=True)),
+            template=template,
+            _given=self._given.isel({self.stack: scenes}) if whole and self.stack else template,
+        )
 
     def wrap(self, array: ArrayLike, leading: Sequence[str] = ()) -> xr.DataArray:
         """Give an array the input's layout, coordinates, attributes and CRS.
@@ -99,7 +130,7 @@ def locate(
         >>> geometry.values.shape, geometry.grid.spacing
         ((1, 3, 4), (2.0, 0.5))
     """
-    template = given = _as_labelled(data)
+    template = given = as_labelled(data)
     stacked = _stack_dimension(given, stack)
     dims = tuple(dim for dim in given.dims if dim != stacked and given.sizes[dim] > 1)
     if not dims:
@@ -110,19 +141,10 @@ def locate(
             f"{MAX_DIMENSIONS}; select a slice."
         )
     steps = _given_steps(spacing, given, dims, stacked)
-    measured = []
-    for dim in dims:
-        lattice = None
-        if dim in given.coords and cf.is_time(given, dim):
-            template, lattice = axes.insert_absent_dates(template, dim)
-        if steps is not None:
-            measured.append(axes.spaced_axis(template, dim, steps[dim]))
-        elif lattice is not None:
-            measured.append(axes.time_axis(template, dim, lattice))
-        else:
-            measured.append(axes.space_axis(template, dim))
     if steps is None:
-        axes.warn_of_undeclared_degrees(given, dims)
+        template, measured = _measure_axes(given, dims)
+    else:
+        measured = [axes.spaced_axis(given, dim, steps[dim]) for dim in dims]
     grid = Grid(
         [template.sizes[dim] for dim in dims],
         [axis.step for axis in measured],
@@ -142,60 +164,28 @@ def locate(
     )
 
 
+def _measure_axes(
+    data: xr.DataArray, dims: tuple[Hashable, ...]
+) -> tuple[xr.DataArray, list[axes.Axis]]:
+    """The data with an empty slice for each absent date, and the axes that coordinates give."""
+    straight = with_straight_coordinates(data)
+    measured = curved_axes(straight, dims)
+    for dim in dims:
+        if dim in data.coords and cf.is_time(data, dim):
+            data, lattice = axes.insert_absent_dates(data, dim)
+            measured[dim] = axes.time_axis(data, dim, lattice)
+        elif dim not in measured:
+            measured[dim] = axes.space_axis(straight, dim)
+    axes.warn_of_undeclared_degrees(straight, dims)
+    return data, [measured[dim] for dim in dims]
+
+
 def _as_scenes(
     array: np.ndarray, template: xr.DataArray, stack: Hashable | None, grid: Grid
 ) -> np.ndarray:
     if stack is not None:
         array = np.moveaxis(array, template.dims.index(stack), 0)
     return array.reshape(-1, *grid.shape)
-
-
-def _as_labelled(data: Any) -> xr.DataArray:
-    """A float64 copy of any accepted input, with NaN for its gaps."""
-    if isinstance(data, xr.Dataset):
-        names = cf.candidate_variables(data)
-        if len(names) != 1:
-            raise ValueError(
-                f"The Dataset has the variables {list(data.data_vars)}; pass one, as data[name]."
-            )
-        mapping = data[names[0]].attrs.get("grid_mapping")
-        data = (data.set_coords(mapping) if mapping in data else data)[names[0]]
-    elif isinstance(data, pd.Series) and data.index.nlevels == 1:
-        data = xr.DataArray(data)
-    if not isinstance(data, xr.DataArray):
-        data = xr.DataArray(_as_array(data))
-    if data.size == 0:
-        raise ValueError(f"The data are empty: their shape is {data.shape}.")
-    check_size(data.shape)
-    if data.dtype.kind not in "fiub":
-        data = data.copy(data=_as_array(data.values))
-    data = unpack(data)
-    if (infinite := np.isinf(data.values)).any():
-        first = tuple(int(cell) for cell in np.unravel_index(infinite.argmax(), data.shape))
-        raise ValueError(
-            f"The data hold {infinite.sum():,} infinite value(s), the first at index {first}; "
-            "mark gaps with NaN."
-        )
-    return data
-
-
-def _as_array(data: Any) -> np.ndarray:
-    if isinstance(data, str) or hasattr(data, "__fspath__"):
-        raise ValueError(f"The data must be an array, not the text {str(data)!r}; use jaxce.read.")
-    try:
-        array = np.ma.asarray(data)
-    except ValueError:
-        raise ValueError("The data's rows are not all of one length.") from None
-    check_size(array.shape)
-    kind = array.dtype.kind
-    if kind == "O" and all(
-        item is None or isinstance(item, numbers.Real) for item in array.compressed()
-    ):
-        kind = "f"
-    if kind not in "fiub" and "float" not in array.dtype.name:
-        what = {"c": "complex numbers", "U": "text", "S": "text", "O": "text or other objects"}
-        raise ValueError(f"The data must be real numbers, not {what.get(kind, array.dtype)}.")
-    return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
 
 
 def _stack_dimension(data: xr.DataArray, stack: str | int | None) -> Hashable | None:

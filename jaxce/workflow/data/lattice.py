@@ -1,7 +1,7 @@
 """Find the regular lattice on which coordinates or dates lie."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ import xarray as xr
 from jaxce.io.cf import holds_dates
 
 TOLERANCE = 0.005  # of a step, beyond what the precision of the stored numbers explains
+# An axis is nearly regular if its steps are all within the first share of their mean; or within the
+# second, with no cell displaced by more than the third. Pressure levels are neither.
+STRETCH, JITTER, DISPLACEMENT = 0.05, 0.2, 0.25
 _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 
 
@@ -21,6 +24,7 @@ class Lattice:
     step: float  # in days for dates
     error: float = 0.0  # the largest distance of a coordinate from its cell, in steps
     months: int = 0  # the step in calendar months, if it is such a step
+    exact: bool = True  # whether rounding explains the error
 
     @property
     def size(self) -> int:
@@ -49,13 +53,17 @@ def unwrap_longitudes(values: np.ndarray) -> np.ndarray:
 
 
 def even_lattice(values: np.ndarray, name: str) -> Lattice:
-    """The lattice of coordinates that have no absent cell. They may descend; the step is signed."""
-    lattice = _fit(values, np.arange(len(values)))
+    """The lattice of regular or nearly regular coordinates that have no absent cell.
+
+    They may descend, and the step is signed.
+    """
+    lattice = _fit(values, np.arange(len(values))) or _nearly_regular(values)
     if lattice is None:
         steps = np.diff(as_numbers(values))
         raise ValueError(
             f"The coordinates of axis {name!r} are not evenly spaced: their steps run from "
-            f"{steps.min():.6g} to {steps.max():.6g}; sort them or regrid the data."
+            f"{steps.min():.6g} to {steps.max():.6g}; sort them, regrid the data, select one "
+            "level, or pass spacing= to take them as even."
         )
     return lattice
 
@@ -79,18 +87,30 @@ def gappy_lattice(values: np.ndarray, name: str, counts: np.ndarray | None = Non
     votes = np.bincount(group, np.minimum(counts[1:], counts[:-1]) ** 2, len(sizes))
     usual = float(np.median(gaps[group == votes.argmax()]))
     if (lattice := _fit_step(stored, usual)) is not None:
-        return lattice
+        # A date that is a day off was not rounded: it is another day.
+        return replace(lattice, exact=lattice.error <= TOLERANCE) if dates else lattice
     phase = (numbers - numbers[np.flatnonzero(group == votes.argmax())[0]]) / usual
     stray = np.abs(phase - np.round(phase)) > TOLERANCE
     few_strays = 0 < counts[stray].sum() <= counts.sum() / 5
     if not few_strays and (lattice := _fit_step(stored, gaps.min())) is not None:
         return lattice
-    example = values[stray.argmax()]
-    example = pd.Timestamp(example) if values.dtype.kind == "M" else example
+    if dates:
+        return nearest_lattice(numbers)
+    if (lattice := _nearly_regular(stored)) is not None:
+        return lattice
     raise ValueError(
-        f"The coordinates of axis {name!r} are not evenly spaced: {example} is off the regular "
-        f"grid with the usual step of {usual:.6g}{' days' * dates}; correct it or regrid the data."
+        f"The coordinates of axis {name!r} are not evenly spaced: {values[stray.argmax()]} is off "
+        f"the regular grid with the usual step of {usual:.6g}; correct it or regrid the data."
     )
+
+
+def nearest_lattice(times: np.ndarray) -> Lattice:
+    """A lattice for any ascending times. Only waits of about two steps or more skip cells."""
+    waits = np.diff(times)
+    ratios = waits / np.median(waits)
+    cells = np.where(ratios < 1.75, 1, np.round(ratios)).astype(np.int64)
+    index = np.concatenate([[0], np.cumsum(cells)])
+    return Lattice(index, *_step_and_error(times, index), exact=False)
 
 
 def complete(values: np.ndarray, lattice: Lattice) -> np.ndarray:
@@ -98,6 +118,9 @@ def complete(values: np.ndarray, lattice: Lattice) -> np.ndarray:
     if lattice.size == len(values):
         return values
     offsets = np.arange(lattice.size) * lattice.step
+    if not lattice.exact and (holds_dates(values) or values.dtype.kind == "m"):
+        offsets = np.interp(np.arange(lattice.size), lattice.index, as_numbers(values, values[0]))
+        offsets -= offsets[0]
     if lattice.months:
         full = _monthly_dates(values, lattice)
     elif values.dtype.kind in "Mm":
@@ -130,11 +153,9 @@ def _fit_step(values: np.ndarray, step: float) -> Lattice | None:
 def _fit(values: np.ndarray, index: np.ndarray) -> Lattice | None:
     """The least-squares lattice, if rounding explains how far the values are from it."""
     numbers = values.astype(np.float64)
-    cells, offsets = index - index.mean(), numbers - numbers[0]
-    step = float(cells @ offsets / (cells @ cells))
-    if step == 0 or not np.isfinite(step):
+    step, error = _step_and_error(numbers, index)
+    if not np.isfinite(error):
         return None
-    error = float(np.abs(offsets - offsets.mean() - step * cells).max() / abs(step))
     decimals = _decimals(numbers)
     allowed = TOLERANCE
     if decimals is not None and 10.0**-decimals <= 0.15 * abs(step):
@@ -143,7 +164,27 @@ def _fit(values: np.ndarray, index: np.ndarray) -> Lattice | None:
         single = numbers.astype(np.float32)
     if values.dtype == np.float32 or (decimals != 0 and np.array_equal(single, numbers)):
         allowed += min(2 * float(np.spacing(np.abs(single).max())) / abs(step), 0.25)
-    return Lattice(index, float(f"{step:.12g}"), error) if error <= allowed else None
+    return Lattice(index, step, error) if error <= allowed else None
+
+
+def _nearly_regular(values: np.ndarray) -> Lattice | None:
+    numbers, index = values.astype(np.float64), np.arange(len(values))
+    step, error = _step_and_error(numbers, index)
+    if not np.isfinite(error):
+        return None
+    unevenness = np.abs(np.diff(numbers) / step - 1).max()
+    near = unevenness <= STRETCH or (unevenness <= JITTER and error <= DISPLACEMENT)
+    return Lattice(index, step, error, exact=False) if near else None
+
+
+def _step_and_error(numbers: np.ndarray, index: np.ndarray) -> tuple[float, float]:
+    """The least-squares step, and the largest displacement from its lattice in steps."""
+    cells, offsets = index - index.mean(), numbers - numbers[0]
+    step = float(cells @ offsets / (cells @ cells))
+    if step == 0 or not np.isfinite(step):
+        return step, np.inf
+    error = np.abs(offsets - offsets.mean() - step * cells).max() / abs(step)
+    return float(f"{step:.12g}"), float(error)
 
 
 def _decimals(numbers: np.ndarray) -> int | None:

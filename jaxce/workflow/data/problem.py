@@ -21,9 +21,12 @@ from jaxce.measurement.observations import (
     trend_terms,
 )
 from jaxce.workflow.data.geometry import Geometry, locate
+from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinels
 from jaxce.workflow.data.transforms import transformed
+from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
 BYTES_PER_CELL = 1500
+POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates")
 
 
 class ConvergenceWarning(UserWarning):
@@ -39,6 +42,8 @@ class Problem:
         excluded: The cells that are neither data nor to be filled.
         trend: The name of a polynomial, covariates by name, or None beside a known mean.
         mean: The known mean; 0 beside a trend.
+        trend_is_default: Whether the user gave neither a trend nor a mean.
+        unwanted: The gaps that the user does not want filled.
     """
 
     geometry: Geometry
@@ -47,6 +52,8 @@ class Problem:
     trend: str | dict[str, np.ndarray] | None
     mean: np.ndarray
     transform: str | None
+    trend_is_default: bool
+    unwanted: np.ndarray
 
     @property
     def grid(self) -> Grid:
@@ -57,6 +64,11 @@ class Problem:
     def observed(self) -> np.ndarray:
         """Where there are data."""
         return ~np.isnan(self.values)
+
+    @property
+    def wanted(self) -> np.ndarray:
+        """The cells that get a value in the result, observed ones included."""
+        return ~(self.excluded | self.unwanted)
 
     @property
     def trend_name(self) -> str:
@@ -74,6 +86,57 @@ class Problem:
     def with_trend(self, trend: str) -> "Problem":
         """The same with a polynomial trend."""
         return replace(self, trend=trend)
+
+    def limited_to(self, max_distance: float | None = None, holes_only: bool = False) -> "Problem":
+        """The same, with gaps that are far from data or reach the border marked as unwanted."""
+        gaps, map_axes = ~self.observed & ~self.excluded, self.geometry.map_axes
+        unwanted = unwanted_gaps(self.observed, gaps, self.grid, map_axes, max_distance, holes_only)
+        return replace(self, unwanted=unwanted)
+
+    def part(self, scenes: slice, window: tuple[slice, ...] | None = None) -> "Problem":
+        """Some of the scenes, cut to one slice per lattice axis."""
+        window = window or (slice(None),) * self.grid.ndim
+        cut, trend = (scenes, *window), self.trend
+        return replace(
+            self,
+            geometry=self.geometry.part(scenes, window),
+            values=self.values[cut],
+            excluded=self.excluded[cut],
+            unwanted=self.unwanted[cut],
+            trend={n: term[cut] for n, term in trend.items()} if isinstance(trend, dict) else trend,
+            mean=self.mean[cut] if self.mean.ndim else self.mean,
+        )
+
+    def without(self, hidden: np.ndarray) -> "Problem":
+        """The same with these cells as further gaps."""
+        geometry = replace(self.geometry, values=np.where(hidden, np.nan, self.geometry.values))
+        return replace(self, geometry=geometry, values=np.where(hidden, np.nan, self.values))
+
+    def wanted_window(self) -> tuple[slice, ...]:
+        """The box around all wanted cells, if unwanted gaps make that much smaller than the grid.
+
+        Under a stationary covariance, the cells outside it change nothing inside.
+        """
+        whole, wanted = (slice(None),) * self.grid.ndim, self.wanted.any(0)
+        if not self.unwanted.any() or not wanted.any():
+            return whole
+        window = list(whole)
+        for axis in np.flatnonzero(~np.array(self.grid.periodic)):
+            cells = np.flatnonzero(
+                np.moveaxis(wanted, axis, 0).reshape(wanted.shape[axis], -1).any(1)
+            )
+            # The margin leaves every axis the three cells that a quadratic trend needs.
+            window[axis] = slice(max(cells[0] - 2, 0), cells[-1] + 3)
+        # A new shape costs a compilation, which a small saving would not pay for.
+        return tuple(window) if wanted[tuple(window)].size <= wanted.size / 2 else whole
+
+    def lies_on_trend(self) -> bool:
+        """Whether the data are constant, or otherwise leave nothing beside their trend."""
+        if self.observed.sum() < len(self.terms()) * len(self.usable()) + 2:
+            return False
+        scenes = self.scenes()[1]
+        round_off = 20 * np.finfo(float).eps * np.linalg.norm(scenes.ordinary)
+        return bool(np.linalg.norm(scenes.columns[..., 0]) <= round_off)
 
     def usable(self) -> np.ndarray:
         """The numbers of the scenes whose data determine their trend. There is at least one."""
@@ -109,17 +172,38 @@ def pose(
     bytes_per_cell: float = BYTES_PER_CELL,
 ) -> Problem:
     """Check the arguments that the everyday functions share. The default trend is a constant."""
+    geometry = locate(data, spacing=spacing, stack=replicates)
+    return pose_located(
+        geometry,
+        trend=trend,
+        mean=mean,
+        mask=mask,
+        transform=transform,
+        bytes_per_cell=bytes_per_cell,
+    )
+
+
+def pose_located(
+    geometry: Geometry,
+    *,
+    trend: Trend = None,
+    mean: Any = None,
+    mask: Any = None,
+    transform: str | None = None,
+    bytes_per_cell: float = BYTES_PER_CELL,
+) -> Problem:
+    """``pose`` for data whose lattice is already found."""
     if mean is not None and trend is not None:
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
-    geometry = locate(data, spacing=spacing, stack=replicates)
     check_size(geometry.values.shape, bytes_per_cell=bytes_per_cell)
+    trend_is_default = trend is None and mean is None
     excluded = np.zeros(geometry.values.shape, bool)
     if mask is not None:
         flags = geometry.align(mask, "mask")
         excluded = (flags != 0) & (flags == flags)
-    # Some programs write a signalling NaN, on which all arithmetic warns.
     gaps = np.isnan(geometry.values) | excluded
-    values = transformed(np.where(gaps, np.nan, geometry.values), transform)
+    given = np.where(gaps, np.nan, geometry.values)
+    values = transformed(given, transform)
     if gaps.all() and mean is None:
         cause = "the mask covers all of them" if excluded.any() else "every cell is a gap"
         raise ValueError(f"The data have no observed cells: {cause}.")
@@ -131,6 +215,7 @@ def pose(
                 f"{name} is missing or infinite at {(~np.isfinite(aligned)).sum():,} cell(s). "
                 "Fill it first, or leave those cells out with a mask."
             )
+        warn_of_sentinels(aligned[~excluded], name)
         return aligned
 
     known = np.zeros(())
@@ -144,7 +229,9 @@ def pose(
     else:
         named = covariates(trend, geometry.template.shape)
         trend = {name: everywhere(values, name) for name, values in named.items()}
-    return Problem(geometry, values, excluded, trend, known, transform)
+    warn_if_unsuitable(given, transform)
+    unwanted = np.zeros_like(excluded)
+    return Problem(geometry, values, excluded, trend, known, transform, trend_is_default, unwanted)
 
 
 def covariates(trend: Trend, shape: tuple[int, ...]) -> dict[str, Any]:

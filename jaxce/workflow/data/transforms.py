@@ -48,8 +48,11 @@ def transformed(values: np.ndarray, name: str | None) -> np.ndarray:
     outside = values <= 0 if name == "log" else values < 0
     if name is not None and outside.any():
         need = "positive" if name == "log" else "non-negative"
+        # An offset would put the zeros far below all else, and the fill far above.
+        zeros = ' For data with zeros, use transform="sqrt"; do not add a small offset.'
+        advice = zeros if np.nanmin(values) == 0 else ""
         raise ValueError(
             f"transform={name!r} needs {need} data, but {outside.sum():,} value(s) are not; the "
-            f"least is {np.nanmin(values):g}."
+            f"least is {np.nanmin(values):g}.{advice}"
         )
     return TRANSFORMS[name].forward(values)

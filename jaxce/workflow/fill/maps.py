@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import xarray as xr
-from jax.sharding import Mesh
 
 from jaxce.compilation import backstage, everyday, rehearse, setting
 from jaxce.conditioning.kriging import batch_width, condition
@@ -18,17 +17,16 @@ from jaxce.covariance.nonstationary import is_stationary
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
-from jaxce.io.limits import check_size
-from jaxce.sampling.simulation import checked_count
 from jaxce.version import __version__
-from jaxce.workflow.data.problem import Problem, seeded, warn_of_unusable
+from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.screening import Screened, Surroundings, neighbour_count
 from jaxce.workflow.report.progress import Progress
 
 TOLERANCE = 1e-6
 
-_following: ContextVar[dict[str, Any] | None] = ContextVar("following", default=None)
+_following: ContextVar[FillOptions | None] = ContextVar("following", default=None)
 
 
 class Maps(NamedTuple):
@@ -41,10 +39,7 @@ class Maps(NamedTuple):
 
 def check_fill_options(problem: Problem, draws: int, sd_error: float) -> None:
     """Refuse bad options before any long work."""
-    checked_count(draws, "draws", 0)
-    if not 0 < sd_error < 1:
-        raise ValueError(f"sd_error is a fraction between 0 and 1, not {sd_error!r}.")
-    check_size(problem.values.shape, bytes_per_cell=24 * draws + 1)
+    FillOptions(draws, sd_error=sd_error).check(problem)
 
 
 def conditional_maps(
@@ -52,22 +47,19 @@ def conditional_maps(
     cov: Covariance,
     seed: int,
     progress: Progress,
-    *,
-    draws: int = 0,
-    denoise: bool = False,
-    sd_error: float = 0.07,
+    options: FillOptions,
     embedding: Embedding | None = None,
     surroundings: Surroundings | None = None,
-    mesh: Mesh | None = None,
 ) -> Maps:
     """Condition each scene, with its own trend. A solve that fails raises."""
     shape, grid = problem.values.shape, problem.grid
+    draws, denoise, sd_error, mesh = options.draws, options.denoise, options.sd_error, options.mesh
     check_model(cov, grid, embedding)
     maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
     devices = flat_mesh(mesh, math.ceil(max(draws, 1) / batch_width(grid.size)))
     for number, scene in enumerate(problem.usable()):
         values, trend = problem.values[scene], problem.trend
-        if not denoise and (np.isfinite(values) | problem.excluded[scene]).all():
+        if not denoise and np.isfinite(values[problem.wanted[scene]]).all():
             maps.mean[scene], maps.sd[scene], maps.draws[:, scene] = values, 0, values
             continue
         progress.stage("Kriging")
@@ -108,9 +100,9 @@ def conditional_maps(
 
 
 @contextlib.contextmanager
-def fill_follows(draws: int, denoise: bool) -> Iterator[None]:
+def fill_follows(options: FillOptions) -> Iterator[None]:
     """Tell a fit inside this block that it will be filled, so that it can prepare for that."""
-    with setting(_following, {"draws": draws, "denoise": denoise}), backstage():
+    with setting(_following, options), backstage():
         yield
 
 
@@ -118,11 +110,34 @@ def rehearse_fill(problem: Problem, model: Screened, embedding: Embedding | None
     """Have the programs of a fill that is to follow compiled in the background."""
     options, cov = _following.get(), model.covariance
     if options is not None and is_stationary(cov):
-        options = options | {"embedding": embedding, "surroundings": model.surroundings}
+        quiet, around = Progress(False), model.surroundings
         rehearse(
-            lambda: conditional_maps(problem, cov, 0, Progress(False), **options),
-            (options["draws"], options["denoise"], model.task),
+            lambda: conditional_maps(problem, cov, 0, quiet, options, embedding, around),
+            (options.draws, options.denoise, model.task),
         )
+
+
+def trend_maps(problem: Problem, draws: int) -> Maps:
+    """The maps of data that lie exactly on their trend, which is then certain."""
+    mean, usable = np.full(problem.values.shape, np.nan), problem.usable()
+    scenes = problem.scenes()[1]
+    fitted = np.einsum("sct,st->sc", scenes.columns[..., 1:], scenes.ordinary)
+    known = np.broadcast_to(problem.mean, mean.shape)[usable]
+    mean[usable] = known + fitted.reshape(known.shape)
+    for scene in usable:
+        # Round-off must not turn a dry day into one of tiny negative rain.
+        seen = problem.values[scene][problem.observed[scene]]
+        if seen.size and np.ptp(seen) == 0 and not problem.mean.ndim:
+            mean[scene] = seen[0]
+    return Maps(mean, np.where(np.isnan(mean), np.nan, 0), np.repeat(mean[None], draws, 0))
+
+
+def window_for(
+    problem: Problem, cov: Covariance | None, embedding: Embedding | None
+) -> tuple[slice, ...]:
+    """The part of the grid to work on. A pinned torus or a nonstationary model needs all of it."""
+    movable = embedding is None and (cov is None or is_stationary(cov))
+    return problem.wanted_window() if movable else (slice(None),) * problem.grid.ndim
 
 
 def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, Any]) -> xr.Dataset:
@@ -141,7 +156,7 @@ def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, Any
     subject = original.get("long_name") or geometry.template.name or "values"
 
     def labelled(array: np.ndarray, what: str, leading: tuple[str, ...] = ()) -> xr.DataArray:
-        result = geometry.wrap(np.where(problem.excluded, np.nan, array), leading)
+        result = geometry.wrap(np.where(problem.wanted, array, np.nan), leading)
         return result.assign_attrs(long_name=f"{subject}, {what}")
 
     def described(array: xr.DataArray, *kept: str) -> xr.DataArray:
@@ -160,18 +175,40 @@ def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, Any
 
 
 def fill_problem(
-    problem: Problem, cov: Covariance, *, seed: int | None, progress: bool, **options: Any
+    problem: Problem,
+    cov: Covariance,
+    options: FillOptions,
+    embedding: Embedding | None,
+    seed: int,
+    progress: bool,
+    surroundings: Surroundings | None = None,
 ) -> xr.Dataset:
-    """The result of ``fill`` for a known covariance. The options are ``conditional_maps``'s."""
-    with everyday(problem.values.size), Progress(progress) as shown:
-        seed = seeded(seed)[0]
-        warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
-        maps = conditional_maps(problem, cov, seed, shown, **options)
-    attrs = {
+    """The result of ``fill`` for a known covariance."""
+    warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
+    window = window_for(problem, cov, embedding)
+    part = problem.part(slice(None), window)
+    if surroundings is not None and surroundings.shape != part.values.shape[1:]:
+        surroundings = None
+    with everyday(part.values.size), Progress(progress) as shown:
+        maps = conditional_maps(part, cov, seed, shown, options, embedding, surroundings)
+
+    def on_whole_grid(array: np.ndarray) -> np.ndarray:
+        whole = np.full((*array.shape[: -len(window)], *problem.grid.shape), np.nan)
+        whole[(..., *window)] = array
+        return whole
+
+    if part.grid != problem.grid:
+        maps = Maps(*map(on_whole_grid, maps))
+    return as_dataset(problem, maps, options.denoise, result_attributes(problem, cov, seed))
+
+
+def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str, Any]:
+    """How a map was made."""
+    return {
         "jaxce_covariance": repr(cov),
         "jaxce_range_units": ", ".join(problem.geometry.units),
         "jaxce_trend": problem.trend_name,
         "jaxce_transform": problem.transform or "none",
         "jaxce_seed": seed,
+        "jaxce_converged": 1,
     }
-    return as_dataset(problem, maps, options.get("denoise", False), attrs)

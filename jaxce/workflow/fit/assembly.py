@@ -3,15 +3,17 @@
 import jax
 import numpy as np
 
+from jaxce.covariance import Nugget
 from jaxce.embedding import Embedding
 from jaxce.estimate.task import Estimate, Task
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.methods import Outcome, evaluate_only
-from jaxce.workflow.fit.result import Fit, Setting
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.result import CONSTANT, Fit, Setting
 from jaxce.workflow.fit.screening import Screened
 from jaxce.workflow.fit.selection import Candidate
-from jaxce.workflow.fit.standard_errors import infer
+from jaxce.workflow.fit.standard_errors import infer, plain
 
 
 def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
@@ -40,8 +42,7 @@ def assemble(
     problem: Problem,
     model: Screened,
     outcome: Outcome,
-    method: str,
-    seed: int,
+    options: FitOptions,
     comparison: list[Candidate],
 ) -> Fit:
     """The result of an estimator's outcome."""
@@ -54,7 +55,7 @@ def assemble(
     slope = float(TRANSFORMS[problem.transform].log_slope(seen).sum())
 
     def likelihood() -> tuple[float, float]:
-        key = jax.random.key(seed % 2**31)
+        key = jax.random.key(options.seed % 2**31)
         known = outcome.likelihood or evaluate_only(task, estimate.x, key).likelihood
         assert known is not None
         return known[0] + slope + (unrestricting(task, estimate) if task.restricted else 0), known[
@@ -71,9 +72,9 @@ def assemble(
         task.unknowns.covariance(estimate.x),
         *infer(task.unknowns, estimate, trend),
         converged=bool(estimate.converged),
-        method=method,
+        method=options.method,
         reml=task.restricted,
-        seed=seed,
+        seed=options.seed,
         num_observed=len(seen),
         num_parameters=len(estimate.x) + estimate.coefficients.size,
         comparison=comparison,
@@ -83,4 +84,38 @@ def assemble(
         _evaluate=likelihood,
         _problem=problem,
         _surroundings=model.surroundings,
+        _progress=options.progress,
+    )
+
+
+def constant_fit(problem: Problem, options: FitOptions) -> Fit:
+    """The fit of data that lie exactly on their trend: a field without any variance."""
+    scenes, usable = problem.scenes()[1], problem.usable()
+    coefficients = np.full((len(problem.values), len(problem.terms())), np.nan)
+    coefficients[usable] = np.einsum("sij,sj->si", scenes.unmixing, scenes.ordinary)
+    columns = coefficients[0] if problem.geometry.stack is None else coefficients.T
+    params = {"nugget": 0.0} | dict(zip(problem.terms(), map(plain, columns), strict=True))
+    return Fit(
+        covariance=Nugget(0.0),
+        params=params,
+        stderr={name: abs(0 * value) for name, value in params.items()},
+        mc_error={},
+        intervals={name: (value, value) for name, value in params.items()},
+        remarks={"nugget": "the data are constant about their trend"},
+        converged=True,
+        method=CONSTANT,
+        reml=False,
+        seed=options.seed,
+        num_observed=int(problem.observed[usable].sum()),
+        num_parameters=scenes.ordinary.size,
+        comparison=[],
+        warnings=[
+            "The observed values are constant, or lie exactly on the trend, so there is no "
+            "covariance to estimate. The gaps get that value, with an sd of 0."
+        ],
+        details={"iterations": 0},
+        _setting=setting_of(problem, None),
+        _evaluate=lambda: (np.inf, 0.0),
+        _problem=problem,
+        _progress=options.progress,
     )

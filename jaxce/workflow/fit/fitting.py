@@ -1,35 +1,31 @@
-"""``fit`` and ``fill``."""
+"""``fit``."""
 
 import functools
-import inspect
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
-from jax.sharding import Mesh
 
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Nugget
-from jaxce.covariance.nonstationary import check_denoisable
-from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
 from jaxce.measurement.observations import Trend
-from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.problem import (
     ConvergenceWarning,
+    Problem,
     pose,
     seeded,
     separate_ranges,
     warn_of_unusable,
 )
-from jaxce.workflow.fill.maps import check_fill_options, fill_follows, fill_problem, rehearse_fill
-from jaxce.workflow.fit.assembly import assemble
-from jaxce.workflow.fit.methods import METHODS, choose_method, evaluate_only, rehearse_method
+from jaxce.workflow.fill.maps import rehearse_fill
+from jaxce.workflow.fit.assembly import assemble, constant_fit
+from jaxce.workflow.fit.methods import METHODS, evaluate_only, rehearse_method
 from jaxce.workflow.fit.nugget_floor import with_solvable_nugget
+from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.oversampling import estimated, provisional
 from jaxce.workflow.fit.regions import checked_regions, with_regions
 from jaxce.workflow.fit.result import Fit
@@ -39,8 +35,6 @@ from jaxce.workflow.report.progress import Progress
 
 if TYPE_CHECKING:
     import optax
-
-POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates")
 
 
 def fit(
@@ -101,65 +95,80 @@ def fit(
         >>> list(result.params), result.converged
         (['variance', 'range', 'mean'], True)
     """
-    named: dict[str, Any] = {
-        "max_iterations": max_iterations,
-        "tolerance": tolerance,
-        "probes": probes,
-    }
-    named |= {"mc_error": mc_error, "optimizer": optimizer, "taper": taper}
-    options = {name: value for name, value in named.items() if value is not None}
-    shared = {name for name, value in (("reml", reml), ("embedding", embedding)) if value}
-    method = choose_method(method, set(options) | shared)
-    check_options(options)
-    reml = covariance is None and "reml" in METHODS[method][1] if reml is None else reml
-    described: dict[str, Any] = {
-        "spacing": spacing,
-        "mask": mask,
-        "transform": transform,
-        "replicates": replicates,
-    }
-    problem = pose(data, trend=trend, mean=mean, **described)
-    grid, (values, scenes) = problem.grid, problem.scenes()
+    options = FitOptions.from_keywords(
+        covariance,
+        method=method,
+        reml=reml,
+        embedding=embedding,
+        regions=regions,
+        seed=seed,
+        progress=progress,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        probes=probes,
+        mc_error=mc_error,
+        optimizer=optimizer,
+        taper=taper,
+    )
+    problem = pose(
+        data,
+        trend=trend,
+        mean=mean,
+        spacing=spacing,
+        mask=mask,
+        transform=transform,
+        replicates=replicates,
+    )
+    return fit_problem(problem, covariance, options)
+
+
+def fit_problem(problem: Problem, covariance: Covariance | None, options: FitOptions) -> Fit:
+    """``fit`` for data that are already posed."""
+    grid, method, embedding = problem.grid, options.method, options.embedding
+    problem.usable()
     check_model(covariance or Nugget(), grid, embedding, complete=False)
-    labels = checked_regions(regions, covariance, problem, method, embedding)
+    labels = checked_regions(options.regions, covariance, problem, method, embedding)
     warn_of_unusable(problem, "are left out")
-    with everyday(values.size), Progress(progress) as shown:
-        seed, key = seeded(seed)
-        comparison: list[Candidate] = []
-        if covariance is None:
-            free_trend = trend is None and mean is None
-            problem, model, comparison = choose_model(problem, free_trend, reml, shown)
-        else:
-            shown.stage("Starting values")
-            covariance = provisional(separate_ranges(covariance, problem.geometry), grid)
-            model = begin(covariance, grid, values, scenes, reml)
-            if regions is None and method == "scoring":
-                rehearse_method(method, replace(model.task, embedding=embedding), model.x, options)
-            model = screen(model, shown)
-        if regions is not None:
-            model, comparison = with_regions(model, labels, problem, comparison, shown)
-        model = placed(model, values, embedding)
-        rehearse_method(method, model.task, model.x, options)
-        rehearse_fill(problem, model, embedding)
-        shown.stage(f"Fitting by {method}")
-        if model.task.unknowns.slots:
-            estimator = functools.partial(METHODS[method][0], key=key, progress=shown, **options)
-            model, outcome = with_solvable_nugget(model, lambda each: estimated(each, estimator))
-        else:
-            outcome = evaluate_only(model.task, model.x, key)
-    result = assemble(problem, model, outcome, method, seed, comparison)
+    if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
+        result = constant_fit(problem, options)
+    else:
+        result = estimate_model(problem, covariance, labels, options)
     for message in result.warnings:
-        warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 2)
+        warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 3)
     return result
 
 
-def check_options(options: dict[str, Any]) -> None:
-    """Refuse an estimator's option that is out of range."""
-    for name, least in (("max_iterations", 1), ("probes", 2)):
-        checked_count(options.get(name, least), name, least)
-    for name in ("tolerance", "mc_error"):
-        if not options.get(name, 1) > 0:
-            raise ValueError(f"{name} must be positive, not {options[name]!r}.")
+def estimate_model(
+    problem: Problem, covariance: Covariance | None, labels: np.ndarray | None, options: FitOptions
+) -> Fit:
+    """Choose a model or start the given one, and then run the estimator."""
+    grid, (values, scenes) = problem.grid, problem.scenes()
+    method, embedding, tuning = options.method, options.embedding, options.tuning
+    with everyday(values.size), Progress(options.progress) as shown:
+        key = seeded(options.seed)[1]
+        comparison: list[Candidate] = []
+        if covariance is None:
+            free_trend = problem.trend_is_default
+            problem, model, comparison = choose_model(problem, free_trend, options.reml, shown)
+        else:
+            shown.stage("Starting values")
+            covariance = provisional(separate_ranges(covariance, problem.geometry), grid)
+            model = begin(covariance, grid, values, scenes, options.reml)
+            if options.regions is None and method == "scoring":
+                rehearse_method(method, replace(model.task, embedding=embedding), model.x, tuning)
+            model = screen(model, shown)
+        if options.regions is not None:
+            model, comparison = with_regions(model, labels, problem, comparison, shown)
+        model = placed(model, values, embedding)
+        rehearse_method(method, model.task, model.x, tuning)
+        rehearse_fill(problem, model, embedding)
+        shown.stage(f"Fitting by {method}")
+        if model.task.unknowns.slots:
+            estimator = functools.partial(METHODS[method][0], key=key, progress=shown, **tuning)
+            model, outcome = with_solvable_nugget(model, lambda each: estimated(each, estimator))
+        else:
+            outcome = evaluate_only(model.task, model.x, key)
+    return assemble(problem, model, outcome, options, comparison)
 
 
 def placed(model: Screened, values: np.ndarray, embedding: Embedding | None) -> Screened:
@@ -170,57 +179,3 @@ def placed(model: Screened, values: np.ndarray, embedding: Embedding | None) -> 
     around = Surroundings.of(model.covariance, model.task.grid, values, embedding)
     task = replace(model.task, embedding=embedding, neighbours=around.neighbours)
     return Screened(task, model.x, around)
-
-
-def fill(
-    data: Any,
-    covariance: Covariance | None = None,
-    *,
-    draws: int = 0,
-    denoise: bool = False,
-    sd_error: float = 0.07,
-    mesh: Mesh | None = None,
-    progress: bool = True,
-    **options: Any,
-) -> xr.Dataset:
-    """Fit a Gaussian field to the data and fill their gaps: ``fit(data, ...).fill(...)``.
-
-    Args:
-        draws: How many plausible complete maps to draw.
-        denoise: Give the field without its nugget, everywhere.
-        sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
-        mesh: The devices to spread the draws over; by default all local ones.
-        options: Those of ``jaxce.fit``.
-
-    Returns:
-        A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
-        where they were observed. ``sd`` is that of the value that would have been observed: it
-        includes the nugget and the uncertainty of the trend, but not that of the covariance's
-        parameters. ``observed`` marks the data, and ``draws`` has a first dimension "draw".
-
-    Example:
-        >>> out = fill(np.array([1.0, np.nan, 3.0]), jaxce.Exponential(1.0, 2.0), progress=False)
-        >>> out.filled.values.round(3).tolist()
-        [1.0, 2.0, 3.0]
-    """
-    inspect.signature(fit).bind(data, covariance, **options)
-    described = {name: options[name] for name in POSING if name in options}
-    problem = pose(data, **described)
-    check_fill_options(problem, draws, sd_error)
-    flat_mesh(mesh)
-    if denoise and isinstance(covariance, Covariance):
-        check_denoisable(covariance)
-    wanted: dict[str, Any] = {
-        "draws": draws,
-        "denoise": denoise,
-        "sd_error": sd_error,
-        "mesh": mesh,
-        "progress": progress,
-    }
-    if isinstance(covariance, Covariance) and not slots_of(covariance):
-        checked_regions(options.get("regions"), covariance, problem, "scoring", None)
-        embedding, seed = options.get("embedding"), options.get("seed", 0)
-        return fill_problem(problem, covariance, embedding=embedding, seed=seed, **wanted)
-    del problem
-    with fill_follows(draws, denoise):
-        return fit(data, covariance, progress=progress, **options).fill(**wanted)

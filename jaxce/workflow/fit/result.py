@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,15 @@ from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose
-from jaxce.workflow.fill.maps import check_fill_options, fill_problem
+from jaxce.workflow.data.problem import (
+    BYTES_PER_CELL,
+    ConvergenceWarning,
+    Problem,
+    pose_located,
+    seeded,
+)
+from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
+from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.screening import Surroundings
 from jaxce.workflow.fit.selection import Candidate
 from jaxce.workflow.report.local_parameters import local_maps
@@ -26,6 +33,9 @@ from jaxce.workflow.report.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+CONSTANT = "constant"  # The method of a fit to data without any variation.
 
 
 class Setting(NamedTuple):
@@ -85,6 +95,11 @@ class Fit:
     _evaluate: Callable[[], tuple[float, float]]
     _problem: Problem | None = None
     _surroundings: Surroundings | None = None
+    _progress: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The deferred likelihood holds JAX arrays, which another process may load as float32.
+        return self.__dict__ | {"_evaluate": functools.partial(tuple, self._likelihood)}
 
     @functools.cached_property
     def _likelihood(self) -> tuple[float, float]:
@@ -125,8 +140,10 @@ class Fit:
         draws: int = 0,
         denoise: bool = False,
         sd_error: float = 0.07,
+        max_distance: float | None = None,
+        holes_only: bool = False,
         seed: int | None = None,
-        progress: bool = True,
+        progress: bool | None = None,
         mesh: Mesh | None = None,
         trend: Trend = None,
         mean: Any = None,
@@ -138,31 +155,42 @@ class Fit:
 
         Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask`` and
         ``replicates`` describe them as in ``jaxce.fit``; all but the mask default to the fit's.
-        The default ``seed`` is the fit's.
+        The defaults of ``seed`` and ``progress`` are the fit's.
         """
         described = (trend, mean, spacing, mask, replicates)
         if data is not None:
-            problem, surroundings = self._pose(data, *described), None
+            problem, fit = self._pose(data, *described), replace(self, _surroundings=None)
         elif any(option is not None for option in described):
             raise ValueError("trend, mean, spacing, mask and replicates need data to describe.")
         else:
-            problem, surroundings = self._own_problem(), self._surroundings
-        check_fill_options(problem, draws, sd_error)
+            problem, fit = self._own_problem(), self
+        problem = problem.limited_to(max_distance, holes_only)
+        options = FillOptions(draws, denoise, sd_error, mesh)
+        options.check(problem)
+        return fit._fill(problem, options, self.seed if seed is None else seeded(seed)[0], progress)
+
+    def _fill(
+        self, problem: Problem, options: FillOptions, seed: int, progress: bool | None = None
+    ) -> xr.Dataset:
+        """``fill`` for data that are already posed, with options that are already checked."""
         if not self.converged:
-            warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 2)
-        result = fill_problem(
-            problem,
-            self.covariance,
-            draws=draws,
-            denoise=denoise,
-            sd_error=sd_error,
-            progress=progress,
-            embedding=self._setting.embedding,
-            seed=self.seed if seed is None else seed,
-            surroundings=surroundings,
-            mesh=mesh,
-        )
+            warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 3)
+        if self.method != CONSTANT:
+            shown = self._progress if progress is None else progress
+            known = self._setting.embedding, seed, shown, self._surroundings
+            result = fill_problem(problem, self.covariance, options, *known)
+        elif problem.lies_on_trend():
+            attrs = result_attributes(problem, self.covariance, seed)
+            result = as_dataset(problem, trend_maps(problem, options.draws), options.denoise, attrs)
+        else:
+            raise ValueError(
+                "The fitted data were constant, so this fit cannot fill data that vary."
+            )
         return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+
+    def _with_own_trend(self, problem: Problem) -> Problem:
+        """The problem with the trend that the automatic model chose, if it chose one."""
+        return problem.with_trend(self._setting.trend) if problem.trend_is_default else problem
 
     def local_params(self) -> xr.Dataset:
         """Maps of a nonstationary fit: the ``region``, and each parameter that its components have.
@@ -173,7 +201,7 @@ class Fit:
         geometry = None if self._problem is None else self._problem.geometry
         return local_maps(self.covariance, self._setting.dims, geometry)
 
-    def plot(self, result: xr.Dataset | None = None, *, progress: bool = True) -> "Figure":
+    def plot(self, result: xr.Dataset | None = None, *, progress: bool | None = None) -> "Figure":
         """The data, the filled map, its sd, a draw, and the empirical and the fitted variogram.
 
         Args:
@@ -197,7 +225,14 @@ class Fit:
         return self._problem
 
     def _pose(
-        self, data: Any, trend: Trend, mean: Any, spacing: Any, mask: Any, replicates: Any
+        self,
+        data: Any,
+        trend: Trend,
+        mean: Any,
+        spacing: Any,
+        mask: Any,
+        replicates: Any,
+        bytes_per_cell: float = BYTES_PER_CELL,
     ) -> Problem:
         """Other data, if the fit's ranges mean the same on them."""
         setting = self._setting
@@ -216,14 +251,20 @@ class Fit:
         if set(geometry.dims) == set(setting.dims) and geometry.dims != setting.dims:
             raise ValueError(f"The fit's axes are {setting.dims}; transpose the data to match.")
         if spacing is None and {"cells"} in (set(geometry.units), set(setting.units)):
-            spacing = setting.grid.spacing
+            geometry = geometry.with_spacing(setting.grid.spacing)
         elif spacing is None and geometry.units != setting.units:
             raise ValueError(
                 f"The fit's ranges are in {setting.units}, but these data's axes are in "
                 f"{geometry.units}. Pass spacing= in the fit's units."
             )
-        options = {"spacing": spacing, "mask": mask, "replicates": replicates}
-        return pose(data, trend=trend, mean=mean, transform=setting.transform, **options)
+        return pose_located(
+            geometry,
+            trend=trend,
+            mean=mean,
+            mask=mask,
+            transform=setting.transform,
+            bytes_per_cell=bytes_per_cell,
+        )
 
     def _inherited_mean(self) -> tuple[Trend, Any]:
         """The fit's trend or known mean, for other data."""

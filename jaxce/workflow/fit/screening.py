@@ -30,10 +30,11 @@ def neighbour_count(grid: Grid) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    """Each scene's neighbours, with the metric in which they were found."""
+    """Each scene's neighbours, with the metric and the shape of grid for which they were found."""
 
     neighbours: Neighbours
     metric: np.ndarray
+    shape: tuple[int, ...]
 
     @classmethod
     def of(
@@ -41,7 +42,7 @@ class Surroundings:
     ) -> "Surroundings":
         """Search."""
         found = stack_neighbours(grid, values, cov, embedding, neighbour_count(grid))
-        return cls(jax.device_put(found), local_metric(cov, grid))
+        return cls(jax.device_put(found), local_metric(cov, grid), grid.shape)
 
     def suited(self, cov: Covariance, grid: Grid, values: np.ndarray) -> "Surroundings":
         """These if they still suit the model, or else new ones."""

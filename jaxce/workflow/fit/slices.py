@@ -1,17 +1,19 @@
 """A stack of scenes, each fitted and filled on its own."""
 
-import inspect
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jaxce.covariance import Covariance
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, seeded
-from jaxce.workflow.fill.maps import check_fill_options
-from jaxce.workflow.fit.fitting import fill, fit
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.filling import fit_and_fill
+from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.report.progress import DELAY
 
@@ -25,6 +27,11 @@ def fill_slices(
     covariance: Covariance | Fit | None = None,
     *,
     draws: int = 0,
+    denoise: bool = False,
+    sd_error: float = 0.07,
+    max_distance: float | None = None,
+    holes_only: bool = False,
+    mesh: Mesh | None = None,
     seed: int | None = 0,
     progress: bool = True,
     **options: Any,
@@ -50,31 +57,44 @@ def fill_slices(
     """
     if options.pop("replicates", None) is not None:
         raise ValueError("Slices are fitted one by one, so they cannot have replicates.")
-    fitting = {name: options[name] for name in options.keys() - {"denoise", "sd_error"}}
-    inspect.signature(fit).bind(data, **fitting)
-    described = {name: options.pop(name, None) for name in ("trend", "mean", "spacing", "mask")}
-    whole = pose(
-        data,
-        transform=options.get("transform"),
-        replicates=dim,
-        bytes_per_cell=STACK_BYTES_PER_CELL,
-        **described,
-    )
-    check_fill_options(whole, draws, options.get("sd_error", 0.5))
-    seed, stack = seeded(seed)[0], whole.geometry.stack
+    described, others = split_keywords(options)
+    room = STACK_BYTES_PER_CELL
+    if not isinstance(covariance, Fit):
+        whole = pose(data, replicates=dim, bytes_per_cell=room, **described)
+    elif others or "transform" in described:
+        raise TypeError(f"A Fit is already fitted, so it takes no {[*others, 'transform'][0]!r}.")
+    else:
+        names = ("trend", "mean", "spacing", "mask")
+        whole = covariance._pose(data, *map(described.get, names), dim, room)  # type: ignore[call-arg]
+    given = None if isinstance(covariance, Fit) else covariance
+    fitting = FitOptions.from_keywords(given, seed=seed, progress=progress, **others)
+    filling = FillOptions(draws, denoise, sd_error, mesh)
+    return fill_each_scene(whole.limited_to(max_distance, holes_only), covariance, fitting, filling)
+
+
+def fill_each_scene(
+    whole: Problem, covariance: Covariance | Fit | None, fitting: FitOptions, filling: FillOptions
+) -> xr.Dataset:
+    """``fill_slices`` for data that are already posed, with the slices as their scenes."""
+    filling.check(whole)
+    seed, stack, progress = fitting.seed, whole.geometry.stack, fitting.progress
     seeds = np.random.SeedSequence(seed).generate_state(len(whole.values)).tolist()
+
+    def fill_scene(scene: Problem, own_seed: int) -> xr.Dataset:
+        if not scene.observed.any() and scene.trend is not None:
+            raise ValueError("The slice has no observed cells.")
+        if isinstance(covariance, Fit):
+            return replace(covariance, _surroundings=None)._fill(scene, filling, own_seed, False)
+        own = replace(fitting, seed=own_seed, progress=False)
+        return fit_and_fill(scene, covariance, own, filling)[1]
+
     results, failures = {}, {}
     doubts: dict[tuple[str, type[Warning]], list[int]] = {}
     for number, own in enumerate(tqdm(seeds, "Slices", disable=not progress, delay=DELAY)):
-        scene, given = _slice(whole, number, described)
-        given |= options | {"draws": draws, "seed": own, "progress": False}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                if isinstance(covariance, Fit):
-                    results[number] = covariance.fill(scene, **given)
-                else:
-                    results[number] = fill(scene, covariance, **given)
+                results[number] = fill_scene(whole.part(slice(number, number + 1)), own)
             except (ValueError, RuntimeError) as error:
                 failures[number] = error
         for each in caught:
@@ -87,27 +107,8 @@ def fill_slices(
     for (message, category), numbers in doubts.items():
         listed = sorted(set(numbers))
         which = ", ".join(map(str, listed[:LISTED])) + ", ..." * (len(listed) > LISTED)
-        warnings.warn(f"{len(listed)} slice(s) of {stack} ({which}): {message}", category, 2)
-    return _joined(whole, results, options.get("denoise", False)).assign_attrs(jaxce_seed=seed)
-
-
-def _slice(whole: Problem, number: int, described: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """One scene, and the keywords that describe it."""
-    geometry = whole.geometry
-
-    def cut(array: np.ndarray) -> xr.DataArray:
-        return geometry.wrap(array).isel({geometry.stack: number})
-
-    own = dict(described)
-    if own["mask"] is not None:
-        own["mask"] = cut(whole.excluded)
-    if own["spacing"] is not None:
-        own["spacing"] = geometry.grid.spacing
-    if isinstance(whole.trend, dict):
-        own["trend"] = {name: cut(term) for name, term in whole.trend.items()}
-    if whole.mean.ndim:
-        own["mean"] = cut(whole.mean)
-    return cut(geometry.values), own
+        warnings.warn(f"{len(listed)} slice(s) of {stack} ({which}): {message}", category, 3)
+    return _joined(whole, results, filling.denoise).assign_attrs(jaxce_seed=seed)
 
 
 def _joined(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) -> xr.Dataset:

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance
 from jaxce.studies.gaps import cloud_depth
-from jaxce.workflow.data.problem import pose, seeded
+from jaxce.workflow.data.problem import pose
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import conditional_maps
-from jaxce.workflow.fit.fitting import POSING, fit
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.fitting import fit_problem
+from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.result import CONSTANT
 from jaxce.workflow.fit.standard_errors import Z_95
 from jaxce.workflow.report.progress import Progress
 
@@ -122,23 +125,27 @@ def validate(
     """
     if not 0 < fraction < 1:
         raise ValueError(f"fraction lies between 0 and 1, not {fraction!r}.")
-    whole = pose(data, **{name: options[name] for name in POSING if name in options})
-    seed, geometry = seeded(seed)[0], whole.geometry
+    described, others = split_keywords(options)
+    fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
+    whole = pose(data, **described)
+    seed, geometry = fitting.seed, whole.geometry
     random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
     pairs = zip(whole.observed, gaps, strict=True)
     hidden = np.stack([cells_to_hide(*pair, fraction, random) for pair in pairs])
     if not hidden.any():
         raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
-    rest = geometry.wrap(np.where(hidden, np.nan, geometry.values))
-    fitted = fit(rest, covariance, seed=seed, progress=progress, **options)
+    fitted = fit_problem(whole.without(hidden), covariance, fitting)
+    if fitted.method == CONSTANT:
+        raise ValueError("The observed values are constant, so there is nothing to score.")
     with everyday(hidden.size), Progress(progress) as shown:
         maps = conditional_maps(
             fitted._own_problem(),
             fitted.covariance,
             seed,
             shown,
-            embedding=options.get("embedding"),
-            surroundings=fitted._surroundings,
+            FillOptions(),
+            fitting.embedding,
+            fitted._surroundings,
         )
     hidden &= np.isfinite(maps.mean)
     predictions = geometry.values[hidden], maps.mean[hidden], maps.sd[hidden]

@@ -18,8 +18,8 @@ from jaxce.sampling.dense import check_dense
 from jaxce.studies.estimators import MAXIMISERS, Maximiser
 from jaxce.studies.program import Trial
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.fit.fitting import check_options
 from jaxce.workflow.fit.methods import METHODS, choose_method
+from jaxce.workflow.fit.options import check_options
 from jaxce.workflow.fit.padding import padded_for
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.standard_errors import Z_95, infer

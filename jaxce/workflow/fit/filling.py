@@ -1,0 +1,81 @@
+"""``fill``: a fit, and then its maps."""
+
+from typing import Any
+
+import xarray as xr
+from jax.sharding import Mesh
+
+from jaxce.covariance import Covariance
+from jaxce.covariance.nonstationary import check_denoisable
+from jaxce.estimate.unknowns import slots_of
+from jaxce.workflow.data.problem import Problem, pose
+from jaxce.workflow.fill.maps import fill_follows, fill_problem, window_for
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.fitting import fit_problem
+from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.regions import checked_regions
+from jaxce.workflow.fit.result import Fit
+
+
+def fill(
+    data: Any,
+    covariance: Covariance | None = None,
+    *,
+    draws: int = 0,
+    denoise: bool = False,
+    sd_error: float = 0.07,
+    max_distance: float | None = None,
+    holes_only: bool = False,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """Fit a Gaussian field to the data and fill their gaps: ``fit(data, ...).fill(...)``.
+
+    Args:
+        draws: How many plausible complete maps to draw.
+        denoise: Give the field without its nugget, everywhere.
+        sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
+        max_distance: Leave cells unfilled that are farther than this from any datum, in the grid's
+            units. In a stack with a time axis it is measured within each map.
+        holes_only: Leave gaps unfilled that touch the border of the map.
+        mesh: The devices to spread the draws over; by default all local ones.
+        options: Those of ``jaxce.fit``.
+
+    Returns:
+        A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
+        where they were observed. ``sd`` is that of the value that would have been observed: it
+        includes the nugget and the uncertainty of the trend, but not that of the covariance's
+        parameters. ``observed`` marks the data, and ``draws`` has a first dimension "draw".
+
+    Example:
+        >>> out = fill(np.array([1.0, np.nan, 3.0]), jaxce.Exponential(1.0, 2.0), progress=False)
+        >>> out.filled.values.round(3).tolist()
+        [1.0, 2.0, 3.0]
+    """
+    described, others = split_keywords(options)
+    fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
+    problem = pose(data, **described).limited_to(max_distance, holes_only)
+    return fit_and_fill(problem, covariance, fitting, FillOptions(draws, denoise, sd_error, mesh))[
+        1
+    ]
+
+
+def fit_and_fill(
+    problem: Problem, covariance: Covariance | None, fitting: FitOptions, filling: FillOptions
+) -> tuple[Fit | None, xr.Dataset]:
+    """The fit, or None if nothing had to be estimated, and the maps."""
+    filling.check(problem)
+    if isinstance(covariance, Covariance):
+        if filling.denoise:
+            check_denoisable(covariance)
+        if not slots_of(covariance):
+            checked_regions(fitting.regions, covariance, problem, "scoring", None)
+            known = fitting.embedding, fitting.seed, fitting.progress
+            return None, fill_problem(problem, covariance, filling, *known)
+    window = (
+        None if fitting.regions is not None else window_for(problem, covariance, fitting.embedding)
+    )
+    with fill_follows(filling):
+        fitted = fit_problem(problem.part(slice(None), window), covariance, fitting)
+        return fitted, fitted._fill(fitted._with_own_trend(problem), filling, fitting.seed)

@@ -1,0 +1,68 @@
+"""The options of a fit, checked once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding
+from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.problem import POSING, seeded
+from jaxce.workflow.fit.methods import METHODS, choose_method
+
+ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How to fit. The docstring of ``jaxce.fit`` explains each option.
+
+    Attributes:
+        tuning: Those of the estimator's own options that were given.
+    """
+
+    method: str
+    reml: bool
+    embedding: Embedding | None
+    regions: Any
+    seed: int
+    progress: bool
+    tuning: dict[str, Any]
+
+    @classmethod
+    def from_keywords(
+        cls,
+        covariance: Covariance | None,
+        *,
+        method: str | None = None,
+        reml: bool | None = None,
+        embedding: Embedding | None = None,
+        regions: Any = None,
+        seed: int | None = 0,
+        progress: bool = True,
+        **tuning: Any,
+    ) -> "FitOptions":
+        """Refuse options that are unknown, out of range or at odds, and supply the defaults."""
+        for name in tuning.keys() - set(ESTIMATOR_OPTIONS):
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        tuning = {name: value for name, value in tuning.items() if value is not None}
+        shared = {name for name, value in (("reml", reml), ("embedding", embedding)) if value}
+        method = choose_method(method, set(tuning) | shared)
+        check_options(tuning)
+        if reml is None:
+            reml = covariance is None and "reml" in METHODS[method][1]
+        return cls(method, bool(reml), embedding, regions, seeded(seed)[0], progress, tuning)
+
+
+def check_options(options: dict[str, Any]) -> None:
+    """Refuse an estimator's option that is out of range."""
+    for name, least in (("max_iterations", 1), ("probes", 2)):
+        checked_count(options.get(name, least), name, least)
+    for name in ("tolerance", "mc_error"):
+        if isinstance(options.get(name), str) or not options.get(name, 1) > 0:
+            raise ValueError(f"{name} must be positive, not {options[name]!r}.")
+
+
+def split_keywords(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of ``jaxce.fit``'s keywords that describe the data, and the others."""
+    described = {name: value for name, value in keywords.items() if name in POSING}
+    return described, {name: value for name, value in keywords.items() if name not in POSING}
