@@ -13,7 +13,7 @@ from jaxce.io.options import find_name, listing
 def select_by_coordinates(
     data: xr.DataArray, choices: Sequence[str], *, strict: bool = True
 ) -> xr.DataArray:
-    """The data at each "DIM=VALUE". Unless ``strict``, dimensions that they lack are passed over."""
+    """The data at each "DIM=VALUE". Unless ``strict``, a dimension that they lack is ignored."""
     for choice in choices:
         name, _, value = (part.strip() for part in choice.partition("="))
         if not name or not value:

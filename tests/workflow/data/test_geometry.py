@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.lattice import as_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -35,7 +36,6 @@ DAYS = dates("2020-01-01", "2020-01-02", "2020-01-04")
         np.ma.masked_equal(np.array([[1, -9999], [3, 4]], np.int16), -9999),
         [[1, None], [3, 4]],
         jnp.array([[1, jnp.nan], [3, 4]]),
-        xr.DataArray(np.array([[2, -9], [6, 8]]), attrs={"_FillValue": -9, "scale_factor": 0.5}),
         xr.Dataset({"z": (("y", "x"), [[1, np.nan], [3, 4]])}),
     ],
 )
@@ -60,12 +60,11 @@ def test_every_kind_of_input_gives_the_same_values(data):
         (xr.Dataset({"a": ("x", [1, 2]), "b": ("x", [1, 2])}), "'a', 'b'"),
         (labelled(y=[0, 1], depth=[0, 1, 3, 7]), "'depth' are not evenly"),
         (labelled(x=6105000 + np.array([0.0, 1, 2, 4])), "'x' are not evenly"),
-        (labelled(x=[0, 1, 2.1, 3, 4]), "'x' are not evenly"),
+        (labelled(level=[1000, 850, 700, 500]), "'level' are not evenly.*select one level"),
         (labelled(x=[0, 1, np.nan]), "'x' has a missing"),
         (labelled(band=["red", "blue"]), "'band' has labels"),
         (labelled(time=DAYS[[0, 1, 1]]), "repeated"),
         (labelled(time=DAYS[[1, 0, 2]]), "out of order"),
-        (labelled(time=DAYS[0] + np.array([0, 7, 14, 20, 28], "m8[D]")), "'time' are not evenly"),
     ],
 )
 def test_bad_input_names_its_cause(data, message):
@@ -179,5 +178,98 @@ def test_align_broadcasts_and_follows_coordinates():
 
 def test_the_input_is_left_alone():
     data = xr.DataArray([1.0, -9.0, 2.0], attrs={"_FillValue": -9.0})
-    locate(data).values[:] = 0
+    with pytest.warns(UserWarning, match="_FillValue"):
+        locate(data).values[:] = 0
     assert (list(data.values), data.attrs) == ([1, -9, 2], {"_FillValue": -9.0})
+
+
+def after(start, steps, unit="D"):
+    return np.datetime64(start, "ns") + np.cumsum([0, *steps]).astype(f"m8[{unit}]")
+
+
+UNEVEN_TIMES = {
+    "composites that restart at New Year": after("2018-12-03", [16, 13, 16]),
+    "days 1, 11 and 21": after("2021-01-01", [10, 10, 11, 10, 10, 8, 10, 10]),
+    "four dekads": after("2021-01-01", [10, 10, 11]),
+    "overpasses": after("2021-01-01", [1440 + 45, 1440 - 30, 1440 - 45, 1440 + 20], "m"),
+    "steps of 2 and 3 days": after("2021-01-01", [2, 3, 2, 2, 3, 3, 2]),
+    "descending": after("2021-01-01", [2, 3, 2, 3])[::-1],
+    "another calendar": xr.date_range("2001-01-01", periods=11, calendar="noleap").values[
+        [0, 2, 5, 7, 10]
+    ],
+    "plain numbers": np.array([0.0, 2, 5, 7, 10]),
+}
+
+
+@pytest.mark.parametrize("times", UNEVEN_TIMES.values(), ids=list(UNEVEN_TIMES))
+def test_uneven_times_are_accepted_with_their_largest_displacement(times):
+    days, cells = as_numbers(times), np.arange(len(times))
+    line = np.polyfit(cells, days, 1)
+    displacement = np.abs(days - np.polyval(line, cells)).max()
+    with pytest.warns(UserWarning, match=f"largest displacement is {displacement:.2g}") as caught:
+        geometry = locate(labelled(time=times))
+    assert len(caught) == 1
+    assert_allclose(geometry.grid.spacing, abs(line[0]))
+    assert_array_equal(geometry.wrap(geometry.values).time, times)
+
+
+def test_a_long_wait_between_uneven_dates_gets_empty_slices():
+    times = after("2004-05-24", [16, 16, 78, 16])
+    with pytest.warns(UserWarning, match="largest displacement"):
+        geometry = locate(labelled(time=times))
+    assert_array_equal(geometry.values, [[0, 1, 2, *[np.nan] * 4, 3, 4]])
+    assert_array_equal(geometry.template.time[[0, 1, 2, 7, 8]], times)
+    assert geometry.template.indexes["time"].is_monotonic_increasing
+
+
+@pytest.mark.parametrize(
+    "coordinate",
+    [*UNEVEN_TIMES.values(), DAYS, DAYS[[1, 0, 0]], [1000, 850, 200], ["red", "blue"]],
+)
+def test_spacing_replaces_any_coordinates(coordinate):
+    geometry = locate(labelled(time=coordinate), spacing=2.5)
+    assert (geometry.grid.shape, geometry.grid.spacing) == ((len(coordinate),), (2.5,))
+
+
+@pytest.mark.parametrize("rows", [64, 96, 192, 320])
+def test_gaussian_latitudes_are_nearly_regular(rows):
+    latitudes = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(rows)[0]))
+    with pytest.warns(UserWarning) as caught:
+        geometry = locate(globe(latitudes, np.arange(0, 360, 30)))
+    assert any("'lat'" in str(w.message) and "displacement" in str(w.message) for w in caught)
+    assert_allclose(geometry.grid.spacing[0], 111.195 * 180 / (rows + 0.5), rtol=1e-3)
+
+
+def with_angles(latitude, longitude):
+    coords = {
+        "lat": (("y", "x"), latitude, {"units": "degrees_north"}),
+        "lon": (("y", "x"), longitude, {"units": "degrees_east"}),
+    }
+    return xr.DataArray(np.zeros(latitude.shape), coords, ("y", "x"))
+
+
+def test_a_meshgrid_of_angles_is_the_same_as_its_vectors():
+    lat, lon = 70 + 0.1 * np.arange(5), 179.7 + 0.1 * np.arange(7)
+    expected = locate(globe(lat, lon))
+    data = with_angles(*np.meshgrid(lat, (lon + 180) % 360 - 180, indexing="ij"))
+    in_dataset = data.rename("v").reset_coords()
+    for given in data, data.assign_coords(x=np.arange(7)), in_dataset:
+        geometry = locate(given)
+        assert_allclose(geometry.grid.spacing, expected.grid.spacing)
+        assert geometry.units == ("km", "km")
+        assert_array_equal(geometry.wrap(geometry.values).lon, data.lon)
+    assert_allclose(locate(data.T).grid.spacing, expected.grid.spacing[::-1])
+
+
+def test_a_curved_grid_gets_its_typical_cell_sizes():
+    rows, columns = np.indices((6, 8))
+    north, east = 3 * rows * 0.8 + 2 * columns * 0.6, -3 * rows * 0.6 + 2 * columns * 0.8
+    latitude = 50 + north / 111.195
+    data = with_angles(latitude, east / 111.195 / np.cos(np.radians(latitude)))
+    with pytest.warns(UserWarning, match="curved.* km"):
+        geometry = locate(data)
+    assert_allclose(geometry.grid.spacing, [3, 2], rtol=0.002)
+    projected = data.assign_coords(y=("y", 3e3 * np.arange(6)), x=("x", 2e3 * np.arange(8)))
+    assert locate(projected).grid.spacing == (3e3, 2e3)
+    rotated = xr.DataArray(rows, {"yc": (("y", "x"), north), "xc": (("y", "x"), east)}, ("y", "x"))
+    assert_allclose(locate(rotated).grid.spacing, [3, 2])

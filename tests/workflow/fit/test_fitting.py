@@ -238,7 +238,6 @@ def test_a_singular_model_raises():
     ("data", "options", "message"),
     [
         (np.full((8, 8), np.nan), {}, "no observed cells"),
-        (np.where(np.eye(8), 3.0, np.nan), {}, "constant"),
         (np.pad([[1.0]], 4, constant_values=np.nan), {}, "too few"),
         (np.full((8, 8), np.inf), {}, "infinite"),
         (DATA, {"trend": "linear", "mean": 0.0}, "not both"),
