@@ -25,6 +25,12 @@ def warn_if_unsuitable(values: np.ndarray, transform: str | None) -> None:
     """Give one warning for the gravest trouble in scenes ``(scenes, *shape)`` with NaN for gaps."""
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     trouble = describe_sentinels(levels, counts)
+    axes = tuple(range(1, values.ndim))
+    constant = np.fmin.reduce(values, axes, keepdims=True) == np.fmax.reduce(values, axes, keepdims=True)
+    if trouble is None and constant.any():
+        # A dry day among separate scenes has its own mean, and says nothing of the others.
+        values = np.where(constant, np.nan, values)
+        levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if trouble is None and len(levels) > 1 and counts.sum() >= FEWEST_CELLS:
         trouble = (
             describe_class_codes(values, levels, counts)

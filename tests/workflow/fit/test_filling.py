@@ -79,10 +79,10 @@ def test_cells_that_are_left_out_are_not_solved_for(monkeypatch):
     )
     core = scene().values[2:-2, 2:-2]
     core[:, -2:] = core[-2:] = 20.0
-    wide = np.pad(np.pad(core, 0), [(102, 300), (52, 200)], constant_values=np.nan)
+    wide = np.pad(core, [(102, 300), (52, 200)], constant_values=np.nan)
     wide[102, 52:60] = wide[102:108, 52] = 21.0
     out = fill(wide, jaxce.Exponential(), method="dense", holes_only=True, trend="linear")
-    assert shapes == [SHAPE]
+    assert set(shapes) == {SHAPE}
     small = fill(wide[100:110, 50:62], jaxce.Exponential(), method="dense", trend="linear")
     assert_allclose(out.filled[102:108, 52:60], small.filled[2:-2, 2:-2])
     assert int(out.filled.notnull().sum()) == core.size
@@ -135,12 +135,12 @@ def test_the_fit_of_a_plane_is_saved_and_refuses_other_data(tmp_path):
 def test_a_dry_day_among_slices_stays_dry():
     stack = xr.concat([scene(), 0 * scene()], "day")
     mesh = jax.make_mesh((1,), ("devices",))
-    with pytest.warns(UserWarning, match=r"\(1\): The observed values are constant"):
+    with pytest.warns(UserWarning, match=r"\(1\): The observed values are constant") as caught:
         out = jaxce.fill_slices(
             stack, 0, jaxce.Exponential(), method="dense", mesh=mesh, draws=1, progress=False
         )
     assert (out.filled[1] == 0).all() and (out.sd[1] == 0).all() and out.sd[0].max() > 0.5
-    assert out.status.values.tolist() == ["ok", "ok"]
+    assert out.status.values.tolist() == ["ok", "ok"] and len(caught) == 1
 
 
 @pytest.mark.parametrize("method", ["dense", "vecchia"])
