@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 QUICK = tests/test_docs.py tests/conditioning/test_kriging.py tests/test_compilation.py \
 	tests/workflow/posterior/test_sampling.py
 
-.PHONY: demo test test-examples test-newest test-long lint peers
+.PHONY: demo test test-examples test-newest test-long lint docs pictures peers
 
 demo: $(VENV)/installed
 	$(BIN)/jaxce demo --overwrite
@@ -28,6 +28,12 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-test
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs docs/_build
+
+pictures: $(VENV)/installed
+	$(BIN)/python docs/make_pictures.py
 
 # The packages that the benchmarks compare with get an environment of their own.
 peers:

@@ -15,6 +15,7 @@ import xarray as xr
 
 from jaxce.io import cf, packing
 from jaxce.io.limits import check_size
+from jaxce.workflow.data.frames import frame_to_array
 
 MOST_CELLS_REREAD = 2**26  # A larger file takes too long to compare; its encoding is then trusted.
 
@@ -25,6 +26,8 @@ def as_labelled(data: Any) -> xr.DataArray:
         data = only_variable(data)
     elif isinstance(data, pd.Series) and data.index.nlevels == 1:
         data = xr.DataArray(data)
+    elif isinstance(data, pd.Series | pd.DataFrame):
+        data = frame_to_array(data)
     if not isinstance(data, xr.DataArray):
         data = xr.DataArray(as_real_array(data))
     if data.size == 0:

@@ -26,7 +26,9 @@ def warn_if_unsuitable(values: np.ndarray, transform: str | None) -> None:
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     trouble = describe_sentinels(levels, counts)
     axes = tuple(range(1, values.ndim))
-    constant = np.fmin.reduce(values, axes, keepdims=True) == np.fmax.reduce(values, axes, keepdims=True)
+    constant = np.fmin.reduce(values, axes, keepdims=True) == np.fmax.reduce(
+        values, axes, keepdims=True
+    )
     if trouble is None and constant.any():
         # A dry day among separate scenes has its own mean, and says nothing of the others.
         values = np.where(constant, np.nan, values)

@@ -10,7 +10,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scenes import SHAPE, scene
+from scenes import SHAPE, kriged, scene
 
 import jaxce
 from jaxce.workflow.data.labelled import as_labelled
@@ -184,3 +184,9 @@ def test_packing_attributes_in_memory_apply_to_integers_only_and_aloud():
     assert "unpacked" in messages[0] and messages[1].startswith("1 cell(s)")
     with pytest.warns(UserWarning, match="scale_factor=0.5 .* not applied"):
         assert_array_equal(as_labelled(raw.copy(data=[1.0, NAN, 4.0])), [1, NAN, 4])
+
+
+def test_a_table_of_points_is_filled_on_its_grid():
+    table = scene().to_dataframe().reset_index().dropna().sample(frac=1, random_state=0)
+    out = jaxce.fill(table, KNOWN, progress=False)
+    assert_allclose(out.filled.sortby("y", ascending=False), kriged(scene()), atol=1e-4)
