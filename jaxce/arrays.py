@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
@@ -70,6 +71,14 @@ def safe_sqrt(x: Array) -> Array:
 def along(vector: Any, axis: int, ndim: int) -> Any:
     """A vector shaped to broadcast along one of ``ndim`` axes."""
     return vector.reshape([-1 if other == axis else 1 for other in range(ndim)])
+
+
+def with_rank(array: ArrayLike, ndim: int) -> Array:
+    """The array with first axes of length 1 added, up to ``ndim`` axes.
+
+    This is what broadcasting does unasked, unless ``jax_numpy_rank_promotion`` forbids it.
+    """
+    return jnp.expand_dims(array, tuple(range(ndim - np.ndim(array))))
 
 
 def open_mesh(vectors: Sequence[Any]) -> list[Any]:

@@ -12,11 +12,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, is_traced, namespace, safe_sqrt
+from jaxce.arrays import cast, concrete, is_traced, namespace, safe_sqrt
 from jaxce.compilation import staged
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import without_nugget
 from jaxce.covariance.nonstationary import check_denoisable
+from jaxce.derivatives import held_constant, refuse_derivatives
 from jaxce.devices import flat_mesh, gathered, padded_numbers, spread
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
@@ -34,7 +35,13 @@ from jaxce.operators.oversampling import settled
 from jaxce.operators.toeplitz import grid_operator
 from jaxce.sampling.samplers import Sampler, exact_sampler, prior_sampler
 from jaxce.sampling.simulation import checked_count
-from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance, quotient
+from jaxce.solve.conjugate_gradient import (
+    MAX_ITERATIONS,
+    SolveInfo,
+    checked_limits,
+    default_tolerance,
+    quotient,
+)
 from jaxce.solve.preconditioners import (
     NEIGHBOURS,
     Neighbours,
@@ -45,7 +52,12 @@ from jaxce.solve.preconditioners import (
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
 
+SINGLE_ROUND_OFF = 1e-3  # The residual that rounding may leave, unless a tolerance is given.
 SD_SOLVE_TOLERANCE = 1e-4  # Ample beside a Monte Carlo error of several per cent.
+SD_HAS_NO_DERIVATIVE = (
+    "sd has no derivative in the covariance, since its number of draws adapts. Differentiate "
+    "sample(key, num).std(axis=0) instead, or put sd under jax.lax.stop_gradient."
+)
 
 
 def batch_width(cells: int) -> int:
@@ -84,7 +96,7 @@ class Kriging(eqx.Module):
             white = jax.random.normal(jax.random.fold_in(key, 2**30), field.shape, field.dtype)
             data += safe_sqrt(self.noise)[..., None] * white
         fitted, _, info = self.predict(data)
-        return (field - fitted) * jnp.where(info.converged, 1, jnp.nan), field, data
+        return (field - fitted) * jnp.where(info.converged[None], 1, jnp.nan), field, data
 
     def local_errors(self, field: Array, data: Array) -> tuple[Array, Array]:
         """The errors of a predictor from each cell's few neighbours, and their exact variance."""
@@ -141,12 +153,16 @@ class Conditional(eqx.Module):
     def sd(self, key: Array, *, error: float = 0.07) -> Array:
         """Pointwise standard deviations, with a relative RMS error of about ``error`` or less.
 
-        They come from as many draws as that takes, in constant memory, and are not
-        differentiable in reverse mode. They are NaN if a solve did not converge.
+        They come from as many draws as that takes, in constant memory, and have no derivative in
+        the covariance. They are NaN if a solve did not converge.
         """
-        if not 0 < error < 1:
+        known = concrete(error)
+        if known is not None and not 0 < known < 1:
             raise ValueError(f"error is a fraction between 0 and 1, not {error!r}.")
-        return pointwise_sd(self, self.sampler(), key, np.asarray(error, self.mean.dtype))
+        error = namespace(error).asarray(held_constant(error), self.mean.dtype)
+        fixed = eqx.tree_at(lambda c: c.trend_root, held_constant(self), self.trend_root)
+        sd = pointwise_sd(fixed, fixed.sampler(), key, error)
+        return refuse_derivatives(sd, self.target, SD_HAS_NO_DERIVATIVE)
 
     def sampler(self) -> Sampler:
         """The unconditional sampler. It is chosen only now, since the mean needs none."""
@@ -174,7 +190,7 @@ def conditional_draws(
         )
         errors += root @ jax.random.normal(trend_key, (root.shape[1], width), root.dtype)
         errors *= jnp.where(conditional.info.converged, 1, jnp.nan)
-        return conditional.mean + errors.T.reshape(width, *conditional.grid.shape)
+        return conditional.mean[None] + errors.T.reshape(width, *conditional.grid.shape)
 
     def batches(shared: tuple, numbers: Array) -> Array:
         draws = jax.lax.map(functools.partial(batch, *shared), numbers)
@@ -247,12 +263,14 @@ def condition(
 
     Args:
         data: The grid's shape, with NaN for a gap. Its floating type is that of the result.
-        mean: The known mean, as a number or an array.
+        mean: The known mean, as a number or an array. Where it or a covariate is NaN at a gap, so
+            is the prediction.
         trend: Terms with unknown coefficients to add to it, as in ``jaxce.fit``. Their
             uncertainty is part of the draws and of ``sd``.
         embedding: Use the covariance as this embedding has it. By default it is as written.
         denoise: Predict the field without its nugget, also at the observed cells.
-        tolerance: The relative residual to reach: 1e-7, or 2e-4 in single precision.
+        tolerance: The relative residual to reach. By default the solves iterate to 1e-7; in single
+            precision to 2e-4, and rounding may then leave up to 1e-3.
         preconditioner: "vecchia", "precision" or "auto".
         neighbours: How many the Vecchia preconditioner has per cell, or ``find_neighbours``.
 
@@ -266,6 +284,7 @@ def condition(
     values = checked_data(data, grid)
     if embedding is not None:
         embedding.check(cov, grid)
+    round_off = SINGLE_ROUND_OFF if tolerance is None and values.dtype == np.float32 else 0.0
     tolerance = default_tolerance(values.dtype) if tolerance is None else tolerance
     if denoise:
         check_denoisable(cov)
@@ -278,9 +297,9 @@ def condition(
         observe(values, grid, mean, trend_terms(trend, grid)),
         choose_neighbours(grid, values, cov, embedding, preconditioner, neighbours),
         embedding,
-        denoise,
-        namespace(tolerance).asarray(tolerance, values.dtype),
-        namespace(max_iterations).asarray(max_iterations, np.int32),
+        bool(denoise),
+        *checked_limits(tolerance, max_iterations, values.dtype),
+        round_off,
     )
     # Parameters that are concrete here stay so, and an embedding can be chosen from them later.
     target = without_nugget(cov) if denoise else cov
@@ -302,12 +321,13 @@ def conditioned(
     denoise: bool,
     tolerance: Array,
     max_iterations: Array,
+    round_off: float,
 ) -> Conditional:
     """``condition`` after its checks and its work on the host."""
     cov = cast(cov, data.dtype)
     operator = grid_operator(cov, grid, embedding)
     precondition = make_preconditioner(operator, cov, grid, scene.observed, neighbours)
-    system = System(operator, scene.observed, precondition, tolerance, max_iterations)
+    system = System(operator, scene.observed, precondition, tolerance, max_iterations, round_off)
     target, noise = cov, None
     if denoise:
         target = without_nugget(cov)
@@ -316,10 +336,12 @@ def conditioned(
     kriging = Kriging(system, noise)
     fitted, weights, info = kriging.predict(scene.columns)
     regression = Regression.of(scene.masked.T @ weights)
-    basis = scene.columns[:, 1:]
+    # A missing covariate makes the prediction NaN, which goes in last to spare the derivatives.
+    unknown = jnp.isnan(scene.columns[:, 1:]).any(axis=1)
+    basis = jnp.where(unknown[:, None], 0, scene.columns[:, 1:])
     field = fitted @ regression.contrast + basis @ (scene.ordinary - regression.contrast[1:])
-    field = mean + field.reshape(grid.shape)
+    field = mean + jnp.where(unknown, jnp.nan, field).reshape(grid.shape)
     if not denoise:
         field = jnp.where(jnp.isnan(data), field, data)
-    trend_root = (basis - fitted[:, 1:]) @ regression.root
+    trend_root = jnp.where(unknown[:, None], jnp.nan, (basis - fitted[:, 1:]) @ regression.root)
     return Conditional(field, info.worst(), kriging, trend_root, target, grid, embedding)

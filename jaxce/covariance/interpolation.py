@@ -1,5 +1,6 @@
 """Evaluate a costly smooth function of one variable at very many points."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,18 +14,27 @@ NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)
 TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES))
 
 
-def tabulated(function: Callable[[Array], Array], x: Array) -> Array:
-    """``function(x)`` for positive ``x``, by piecewise polynomials in ``log x``.
+def tabulated(function: Callable[..., Array], x: Array, *parameters: Array) -> Array:
+    """``function(x, *parameters)`` for positive ``x``, by piecewise polynomials in ``log x``.
+
+    The function acts on each entry of ``x``, and takes whatever may be traced as a parameter.
 
     For the functions of this package the error is near 1e-14 when ``x`` spans up to eight decades.
     """
     if x.size <= PIECES * ORDER:
-        return function(x)
+        return function(x, *parameters)
+    # In double precision the polynomials' own slope is accurate, and saves a second table.
+    method = interpolate if x.dtype == np.float64 else interpolate_with_slope_table
+    return method(function, x, *parameters)
+
+
+def interpolate(function: Callable[..., Array], x: Array, *parameters: Array) -> Array:
+    """Fit the polynomials over the span of ``x``, and evaluate them."""
     logarithm = jnp.log(x)
     low, high = jax.lax.stop_gradient((logarithm.min(), logarithm.max()))
     width = (high - low + 1e-3) / PIECES
     nodes = jnp.asarray(np.arange(PIECES)[:, None] + (NODES + 1) / 2, x.dtype)
-    values = function(jnp.exp(low + width * nodes))
+    values = function(jnp.exp(low + width * nodes), *parameters)
     # Taking out each piece's level keeps the rounding error of the fit at that of the values.
     level = values[:, :1]
     coefficients = jnp.matmul(
@@ -38,3 +48,31 @@ def tabulated(function: Callable[[Array], Array], x: Array) -> Array:
     for column in coefficients.T:
         result = result * local + column.at[piece].get(mode="promise_in_bounds")
     return result
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def interpolate_with_slope_table(
+    function: Callable[..., Array], x: Array, *parameters: Array
+) -> Array:
+    """``interpolate``, whose derivative in ``x`` comes from a table of the function's own.
+
+    The slope of a polynomial on a short piece magnifies the rounding error of its values about a
+    thousand times, which single precision cannot afford.
+    """
+    return interpolate(function, x, *parameters)
+
+
+@interpolate_with_slope_table.defjvp
+def slope_table_jvp(function: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
+    """The fit is linear in the function's values, so the parameters need no such care."""
+    x, *parameters = primals
+
+    def slope_in_logarithm(x: Array, *parameters: Array) -> Array:
+        return jax.jvp(lambda x: function(x, *parameters), (x,), (x,))[1]
+
+    def at_parameters(*parameters: Array) -> Array:
+        return interpolate(function, x, *parameters)
+
+    change = jax.jvp(at_parameters, parameters, list(tangents[1:]))[1]
+    change += interpolate_with_slope_table(slope_in_logarithm, *primals) * (tangents[0] / x)
+    return interpolate_with_slope_table(function, *primals), change

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxce.arrays import with_rank
 from jaxce.covariance.interpolation import tabulated
 from jaxce.covariance.parameters import Parameter, parameter
 from jaxce.covariance.radial import Radial
@@ -34,7 +35,7 @@ def matern_correlation(u: Array, smoothness: Array) -> Array:
         slow + jnp.sqrt(2 * slow), peak + jnp.arccosh((height + NEGLIGIBLE_EXPONENT) / fixed_u)
     )
     step = (left + right) / (BESSEL_NODES - 1)
-    s = peak - left + step * jnp.arange(BESSEL_NODES, dtype=u.dtype)
+    s = peak - left + step * with_rank(jnp.arange(BESSEL_NODES, dtype=u.dtype), u.ndim)
     exponent = smoothness * (s + jnp.log(u / 2)) - u * jnp.cosh(s) - gammaln(smoothness)
     return jnp.sum(step * jnp.exp(exponent), axis=-1)
 
@@ -101,7 +102,7 @@ class Matern(GaussianMixture):
 
     def correlation(self, u: Array) -> Array:
         farthest = jax.lax.stop_gradient(60 + 4 * self.smoothness)
-        near = tabulated(lambda x: matern_correlation(x, self.smoothness), jnp.minimum(u, farthest))
+        near = tabulated(matern_correlation, jnp.minimum(u, farthest), jnp.asarray(self.smoothness))
         return jnp.where(u > farthest, 0, near)
 
     def mixture(self, narrowest: Array) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ def as_factor(factor: Any) -> Any:
         return None
     if not np.all((np.asarray(factor, float) >= 1) & np.isfinite(factor)):
         raise ValueError(f"An expansion factor must be at least 1, not {factor!r}.")
-    return tuple(map(float, factor)) if np.ndim(factor) else float(factor)
+    return tuple(map(float, np.asarray(factor))) if np.ndim(factor) else float(factor)
 
 
 def as_shape(shape: Any) -> Any:

@@ -100,7 +100,7 @@ def choose_embedding(
     known = concrete(cov)
     if known is None:
         return FirstValid()
-    limit = default_memory_limit(grid) if memory_limit is None else memory_limit
+    limit = default_memory_limit(grid) if memory_limit is None else float(memory_limit)
     if not limit > 0:
         raise ValueError(f"memory_limit is a positive number of bytes, not {memory_limit!r}.")
     found, largest = searched(Frozen.of(known), grid, limit)

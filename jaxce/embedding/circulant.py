@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import irfftn, rfftn, safe_sqrt
+from jaxce.arrays import irfftn, rfftn, safe_sqrt, with_rank
 from jaxce.embedding.noise import normal
 
 
@@ -102,6 +102,7 @@ class Circulant(eqx.Module):
         """``log_prob`` from a periodogram; an average of periodograms gives the average."""
         usable = self.valid & (self.eigenvalues > 0).all()
         eigenvalues = jnp.where(usable, self.eigenvalues, 1)
+        eigenvalues = with_rank(eigenvalues, power.ndim)
         total = self.total(jnp.log(2 * math.pi * eigenvalues) + power / eigenvalues)
         return jnp.where(usable, -total / 2, -jnp.inf)
 
@@ -115,11 +116,13 @@ class Circulant(eqx.Module):
 
     def total(self, values: Array) -> Array:
         """The sum over all frequencies of values in the layout of ``rfftn``."""
-        return jnp.sum(values * multiplicity(self.shape), axis=tuple(range(-len(self.shape), 0)))
+        counts = with_rank(multiplicity(self.shape), values.ndim)
+        return jnp.sum(values * counts, axis=tuple(range(-len(self.shape), 0)))
 
     def filter(self, response: Array, x: ArrayLike) -> Array:
         """Multiply each frequency of ``x`` by ``response``."""
-        return irfftn(response * rfftn(self.checked(x), self.shape), self.shape)
+        transform = rfftn(self.checked(x), self.shape)
+        return irfftn(with_rank(response, transform.ndim) * transform, self.shape)
 
     def checked(self, x: ArrayLike) -> Array:
         """``x`` as an array, if it lies on the torus; the FFT would pad or cut it in silence."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import cast, frequencies, open_mesh, outer_sum, rfftn
+from jaxce.arrays import cast, frequencies, open_mesh, outer_sum, rfftn, with_rank
 from jaxce.covariance.interpolation import tabulated
 from jaxce.covariance.matern import GaussianMixture
 from jaxce.covariance.periodic import image_sum, periodic_sum
@@ -24,7 +24,9 @@ def theta(variance: Array, frequency: np.ndarray) -> Array:
     Three terms in frequency are enough for a wide Gaussian, and eight in space for a narrow one.
     """
     aliases = (np.abs(frequency) + 2 * np.pi * np.arange(-1, 2)[:, None]) ** 2 / 2
-    wide = sum(jnp.exp(-variance[:, None] * alias.astype(variance.dtype)) for alias in aliases)
+    wide = sum(
+        jnp.exp(-variance[:, None] * alias[None].astype(variance.dtype)) for alias in aliases
+    )
     wide *= jnp.sqrt(2 * math.pi * variance)[:, None]
     lags = np.arange(8)[:, None]
     cosines = jnp.asarray(np.where(lags, 2, 1) * np.cos(lags * frequency), variance.dtype)
@@ -76,9 +78,11 @@ def gaussians(
     log_heights = jnp.where(included, log_heights, -200)
     farthest = jax.lax.stop_gradient(100 / rates.min())
 
-    def logarithm(x: Array) -> Array:
+    def logarithm(x: Array, log_heights: Array, rates: Array) -> Array:
+        log_heights, rates = with_rank(log_heights, x.ndim + 1), with_rank(rates, x.ndim + 1)
         return jax.nn.logsumexp(log_heights - x[..., None] * rates, axis=-1)
 
     origin = squared == 0
-    away = tabulated(logarithm, jnp.where(origin | (squared > farthest), farthest, squared))
+    positive = jnp.where(origin | (squared > farthest), farthest, squared)
+    away = tabulated(logarithm, positive, log_heights, rates)
     return jnp.where(origin, jnp.exp(log_heights).sum(), jnp.exp(away))

@@ -24,7 +24,7 @@ def is_separable(term: Covariance, grid: Grid) -> bool:
 def axis_root(width: Array, size: int, periodic: bool) -> Array:
     """The Cholesky factor of ``exp(-h^2 / (2 width))`` along one axis."""
     cells = jnp.arange(size)
-    lags = jnp.abs(cells[:, None] - cells)
+    lags = jnp.abs(cells[:, None] - cells[None])
     if periodic:
         row = jnp.fft.irfft(theta(width[None], frequencies([size])[0])[0], size)
     else:
@@ -54,7 +54,7 @@ class SeparableSampler(eqx.Module):
         squared = (term.range / np.array(grid.spacing, term.range.dtype)) ** 2
         log_weights, t = term.mixture(WHITE_WIDTH**2 / (2 * squared.max()))
         scales = safe_sqrt(term.variance) * jnp.exp(log_weights / 2)
-        return cls(scales, 2 * t[:, None] * squared, grid)
+        return cls(scales, 2 * jnp.outer(t, squared), grid)
 
     def sample(self, key: Array, num: int) -> Array:
         """``(num, *grid.shape)``."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import frequencies, rfftn
+from jaxce.arrays import frequencies, rfftn, with_rank
 from jaxce.covariance import Covariance, Nugget
 from jaxce.covariance.base import summands
 from jaxce.covariance.matern import GaussianMixture
@@ -89,7 +89,8 @@ class Wrapped(Embedding):
         # and the wrapped variance says how much they hold.
         origin = [np.zeros(1, int)] * grid.ndim
         variance = periodic_sum(lambda lags: term.table(lags, grid.spacing), origin, torus).sum()
-        summed = jnp.sum(spectrum * multiplicity(torus)) / float(np.prod(torus))
+        counts = with_rank(multiplicity(torus), grid.ndim)
+        summed = jnp.sum(spectrum * counts) / float(np.prod(torus))
         return spectrum + jnp.maximum(variance - summed, 0)
 
 

@@ -19,7 +19,7 @@ from jaxce.sampling.dense import dense_covariance
 def observed_cholesky(matrix: Array, observed: Array) -> Array:
     """The Cholesky factor of the observed block, with the identity at the other cells."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jnp.linalg.cholesky(jnp.where(observed[:, None] & observed, matrix, identity))
+    return jnp.linalg.cholesky(jnp.where(observed[:, None] & observed[None], matrix, identity))
 
 
 def cholesky_log_density(

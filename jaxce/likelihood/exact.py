@@ -4,7 +4,6 @@ With the Vecchia factor ``L`` and ``A = L C L'``, ``log det C = -2 log det L + t
 first term is nearly all of it. The second is a mean of ``u' log(A) u`` over random signs ``u``.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast
 from jaxce.covariance import Covariance
+from jaxce.derivatives import with_consistent_value
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
@@ -31,15 +31,37 @@ from jaxce.operators.oversampling import settled
 from jaxce.operators.protocols import Operator
 from jaxce.operators.toeplitz import grid_operator
 from jaxce.sampling.simulation import checked_count
-from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, Recurrence, SolveInfo, column_dots
+from jaxce.solve.conjugate_gradient import (
+    MAX_ITERATIONS,
+    Recurrence,
+    SolveInfo,
+    checked_limits,
+    column_dots,
+)
 from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
-from jaxce.solve.system import zero_tangent
+from jaxce.solve.system import System, zero_tangent
 from jaxce.solve.vecchia import Vecchia, map_rows, regress, take
 from jaxce.solve.whitened import Whitened, log_quadrature
 
+# The residual that rounding may leave in single precision, unless the user sets a tolerance. What
+# it does to the value is part of the reported error.
+SINGLE_ROUND_OFF = 0.03
+
+
+class Settings(eqx.Module):
+    """The options of ``solve_scene``. ``round_off`` is that of ``conjugate_gradient``."""
+
+    tolerance: Array
+    max_iterations: Array
+    restricted: bool = eqx.field(static=True)
+    round_off: float = eqx.field(static=True)
+
 
 class LikelihoodInfo(NamedTuple):
-    """The Monte Carlo standard ``error`` of a log-likelihood, and the report of its solves."""
+    """The standard ``error`` of a log-likelihood, and the report of its solves.
+
+    The error is that of Monte Carlo and, in single precision, also that of rounding.
+    """
 
     error: Array
     iterations: Array
@@ -106,15 +128,6 @@ def concluded(
     weights, left, right = jnp.split(unwhitened, [width, width + probes], axis=1)
     weights = jnp.column_stack([weights @ regression.contrast, weights[:, 1:] @ regression.root])
     return Solved(values, regression, weights, signs, left, right, info.worst())
-
-
-def solve_scene(
-    system: Whitened, scene: Observations, signs: Array, settings: "Settings"
-) -> Solved:
-    """Solve for the data, the trend and the probes together."""
-    sides = right_sides(system.factor, scene, signs)
-    solve = system.solve(sides, settings.tolerance, settings.max_iterations)
-    return concluded(system.factor, scene, sides, solve, restricted=settings.restricted)
 
 
 def score_terms(operator: Operator, solved: Solved, restricted: bool) -> tuple[Array, Array]:
@@ -186,14 +199,16 @@ def log_likelihood(
 
     Args:
         data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
-        mean: The known mean, as a number or an array.
+        mean: The known mean, as a number or an array. It may be NaN at the gaps.
         trend: Terms to add to it whose coefficients are profiled out, as in ``jaxce.fit``.
         restricted: Integrate those coefficients out instead (REML).
         embedding: Use the covariance as this embedding has it. By default it is as written.
         probes: The Monte Carlo error falls with their square root.
         neighbours: Of the Vecchia factor, as a count or from ``find_neighbours``. More make the
             error smaller.
-        return_info: Also return the Monte Carlo ``error`` and the solver's report.
+        tolerance: The relative residual that the solves must reach. By default they iterate to
+            1e-6; in single precision to 1e-3, and rounding may then leave up to 0.03.
+        return_info: Also return the standard ``error`` and the solver's report.
 
     Example:
         >>> cov, grid = jaxce.Exponential(1.0, 2.0), jaxce.Grid(3)
@@ -211,9 +226,15 @@ def log_likelihood(
         observe_stack(values, grid, mean, trend_terms(trend, grid)),
         stack_neighbours(grid, values, cov, embedding, neighbours).table,
         checked_count(probes, "probes", 2),
-        restricted,
-        default_tolerance(values.dtype) if tolerance is None else tolerance,
-        max_iterations,
+        Settings(
+            *checked_limits(
+                default_tolerance(values.dtype) if tolerance is None else tolerance,
+                max_iterations,
+                values.dtype,
+            ),
+            restricted=bool(restricted),
+            round_off=SINGLE_ROUND_OFF if tolerance is None and values.dtype == "float32" else 0.0,
+        ),
     )
     return (value, info) if return_info else value
 
@@ -227,50 +248,69 @@ def evaluated(
     scenes: Observations,
     tables: Array,
     probes: int,
-    restricted: bool,
-    tolerance: float,
-    max_iterations: int,
+    settings: Settings,
 ) -> tuple[Array, LikelihoodInfo]:
     """``log_likelihood`` after its checks and its work on the host."""
     operator = grid_operator(cast(cov, scenes.columns.dtype), grid, embedding)
-    settings = Settings(restricted, tolerance, max_iterations)
+    signs = jax.random.rademacher(key, (*tables.shape[:2], probes), jnp.int8)
+    return with_consistent_value(stack_log_likelihood)(settings, operator, scenes, tables, signs)
+
+
+def stack_log_likelihood(
+    settings: Settings, operator: Operator, scenes: Observations, tables: Array, signs: Array
+) -> tuple[Array, LikelihoodInfo]:
+    """The sum over a stack of scenes."""
     values, info = jax.lax.map(
-        lambda each: scene_log_likelihood(settings, operator, *each),
-        (scenes, tables, jax.random.rademacher(key, (*tables.shape[:2], probes), jnp.int8)),
+        lambda each: scene_log_likelihood(settings, operator, *each), (scenes, tables, signs)
     )
     return values.sum(), LikelihoodInfo(jnp.linalg.norm(info.error), *SolveInfo(*info[1:]).worst())
 
 
-class Settings(NamedTuple):
-    """The static options of ``solve_scene``."""
+def solve_scene(system: Whitened, scene: Observations, signs: Array, settings: Settings) -> Solved:
+    """Solve for the data, the trend and the probes together."""
+    sides = right_sides(system.factor, scene, signs)
+    limits = settings.tolerance, settings.max_iterations, settings.round_off
+    solve = System(system, scene.observed, None, *limits).solve_or_nan(sides)
+    return concluded(system.factor, scene, sides, solve, restricted=settings.restricted)
 
-    restricted: bool
-    tolerance: float
-    max_iterations: int
+
+def rounding_error(operator: Operator, solved: Solved) -> Array:
+    """About how far the rounding of the covariances moves the log-likelihood.
+
+    A change ``dC`` moves it by ``(w' dC w - trace(C^-1 dC)) / 2``, with ``w = C^-1 residual``.
+    Here ``dC`` is one unit of precision of each variance, and the two terms may not cancel.
+    """
+    variances = operator.block(jnp.arange(len(solved.left), dtype=jnp.int32)[:, None])[:, 0, 0]
+    precisions = jnp.mean(solved.left * solved.right, axis=1)
+    sensitivity = jnp.sum(variances * (solved.weights[:, 0] ** 2 + precisions))
+    return jnp.finfo(variances.dtype).eps * (sensitivity + jnp.abs(solved.values.mean()))
 
 
-def reported(solved: Solved) -> tuple[Array, LikelihoodInfo]:
+def value_and_report(operator: Operator, solved: Solved) -> tuple[Array, LikelihoodInfo]:
     """The value, which is NaN after a failed solve, and its report."""
     value, error = mean_and_error(solved.values)
-    return jnp.where(solved.info.converged, value, jnp.nan), LikelihoodInfo(error, *solved.info)
+    if value.dtype == "float32":
+        error = jnp.hypot(error, rounding_error(operator, solved))
+    info = jax.lax.stop_gradient(LikelihoodInfo(error, *solved.info))
+    return jnp.where(info.converged, value, jnp.nan), info
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def scene_log_likelihood(
     settings: Settings, operator: Operator, scene: Observations, table: Array, signs: Array
 ) -> tuple[Array, LikelihoodInfo]:
     """One scene's log-likelihood."""
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
-    return reported(solve_scene(system, scene, signs, settings))
+    return value_and_report(operator, solve_scene(system, scene, signs, settings))
 
 
 @scene_log_likelihood.defjvp
-def scene_log_likelihood_jvp(settings: Settings, primals: tuple, tangents: tuple) -> tuple:
+def scene_log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple:
     """The derivative reuses the value's solves."""
-    operator, scene, table, signs = primals
+    settings, operator, scene, table, signs = primals
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
     solved = solve_scene(system, scene, signs, settings)
-    value, info = reported(solved)
+    value, info = value_and_report(operator, solved)
 
     def surrogate(operator: Operator, columns: Array) -> Array:
         terms = score_terms(operator, solved, settings.restricted)[0]
@@ -281,5 +321,5 @@ def scene_log_likelihood_jvp(settings: Settings, primals: tuple, tangents: tuple
             total -= jnp.sum(solved.weights[:, 1:] * (columns[:, 1:] @ solved.regression.root))
         return total * jnp.where(info.converged, 1, jnp.nan)
 
-    change = jax.jvp(surrogate, (operator, scene.columns), (tangents[0], tangents[1].columns))[1]
+    change = jax.jvp(surrogate, (operator, scene.columns), (tangents[1], tangents[2].columns))[1]
     return (value, info), (change, jax.tree.map(zero_tangent, info))

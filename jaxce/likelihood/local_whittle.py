@@ -98,12 +98,12 @@ def local_logdet(cov: Covariance, grid: Grid, cells: Array, counts: Array) -> Ar
     def means(at: Any, waves: Any, weights: np.ndarray) -> Array:
         @jax.checkpoint
         def chunk(rows: Array) -> Array:
-            spectrum = noise[rows, None] + level.ravel()[waves]
+            spectrum = noise[rows, None] + level.ravel()[waves][None]
             for term, own in zip(terms.varying, roots, strict=True):
                 local = term.weights.reshape(len(own), -1)[:, rows].T
                 own = own.reshape(len(own), -1)[:, waves].astype(dtype)
                 spectrum += jnp.matmul(local, own, precision="highest") ** 2
-            return jnp.sum(jnp.log(spectrum) * weights, axis=1)
+            return jnp.sum(jnp.log(spectrum) * weights[None], axis=1)
 
         return map_rows(chunk, at, size=max(2**16 // len(weights), 1))
 

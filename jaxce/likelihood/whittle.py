@@ -83,7 +83,7 @@ def whittle_log_likelihood(
         True
     """
     check_model(cov, grid)
-    values = checked_data(data, grid)
+    values, taper, debiased = checked_data(data, grid), float(taper), bool(debiased)
     if not is_stationary(cov):
         return local_whittle(cov, grid, values, mean, plain=not (taper or debiased))
     observed = ~jnp.isnan(values)

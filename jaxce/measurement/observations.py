@@ -122,13 +122,16 @@ def check_design(design: Any, names: Sequence[str], observed: np.ndarray) -> Non
 
 
 def checked_mean(mean: ArrayLike, data: Any) -> Any:
-    """A known mean with the data's type, if it broadcasts to their shape."""
+    """A known mean that broadcasts to the data, with their type: a scalar, or of their rank."""
     mean = gaps_as_nan(mean)
     shapes = zip(mean.shape[::-1], data.shape[::-1], strict=False)
     if mean.ndim > data.ndim or any(own not in (1, other) for own, other in shapes):
         raise ValueError(
             f"mean has shape {mean.shape}, which does not fit the data's {data.shape}."
         )
+    if 0 < mean.ndim < data.ndim:
+        mean = mean if is_traced(mean) else np.asarray(mean)
+        mean = mean.reshape((1,) * (data.ndim - mean.ndim) + mean.shape)
     return mean.astype(data.dtype)
 
 
@@ -164,7 +167,7 @@ class Observations(eqx.Module):
     Attributes:
         observed: ``(cells,)``.
         columns: The residual, then the orthonormal basis; ``(cells, 1 + terms)``. The residual is
-            0 at missing cells, while the basis goes on there.
+            0 at missing cells, while the basis goes on there, with NaN where a covariate has it.
         ordinary: The ordinary least squares coefficients in that basis.
         unmixing: Turns coefficients of the basis into those of the design.
     """
@@ -185,7 +188,10 @@ class Observations(eqx.Module):
         if design.shape[1]:
             rows = xp.where(observed[:, None], design, 0)
             unmixing = xp.linalg.inv(xp.linalg.qr(rows, mode="r"))
-        basis = design @ unmixing
+        # A covariate may be missing at a gap. Its NaN must stay out of the product, where it would
+        # spread to every derivative.
+        known = xp.isfinite(design).all(axis=1, keepdims=True)
+        basis = xp.where(known, xp.where(known, design, 0) @ unmixing, np.nan)
         seen = xp.where(observed[:, None], basis, 0)
         ordinary = values @ seen
         columns = xp.concatenate([(values - seen @ ordinary)[:, None], basis], axis=1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import irfftn, rfftn
+from jaxce.arrays import irfftn, rfftn, with_rank
 from jaxce.covariance.nonstationary import Nonstationary
 from jaxce.embedding.base import Embedding, at_grid_lags, fold, lags_within
 from jaxce.embedding.noise import Noise
@@ -72,7 +72,7 @@ class Modulated(eqx.Module):
 
         def product(field: Array) -> Array:
             parts = self.weights * convolved(
-                self.weights * field, self.eigenvalues, self.torus, mix
+                self.weights * field[None], self.eigenvalues, self.torus, mix
             )
             return sum(parts[1:], parts[0])
 
@@ -136,7 +136,7 @@ class ModulatedSampler(eqx.Module):
         """``(num, *grid.shape)``."""
 
         def add(total: Array, each: tuple[Array, CirculantSampler]) -> tuple[Array, None]:
-            return total + each[0] * each[1].sample(key, num), None
+            return total + each[0][None] * each[1].sample(key, num), None
 
         zeros = jnp.zeros((num, *self.weights.shape[1:]), self.weights.dtype)
         return jax.lax.scan(add, zeros, (self.weights, self.samplers))[0]
@@ -148,5 +148,7 @@ def coloured(noise: Array, term: Nonstationary, grid: Grid, embedding: Embedding
     if noise.shape[-grid.ndim :] != torus:
         raise ValueError(f"The noise has shape {noise.shape}, but the torus is {torus}.")
     axis = -grid.ndim - 1
-    fields = irfftn(roots * jnp.expand_dims(rfftn(noise, torus), axis), torus)
-    return jnp.sum(term.weights * fields[(..., *(slice(size) for size in grid.shape))], axis)
+    spectra = jnp.expand_dims(rfftn(noise, torus), axis)
+    fields = irfftn(with_rank(roots, spectra.ndim) * spectra, torus)
+    weights = with_rank(term.weights, spectra.ndim)
+    return jnp.sum(weights * fields[(..., *(slice(size) for size in grid.shape))], axis)

@@ -177,7 +177,7 @@ def seam_error(roots: Array, grid: Grid, torus: tuple[int, ...]) -> Array:
     for axis in padded_axes(grid):
         line = jnp.moveaxis(jax.lax.stop_gradient(roots), axis + 1, 1)
         power = line.reshape(*line.shape[:2], -1)[:, : torus[axis] // 2 + 1, 0] ** 2
-        power *= multiplicity([torus[axis]])
+        power *= multiplicity([torus[axis]])[None]
         halfway = abs(power[:, ::2].sum(1) - power[:, 1::2].sum(1)) / (2 * power.sum(1))
         reach = 2 * (1 - grid.shape[axis] / torus[axis])
         error = jnp.maximum(error, jnp.nan_to_num(halfway).max() ** reach)

@@ -66,7 +66,7 @@ def simulate_dense(
     else:
         values, vectors = jnp.linalg.eigh(matrix)
         round_off = grid.size * jnp.finfo(values.dtype).eps * values[-1]
-        root = vectors * safe_sqrt(values) * jnp.where(values[0] >= -round_off, 1, jnp.nan)
+        root = vectors * safe_sqrt(values)[None] * jnp.where(values[0] >= -round_off, 1, jnp.nan)
     noise = jax.random.normal(key, (checked_count(num), grid.size), matrix.dtype)
     fields = (noise @ root.T).reshape(-1, *grid.shape)
     return fields[0] if num is None else fields

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import cast, concrete, float_dtype, is_traced, safe_sqrt
+from jaxce.arrays import cast, concrete, float_dtype, is_traced, safe_sqrt, with_rank
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, Sum
 from jaxce.covariance.base import summands
@@ -172,7 +172,9 @@ class White(eqx.Module):
     grid: Grid = eqx.field(static=True)
 
     def sample(self, key: Array, num: int) -> Array:
-        return self.sd * normal(key, (num, *self.grid.shape), self.sd.dtype)
+        return with_rank(self.sd, self.grid.ndim + 1) * normal(
+            key, (num, *self.grid.shape), self.sd.dtype
+        )
 
 
 class Independent(eqx.Module):

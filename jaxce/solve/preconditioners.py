@@ -1,5 +1,6 @@
 """The choice of a preconditioner, and the host-side work that one of them needs."""
 
+from operator import index
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -63,6 +64,7 @@ def find_neighbours(
         >>> find_neighbours(jaxce.Grid((10, 10)), count=8).table.shape
         (100, 8)
     """
+    count = index(count)
     if count < 1:
         raise ValueError(f"count must be at least 1, not {count}.")
     known = None if data is None else concrete(gaps_as_nan(data))

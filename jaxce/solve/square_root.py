@@ -61,22 +61,23 @@ def inverse_root(
 
     def step(state: State) -> State:
         square, direction = column_dots(state.residual, state.residual), state.directions[0]
-        image = matvec(direction) + shifts[0] * direction
+        image = matvec(direction) + shifts[0, 0] * direction
         curvature = quotient(column_dots(direction, image), square)
         active = state.error > tolerance
         alpha = jnp.where(active, 1 / curvature, 0)
-        residual = state.residual - alpha * image
+        residual = state.residual - alpha[None] * image
         new_square = column_dots(residual, residual)
         beta = jnp.where(active, quotient(new_square, square), 0)
-        growth = alpha * (shifts - shifts[0] + state.coupling * state.growth / (1 + state.growth))
+        carried = state.coupling[None] * state.growth / (1 + state.growth)
+        growth = alpha[None] * (shifts - shifts[0, 0] + carried)
         shares = state.shares / (1 + growth)
-        lengths = weights * alpha / (1 + growth)
-        turns = beta / (1 + growth) ** 2
+        lengths = weights * alpha[None] / (1 + growth)
+        turns = beta[None] / (1 + growth) ** 2
         error = jnp.sum(weights * shares, axis=0) * jnp.sqrt(new_square / start)
         return State(
             result=state.result + jnp.sum(lengths[:, None] * state.directions, axis=0),
             residual=residual,
-            directions=shares[:, None] * residual + turns[:, None] * state.directions,
+            directions=shares[:, None] * residual[None] + turns[:, None] * state.directions,
             shares=shares,
             growth=growth,
             coupling=beta * curvature,
@@ -85,14 +86,14 @@ def inverse_root(
             iterations=state.iterations + 1,
         )
 
-    zeros, ones = jnp.zeros_like(start), jnp.ones_like(shifts * start)
+    zeros, ones = jnp.zeros_like(start), jnp.ones_like(shifts * start[None])
     final = jax.lax.while_loop(
         lambda state: (state.error > tolerance).any() & (state.iterations < max_iterations),
         step,
         State(
             result=jnp.zeros_like(columns),
             residual=columns,
-            directions=ones[:, None] * columns,
+            directions=ones[:, None] * columns[None],
             shares=ones,
             growth=0 * ones,
             coupling=zeros,
@@ -103,7 +104,7 @@ def inverse_root(
     )
     # No eigenvalue of Lanczos's tridiagonal matrix exceeds twice its largest diagonal entry.
     converged = (final.error <= tolerance) & (2 * final.largest <= SPECTRUM[1])
-    return jnp.where(converged, final.result, jnp.nan), final.iterations
+    return jnp.where(converged[None], final.result, jnp.nan), final.iterations
 
 
 class RootSampler(eqx.Module):

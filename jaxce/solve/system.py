@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
 from jaxce.operators.protocols import Multiplier
-from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo, conjugate_gradient
+from jaxce.solve.conjugate_gradient import RECORDED_STEPS, Recurrence, SolveInfo, conjugate_gradient
 
 TOGETHER = 2**24  # The most entries solved for at once; the iteration keeps about ten copies.
 
@@ -19,6 +19,9 @@ class System(eqx.Module):
     """``C_oo x = b``, on columns of shape ``(cells, count)`` that are 0 at unobserved cells.
 
     Keeping those cells makes every shape independent of the gaps, so one compilation serves all.
+
+    Attributes:
+        round_off: The residual that rounding errors may leave, as in ``conjugate_gradient``.
     """
 
     operator: Multiplier
@@ -26,6 +29,7 @@ class System(eqx.Module):
     precondition: Callable[[Array], Array] | None
     tolerance: Array
     max_iterations: Array
+    round_off: float = eqx.field(default=0.0, static=True)
 
     def mask(self, columns: Array) -> Array:
         """The columns with 0 at unobserved cells."""
@@ -38,6 +42,36 @@ class System(eqx.Module):
     def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, SolveInfo]:
         """The solution, started from ``guess``, and a report per column."""
         return implicit_solve(self, self.mask(rhs), guess)[:2]
+
+    def solve_or_nan(self, rhs: Array) -> tuple[Array, SolveInfo, Recurrence]:
+        """The solve for use inside a derivative's rule. A column that is far from solved is NaN.
+
+        JAX drops a ``custom_jvp`` rule when it differentiates a loop for the second time, but
+        keeps this one.
+        """
+
+        # The reports travel as a second block of the solution, which the matrix ignores. As
+        # auxiliary outputs they would be batched by any vmap, and so break jacfwd.
+        def with_blank_reports(columns: Array) -> tuple[Array, Array]:
+            # JAX transposes a solve only if every block depends on the input, so these zeros do.
+            nowhere = jnp.zeros((3 + 2 * RECORDED_STEPS, 1), bool)
+            return columns, jnp.where(nowhere, columns[:1], 0)
+
+        def matvec(blocks: tuple[Array, Array]) -> tuple[Array, Array]:
+            return with_blank_reports(self.matvec(self.mask(blocks[0])))
+
+        def solve(_matvec: Callable, blocks: tuple[Array, Array]) -> tuple[Array, Array]:
+            result, info, recurrence = implicit_solve(self, self.mask(blocks[0]), None)
+            usable = info.converged | (info.residual <= 100 * self.tolerance)
+            reports = jnp.vstack([*info, *recurrence], dtype=rhs.dtype)
+            return jnp.where(usable[None], result, jnp.nan), reports
+
+        solution, reports = jax.lax.custom_linear_solve(
+            matvec, with_blank_reports(self.mask(rhs)), solve, symmetric=True
+        )
+        reports = jax.lax.stop_gradient(reports)
+        info = SolveInfo(reports[0].astype(jnp.int32), reports[1], reports[2] == 1)
+        return solution, info, Recurrence(*jnp.split(reports[3:], 2))
 
 
 @jax.custom_jvp
@@ -54,6 +88,7 @@ def implicit_solve(
             tolerance=system.tolerance,
             max_iterations=system.max_iterations,
             guess=start,
+            round_off=system.round_off,
         )
 
     count, width = rhs.shape[1], max(TOGETHER // len(rhs), 1)
@@ -76,20 +111,10 @@ def implicit_solve(
 @implicit_solve.defjvp
 def implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple:
     """``dx = C^-1 (db - dC x)``. This solve cannot report, so its failure gives NaN."""
-    system, rhs, guess = primals
-    solution, *reports = implicit_solve(system, rhs, guess)
+    system, rhs, _ = primals
+    solution, *reports = system.solve_or_nan(rhs)
     change = jax.jvp(lambda op: op.matvec(solution), (system.operator,), (tangents[0].operator,))[1]
-
-    def solve(_matvec: Callable, columns: Array) -> Array:
-        result, report, _ = implicit_solve(system, system.mask(columns), None)
-        return jnp.where(report.residual <= 100 * system.tolerance, result, jnp.nan)
-
-    tangent = jax.lax.custom_linear_solve(
-        lambda columns: system.matvec(system.mask(columns)),
-        system.mask(tangents[1] - change),
-        solve,
-        symmetric=True,
-    )
+    tangent = system.solve_or_nan(tangents[1] - change)[0]
     return (solution, *reports), (tangent, *jax.tree.map(zero_tangent, reports))
 
 

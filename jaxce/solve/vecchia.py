@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxce.arrays import with_rank
 from jaxce.operators.protocols import Operator
 
 PRODUCT_ROWS = 1024  # A chunk whose temporaries stay in the cache.
@@ -65,7 +66,8 @@ def factorised(blocks: Array) -> tuple[Array, Array, Array]:
     """The Cholesky factor of the neighbours' block, the weights and the residual variance."""
     # The jitter keeps very smooth fields factorisable. A preconditioner need not be exact.
     jitter = max(4 * blocks.shape[-1] * float(jnp.finfo(blocks.dtype).eps), 2e-13)
-    blocks = blocks * (1 + jitter * jnp.eye(blocks.shape[-1], dtype=blocks.dtype))
+    identity = jnp.eye(blocks.shape[-1], dtype=blocks.dtype)
+    blocks = blocks * (1 + jitter * with_rank(identity, blocks.ndim))
     full = jax.lax.linalg.cholesky(blocks, symmetrize_input=False)
     lower = full[..., :-1, :-1]
     weights = jax.lax.linalg.triangular_solve(lower, full[..., -1:, :-1], lower=True)[..., 0, :]
@@ -101,7 +103,7 @@ def regress(
     """
     members = jnp.concatenate([neighbours, cells[:, None]], axis=1)
     usable = (take(observed, members) & (members != cells[:, None])).at[:, -1].set(True)
-    kept = (usable[:, :, None] & usable[:, None, :]) | np.eye(members.shape[1], dtype=bool)
+    kept = (usable[:, :, None] & usable[:, None, :]) | np.eye(members.shape[1], dtype=bool)[None]
     return regress_last(jnp.where(kept, operator.block(members), 0))
 
 

@@ -40,7 +40,7 @@ def test_mean_draws_and_sd_match_dense_algebra(grid, options):
     result = condition(COV, grid, data + 5, mean=5.0, **options)
     assert result.info.converged
     np.testing.assert_allclose(result.mean.ravel(), mean + 5, atol=1e-5)
-    oracles.assert_sample_covariance(result.sample(KEY, 1500) - result.mean, covariance)
+    oracles.assert_sample_covariance(result.sample(KEY, 1500) - result.mean[None], covariance)
     assert relative_error(result.sd(KEY), covariance) < 0.1
     assert relative_error(result.sd(KEY, error=0.015), covariance) < 0.025
     if "denoise" not in options:
@@ -69,7 +69,7 @@ def test_an_embedding_defines_the_covariance(embedding):
     )
     result = condition(cov, grid, data, embedding=embedding)
     np.testing.assert_allclose(result.mean.ravel(), mean, atol=1e-5)
-    oracles.assert_sample_covariance(result.sample(KEY, 1500) - result.mean, covariance)
+    oracles.assert_sample_covariance(result.sample(KEY, 1500) - result.mean[None], covariance)
 
 
 def test_gradients_with_a_traced_mask_under_vmap():

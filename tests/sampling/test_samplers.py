@@ -26,7 +26,7 @@ def test_inverse_root_matches_eigenvectors_or_is_nan():
 
     @jax.jit
     def root(values, limit):
-        matrix = vectors * values @ vectors.T
+        matrix = vectors * values[None] @ vectors.T
         return inverse_root(lambda x: matrix @ x, columns, 1e-9, limit)[0]
 
     expected = vectors / np.sqrt(values) @ vectors.T @ columns
@@ -92,7 +92,7 @@ def test_conditional_draws_with_traced_parameters_work_at_any_range():
     @jax.jit
     def draws(length):
         conditional = jaxce.condition(Exponential(1.0, length), grid, data)
-        return conditional.sample(KEY, 1000) - conditional.mean
+        return conditional.sample(KEY, 1000) - conditional.mean[None]
 
     for length, on_torus in [(2.0, True), (1e4, False)]:
         assert exact_on_torus(length, grid) == on_torus

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxce.arrays import irfftn, rfftn
+from jaxce.arrays import irfftn, rfftn, with_rank
 from jaxce.compilation import staged
 from jaxce.embedding import Circulant
 from jaxce.embedding.circulant import multiplicity
@@ -75,7 +75,7 @@ def drawn(
     width: int | None,
 ) -> tuple[Array, Groups]:
     """Per scene, the spectra of white noise; and its data, trend and draws, whitened."""
-    torus, root = model.circulant.shape, jnp.sqrt(model.circulant.eigenvalues)
+    torus, root = model.circulant.shape, jnp.sqrt(model.circulant.eigenvalues)[None]
 
     def one(each: tuple[Vecchia, Observations, Array]) -> tuple[Array, Array]:
         factor, scene, key = each
@@ -105,7 +105,7 @@ def completed(
     torus, eigenvalues, root = (
         circulant.shape,
         circulant.eigenvalues,
-        jnp.sqrt(circulant.eigenvalues),
+        jnp.sqrt(circulant.eigenvalues)[None],
     )
     known, draws = task.scenes.columns.shape[2], noises.shape[1]
 
@@ -124,9 +124,9 @@ def completed(
         # noisier than the data themselves, however much of the torus is missing.
         share = scene.observed.sum().astype(root.dtype) / circulant.size
         residual = share * power(noise - kriged, torus) + (1 - share) * (1 - power(kriged, torus))
-        ratios = power(means, torus).sum(axis=0) + residual
+        ratios = power(means, torus).sum(axis=0, keepdims=True) + residual
         scores = pairings(slopes, ratios - 1, torus) / 2
-        columns = model.on_grid(slopes * eigenvalues * spectra[0])
+        columns = model.on_grid(slopes * eigenvalues[None] * spectra[:1])
         return ratios.mean(axis=0), scores, columns, trend_weights, *scene.coefficients(regression)
 
     solution, info, _ = joined(solutions, known + draws)
@@ -147,4 +147,5 @@ def power(spectra: Array, torus: tuple[int, ...]) -> Array:
 def pairings(left: Array, right: Array, torus: tuple[int, ...]) -> Array:
     """The sums over all frequencies of each of the ``left`` spectra times each of the ``right``."""
     size = math.prod(left.shape[1:])
-    return left.reshape(-1, size) @ (right * multiplicity(torus)).reshape(-1, size).T
+    counts = with_rank(multiplicity(torus), right.ndim)
+    return left.reshape(-1, size) @ (right * counts).reshape(-1, size).T

@@ -10,9 +10,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast
+from jaxce.arrays import cast, concrete, namespace
 from jaxce.covariance import Covariance
 from jaxce.covariance.nonstationary import check_stationary
+from jaxce.derivatives import held_constant, refuse_derivatives
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.wrapped import default_embedding
@@ -23,6 +24,11 @@ from jaxce.grid import Grid
 from jaxce.measurement.observations import Trend, checked_data, observe_stack, trend_terms
 from jaxce.sampling.simulation import checked_count
 from jaxce.solve.preconditioners import Neighbours, stack_neighbours
+
+EM_HAS_NO_DERIVATIVE = (
+    "em has no derivative, since it iterates until a random stopping rule is met. Differentiate "
+    "jaxce.log_likelihood instead, or put the result of em under jax.lax.stop_gradient."
+)
 
 
 class EMResult(eqx.Module):
@@ -68,7 +74,7 @@ def em(
 
     Each iteration completes the torus by conditional simulation, and maximises
     ``-sum(log eigenvalue + mean periodogram / eigenvalue) / 2``. The trend is found by generalised
-    least squares.
+    least squares. The result has no derivative.
 
     Args:
         cov: Its parameters that are None are estimated.
@@ -90,29 +96,34 @@ def em(
     """
     check_model(cov, grid, embedding, complete=False)
     check_stationary(cov, "EM")
+    inputs = cov, data, trend, mean, mc_error
+    cov, data, mean, mc_error = held_constant((cov, data, mean, mc_error))
     values = checked_data(data, grid, stack=True)
     if mean is not None and not (isinstance(trend, str) and trend == "constant"):
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     terms = trend_terms(trend if mean is None else None, grid)
+    terms = {name: held_constant(term) for name, term in terms.items()}
     scenes = observe_stack(values, grid, 0.0 if mean is None else mean, terms)
     unknowns, start = starting_point(cov, grid, scenes)
     if not unknowns.slots:
         raise ValueError("Every parameter of the covariance is fixed; leave some as None.")
-    if not mc_error > 0:
+    known_error = concrete(mc_error)
+    if known_error is not None and not known_error > 0:
         raise ValueError(f"mc_error must be positive, not {mc_error!r}.")
     embedding = embedding or default_embedding(grid)
     found = stack_neighbours(grid, values, unknowns.covariance(start), embedding, neighbours)
-    return compiled_em(
+    result = compiled_em(
         Task(unknowns, scenes, found, grid, embedding),
         start,
         key,
-        np.asarray(mc_error, values.dtype),
+        namespace(mc_error).asarray(mc_error, values.dtype),
         tuple(terms),
         np.ndim(data) > grid.ndim,
         draws=checked_count(draws, "draws", 2),
         max_iterations=checked_count(max_iterations, "max_iterations"),
         optimizer=optimizer,
     )
+    return refuse_derivatives(result, inputs, EM_HAS_NO_DERIVATIVE)
 
 
 @eqx.filter_jit

@@ -76,7 +76,7 @@ def circulant_at(task: Task, x: Array) -> Circulant:
 def linearise(task: Task, x: Array) -> Linearised:
     """The model at ``x``."""
     circulant, tangents = pushed_forward(lambda x: circulant_at(task, x), x)
-    slopes = tangents.eigenvalues / circulant.eigenvalues
+    slopes = tangents.eigenvalues / circulant.eigenvalues[None]
     return Linearised(circulant, slopes, Toeplitz.within(circulant, task.grid))
 
 
@@ -150,7 +150,7 @@ def advance(
     state = select(sound, forward, backward)
     ahead = (xp.arange(len(state.trace)) > state.iterations)[:, None]
     return state._replace(
-        trace=xp.where(ahead, state.x, state.trace), iterations=state.iterations + 1
+        trace=xp.where(ahead, state.x[None], state.trace), iterations=state.iterations + 1
     )
 
 
@@ -193,7 +193,10 @@ def run_em(
             lambda x: factorise(linearise(task, x)[2], scenes.observed, tables), start
         )
         factors = jax.tree.map(jnp.zeros_like, shapes)
-    zero, trace = np.zeros((), np.int32), start + np.zeros((max_iterations + 1, 1), start.dtype)
+    zero, trace = (
+        np.zeros((), np.int32),
+        start[None] + np.zeros((max_iterations + 1, 1), start.dtype),
+    )
     radius, counts = np.ones((), start.dtype), (zero - 1, zero, zero, zero)
     first = Progress(
         start, start, task.blank(), radius, *counts, np.False_, trace, (factors, start * np.nan)

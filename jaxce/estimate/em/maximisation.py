@@ -44,8 +44,8 @@ def maximise(
     so that its learning rate means what they expect.
     """
     free = ~(((lower >= 0) & (score < 0)) | ((upper <= 0) & (score > 0)))
-    values, vectors = jnp.linalg.eigh(jnp.where(free[:, None] & free, information, 0))
-    whitening = free[:, None] * vectors / jnp.sqrt(jnp.maximum(values, 0) + 1)
+    values, vectors = jnp.linalg.eigh(jnp.where(free[:, None] & free[None], information, 0))
+    whitening = free[:, None] * vectors / jnp.sqrt(jnp.maximum(values, 0) + 1)[None]
     if optimizer is None:
         search = optax.scale_by_backtracking_linesearch(12, decrease_factor=0.3, increase_factor=4)
         method = optax.lbfgs(memory_size=4, scale_init_precond=False, linesearch=search)
