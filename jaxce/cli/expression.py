@@ -65,11 +65,11 @@ def _family(name: str, positional: list[ast.expr], keywords: list[ast.keyword]) 
     known = list(inspect.signature(family).parameters)
     for keyword in keywords:
         if keyword.arg not in known:
-            listed = ", ".join(each for each in known if each != "init")
+            listed = ", ".join(each for each in known if each not in _OPTIONS)
             raise ValueError(f"{family.__name__} has no {keyword.arg!r}; it has {listed}.")
         if keyword.arg in given:
             raise ValueError(f"{family.__name__}'s {keyword.arg} is given twice.")
-        given[keyword.arg] = (_starts if keyword.arg == "init" else _value)(keyword.value)
+        given[keyword.arg] = _OPTIONS.get(keyword.arg, _value)(keyword.value)
     values = [_value(each) for each in positional]
     inspect.signature(family).bind(*values, **given)
     return family(*values, **given)
@@ -80,6 +80,20 @@ def _starts(node: ast.expr) -> dict[Any, Any]:
         raise ValueError("init takes starting values by name, as in init={'range': 5}.")
     pairs = zip(node.keys, node.values, strict=True)
     return {getattr(key, "value", getattr(key, "id", None)): _value(value) for key, value in pairs}
+
+
+def _ties(node: ast.expr) -> Any:
+    match node:
+        case ast.Name(name) | ast.Constant(str(name)):
+            return name
+        case ast.Tuple(entries) | ast.List(entries):
+            return [_ties(entry) for entry in entries]
+        case ast.Dict(keys, values):
+            return {key and _ties(key): _ties(tie) for key, tie in zip(keys, values, strict=True)}
+    raise ValueError("tie takes names of parameters, as in tie=range or tie={range: short}.")
+
+
+_OPTIONS = {"init": _starts, "tie": _ties}
 
 
 def _value(node: ast.expr) -> Any:

@@ -7,42 +7,53 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, float_dtype, is_traced, open_mesh
+from jaxce.covariance.kinds import Real
 from jaxce.covariance.parameters import (
-    Declaration,
     Parameter,
     Unturned,
     as_parameter,
     check_value,
     declarations,
     freeze_starts,
+    freeze_ties,
     has_unknowns,
     known_entries,
     parameter,
+    unknown_mask,
 )
 from jaxce.covariance.spectra import spectrum_table
 
 
 class Entry(NamedTuple):
-    """One parameter of a whole model: the family it belongs to, by position, and its field."""
+    """One parameter of a whole model.
+
+    Attributes:
+        family: The position of its family in ``families()``.
+        declaration: Its kind.
+        leader: The reported name of the first parameter that it is tied to, or else its own.
+    """
 
     family: int
     field: str
     value: Parameter
-    declaration: Declaration
+    declaration: Real
+    leader: str
 
 
 class Covariance(eqx.Module):
     """A stationary covariance. Covariances add and multiply.
 
     A parameter that is given is fixed; one left as None is estimated, from ``init[name]`` if that
-    is given. To define a family, declare its parameters with ``jaxce.parameter`` and write one
+    is given. Families that are given ``tie="range"`` share one range, and so for any parameter;
+    ``tie={"range": "short"}`` shares it among those that use the name "short".
+
+    To define a family, declare its parameters with ``jaxce.parameter`` and write one
     of three methods, each of which maps an array of shape ``(..., d)`` to shape ``(...)``:
 
     - ``covariance(lags)``, with lags in the grid's units;
@@ -62,12 +73,15 @@ class Covariance(eqx.Module):
     """
 
     init: Any = eqx.field(default=None, converter=freeze_starts, static=True, kw_only=True)
+    tie: Any = eqx.field(default=None, converter=freeze_ties, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         declared = declarations(self)
         family = type(self).__name__
         for name, declaration in declared.items():
             check_value(f"{family}'s {name}", getattr(self, name), declaration)
+        for name in dict(self.tie).keys() - declared.keys():
+            raise ValueError(f"tie names {name!r}, but {family} has {', '.join(declared)}.")
         aliases = {"nugget": "variance"} if isinstance(self, Nugget) else {}
         for alias, start in self.init:
             name = aliases.get(alias, alias)
@@ -105,6 +119,8 @@ class Covariance(eqx.Module):
             for entry in self.entries().values()
             if entry.value is not None or entry.field == "angle"
         ]
+        if self.tie:
+            shown.append(f"tie={dict(self.tie)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def covariance(self, lags: Array) -> Array:
@@ -137,15 +153,17 @@ class Covariance(eqx.Module):
         """Every parameter by its reported name; several families' names are numbered."""
         families = self.families()
         white = [isinstance(family, Nugget) for family in families]
-        entries = {}
+        entries, leaders = {}, dict[str, str]()
         for position, family in enumerate(families):
             number = white[: position + 1].count(white[position])
             suffix = f"_{number}" if white.count(white[position]) > 1 else ""
             for field, declaration in declarations(family).items():
                 value = getattr(family, field)
                 if not isinstance(value, Unturned):
-                    name = "nugget" if white[position] else field
-                    entries[name + suffix] = Entry(position, field, value, declaration)
+                    name = ("nugget" if white[position] else field) + suffix
+                    tie = dict(family.tie).get(field)
+                    leader = name if tie is None else leaders.setdefault(tie, name)
+                    entries[name] = Entry(position, field, value, declaration, leader)
         return entries
 
     @property
@@ -154,17 +172,29 @@ class Covariance(eqx.Module):
         return {name: entry.value for name, entry in self.entries().items()}
 
     def with_params(self, params: Mapping[str, Parameter]) -> Self:
-        """A copy with these parameters set, by their reported names."""
-        entries = self.entries()
+        """A copy with these parameters set, by their reported names, and all that are tied to them.
+
+        A matrix can also be set to ``L L'``, by giving ``L`` under its name with "_factor" added.
+        """
+        entries, given = self.entries(), {}
+        factors = {name + entry.declaration.suffix: name for name, entry in entries.items()}
+        for name, value in params.items():
+            value = as_parameter(value)
+            if name not in entries:
+                if name not in factors:
+                    raise ValueError(f"No parameter {name!r}; the model has {', '.join(entries)}.")
+                name = factors[name]
+                value = entries[name].declaration.compose(value)
+            check_value(name, value, entries[name].declaration)
+            given[name] = value
+        shared = {entries[name].leader: value for name, value in given.items()}
         families = [copy.copy(family) for family in self.families()]
         for family in families:
             object.__setattr__(family, "init", ())
-        for name, value in params.items():
-            if name not in entries:
-                raise ValueError(f"No parameter {name!r}; the model has {', '.join(entries)}.")
-            entry = entries[name]
-            check_value(name, as_parameter(value), entry.declaration)
-            object.__setattr__(families[entry.family], entry.field, as_parameter(value))
+        for name, entry in entries.items():
+            if entry.leader in shared:
+                value = given.get(name, shared[entry.leader])
+                object.__setattr__(families[entry.family], entry.field, value)
         return self.rebuilt(iter(families))
 
     def rebuilt(self, families: Iterator["Covariance"]) -> Any:
@@ -181,17 +211,30 @@ class Covariance(eqx.Module):
                 "it with jaxce.fit."
             )
         for name, entry in entries.items():
-            value = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), entry.value)
-            shape = known_entries(value)[0].shape
-            if entry.declaration.kind == "range" and any(size != ndim for size in shape):
-                raise ValueError(f"{name} has shape {shape}, but there are {ndim} axes.")
-            if entry.declaration.kind == "angle" and ndim < 2:
-                raise ValueError(f"{name} needs at least two axes.")
+            entry.declaration.check_axes(name, unknown_mask(entry.value).shape, ndim)
+            if entry.leader != name:
+                check_tie(name, entry, entries[entry.leader])
         for family in self.families():
             family.check_dimensions(ndim)
+            for field in dict(family.tie):
+                if isinstance(getattr(family, field), Unturned):
+                    raise ValueError(f"tie names {field!r}, which is 0. Pass {field}=None.")
 
     def check_dimensions(self, ndim: int) -> None:
         """Refuse a number of axes in which the family is no covariance."""
+
+
+def check_tie(name: str, entry: Entry, leader: Entry) -> None:
+    """Refuse a tie between parameters that cannot be one."""
+    pair, kinds = f"{entry.leader} and {name} are tied", (leader.declaration, entry.declaration)
+    if kinds[0] != kinds[1]:
+        first, second = (f"{each.kind}, in {each.units}" for each in kinds)
+        raise ValueError(f"{pair}, but differ in kind or in bounds ({first}; {second}).")
+    same = np.array_equal(unknown_mask(leader.value), unknown_mask(entry.value))
+    if same and not is_traced((leader.value, entry.value)):
+        same = np.array_equal(known_entries(leader.value)[0], known_entries(entry.value)[0])
+    if not same:
+        raise ValueError(f"{pair}, but differ. Give both the same value, or leave both as None.")
 
 
 class Combination(Covariance):
@@ -271,5 +314,5 @@ def without_nugget(cov: Covariance) -> Covariance:
     """The same model with every nugget at zero."""
     entries = cov.entries().items()
     return cov.with_params(
-        {name: 0 * entry.value for name, entry in entries if entry.declaration.kind == "nugget"}
+        {name: 0 * entry.value for name, entry in entries if entry.declaration.is_noise}
     )

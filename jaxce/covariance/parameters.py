@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -11,19 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxce.arrays import is_traced
+from jaxce.covariance.kinds import Angle, NuggetVariance, Positive, Range, Real, Variance
+from jaxce.covariance.matrix_kind import Matrix
 
 # A number, an array, None for "estimate it", or nested tuples that mix numbers and None.
 Parameter = Any
-Kind = Literal["variance", "nugget", "range", "angle", "positive", "real"]
-
-
-class Declaration(NamedTuple):
-    """What checks and estimators know about a parameter."""
-
-    kind: Kind
-    start: float
-    search: tuple[float, float]
-    maximum: float
+KindName = Literal["variance", "nugget", "range", "angle", "positive", "real", "matrix"]
+KINDS = {
+    each.kind: each for each in (Variance, NuggetVariance, Range, Angle, Positive, Real, Matrix)
+}
 
 
 @jax.tree_util.register_static
@@ -54,7 +50,7 @@ def parameter(
     *,
     search: tuple[float, float] = (1e-3, 1e3),
     maximum: float = math.inf,
-    kind: Kind = "positive",
+    kind: KindName = "positive",
 ) -> Any:
     """Declare a parameter of a covariance family. It defaults to None, which means "estimate".
 
@@ -63,7 +59,9 @@ def parameter(
         search: The interval in which they look.
         maximum: The largest value for which the family is defined.
         kind: "positive" is searched on a log scale and "real" as it is. A "variance", "nugget",
-            "range" or "angle" takes its start and interval from the data and the grid.
+            "range" or "angle" takes its start and interval from the data and the grid. So
+            does a "matrix", which is positive semidefinite; to estimate one, give it the value
+            ``[[None] * rank] * size``.
 
     Example:
         >>> class Rational(jaxce.Radial):
@@ -74,11 +72,13 @@ def parameter(
         >>> float(Rational(variance=2.0, range=1.0, decay=1.0)([1.0, 0.0]))
         1.0
     """
-    declaration = Declaration(kind, start, (search[0], min(search[1], maximum)), maximum)
+    if kind not in KINDS:
+        raise ValueError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
+    declaration = KINDS[kind](start, (search[0], min(search[1], maximum)), maximum)
     return eqx.field(default=None, converter=as_parameter, metadata={"parameter": declaration})
 
 
-def declarations(family: Any) -> dict[str, Declaration]:
+def declarations(family: eqx.Module | type) -> dict[str, Real]:
     """The parameters that a family declares, by field name, with the angle last."""
     fields = sorted(dataclasses.fields(family), key=lambda field: field.name == "angle")
     return {
@@ -100,30 +100,34 @@ def known_entries(value: Parameter) -> tuple[np.ndarray, np.ndarray]:
     return np.where(unknown, 1.0, entries).astype(float), unknown
 
 
-def check_value(name: str, value: Parameter, declaration: Declaration) -> None:
+def unknown_mask(value: Parameter) -> np.ndarray:
+    """True at each None of a parameter, which may be traced."""
+    return known_entries(jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), value))[1]
+
+
+def check_value(name: str, value: Parameter, declaration: Real) -> None:
     """Refuse a concrete value outside the parameter's domain."""
     if value is None or is_traced(value):
         return
     array, unknown = known_entries(value)
-    kind = declaration.kind
-    problem = None
-    if not np.isfinite(array).all():
-        problem = "must be finite"
-    elif array.ndim > (2 if kind == "range" else 0):
-        problem = "must be one number" + ", one per axis, or a matrix" * (kind == "range")
-    elif array.ndim == 2:
-        square = array.shape[0] == array.shape[1]
-        if not square or (not unknown.any() and np.linalg.matrix_rank(array) < len(array)):
-            problem = "as a matrix must be square and invertible"
-    elif kind in ("variance", "nugget"):
-        problem = "must not be negative" if (array < 0).any() else None
-    elif kind in ("range", "positive") and (array <= 0).any():
-        problem = "must be positive"
-    elif (array > declaration.maximum).any():
-        problem = f"must be at most {declaration.maximum:g}"
+    problem = declaration.fault(array, unknown) if np.isfinite(array).all() else "must be finite"
     if problem:
         shown = np.ma.masked_array(array, unknown).tolist()
         raise ValueError(f"{name} {problem}, but is {shown}.")
+
+
+def freeze_ties(tie: str | Iterable | None) -> tuple[tuple[str, str], ...]:
+    """Pairs of a field and the name of its tie. A field that is given alone names its own tie."""
+    listed = tie.items() if isinstance(tie, Mapping) else [tie] if isinstance(tie, str) else tie
+    if not isinstance(listed, Iterable | None):
+        listed = [listed]
+    pairs = [each if isinstance(each, tuple) else (each, each) for each in listed or ()]
+    if not all(len(pair) == 2 and all(isinstance(text, str) for text in pair) for pair in pairs):
+        raise TypeError(
+            'tie is the name of a parameter, a list of them, or a dict such as {"range": "short"}, '
+            f"not {tie!r}."
+        )
+    return tuple(sorted(dict(pairs).items()))
 
 
 def freeze_starts(init: Any) -> tuple[tuple[str, Any], ...]:

@@ -1,7 +1,7 @@
 """Families whose correlation depends on one scaled distance."""
 
-import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +11,8 @@ from jax import Array
 
 from jaxce.arrays import safe_sqrt
 from jaxce.covariance.base import Covariance
-from jaxce.covariance.parameters import Declaration, Parameter, Unturned, as_parameter, parameter
-
-ANGLE = Declaration("angle", 0.0, (-math.inf, math.inf), math.inf)
+from jaxce.covariance.kinds import Angle
+from jaxce.covariance.parameters import Parameter, Unturned, as_parameter, parameter
 
 
 def as_angle(value: Parameter) -> Parameter:
@@ -41,7 +40,7 @@ class Radial(Covariance):
     variance: Parameter = parameter(kind="variance")
     range: Parameter = parameter(kind="range")
     angle: Parameter = eqx.field(
-        default=0.0, converter=as_angle, kw_only=True, metadata={"parameter": ANGLE}
+        default=0.0, converter=as_angle, kw_only=True, metadata={"parameter": Angle()}
     )
 
     def __check_init__(self) -> None:
@@ -100,7 +99,7 @@ def combine(coefficients: Array, arrays: Sequence[Array]) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def range_matrix(xp: Any, ranges: Parameter, angle: Parameter, ndim: int) -> Any:
+def range_matrix(xp: ModuleType, ranges: Parameter, angle: Parameter, ndim: int) -> Any:
     """The matrix ``R``, with ``xp`` either NumPy or ``jax.numpy``."""
     ranges = xp.asarray(ranges)
     matrix = ranges if ranges.ndim == 2 else xp.eye(ndim, dtype=ranges.dtype) * ranges

@@ -1,6 +1,5 @@
 """Starting values and the box to search, from the data's own scales."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -8,14 +7,13 @@ import numpy as np
 
 from jaxce.arrays import concrete, namespace
 from jaxce.covariance import Covariance
+from jaxce.covariance.kinds import Scales, Search
 from jaxce.covariance.nonstationary import family_regions
 from jaxce.estimate.moments import Moments
 from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_redundant_variances
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Observations
 
-SHORTEST_RANGE = 0.02  # in cells: white noise
-LONGEST_RANGE = 30.0  # in lengths of the grid: no longer told apart from infinity
 SCALE_SEPARATION = 6.0  # between the starting ranges of the families in a sum
 
 
@@ -27,7 +25,7 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     xp, dtype = namespace(moments), scenes.columns.dtype
     template = without_redundant_variances(cov).with_params({})
     slots = slots_of(template)
-    rows = [describe(slot, cov, grid, moments) for slot in slots]
+    rows = [search_space(slot, cov, grid, moments) for slot in slots]
     units, lower, upper, values = (
         xp.array([row[column] for row in rows], dtype) for column in range(4)
     )
@@ -66,50 +64,34 @@ def check_estimable(scenes: Observations, count: int) -> None:
 
 
 def given_start(slot: Slot, cov: Covariance) -> float | None:
-    """The user's ``init`` for a slot. One number serves all of a range's axes."""
-    entry = cov.entries()[slot.name]
-    starts = dict(cov.families()[entry.family].init)
-    start = starts.get(entry.field, starts.get("nugget") if slot.kind == "nugget" else None)
+    """The user's ``init`` for a slot, from any family that has it. One number serves all axes."""
+    families, starts = cov.families(), []
+    for entry in cov.entries().values():
+        if entry.leader == slot.parameter:
+            own = dict(families[entry.family].init)
+            starts.append(own.get(entry.field, own.get("nugget") if slot.rule.is_noise else None))
+    start = next((each for each in starts if each is not None), None)
     if start is None or np.ndim(start) == 0:
-        return None if slot.kind == "shear" else start
+        return None if slot.rule.is_relative else start
     try:
-        return float(np.asarray(start)[slot.index].item())
+        return float(slot.declaration.decompose(np.asarray(start))[slot.index].item())
     except (IndexError, ValueError):
         raise ValueError(
-            f"The start of {slot.name} does not have that parameter's shape."
+            f"The start of {slot.parameter} does not have that parameter's shape."
         ) from None
 
 
-def describe(slot: Slot, cov: Covariance, grid: Grid, moments: Moments) -> tuple[Any, ...]:
+def search_space(slot: Slot, cov: Covariance, grid: Grid, moments: Moments) -> Search:
     """A slot's unit, the bounds of its coordinate, and its starting value."""
-    xp, entries = namespace(moments), cov.entries()
-    entry = entries[slot.name]
-    ranged = [each.family for each in entries.values() if each.declaration.kind == "range"]
-    regions = family_regions(cov)  # Only families that meet in a region share its variance.
-    ranged = [other for other in ranged if regions[other] in (None, regions[entry.family] or 0)]
-    unit: Any = 1.0
-    if slot.kind == "variance":
-        unit = moments.variance
-        bounds, value = (math.log(1e-8), math.log(1e9)), unit / max(len(ranged), 1)
-    elif slot.kind == "nugget":
-        # The floor is far below what can be detected, and keeps a smooth model's matrix solvable.
-        unit = 0.05 * moments.roughness
-        floor = 1e-5 if unit.dtype == np.float64 else 1e-2
-        bounds, value = (floor, xp.log1p(100 * moments.variance / unit)), 2 * unit
-    elif slot.kind == "range":
-        axes = slot.index[:1] or [a for a in range(grid.ndim) if grid.shape[a] > 1] or [0]
-        unit = min(grid.spacing[axis] for axis in axes)
-        longest = LONGEST_RANGE * max(grid.extent[axis] for axis in axes)
-        bounds = (math.log(SHORTEST_RANGE), math.log(longest / unit))
-        lengths = xp.stack([moments.lengths[axis] * grid.spacing[axis] for axis in axes])
-        rank = ranged.index(entry.family) - (len(ranged) - 1) / 2
-        value = xp.exp(xp.log(lengths).mean()) * SCALE_SEPARATION**rank
-    elif slot.kind == "shear":
-        unit, bounds, value = grid.spacing[slot.index[0]], (-100.0, 100.0), 0.0
-    elif slot.kind == "angle":
-        bounds, value = (-100.0, 100.0), 0.01
-    else:
-        search, value = entry.declaration.search, entry.declaration.start
-        bounds = search if slot.kind == "real" else (math.log(search[0]), math.log(search[1]))
+    family, regions = slot.families[0], family_regions(cov)
+    # Only families that meet in a region share its variance.
+    ranged = [
+        entry.family
+        for entry in cov.entries().values()
+        if entry.declaration.is_length and regions[entry.family] in (None, regions[family] or 0)
+    ]
+    ranks = [ranged.index(each) - (len(ranged) - 1) / 2 for each in slot.families if each in ranged]
+    stretch = SCALE_SEPARATION ** (sum(ranks) / max(len(ranks), 1))
+    search = slot.rule.search_space(slot.index, Scales(grid, *moments, len(ranged) or 1, stretch))
     given = given_start(slot, cov)
-    return unit, *bounds, value if given is None else given
+    return search if given is None else search._replace(start=given)

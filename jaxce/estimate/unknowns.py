@@ -1,17 +1,16 @@
 """The parameters to be estimated, as a point in a box.
 
-Coordinates are chosen so that the likelihood is nearly quadratic and free of the data's units:
+Each number's kind gives its coordinate. Two cases join several numbers:
 
-- a variance, a range or a positive parameter: its logarithm;
-- a nugget: ``log(1 + nugget / unit)``, which reaches 0, where real nuggets often end;
 - two ranges with their angle: the mean log range and the two entries of the traceless part of
   ``log R``, which unlike the angle stay regular at isotropy;
-- an off-diagonal entry of a range matrix: its ratio to the diagonal entry of its row.
+- an off-diagonal entry of a matrix: its ratio to the diagonal entry of its row.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -19,72 +18,127 @@ import jax
 import numpy as np
 
 from jaxce.arrays import namespace
-from jaxce.covariance import Covariance, Nonstationary, Product, Sum
-from jaxce.covariance.base import Combination
-from jaxce.covariance.parameters import has_unknowns, known_entries
+from jaxce.covariance import Covariance, Nonstationary, Product
+from jaxce.covariance.base import Combination, Entry, summands
+from jaxce.covariance.kinds import Index, Real
+from jaxce.covariance.parameters import KINDS, Parameter, has_unknowns, unknown_mask
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Slot:
-    """One number to estimate: the parameter's reported name, and the entry of it."""
+    """One number to estimate.
 
-    name: str
-    index: tuple[int, ...]
-    kind: str
+    Attributes:
+        parameter, index: The reported name of its parameter, and its place in the array.
+        rule: The kind of this number.
+        declaration: The kind of the whole parameter.
+        families: The positions of the families that have it; several if it is tied.
+    """
+
+    parameter: str
+    index: Index
+    rule: Real
+    declaration: Real
+    families: tuple[int, ...]
+
+    def __init__(
+        self,
+        parameter: str,
+        index: Index,
+        rule: Real | str,
+        declaration: Real | None = None,
+        families: tuple[int, ...] = (),
+    ) -> None:
+        rule = KINDS[rule]() if isinstance(rule, str) else rule
+        vars(self).update(parameter=parameter, index=index, rule=rule, families=families)
+        vars(self).update(declaration=declaration or rule)
+
+    @property
+    def name(self) -> str:
+        """Of the array that it is an entry of: the parameter, or a matrix's factor."""
+        return self.parameter + self.declaration.suffix
 
     @property
     def label(self) -> str:
         """Such as "range[1]"."""
-        return self.name + (str(list(self.index)) if self.index else "")
+        return entry_label(self.name, self.index)
+
+    @property
+    def kind(self) -> str:
+        """The name of its kind."""
+        return self.rule.kind
+
+
+def entry_label(name: str, index: Index) -> str:
+    """The name of one entry of an array."""
+    return name + (str(list(index)) if index else "")
 
 
 def slots_of(cov: Covariance) -> tuple[Slot, ...]:
-    """Every entry that is None."""
-    slots = []
-    for name, entry in cov.entries().items():
-        shape_only = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), entry.value)
-        for index in map(tuple, np.argwhere(known_entries(shape_only)[1]).tolist()):
-            oblique = len(index) == 2 and index[0] != index[1]
-            slots.append(Slot(name, index, "shear" if oblique else entry.declaration.kind))
+    """Every number that is left to estimate. Tied parameters count once."""
+    entries, slots = cov.entries(), []
+    for name, entry in entries.items():
+        families = tuple(each.family for each in entries.values() if each.leader == name)
+        if families:
+            for index, rule in entry.declaration.free_numbers(unknown_mask(entry.value)):
+                slots.append(Slot(name, index, rule, entry.declaration, families))
     return tuple(slots)
 
 
+def free_amplitude(term: Covariance) -> tuple[str, Entry] | None:
+    """The first amplitude of a term whose overall scale is free, and tied to nothing."""
+    families = term.families()
+    free = [
+        (name, entry)
+        for name, entry in term.entries().items()
+        if entry.declaration.is_amplitude and has_unknowns(entry.value)
+        if entry.field not in dict(families[entry.family].tie)
+    ]
+    return free[0] if len(free) == len(summands(term)) else None
+
+
 def without_redundant_variances(cov: Covariance) -> Covariance:
-    """In a product only one factor's scale can be estimated; the later ones are fixed at 1."""
+    """In a product only one factor's scale can be estimated; the others are fixed at 1."""
     if isinstance(cov, Nonstationary):
         return cov.changed(components=tuple(map(without_redundant_variances, cov.components)))
     if not isinstance(cov, Combination):
         return cov
-    terms, scaled = [], False
-    for term in map(without_redundant_variances, cov.terms):
-        free = [slot.name for slot in slots_of(term) if slot.kind in ("variance", "nugget")]
-        if isinstance(cov, Product) and len(free) == (
-            len(term.terms) if isinstance(term, Sum) else 1
-        ):
-            term = term.with_params({free[0]: 1.0}) if scaled else term
-            scaled = True
-        terms.append(term)
+    terms = list(map(without_redundant_variances, cov.terms))
+    if isinstance(cov, Product):
+        free = [(place, *found) for place, t in enumerate(terms) if (found := free_amplitude(t))]
+        # A matrix cannot be fixed, so it is the one that keeps the scale.
+        free.sort(key=lambda each: each[2].declaration.neutral is not None)
+        for place, name, entry in free[1:]:
+            if entry.declaration.neutral is not None:
+                terms[place] = terms[place].with_params({name: entry.declaration.neutral})
     return type(cov)(tuple(terms))
 
 
 def ellipses(slots: tuple[Slot, ...]) -> list[tuple[int, int, int]]:
-    """The positions of each first range, second range and angle that are all free."""
-    place = {(slot.name, slot.index): position for position, slot in enumerate(slots)}
+    """The positions of each first range, second range and angle that are all free.
+
+    They must belong to the same families: only then does a quarter turn undo a swap of ranges.
+    """
+    place = {(slot.name, slot.index, slot.families): n for n, slot in enumerate(slots)}
     found = []
     for position, slot in enumerate(slots):
-        pair = [place.get((slot.name.replace("angle", "range"), (axis,))) for axis in (0, 1)]
-        if slot.kind == "angle" and pair[0] is not None and pair[1] is not None:
-            found.append((pair[0], pair[1], position))
+        ranges = slot.name.replace("angle", "range")
+        first, second = (place.get((ranges, (axis,), slot.families)) for axis in (0, 1))
+        if math.isfinite(slot.rule.period) and first is not None and second is not None:
+            found.append((first, second, position))
     return found
 
 
-def filled(value: Any, entries: Mapping[tuple[int, ...], Any], xp: Any, at: tuple = ()) -> Any:
-    """A parameter with its Nones replaced."""
+def fill_unknowns(
+    value: Parameter, numbers: Mapping[Index, Any], zero: Any, xp: ModuleType, at: Index = ()
+) -> Any:
+    """A parameter with its Nones replaced. Those above the diagonal of a factor become 0."""
     if value is None:
-        return entries[at]
+        return numbers.get(at, zero)
     if not has_unknowns(value):
         return value
-    return xp.stack([filled(part, entries, xp, (*at, i)) for i, part in enumerate(value)])
+    parts = [fill_unknowns(part, numbers, zero, xp, (*at, i)) for i, part in enumerate(value)]
+    return xp.stack(parts)
 
 
 class Unknowns(eqx.Module):
@@ -103,14 +157,19 @@ class Unknowns(eqx.Module):
 
     def params(self, x: Any) -> dict[str, Any]:
         """The parameters that have a free entry, by name."""
-        return self.grouped(self.values(x))
+        arrays = self.grouped(self.values(x))
+        return {s.parameter: s.declaration.compose(arrays[s.name]) for s in self.first_slots()}
+
+    def first_slots(self) -> list[Slot]:
+        """One slot of each parameter that has any."""
+        return list({slot.name: slot for slot in reversed(self.slots)}.values())[::-1]
 
     def covariance(self, x: Any) -> Covariance:
         """The model at ``x``."""
         return self.template.with_params(self.params(x))
 
     def grouped(self, values: Any, *, fixed: float | None = None) -> dict[str, Any]:
-        """One number per slot as parameters; their other entries are as given, or ``fixed``."""
+        """One number per slot as named arrays, whose other entries are as given or ``fixed``."""
         xp, entries = namespace((values, self)), dict[str, dict]()
         for position, slot in enumerate(self.slots):
             entries.setdefault(slot.name, {})[slot.index] = values[position]
@@ -118,7 +177,11 @@ class Unknowns(eqx.Module):
             lambda leaf: xp.asarray(leaf if fixed is None else 0 * leaf + fixed, values.dtype),
             self.template.params,
         )
-        return {name: filled(given[name], own, xp) for name, own in entries.items()}
+        zero = np.zeros((), values.dtype)
+        return {
+            slot.name: fill_unknowns(given[slot.parameter], entries[slot.name], zero, xp)
+            for slot in self.first_slots()
+        }
 
     def values(self, x: Any) -> Any:
         """The value of each slot."""
@@ -129,24 +192,16 @@ class Unknowns(eqx.Module):
             spread = xp.hypot(along, across)
             x[first], x[second] = mean + spread, mean - spread
             x[angle] = xp.arctan2(across, along) / 2
-        values = []
-        for slot, unit, coordinate in zip(self.slots, self.units, x, strict=True):
-            if slot.kind in ("angle", "real", "shear"):
-                values.append(coordinate)
-            else:
-                values.append(unit * (xp.expm1 if slot.kind == "nugget" else xp.exp)(coordinate))
-        return self.sheared(values, xp, lambda entry, diagonal: entry * diagonal)
+        triples = zip(self.slots, x, self.units, strict=True)
+        values = [slot.rule.value(xp, coordinate, unit) for slot, coordinate, unit in triples]
+        return self.apply_diagonals(values, xp, lambda entry, diagonal: entry * diagonal)
 
     def coordinates(self, values: Any) -> Any:
         """The inverse of ``values``."""
         xp = namespace((values, self))
-        values = self.sheared(list(values), xp, lambda entry, diagonal: entry / diagonal)
-        x = []
-        for slot, unit, value in zip(self.slots, self.units, values, strict=True):
-            if slot.kind in ("angle", "real", "shear"):
-                x.append(value)
-            else:
-                x.append((xp.log1p if slot.kind == "nugget" else xp.log)(value / unit))
+        values = self.apply_diagonals(list(values), xp, lambda entry, diagonal: entry / diagonal)
+        triples = zip(self.slots, values, self.units, strict=True)
+        x: list[Any] = [slot.rule.coordinate(xp, value, unit) for slot, value, unit in triples]
         for first, second, angle in ellipses(self.slots):
             mean, spread, turn = (x[first] + x[second]) / 2, (x[first] - x[second]) / 2, x[angle]
             x[first], x[second], x[angle] = (
@@ -156,11 +211,11 @@ class Unknowns(eqx.Module):
             )
         return xp.stack(x) if x else xp.zeros(0, self.units.dtype)
 
-    def sheared(self, values: list[Any], xp: Any, apply: Any) -> Any:
+    def apply_diagonals(self, values: list[Any], xp: ModuleType, apply: Callable) -> Any:
         """Relate each off-diagonal entry to its row's diagonal one, or else to its own unit."""
         place = {(slot.name, slot.index): position for position, slot in enumerate(self.slots)}
         for position, slot in enumerate(self.slots):
-            if slot.kind == "shear":
+            if slot.rule.is_relative:
                 diagonal = place.get((slot.name, (slot.index[0],) * 2))
                 scale = self.units[position] if diagonal is None else values[diagonal]
                 values[position] = apply(values[position], scale)
@@ -181,3 +236,13 @@ class Unknowns(eqx.Module):
         """The standard error of each slot's value, from the covariance of ``x``."""
         jacobian = self.jacobian(x)
         return ((jacobian @ covariance) * jacobian).sum(axis=1).clip(min=0) ** 0.5
+
+    def parameter_errors(self, x: Any, covariance: Any) -> dict[str, Any]:
+        """The standard errors of ``params(x)`` by the delta method; 0 for a fixed entry."""
+        xp, arrays, errors = namespace((x, self)), self.grouped(self.values(x)), {}
+        changes = [self.grouped(column, fixed=0.0) for column in self.jacobian(x).T]
+        for slot in self.first_slots():
+            at, derivative = arrays[slot.name], slot.declaration.derivative
+            slopes = xp.stack([derivative(at, change[slot.name]) for change in changes], axis=-1)
+            errors[slot.parameter] = ((slopes @ covariance) * slopes).sum(-1).clip(min=0) ** 0.5
+        return errors

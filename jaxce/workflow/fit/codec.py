@@ -1,6 +1,6 @@
 """Covariances and embeddings as plain JSON values, and back.
 
-A model is ``{"class": name, field: value, ...}``. Names are looked up in a table, so a file can
+A model is ``{"class": name, entry: value, ...}``. Names are looked up in a table, so a file can
 make nothing be imported or evaluated. A new built-in model needs only its line in ``BUILT_IN``.
 """
 
@@ -13,26 +13,37 @@ import jax
 import numpy as np
 
 from jaxce import covariance, embedding
-from jaxce.covariance.parameters import Unturned
+from jaxce.covariance.parameters import Unturned, declarations
 
-# Stored files hold these names, so they stay whatever becomes of the classes' own.
-BUILT_IN: dict[str, type] = {
-    "Sum": covariance.Sum,
-    "Product": covariance.Product,
-    "Matern": covariance.Matern,
-    "Exponential": covariance.Exponential,
-    "Gaussian": covariance.Gaussian,
-    "Spherical": covariance.Spherical,
-    "PoweredExponential": covariance.PoweredExponential,
-    "Cauchy": covariance.Cauchy,
-    "QuasiMatern": covariance.QuasiMatern,
-    "Nugget": covariance.Nugget,
-    "Nonstationary": covariance.Nonstationary,
-    "Wrapped": embedding.Wrapped,
-    "Standard": embedding.Standard,
-    "Window": embedding.Window,
-    "Cutoff": embedding.Cutoff,
+_RADIAL = ("variance", "range", "angle")
+_TORUS = ("factor", "shape")
+
+
+def _entries(*names: str) -> dict[str, str]:
+    """Entries that are read from attributes, and passed to keywords, of the same name."""
+    return {name: name for name in names}
+
+
+# Stored files hold these names of classes and of entries, so they stay whatever becomes of the
+# code's own. If a field is renamed, map its entry to the new name: {"entry": "field"}.
+BUILT_IN: dict[str, tuple[type, dict[str, str]]] = {
+    "Sum": (covariance.Sum, _entries("terms")),
+    "Product": (covariance.Product, _entries("terms")),
+    "Matern": (covariance.Matern, _entries(*_RADIAL, "smoothness")),
+    "Exponential": (covariance.Exponential, _entries(*_RADIAL)),
+    "Gaussian": (covariance.Gaussian, _entries(*_RADIAL)),
+    "Spherical": (covariance.Spherical, _entries(*_RADIAL)),
+    "PoweredExponential": (covariance.PoweredExponential, _entries(*_RADIAL, "power")),
+    "Cauchy": (covariance.Cauchy, _entries(*_RADIAL, "power", "decay")),
+    "QuasiMatern": (covariance.QuasiMatern, _entries("variance", "range", "smoothness")),
+    "Nugget": (covariance.Nugget, _entries("variance")),
+    "Nonstationary": (covariance.Nonstationary, _entries("components", "weights", "oversampling")),
+    "Wrapped": (embedding.Wrapped, _entries(*_TORUS, "route")),
+    "Standard": (embedding.Standard, _entries(*_TORUS)),
+    "Window": (embedding.Window, _entries(*_TORUS, "overlap", "separable")),
+    "Cutoff": (embedding.Cutoff, _entries(*_TORUS, "kind")),
 }
+TIE = "tie"  # Written only for a family that has ties, as {entry: name of the tie}.
 USER = "user:"
 
 
@@ -58,18 +69,21 @@ def encode_model(model: Any) -> Any:
 def _encode(value: Any, classes: set[type]) -> Any:
     if isinstance(value, eqx.Module):
         kind = type(value)
-        names = [name for name, known in BUILT_IN.items() if known is kind]
+        names = [name for name, (known, _) in BUILT_IN.items() if known is kind]
         if not names:
             if kind.__module__.startswith("jaxce."):
                 raise ValueError(f"Cannot save {value!r}: the file format has no such class.")
             classes.add(kind)
-        encoded = {"class": names[0] if names else USER + kind.__name__}
-        for field in _stored_fields(kind).values():
-            entry = getattr(value, field.name)
-            if "parameter" not in field.metadata:
-                encoded[field.name] = _encode(entry, classes)
-            elif not isinstance(entry, Unturned):
-                encoded[field.name] = np.asarray(entry).tolist()
+        encoded: dict[str, Any] = {"class": names[0] if names else USER + kind.__name__}
+        entries = BUILT_IN[names[0]][1] if names else _own_entries(kind)
+        for key, field in entries.items():
+            content = getattr(value, field)
+            if field not in declarations(kind):
+                encoded[key] = _encode(content, classes)
+            elif not isinstance(content, Unturned):
+                encoded[key] = np.asarray(content).tolist()
+        if ties := dict(getattr(value, "tie", ())):
+            encoded[TIE] = {key: ties[field] for key, field in entries.items() if field in ties}
         return encoded
     if isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "fiub":
         return {"array": np.asarray(value).tolist()}
@@ -84,10 +98,11 @@ def _encode(value: Any, classes: set[type]) -> Any:
 
 def decode_model(encoded: Any, families: Iterable[type] = ()) -> Any:
     """The model again. ``families`` are the user's own classes, which are matched by name."""
-    return _decode(encoded, BUILT_IN | {USER + family.__name__: family for family in families})
+    own = {USER + family.__name__: (family, _own_entries(family)) for family in families}
+    return _decode(encoded, BUILT_IN | own)
 
 
-def _decode(value: Any, classes: Mapping[str, type]) -> Any:
+def _decode(value: Any, classes: Mapping[str, tuple[type, dict[str, str]]]) -> Any:
     if isinstance(value, list):
         return tuple(_decode(entry, classes) for entry in value)
     if not isinstance(value, dict):
@@ -102,16 +117,20 @@ def _decode(value: Any, classes: Mapping[str, type]) -> Any:
             if name != own
             else f"It uses the class {name!r}, which this release lacks; upgrade jaxce."
         )
-    fields, arguments = _stored_fields(classes[name]), {}
+    (kind, entries), arguments = classes[name], dict[str, Any]()
     for key in value.keys() - {"class"}:
-        if key not in fields:
+        if key == TIE:
+            arguments["tie"] = {entries[entry]: tie for entry, tie in value[TIE].items()}
+        elif key not in entries:
             raise ValueError(f"{name} has no field {key!r}")
-        declared = "parameter" in fields[key].metadata
-        arguments[key] = np.array(value[key], float) if declared else _decode(value[key], classes)
-    return classes[name](**arguments)
+        elif entries[key] in declarations(kind):
+            arguments[entries[key]] = np.array(value[key], float)
+        else:
+            arguments[entries[key]] = _decode(value[key], classes)
+    return kind(**arguments)
 
 
-def _stored_fields(kind: type) -> dict[str, dataclasses.Field]:
-    """Starting values are no part of a fitted model."""
+def _own_entries(kind: type) -> dict[str, str]:
+    """A user's class is stored by its keywords. Starting values are no part of a fitted model."""
     fields = dataclasses.fields(kind)
-    return {field.name: field for field in fields if field.init and field.name != "init"}
+    return _entries(*(f.name for f in fields if f.init and f.name not in ("init", "tie")))

@@ -54,26 +54,27 @@ class Outcome:
 
 def has_tiny_nugget(task: Task, x: np.ndarray) -> bool:
     """Whether there are free nuggets, and all are below ``SAFE_NUGGET``."""
-    nuggets = x[[slot.kind == "nugget" for slot in task.unknowns.slots]]
+    nuggets = x[[slot.rule.is_noise for slot in task.unknowns.slots]]
     return bool(len(nuggets) and nuggets.max() < SAFE_NUGGET)
 
 
-def ascended(maximise: Callable[[np.ndarray], Ascent], task: Task, x: np.ndarray) -> Ascent:
+def ascend_or_retreat(
+    maximise: Callable[[np.ndarray], Ascent], task: Task, x: np.ndarray
+) -> Ascent:
     """Ascend from ``x`` or, if the likelihood cannot be computed there, from a rougher model."""
-    kinds = [slot.kind for slot in task.unknowns.slots]
-    rougher = np.array([-0.5 * (kind == "range") for kind in kinds])
+    rougher = np.array([slot.rule.rougher for slot in task.unknowns.slots])
     # A nugget at its floor is better raised, which ``with_solvable_nugget`` does.
     for _ in range(1 if has_tiny_nugget(task, x) else RETREATS):
         state = maximise(x)
         if np.isfinite(state.best.value):
             return state
         tried, x = x, np.clip(x + rougher, task.unknowns.lower, task.unknowns.upper)
-    raise singular(task, tried)
+    raise singular_error(task, tried)
 
 
-def sharpened(maximise: Callable[..., Ascent], task: Task, x: np.ndarray) -> Ascent:
-    """``ascended``, with the observed information at the maximum where that matters."""
-    state = ascended(maximise, task, x)
+def ascend_with_curvature(maximise: Callable[..., Ascent], task: Task, x: np.ndarray) -> Ascent:
+    """``ascend_or_retreat``, with the observed information at the maximum where that matters."""
+    state = ascend_or_retreat(maximise, task, x)
     if not state.converged or task.scenes.observed.size > HESSIAN_CELLS:
         return state
 
@@ -85,7 +86,7 @@ def sharpened(maximise: Callable[..., Ascent], task: Task, x: np.ndarray) -> Asc
     return state._replace(best=state.best._replace(information=information))
 
 
-def singular(task: Task, x: np.ndarray) -> SingularError:
+def singular_error(task: Task, x: np.ndarray) -> SingularError:
     """The error for a model at which nothing could be solved."""
     cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
     return SingularError(
@@ -114,7 +115,7 @@ def by_scoring(
     """The exact maximum."""
     signs = random_signs(task, key, options.pop("probes", None))
     maximise = functools.partial(maximise_exactly, task, signs=signs, loop=progress.loop, **options)
-    return with_likelihood(sharpened(maximise, task, x))
+    return with_likelihood(ascend_with_curvature(maximise, task, x))
 
 
 def by_dense(
@@ -122,7 +123,7 @@ def by_dense(
 ) -> Outcome:
     """The exact maximum, by Cholesky factors."""
     maximise = functools.partial(maximise_dense, task, loop=progress.loop, **options)
-    return with_likelihood(sharpened(maximise, task, x))
+    return with_likelihood(ascend_with_curvature(maximise, task, x))
 
 
 def by_vecchia(
@@ -131,7 +132,7 @@ def by_vecchia(
     """The maximum of the composite likelihood over all rows."""
     rows = Rows.all(task.scenes, task.neighbours.table)
     maximise = functools.partial(maximise_composite, task, rows=rows, loop=progress.loop, **options)
-    return Outcome(Estimate.of(sharpened(maximise, task, x)))
+    return Outcome(Estimate.of(ascend_with_curvature(maximise, task, x)))
 
 
 def by_whittle(
@@ -148,7 +149,7 @@ def by_whittle(
     maximise = functools.partial(
         maximise_whittle, task, taper=taper, debiased=debiased, loop=progress.loop, **options
     )
-    estimate = Estimate.of(ascended(maximise, task, x))
+    estimate = Estimate.of(ascend_or_retreat(maximise, task, x))
     sampler = prior_sampler(task.unknowns.covariance(estimate.x), task.grid, None)
     middle, spread = whittle_variability(task, estimate.x, sampler, key, taper, debiased)
     sandwich = estimate.covariance @ np.asarray(middle) @ estimate.covariance
@@ -171,7 +172,7 @@ def by_em(task: Task, x: np.ndarray, key: jax.Array, progress: Progress, **optio
         task = replace(task, embedding=embedding)
         state = run_em(task, x, key, loop=progress.loop, **options)
         if state.invalid_steps == state.iterations:
-            raise singular(task, x)
+            raise singular_error(task, x)
         x, cov = state.x, task.unknowns.covariance(state.x)
         enough = not isinstance(embedding, Wrapped) or is_padded_enough(cov, grid, embedding)
         if enough or pinned or (embedding := padded_for(cov, grid)) == task.embedding:
@@ -204,7 +205,7 @@ def evaluate_only(task: Task, x: np.ndarray, key: jax.Array) -> Outcome:
         solved, value, error = solve_scenes(operator, factors, task.scenes, signs, task.restricted)
         trend = jax.jit(jax.vmap(Observations.coefficients))(task.scenes, solved.regression)
     if not np.isfinite(value):
-        raise singular(task, x)
+        raise singular_error(task, x)
     nothing = np.zeros((len(x), len(x)))
     estimate = Estimate(x, nothing, nothing, np.asarray(trend[0]), np.asarray(trend[1]), 0, True)
     return Outcome(estimate, (float(value), float(error)))

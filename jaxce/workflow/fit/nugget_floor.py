@@ -21,7 +21,7 @@ def with_solvable_nugget(
         if not has_tiny_nugget(model.task, model.x):
             raise
     unknowns = model.task.unknowns
-    is_nugget = np.array([slot.kind == "nugget" for slot in unknowns.slots])
+    is_nugget = np.array([slot.rule.is_noise for slot in unknowns.slots])
     lower = np.where(is_nugget, np.maximum(unknowns.lower, SAFE_NUGGET), unknowns.lower)
     task = replace(model.task, unknowns=replace(unknowns, lower=lower))
     fitted, outcome = estimator(replace(model, task=task, x=np.maximum(model.x, lower)))

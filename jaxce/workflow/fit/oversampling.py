@@ -30,7 +30,7 @@ class Provisional(tuple):
     """Factors that the fit chose, and so may raise; unlike those that the user gave."""
 
 
-def rejoined(cov: Covariance, terms: list[Any]) -> Covariance:
+def with_terms(cov: Covariance, terms: list[Any]) -> Covariance:
     """The same sum, or the same single term, over new terms."""
     return Sum(tuple(terms)) if isinstance(cov, Sum) else terms[0]
 
@@ -41,10 +41,12 @@ def provisional(cov: Covariance, grid: Grid) -> Covariance:
         return settled(cov, grid)
     factors = Provisional([affordable_factor(grid, 2.0)] * grid.ndim)
     terms: Any = summands(cov)
-    return rejoined(cov, [t.changed(oversampling=factors) if is_unsettled(t) else t for t in terms])
+    return with_terms(
+        cov, [t.changed(oversampling=factors) if is_unsettled(t) else t for t in terms]
+    )
 
 
-def enlarged(model: Screened) -> tuple[Screened, float]:
+def with_enough_oversampling(model: Screened) -> tuple[Screened, float]:
     """The model with enough oversampling for its present values, and the error that is left."""
     unknowns, errors = model.task.unknowns, [0.0]
     terms: list[Any] = list(summands(unknowns.template))
@@ -55,7 +57,7 @@ def enlarged(model: Screened) -> tuple[Screened, float]:
             )
             terms[place] = terms[place].changed(oversampling=Provisional(factors))
             errors.append(error)
-    unknowns = replace(unknowns, template=rejoined(unknowns.template, terms))
+    unknowns = replace(unknowns, template=with_terms(unknowns.template, terms))
     return replace(model, task=replace(model.task, unknowns=unknowns)), max(errors)
 
 
@@ -69,10 +71,10 @@ def estimated(
     def factors(each: Screened) -> list[Any]:
         return [getattr(term, "oversampling", None) for term in summands(each.covariance)]
 
-    larger = enlarged(model)[0]
+    larger = with_enough_oversampling(model)[0]
     for _ in range(ENLARGEMENTS):
         model, outcome = larger, estimator(larger.task, larger.x)
-        larger, error = enlarged(replace(model, x=outcome.estimate.x))
+        larger, error = with_enough_oversampling(replace(model, x=outcome.estimate.x))
         if enough := factors(larger) == factors(model):
             break
     if error > TOLERATED_ERROR or not enough:

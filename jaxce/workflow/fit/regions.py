@@ -22,7 +22,12 @@ from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.oversampling import provisional
 from jaxce.workflow.fit.region_labels import label_penalty, propose_labels, window_width
 from jaxce.workflow.fit.screening import Screened, begin, screen
-from jaxce.workflow.fit.selection import CELLS_PER_PARAMETER, JUDGING_ROWS, Candidate, judged
+from jaxce.workflow.fit.selection import (
+    CELLS_PER_PARAMETER,
+    JUDGING_ROWS,
+    Candidate,
+    judge_candidate,
+)
 from jaxce.workflow.report.progress import Progress
 
 SERVING_METHODS = ("scoring", "vecchia", "dense")
@@ -96,7 +101,7 @@ def varying_place(cov: Covariance) -> int:
     return next((place for place, term in enumerate(summands(cov)) if not is_white(term)), 0)
 
 
-def regional(model: Screened, weights: np.ndarray) -> Covariance:
+def regional_covariance(model: Screened, weights: np.ndarray) -> Covariance:
     """The model with a copy of its first term per region, all free and starting as fitted."""
     template, families = model.task.unknowns.template, []
     for free, fitted in zip(template.families(), model.covariance.families(), strict=True):
@@ -117,7 +122,7 @@ def with_regions(
     """The model with the given weights, or else the best of it and of the proposed regions."""
     grid, (values, scenes) = problem.grid, problem.scenes()
     rows, observed = sampled_rows(model.task, JUDGING_ROWS), np.isfinite(values)
-    table = table or [judged("stationary", problem, model, rows)._replace(chosen=True)]
+    table = table or [judge_candidate("stationary", problem, model, rows)._replace(chosen=True)]
     best = next(candidate for candidate in table if candidate.chosen)
     name, stationary = best.model, model
     for count in PROPOSED_COUNTS if given is None else [len(given)]:
@@ -129,10 +134,10 @@ def with_regions(
                 break
             weights = label_weights(labels, BLEND * window_width(grid))
         progress.stage(f"Screening {count} regions")
-        cov = provisional(regional(stationary, weights), grid)
+        cov = provisional(regional_covariance(stationary, weights), grid)
         start = begin(cov, grid, values, scenes, model.task.restricted, model.surroundings)
         screened = screen(start, progress)
-        candidate = judged(f"{name}, {count} regions", problem, screened, rows)
+        candidate = judge_candidate(f"{name}, {count} regions", problem, screened, rows)
         if given is None:
             penalty = label_penalty(observed, count)
             candidate = candidate._replace(criterion=candidate.criterion + penalty)

@@ -46,7 +46,7 @@ def oblique_shape(geometry: Geometry) -> dict[str, Any] | None:
     return {"range": tuple(rows)}
 
 
-def started(
+def family_starting_from(
     family: type, shape: dict[str, Any], like: Any, grid: Grid, least: float, **scales: float
 ) -> Covariance:
     """A free family of this shape that starts from a fitted one, with some parameters scaled.
@@ -70,7 +70,7 @@ def started(
     return family(**shape, init=init)
 
 
-def widened(scenes: Observations, terms: int) -> Observations:
+def with_idle_terms(scenes: Observations, terms: int) -> Observations:
     """With further terms that are switched off, so that all trends share one compilation."""
     extra, none = (0, terms - scenes.ordinary.shape[1]), (0, 0)
     return Observations(
@@ -114,7 +114,7 @@ class Comparison:
     def add(self, name: str, problem: Problem, model: Covariance | Screened) -> None:
         """Fit a new covariance, or an earlier one under another trend, and judge it."""
         self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
-        scenes = widened(problem.scenes()[1], self.width)
+        scenes = with_idle_terms(problem.scenes()[1], self.width)
         if isinstance(model, Screened):
             model = replace(model, task=replace(model.task, scenes=jax.device_put(scenes)))
         elif self.entries and CELLS_PER_PARAMETER * len(slots_of(model)) > self.count:
@@ -126,10 +126,10 @@ class Comparison:
         if not self.entries:
             model = model.resurveyed(self.values)
             self.rows = sampled_rows(model.task, JUDGING_ROWS)
-        self.entries.append((judged(name, problem, model, self.rows), problem, model))
+        self.entries.append((judge_candidate(name, problem, model, self.rows), problem, model))
 
 
-def judged(name: str, problem: Problem, model: Screened, rows: Rows) -> Candidate:
+def judge_candidate(name: str, problem: Problem, model: Screened, rows: Rows) -> Candidate:
     """A model's line of the comparison."""
     scenes = model.task.scenes
     value = float(composite_value(model.task.operator(model.x), scenes, rows, False))
@@ -153,12 +153,14 @@ def choose_model(
         return comparison.best()[2].covariance.families()[0]
 
     if oblique := oblique_shape(problem.geometry):
-        turned = started(Matern, oblique, fitted(), grid, 0.3)
+        turned = family_starting_from(Matern, oblique, fitted(), grid, 0.3)
         comparison.add("anisotropic Matern", working, turned + Nugget())
         shape = oblique if comparison.best()[0].model != "Matern" else shape
     # One Matern fitted to two scales takes a range between them.
-    fine = started(Matern, shape, fitted(), grid, 0.3, variance=0.5, range=0.5, smoothness=1.3)
-    coarse = started(Exponential, shape, fitted(), grid, 3.0, variance=0.5, range=8.0)
+    fine = family_starting_from(
+        Matern, shape, fitted(), grid, 0.3, variance=0.5, range=0.5, smoothness=1.3
+    )
+    coarse = family_starting_from(Exponential, shape, fitted(), grid, 3.0, variance=0.5, range=8.0)
     comparison.add(f"{comparison.best()[0].model} + Exponential", working, fine + coarse + Nugget())
     structure, _, model = comparison.best()
     for option in options:

@@ -4,12 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxce.covariance.kinds import Z_95, Real
 from jaxce.estimate.task import Estimate
-from jaxce.estimate.unknowns import Unknowns, ellipses
-
-Z_95 = 1.959964
-UNIDENTIFIED = 1.5  # A standard error of a logarithm beyond which the data say next to nothing.
-LOGARITHMIC = ("variance", "range", "positive")
+from jaxce.estimate.unknowns import Unknowns, ellipses, entry_label
 
 
 class Inference(NamedTuple):
@@ -27,47 +24,47 @@ def plain(value: Any) -> Any:
     return float(value) if np.ndim(value) == 0 else np.array(value, float)
 
 
-def infer(unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[Any, Any]]) -> Inference:
-    """``trend`` holds each coefficient with its standard error."""
-    x, values = estimate.x, unknowns.values(estimate.x)
-    errors = unknowns.errors(x, estimate.covariance)
+def remarks_on(unknowns: Unknowns, estimate: Estimate) -> dict[str, str]:
+    """Which numbers are at a bound, or are not identified."""
+    x, remarks = estimate.x, {}
+    values, errors = unknowns.values(x), unknowns.errors(x, estimate.covariance)
     at_lower, at_upper = x <= unknowns.lower + 1e-7, x >= unknowns.upper - 1e-7
-    low, high = values - Z_95 * errors, values + Z_95 * errors
-    entries, remarks = unknowns.template.entries(), {}
-    shapes = {place: first for first, *others in ellipses(unknowns.slots) for place in others}
+    shapes = {place for _, *others in ellipses(unknowns.slots) for place in others}
     for place, slot in enumerate(unknowns.slots):
-        spread = errors[place] / (values[place] if slot.kind in LOGARITHMIC else 1)
-        if slot.kind in LOGARITHMIC:
-            low[place], high[place] = values[place] * np.exp(
-                np.array([-1, 1]) * min(Z_95 * spread, 50)
-            )
-            high[place] = min(high[place], entries[slot.name].declaration.maximum)
-        elif slot.kind == "nugget":
-            low[place] = max(low[place], 0)
-        vague = (
-            spread > UNIDENTIFIED
-            if slot.kind in LOGARITHMIC
-            else slot.kind == "angle" and spread > 0.5
-        )
+        label = entry_label(slot.parameter, slot.index)
         if place in shapes and (at_lower[place] or at_upper[place]):
-            remarks[slot.label] = "at the bound of the anisotropy"
+            remarks[label] = "at the bound of the anisotropy"
         elif at_lower[place] or at_upper[place]:
-            remarks[slot.label] = f"at its {'lower' if at_lower[place] else 'upper'} bound"
-        elif vague or (
-            slot.kind == "nugget" and spread > UNIDENTIFIED * 1e3 * unknowns.units[place]
-        ):
-            remarks[slot.label] = "not identified by the data"
+            remarks[label] = slot.rule.bound_remark("lower" if at_lower[place] else "upper")
+        elif slot.rule.is_unidentified(values[place], errors[place], unknowns.units[place]):
+            remarks[label] = "not identified by the data"
+    return remarks
 
-    def named(numbers: np.ndarray, fixed: float | None = None) -> dict[str, Any]:
-        return {n: plain(v) for n, v in unknowns.grouped(numbers, fixed=fixed).items()}
 
-    lows, highs = named(low), named(high)
+def interval(declaration: Real, value: np.ndarray, error: np.ndarray) -> tuple[Any, Any]:
+    """The ends of the 95% interval of each entry of a parameter."""
+    low, high = np.array(value, float), np.array(value, float)
+    for index in map(tuple, np.argwhere(error != 0).tolist()):
+        low[index], high[index] = declaration.entry_kind(index).interval(value[index], error[index])
+    return plain(low), plain(high)
+
+
+def infer(unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[Any, Any]]) -> Inference:
+    """What a fit reports. ``trend`` holds each coefficient with its standard error."""
+    entries = unknowns.covariance(estimate.x).entries()
+    errors, noise = (
+        unknowns.parameter_errors(estimate.x, matrix)
+        for matrix in (estimate.covariance, estimate.noise)
+    )
     inference = Inference(
-        params={name: plain(value) for name, value in unknowns.covariance(x).params.items()},
-        stderr=named(errors, 0.0),
-        mc_error=named(unknowns.errors(x, estimate.noise), 0.0),
-        intervals={name: (lows[name], highs[name]) for name in lows},
-        remarks=remarks,
+        params={name: plain(entry.value) for name, entry in entries.items()},
+        stderr={name: plain(error) for name, error in errors.items()},
+        mc_error={name: plain(error) for name, error in noise.items()},
+        intervals={
+            name: interval(entries[name].declaration, entries[name].value, error)
+            for name, error in errors.items()
+        },
+        remarks=remarks_on(unknowns, estimate),
     )
     for name, (value, error) in trend.items():
         inference.params[name], inference.stderr[name] = plain(value), plain(error)

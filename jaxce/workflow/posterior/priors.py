@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import PowerTransform, biject_to
 
 from jaxce.bayes import paper_priors
 from jaxce.covariance import Covariance
+from jaxce.covariance.parameters import has_unknowns
 from jaxce.estimate.unknowns import Slot, ellipses
 from jaxce.grid import Grid
 
@@ -29,21 +29,25 @@ def given_priors(
         labels[RATIO] = (RATIO,)
     if isinstance(priors, str):
         priors = paper_priors(priors)
-        families = [slot for slot in slots if slot.kind not in ("nugget", "shear")]
-        labels |= {slot.label: (entries[slot.name].field,) for slot in families}
+        families = [slot for slot in slots if not (slot.rule.is_noise or slot.rule.is_relative)]
+        labels |= {
+            slot.label: (entries[slot.parameter].field + slot.declaration.suffix,)
+            for slot in families
+        }
     elif not isinstance(priors, Mapping | None):
         raise TypeError(f"priors is a dict of distributions or a paper's name, not {priors!r}.")
     elif priors:
         known = dict.fromkeys(name for names in labels.values() for name in names)
         for name in priors.keys() - known.keys():
             raise ValueError(
-                f"priors names {name!r}, which is {'fixed' if name in entries else 'no parameter'}"
-                f". The unknowns are {', '.join(known)}."
+                f"priors names {name!r}, which is {why_no_prior(name, cov)}. The unknowns are "
+                f"{', '.join(known)}."
             )
         if RATIO in priors and "nugget" in priors:
             raise ValueError(f"Give a prior for nugget or for {RATIO}, not for both.")
     priors, given = priors or {}, {}
-    domains = {slot.label: domain(slot, cov) for slot in slots} | {RATIO: (0.0, math.inf)}
+    domains = {slot.label: (slot.rule.minimum, slot.rule.maximum) for slot in slots}
+    domains[RATIO] = (0.0, math.inf)
     for label, names in labels.items():
         for name in [name for name in names if name in priors][:1]:
             check_prior(name, priors[name], *domains.get(label, (-math.inf, math.inf)))
@@ -51,13 +55,17 @@ def given_priors(
     return given
 
 
-def domain(slot: Slot, cov: Covariance) -> tuple[float, float]:
-    """The values for which the family is defined."""
-    signed = slot.kind in ("angle", "real", "shear")
-    return -math.inf if signed else 0.0, cov.entries()[slot.name].declaration.maximum
+def why_no_prior(name: str, cov: Covariance) -> str:
+    """What a name is, if it is not that of an unknown."""
+    entry = cov.entries().get(name)
+    if entry is None:
+        return "no parameter"
+    if not has_unknowns(entry.value):
+        return "fixed"
+    return f"tied to {entry.leader}" if entry.leader != name else "sampled through its factor"
 
 
-def check_prior(name: str, prior: Any, low: float, high: float) -> None:
+def check_prior(name: str, prior: object, low: float, high: float) -> None:
     """Refuse a prior that is not of one continuous number between these bounds."""
     if not isinstance(prior, dist.Distribution):
         raise TypeError(
@@ -78,26 +86,13 @@ def check_prior(name: str, prior: Any, low: float, high: float) -> None:
 
 
 def default_prior(slot: Slot, cov: Covariance, grid: Grid, variance: float) -> dist.Distribution:
-    """For any slot but an angle. ``variance`` is that of the data about their trend."""
+    """The prior of the slot's kind. ``variance`` is that of the data about their trend."""
     entries = cov.entries()
-    declaration = entries[slot.name].declaration
-    if slot.kind == "variance":
-        return dist.LogNormal(math.log(variance), 1.5)
-    if slot.kind == "nugget":
-        return dist.Gamma(0.5, 0.5 / variance)
-    if slot.kind == "shear":
-        return dist.Normal(0.0, grid.extent[slot.index[0]] / 2)
-    if slot.kind == "range":
-        turned = slot.name.replace("range", "angle") in entries
-        axes = slot.index[:1] if slot.index and not turned else range(grid.ndim)
-        low = math.log(min(grid.spacing[axis] for axis in axes) / 2)
-        high = math.log(max(grid.extent[axis] for axis in axes))
-        return dist.LogNormal((low + high) / 2, (high - low) / 4)
-    if slot.kind == "real":
-        return dist.Uniform(*map(float, declaration.search))
-    if math.isfinite(declaration.maximum):
-        return dist.Uniform(0.0, float(declaration.maximum))
-    return dist.LogNormal(math.log(declaration.start), 0.75)
+    members = [name for name, entry in entries.items() if entry.leader == slot.parameter]
+    turned = any(name.replace("range", "angle") in entries for name in members)
+    name, arguments, power = slot.rule.prior(slot.index, grid, variance, turned)
+    prior = getattr(dist, name)(*arguments)
+    return prior if power == 1 else dist.TransformedDistribution(prior, PowerTransform(power))
 
 
 def angle_prior(
@@ -107,5 +102,5 @@ def angle_prior(
     # A quarter turn only swaps two ranges. If their priors are alike, it would be a second mode.
     pairs = [(a, b) for a, b, angle in ellipses(slots) if angle == position]
     alike = any(given.get(slots[a].label) is given.get(slots[b].label) for a, b in pairs)
-    half = math.pi / (4 if alike else 2)
+    half = slots[position].rule.period / (4 if alike else 2)
     return dist.Uniform(start - half, start + half)

@@ -8,20 +8,16 @@ import xarray as xr
 
 from jaxce.covariance import Covariance, Nonstationary
 from jaxce.covariance.base import summands
-from jaxce.covariance.radial import range_matrix
 from jaxce.workflow.data.geometry import Geometry
 
 
 def scalar_params(component: Covariance, ndim: int) -> dict[str, float]:
     """A component's parameters as single numbers: a range is its geometric mean over directions."""
-    numbers = {}
-    for name, entry in component.entries().items():
-        if entry.declaration.kind == "range":
-            matrix = range_matrix(np, entry.value, 0.0, ndim)
-            numbers[name] = float(abs(np.linalg.det(matrix)) ** (1 / ndim))
-        elif entry.declaration.kind != "angle":
-            numbers[name] = float(entry.value)
-    return numbers
+    numbers = {
+        name: entry.declaration.single_number(np.asarray(entry.value), ndim)
+        for name, entry in component.entries().items()
+    }
+    return {name: number for name, number in numbers.items() if number is not None}
 
 
 def local_maps(

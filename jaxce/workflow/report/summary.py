@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxce.estimate.unknowns import entry_label
+
 
 class Text(str):
     """A string that a notebook or a prompt shows as it is, and not with quotes and escapes."""
@@ -26,13 +28,19 @@ def table(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
 def parameter_rows(fit: Any) -> list[list[str]]:
     """One row for each number among the parameters."""
     rows = [["parameter", "estimate", "std. error", "95% interval", "MC error", ""]]
+    entries = fit.covariance.entries()
     for name, value in fit.params.items():
+        entry = entries.get(name)
+        tied = entry and entry.leader != name and entry.leader in fit.stderr
         for index in np.ndindex(np.shape(value)):
-            label, number = name + (str(list(index)) if index else ""), np.asarray(value)[index]
+            if entry and not entry.declaration.is_listed(index):
+                continue
+            label, number = entry_label(name, index), np.asarray(value)[index]
             error = np.asarray(fit.stderr.get(name, 0 * value))[index]
             if error == 0 and label not in fit.remarks:
                 if len(index) < 2 or number:
-                    rows.append([label, f"{number:.5g}", "", "", "", "fixed"])
+                    remark = f"tied to {entry_label(entry.leader, index)}" if tied else "fixed"
+                    rows.append([label, f"{number:.5g}", "", "", "", remark])
                 continue
             low, high = (np.asarray(end)[index] for end in fit.intervals[name])
             noise = np.asarray(fit.mc_error.get(name, 0 * value))[index]

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxce.covariance import Covariance
+from jaxce.covariance.kinds import Z_95
 from jaxce.embedding.choice import check_model
-from jaxce.estimate.unknowns import Slot
+from jaxce.estimate.task import Estimate
+from jaxce.estimate.unknowns import Slot, Unknowns
 from jaxce.sampling.dense import check_dense
 from jaxce.studies.estimators import MAXIMISERS, Maximiser
 from jaxce.studies.program import Trial
@@ -22,7 +25,6 @@ from jaxce.workflow.fit.methods import METHODS, choose_method
 from jaxce.workflow.fit.options import check_options
 from jaxce.workflow.fit.padding import padded_for
 from jaxce.workflow.fit.regions import checked_regions
-from jaxce.workflow.fit.standard_errors import Z_95, infer
 
 Row = dict[str, Any]
 
@@ -50,26 +52,35 @@ class Function(eqx.Module):
     def __call__(self, key: Array, trial: Trial) -> tuple[Array, Array, Array]:
         result = self.function(key, trial.data)
         params = getattr(result, "params", result)
-        names = dict.fromkeys(slot.name for slot in self.slots)
+        names = dict.fromkeys(slot.parameter for slot in self.slots)
         if not isinstance(params, Mapping) or not names.keys() & params.keys():
             raise ValueError(
                 "An estimator's function must return a dict with some of "
                 f"{', '.join(names)}, or an object that has one as .params."
             )
-        values, errors = (
-            by_slot(each, self.slots, jnp) for each in (params, getattr(result, "stderr", {}))
-        )
-        given = np.array([slot.name in params for slot in self.slots])
+        values = by_slot(params, self.slots, jnp)
+        errors = pick_entries(getattr(result, "stderr", {}), self.slots, jnp)
+        given = np.array([slot.parameter in params for slot in self.slots])
         sound = jnp.isfinite(values[given]).all() & getattr(result, "converged", True)
         return values, errors, ~sound
 
 
-def by_slot(params: Mapping[str, Any], slots: tuple[Slot, ...], xp: Any = np) -> Any:
-    """One number per slot, and NaN where its parameter is absent. A number serves every axis."""
+def by_slot(params: Mapping[str, Any], slots: tuple[Slot, ...], xp: ModuleType = np) -> Any:
+    """The value that these parameters give each slot."""
+    arrays = {
+        slot.name: slot.declaration.decompose(xp.asarray(params[slot.parameter], float))
+        for slot in slots
+        if slot.parameter in params
+    }
+    return pick_entries(arrays, slots, xp)
+
+
+def pick_entries(arrays: Mapping[str, Any], slots: tuple[Slot, ...], xp: ModuleType) -> Any:
+    """One number per slot, and NaN where its array is absent. A number serves every axis."""
 
     def entry(slot: Slot) -> Any:
-        value = xp.asarray(params.get(slot.name, np.nan), float)
-        if value.ndim == 0 and slot.kind != "shear":
+        value = xp.asarray(arrays.get(slot.name, np.nan), float)
+        if value.ndim == 0 and not slot.rule.is_relative:
             return value
         return value[slot.index] if value.ndim == len(slot.index) else xp.asarray(np.nan)
 
@@ -122,18 +133,17 @@ def prepare(
     return Estimator(run, lambda result: maximum_row(result[0], result[1], slots), identity)
 
 
-def maximum_row(unknowns: Any, estimate: Any, slots: tuple[Slot, ...]) -> Row:
-    """The numbers that ``jaxce.fit`` would report."""
-    errors = np.sqrt(np.diag(estimate.spread[0]))
-    names = [slot.name for slot in slots[len(unknowns.slots) :]]
+def maximum_row(unknowns: Unknowns, estimate: Estimate, slots: tuple[Slot, ...]) -> Row:
+    """The estimates, standard errors and intervals, by the rules of ``jaxce.fit``."""
     row = {"failed": True, "iterations": estimate.iterations}
     if not np.isfinite(estimate.x).all() or not np.isfinite(estimate.coefficients).all():
         return row
-    pairs = zip(estimate.coefficients[0], errors, strict=True)
-    found = infer(unknowns, estimate, dict(zip(names, pairs, strict=True)))
-    low, high = ({name: ends[side] for name, ends in found.intervals.items()} for side in (0, 1))
-    parts = {"estimate": found.params, "stderr": found.stderr, "low": low, "high": high}
-    numbers = {name: by_slot(part, slots) for name, part in parts.items()}
+    values = np.append(unknowns.values(estimate.x), estimate.coefficients[0])
+    own_errors = unknowns.errors(estimate.x, estimate.covariance)
+    errors = np.append(own_errors, np.sqrt(np.diag(estimate.spread[0])))
+    triples = zip(slots, values, errors, strict=True)
+    low, high = np.transpose([slot.rule.interval(value, error) for slot, value, error in triples])
+    numbers = {"estimate": values, "stderr": errors, "low": low, "high": high}
     return row | numbers | {"failed": not estimate.converged}
 
 

@@ -37,8 +37,8 @@ def tabulate(
     each = xr.Dataset({name: (DIMS[: rows.ndim], rows) for name, rows in records.items()}, coords)
     each["truth"] = ("parameter", truth)
     # An ellipse that is turned by a half turn is the same one.
-    turned = xr.DataArray([slot.kind == "angle" for slot in slots], dims="parameter")
-    turns = (np.pi * ((each.estimate - each.truth) / np.pi).round()).where(turned).fillna(0)
+    period = xr.DataArray([slot.rule.period for slot in slots], dims="parameter")
+    turns = (period * ((each.estimate - each.truth) / period).round()).fillna(0)
     each = each.assign({name: each[name] - turns for name in ("estimate", "low", "high")})
 
     sound = each[list(PER_PARAMETER)].where(~each.failed)
