@@ -61,3 +61,39 @@ def assert_moments(draws, mean, sd, *, least=150):
         effective = effective_sample_size(values)
         assert effective > least, "Too few effective draws for the comparison to mean anything."
         assert abs(values.mean() - expected) < 4 * values.std() / np.sqrt(effective)
+
+
+def dense_densities(grid, data, variances, ranges, means=0.0, nugget=0.0):
+    """Each scene's log-likelihood under an exponential. The parameters have one entry per scene."""
+    residuals = data - means
+    batch = residuals.shape[: -grid.ndim]
+    variances = np.broadcast_to(variances, batch)
+    ranges = np.broadcast_to(ranges, batch + np.shape(ranges)[len(batch) :])
+    densities = [
+        oracles.log_likelihood(
+            oracles.matern_matrix(grid, variances[i], ranges[i], nugget=nugget), residuals[i]
+        )
+        for i in np.ndindex(batch)
+    ]
+    return np.reshape(densities, batch)
+
+
+def scenes_of(grid, count, scale=1.5, missing=0.25):
+    """Scenes with their own gaps, from an exponential of variance 1."""
+    matrix = oracles.matern_matrix(grid, 1.0, scale)
+    return np.array([oracles.draw(matrix, grid.shape, seed, missing) for seed in range(count)])
+
+
+def regression_posterior(matrix, data, design, prior_sd):
+    """Mean and sd of coefficients with a normal prior about 0, for a known covariance."""
+    seen = ~np.isnan(data.ravel())
+    weights = np.linalg.solve(matrix[np.ix_(seen, seen)], design[seen])
+    spread = np.linalg.inv(design[seen].T @ weights + np.eye(design.shape[1]) / prior_sd**2)
+    return spread @ (data.ravel()[seen] @ weights), np.sqrt(np.diag(spread))
+
+
+def left_out_densities(matrix, data, cells):
+    """Each cell's log density given the others: the likelihood with it, less that without it."""
+    numbers = np.arange(data.size).reshape(data.shape)
+    without = [oracles.log_likelihood(matrix, np.where(numbers == i, np.nan, data)) for i in cells]
+    return oracles.log_likelihood(matrix, data) - np.array(without)

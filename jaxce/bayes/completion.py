@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxce.bayes.imputation import Solver, with_observed
-from jaxce.bayes.statements import Statement
+from jaxce.bayes.scenes import Scene, Scenes
 from jaxce.bayes.target import Target
 from jaxce.embedding import Circulant
 from jaxce.embedding.circulant import periodogram
@@ -25,12 +25,13 @@ PROBE_STEP = 0.1
 def count_directions(target: Target, name: str) -> int:
     """In how many ways the sites can change the residual; 0 if at most by a constant."""
 
-    def varying(statement: Statement) -> tuple:
-        return statement.data, (statement.mean if statement.mean.size > 1 else ())
+    def varying(scenes: Scenes) -> tuple:
+        scene = scenes.stacked
+        return scene.data, (() if scene.has_constant_mean else scene.mean)
 
-    sites = target.sites_behind(lambda run: varying(run.statements[name]))
+    sites = target.sites_behind(lambda run: varying(run.scenes[name]))
     if sites:
-        sites = target.sites_behind(lambda run: run.statements[name].residual)
+        sites = target.sites_behind(lambda run: run.scenes[name].residual)
     return min(sum(math.prod(target.shapes[site]) for site in sites), MAX_DIRECTIONS)
 
 
@@ -46,50 +47,65 @@ class Directions(NamedTuple):
     continued: Array
 
     @classmethod
-    def empty(cls, statement: Statement, count: int) -> "Directions":
+    def empty(cls, scene: Scene, count: int) -> "Directions":
         """Zeros of the right shapes."""
-        count = min(count, statement.grid.size)
-        return cls(jnp.zeros((count, *statement.grid.shape)), jnp.zeros((count, *statement.torus)))
+        count = min(count, scene.grid.size)
+        return cls(jnp.zeros((count, *scene.grid.shape)), jnp.zeros((count, *scene.torus)))
 
-    def probed(
-        self, target: Target, name: str, position: Array, circulant: Circulant, solver: Solver
+    @classmethod
+    def spanning(
+        cls, scene: Scene, changes: Array, circulant: Circulant, solver: Solver
     ) -> "Directions":
-        """From small random moves of the sites, which span a regression's design exactly."""
-        statement = target(position).statements[name]
-        moves = PROBE_STEP * jax.random.normal(jax.random.key(0), (len(self.basis), target.size))
-        moved = jax.lax.map(lambda move: target(position + move).statements[name].residual, moves)
-        changes = jnp.nan_to_num(moved - statement.residual, posinf=0, neginf=0)
-        basis = jnp.linalg.qr(changes.reshape(len(moves), -1).T)[0].T.reshape(changes.shape)
-        continued, info = solver.krige(statement, circulant, basis)
-        return Directions(basis, jnp.where(jnp.isfinite(info.residual), continued, 0))
+        """The directions that span these changes of the residual, ``(count, *grid)``."""
+        basis = jnp.linalg.qr(changes.reshape(len(changes), -1).T)[0].T.reshape(changes.shape)
+        continued, info = solver.krige(scene, circulant, basis)
+        return cls(basis, jnp.where(jnp.isfinite(info.residual), continued, 0))
+
+
+def residual_changes(target: Target, name: str, position: Array, count: int) -> Array:
+    """What small random moves of the sites do to the residual, ``(*batch, count, *grid)``.
+
+    They span a regression's design exactly.
+    """
+    scenes = target(position).scenes[name]
+    moves = PROBE_STEP * jax.random.normal(jax.random.key(0), (count, target.size))
+    moved = jax.lax.map(lambda move: target(position + move).scenes[name].residual, moves)
+    changes = jnp.nan_to_num(moved - scenes.residual[None], posinf=0, neginf=0)
+    return jnp.moveaxis(changes, 0, len(scenes.shape))
 
 
 class Completed(NamedTuple):
-    """The imputed residual on the torus, with the statement at which it was drawn.
+    """The imputed residual on the torus, with the mean and the residual at which it was drawn.
 
     Attributes:
-        level: The residual's average.
+        level: The field's average.
     """
 
-    statement: Statement
+    mean: Array
+    residual: Array
     field: Array
     directions: Directions
     periodogram: Array
     level: Array
 
     @classmethod
-    def of(cls, statement: Statement, field: Array, directions: Directions) -> "Completed":
+    def of(cls, scene: Scene, field: Array, directions: Directions) -> "Completed":
         """Transform the field once."""
-        return cls(statement, field, directions, periodogram(field, field.shape), field.mean())
+        power = periodogram(field, field.shape)
+        return cls(jnp.asarray(scene.mean), scene.residual, field, directions, power, field.mean())
 
-    def power(self, moved: Statement) -> Array:
-        """The periodogram at other parameters. It takes no FFT where the mean allows."""
+    def power(self, moved: Scene, residual: Array | None = None) -> Array:
+        """The periodogram at other parameters. It takes no FFT where the mean allows.
+
+        The moved scene's ``residual`` is needed only if there are directions.
+        """
         basis, continued = self.directions
         if len(basis):
-            change = jnp.tensordot(basis, moved.residual - self.statement.residual, moved.grid.ndim)
+            assert residual is not None
+            change = jnp.tensordot(basis, residual - self.residual, moved.grid.ndim)
             followed = self.field + jnp.tensordot(change, continued, 1)
-            return periodogram(with_observed(moved, followed, moved.residual), moved.torus)
-        if moved.mean.size > 1:
+            return periodogram(with_observed(moved, followed, residual), moved.torus)
+        if not moved.has_constant_mean:
             return self.periodogram
-        level = self.level - jnp.sum(moved.mean - self.statement.mean)
+        level = self.level - jnp.sum(moved.mean - self.mean)
         return self.periodogram.at[(0,) * moved.grid.ndim].set(self.field.size * level**2)

@@ -1,15 +1,20 @@
 """The NumPyro distribution of a stationary Gaussian field on a torus."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions.kl import kl_divergence
 from numpyro.distributions.util import validate_sample
 
+from jaxce.bayes.batches import Shape, batch_shape_of, over_batch, with_more_axes, with_rank
 from jaxce.embedding import Circulant
 
 
@@ -17,7 +22,8 @@ class TorusNormal(Distribution):
     """``Normal(loc, C)`` for a circulant ``C`` in 1 to 4 dimensions, at the cost of its FFTs.
 
     The event shape is the torus's. If the embedding is invalid, draws are NaN and the log density
-    is minus infinity.
+    is minus infinity. It passes through ``jit``, ``vmap`` and NumPyro's ``scan``, and NumPyro's
+    ``kl_divergence`` takes two of them.
 
     Args:
         loc: The mean. It broadcasts against the torus; axes before the torus's are a batch.
@@ -39,34 +45,55 @@ class TorusNormal(Distribution):
     ) -> None:
         if not isinstance(circulant, Circulant):
             raise TypeError(f"Expected the result of jaxce.embed, not {circulant!r}.")
-        self.loc, self.circulant = jnp.asarray(loc), circulant
-        torus = circulant.shape
+        loc, circulant, torus = (
+            jnp.asarray(loc),
+            jax.tree.map(jnp.asarray, circulant),
+            circulant.shape,
+        )
         try:
-            shape = jnp.broadcast_shapes(self.loc.shape, (*jnp.shape(circulant.valid), *torus))
+            shape = np.broadcast_shapes(loc.shape, (*circulant.valid.shape, *torus))
         except ValueError:
             shape = ()
         if shape[-len(torus) :] != torus:
             raise ValueError(
-                f"loc has shape {self.loc.shape}, which does not fit the torus {torus}. "
+                f"loc has shape {loc.shape}, which does not fit the torus {torus}. "
                 f"A batch of numbers needs {len(torus)} more axes of length 1."
             )
-        super().__init__(shape[: -len(torus)], torus, validate_args=validate_args)
+        batch = shape[: -len(torus)]
+        # Every array gets all the batch axes, so that one more in front is a batch axis of each.
+        self.loc = with_rank(loc, len(shape))
+        self.circulant = with_more_axes(circulant, len(batch) - circulant.valid.ndim)
+        super().__init__(batch, torus, validate_args=validate_args)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """Read from the arrays, to which ``vmap`` and ``scan`` add axes."""
+        return batch_shape_of((self.loc, self.circulant), self.circulant.valid.ndim)
 
     @constraints.dependent_property(is_discrete=False)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         """All real fields."""
-        return constraints.independent(constraints.real, len(self.event_shape))
+        return constraints.independent(constraints.real, self.event_dim)
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def expand(self, batch_shape: Sequence[int]) -> "TorusNormal":
+        """The same with a larger batch, whose members share the circulant."""
+        shape, own = tuple(batch_shape), self.batch_shape
+        if len(shape) < len(own):
+            raise ValueError(f"Cannot broadcast distribution of shape {own} to shape {shape}")
+        shape = np.broadcast_shapes(shape, own) + self.loc.shape[len(own) :]
+        loc = jnp.broadcast_to(self.loc, shape)
+        return TorusNormal(loc, self.circulant, validate_args=self._validate_args)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Draws of shape ``(*sample_shape, *batch_shape, *torus)``."""
         noise = jax.random.normal(key, self.shape(sample_shape), self.circulant.eigenvalues.dtype)
-        return self.loc + self.each(Circulant.color, noise, gives_field=True)
+        return self.each(lambda loc, circulant, x: loc + circulant.color(x), noise)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density of complete fields ``(..., *torus)``."""
-        residual = self.circulant.checked(value) - self.loc
-        return self.each(Circulant.log_prob, residual, gives_field=False)
+        fields = self.circulant.checked(value)
+        return self.each(lambda loc, circulant, x: circulant.log_prob(x - loc), fields)
 
     @property
     def mean(self) -> Array:
@@ -74,16 +101,45 @@ class TorusNormal(Distribution):
         return jnp.broadcast_to(self.loc, self.shape())
 
     @property
+    def mode(self) -> Array:
+        """The mean."""
+        return self.mean
+
+    @property
     def variance(self) -> Array:
         """The variance of every cell."""
-        variance = self.circulant.total(self.circulant.eigenvalues) / self.circulant.size
-        return jnp.broadcast_to(variance[(..., *[None] * len(self.event_shape))], self.shape())
+        variance = self.each(lambda _, own: own.total(own.eigenvalues) / own.size)
+        return jnp.broadcast_to(variance[(..., *[None] * self.event_dim)], self.shape())
 
-    def each(self, method: Callable, fields: Array, *, gives_field: bool) -> Array:
-        """Apply a method of one circulant, broadcasting the batch of circulants over the fields."""
-        torus = self.circulant.shape
-        cells, waves = (",".join(f"{name}{a}" for a in range(len(torus))) for name in "nk")
-        return jnp.vectorize(
-            lambda eigenvalues, valid, x: method(Circulant(eigenvalues, valid, torus), x),
-            signature=f"({waves}),(),({cells})->({cells if gives_field else ''})",
-        )(self.circulant.eigenvalues, self.circulant.valid, fields)
+    def entropy(self) -> Array:
+        """``(cells * log(2 pi e) + log det C) / 2``."""
+        constant = self.circulant.size * math.log(2 * math.pi * math.e)
+        return self.each(lambda _, circulant: (constant + circulant.logdet()) / 2)
+
+    def each(self, function: Callable[..., Array], *fields: Array) -> Array:
+        """``function(loc, circulant, *fields)`` for each member; the fields' batches broadcast."""
+        own = self.batch_shape
+        shape = np.broadcast_shapes(own, *(x.shape[: -self.event_dim] for x in fields))
+        members = with_more_axes((self.loc, self.circulant), len(shape) - len(own))
+        others = (with_rank(x, len(shape) + self.event_dim) for x in fields)
+        return over_batch(function, shape, *members, *others)
+
+
+@promote_batch_shape.register
+def after_scan(stacked: TorusNormal) -> TorusNormal:
+    """Its batch shape already has the axis that ``scan`` adds."""
+    return stacked
+
+
+@kl_divergence.register(TorusNormal, TorusNormal)
+def torus_divergence(p: TorusNormal, q: TorusNormal) -> Array:
+    """``KL(p || q)``: a sum over frequencies, since the FFT diagonalises both."""
+    if p.event_shape != q.event_shape:
+        raise ValueError(f"The tori differ: {p.event_shape} and {q.event_shape}.")
+
+    def cross_entropy(loc: Array, circulant: Circulant, mean: Array, eigenvalues: Array) -> Array:
+        spread = circulant.total(eigenvalues / circulant.eigenvalues)
+        return spread / 2 - circulant.log_prob(mean - loc)
+
+    crossed = q.each(cross_entropy, p.mean, p.circulant.eigenvalues)
+    return crossed - jnp.broadcast_to(p.entropy(), crossed.shape)

@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.infer import init_to_median
 from numpyro.infer.mcmc import MCMCKernel
 
 from jaxce.arrays import concrete
-from jaxce.bayes.completion import Completed, Directions, count_directions
+from jaxce.bayes.batches import member_keys
+from jaxce.bayes.completion import Completed, Directions, count_directions, residual_changes
 from jaxce.bayes.imputation import Solver, impute, seam_correlation, when
 from jaxce.bayes.moments import Moments
-from jaxce.bayes.statements import Statement
+from jaxce.bayes.scenes import Scene, Scenes
+from jaxce.bayes.state import STATISTICS, GibbsState, GridState, strongly_typed, typed_statistics
 from jaxce.bayes.target import Target, unconstrained
 from jaxce.bayes.tuning import MEASURING_SHARE, Tuner, Tuning
+from jaxce.embedding import Circulant
 from jaxce.sampling.simulation import checked_count
-from jaxce.solve.preconditioners import choose_neighbours
+from jaxce.solve.preconditioners import Neighbours
 
 START_ATTEMPTS = 100
 
@@ -27,39 +30,20 @@ START_ATTEMPTS = 100
 class Move(NamedTuple):
     """How one update of the parameters went."""
 
-    accept_prob: Any
-    num_steps: Any
-    diverging: Any
-    invalid_embedding: Any
+    accept_prob: ArrayLike
+    num_steps: ArrayLike
+    diverging: ArrayLike
+    invalid_embedding: ArrayLike
+    potential_energy: ArrayLike
+    energy: ArrayLike
 
 
-class GridState(NamedTuple):
-    """What the chain carries for one ``observe``. The imputed field is not part of it."""
+class SolveReport(NamedTuple):
+    """How the imputation of each scene went."""
 
-    solver: Solver
-    directions: Directions
-    moments: Moments
-
-
-class GibbsState(NamedTuple):
-    """A chain after ``i`` sweeps. The fields from ``accept_prob`` on describe the last one."""
-
-    i: Array
-    z: dict[str, Array]
-    position: Array
-    rng_key: Array
-    tuning: Tuning
-    grids: dict[str, GridState]
-    accept_prob: Array
-    num_steps: Array
-    diverging: Array
-    invalid_embedding: Array
-    solver_iterations: Array
-    failed_solves: Array
+    iterations: Array
+    failed: Array
     seam_correlation: Array
-
-
-STATISTICS = GibbsState._fields[GibbsState._fields.index("accept_prob") :]
 
 
 class ImputationKernel(MCMCKernel):
@@ -112,17 +96,19 @@ class ImputationKernel(MCMCKernel):
         model_kwargs: Mapping[str, Any] | None = None,
     ) -> GibbsState:
         """The state before the first sweep. ``init_params`` are unconstrained, as for NUTS."""
-        if rng_key.ndim > (0 if jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key) else 1):
-            raise ValueError('For vectorised chains pass chain_method=jax.vmap, not "vectorized".')
         # NumPyro calls ``init`` again on resuming unless it finds ``_sample_fn``.
         self.num_warmup, self._sample_fn = num_warmup, self.sample
         target = Target(self.model, model_args, model_kwargs)
         unknown = set(init_params or ()) - set(target.shapes)
         if unknown:
             raise ValueError(f"init_params names {sorted(unknown)}, which the model lacks.")
-        state, requirements = jax.jit(functools.partial(self.start, target))(rng_key, init_params)
+        start = functools.partial(self.start, target)
+        # With chain_method="vectorized" there is a key for each chain.
+        if rng_key.ndim > (0 if jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key) else 1):
+            start = jax.vmap(start)  # type: ignore[assignment]
+        state, requirements = jax.jit(start)(rng_key, init_params)
         for message, holds in (concrete(requirements) or {}).items():
-            if not holds:
+            if not holds.all():
                 raise ValueError(message)
         return state
 
@@ -147,73 +133,93 @@ class ImputationKernel(MCMCKernel):
         )
         position = jnp.where(failed(requirements), jnp.nan, position)
         run = target(position)
-        grids = {name: self.grid_state(target, name, s) for name, s in run.statements.items()}
+        grids = {name: self.grid_state(target, name, each) for name, each in run.scenes.items()}
         tuning = self.tuner(target).initial()
-        statistics = typed_statistics(Move(0, 0, False, False), 0, 0, 0)
-        state = GibbsState(jnp.int32(0), run.values, position, key, tuning, grids, *statistics)
+        state = GibbsState(
+            jnp.int32(0), run.values, position, key, tuning, grids, **typed_statistics()
+        )
         return strongly_typed(state), requirements
 
-    def grid_state(self, target: Target, name: str, statement: Statement) -> GridState:
-        """The start for one grid."""
-        grid, data = statement.grid, target.known_data.get(name, statement.data)
-        neighbours = choose_neighbours(
-            grid, data, statement.cov, statement.embedding, "vecchia", statement.neighbours
-        )
-        assert neighbours is not None
-        return GridState(
-            Solver.empty(statement, neighbours.table),
-            Directions.empty(statement, count_directions(target, name)),
-            Moments.empty(grid.shape, self.ensemble),
-        )
+    def grid_state(self, target: Target, name: str, scenes: Scenes) -> GridState:
+        """The start for one ``observe``."""
+        count = count_directions(target, name)
+
+        def start(scene: Scene, neighbours: Neighbours) -> GridState:
+            return GridState(
+                Solver.empty(scene, neighbours.table),
+                Directions.empty(scene, count),
+                Moments.empty(scene.grid.shape, self.ensemble),
+            )
+
+        return scenes.map(start, scenes.neighbours(target.known_data.get(name)))
 
     def sample(
         self, state: GibbsState, model_args: tuple, model_kwargs: Mapping[str, Any] | None
     ) -> GibbsState:
-        """One sweep."""
-        target = Target(self.model, model_args, model_kwargs)
+        """One sweep of a chain, or of vectorised chains."""
+        sweep = functools.partial(self.sweep, Target(self.model, model_args, model_kwargs))
+        return jax.vmap(sweep)(state) if state.i.ndim else sweep(state)
+
+    def sweep(self, target: Target, state: GibbsState) -> GibbsState:
+        """Impute every scene, then update the other sites."""
         key, update_key, *grid_keys = jax.random.split(state.rng_key, 2 + len(state.grids))
         grids, completed, reports = {}, {}, []
         for name, grid_key in zip(sorted(state.grids), grid_keys, strict=True):
             grids[name], completed[name], report = self.complete(grid_key, target, state, name)
             reports.append(report)
-        iterations, failures, seams = map(jnp.stack, zip(*reports, strict=True))
-        position, tuning, move = state.position, state.tuning, Move(1, 0, False, False)
+        position, tuning, move = state.position, state.tuning, Move(1, 0, False, False, 0, 0)
         if target.size:
             position, tuning, move = self.update(update_key, target, state, completed)
-        statistics = typed_statistics(move, iterations.sum(), failures.sum(), seams.max())
+        # As in NumPyro, the mean acceptance starts again after the warm-up.
+        count = state.i + 1 - jnp.where(state.i < self.num_warmup, 0, self.num_warmup)
+        seams = [report.seam_correlation.max() for report in reports]
+        statistics = typed_statistics(
+            **move._asdict(),
+            solver_iterations=sum(report.iterations.sum() for report in reports),
+            failed_solves=sum(report.failed.sum() for report in reports),
+            seam_correlation=functools.reduce(jnp.maximum, seams, jnp.zeros(())),
+            mean_accept_prob=(state.mean_accept_prob * (count - 1) + move.accept_prob) / count,
+        )
         values = target(position).values
         return strongly_typed(
-            GibbsState(state.i + 1, values, position, key, tuning, grids, *statistics)
+            GibbsState(state.i + 1, values, position, key, tuning, grids, **statistics)
         )
 
     def complete(
         self, key: Array, target: Target, state: GibbsState, name: str
-    ) -> tuple[GridState, Completed, tuple[Array, Array, Array]]:
-        """Impute one grid; also report the iterations, a failure and the seam's correlation."""
-        solver, directions, moments = state.grids[name]
-        statement, i = target(state.position).statements[name], state.i
-        circulant = statement.circulant()
+    ) -> tuple[GridState, Completed, SolveReport]:
+        """Impute the scenes of one ``observe``."""
+        solvers, directions, moments = state.grids[name]
+        scenes, i = target(state.position).scenes[name], state.i
+        circulants, count = scenes.circulants(), directions.basis.shape[len(scenes.shape)]
         # The directions shape the update itself, so they must stop changing with the warm-up.
         settling = (i & (i - 1) == 0) & (i <= MEASURING_SHARE * self.num_warmup)
-        solver = solver.prepared(statement, circulant, settling & (i >= 8))
-        if len(directions.basis):
-            directions = when(
-                settling,
-                lambda old: old.probed(target, name, state.position, circulant, solver),
-                directions,
+
+        def prepare(scene: Scene, circulant: Circulant, solver: Solver) -> Solver:
+            return solver.prepared(scene, circulant, settling & (i >= 8))
+
+        def find_directions(_: Directions) -> Directions:
+            changes = residual_changes(target, name, state.position, count)
+            return scenes.map(Directions.spanning, changes, circulants, solvers, in_turn=True)
+
+        def draw(scene: Scene, circulant: Circulant, own: GridState, key: Array) -> tuple:
+            field, info = impute(key, scene, circulant, own.solver)
+            moments = own.moments.including(
+                jnp.where(scene.observed, scene.data, scene.mean + scene.crop(field)),
+                info.converged & (i >= self.num_warmup),
+                self.ensemble_thinning,
             )
-        field, info = impute(key, statement, circulant, solver)
-        filled = statement.mean + statement.crop(field)
-        moments = moments.including(
-            jnp.where(statement.observed, statement.data, filled),
-            info.converged & (i >= self.num_warmup),
-            self.ensemble_thinning,
-        )
-        return (
-            GridState(solver.after(info.iterations), directions, moments),
-            Completed.of(statement, field, directions),
-            (info.iterations, ~info.converged, seam_correlation(statement, circulant)),
-        )
+            return (
+                GridState(own.solver.after(info.iterations), own.directions, moments),
+                Completed.of(scene, field, own.directions),
+                SolveReport(info.iterations, ~info.converged, seam_correlation(scene, circulant)),
+            )
+
+        solvers = scenes.map(prepare, circulants, solvers, in_turn=True)
+        if count:
+            directions = when(settling, find_directions, directions)
+        grid = GridState(solvers, directions, moments)
+        return scenes.map(draw, circulants, grid, member_keys(key, scenes.shape), in_turn=True)
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
         """The text beside NumPyro's progress bar."""
@@ -224,18 +230,7 @@ def is_possible(target: Target, position: Array) -> Array:
     """Whether the density is positive at this position."""
     run = target(position)
     possible = jnp.isfinite(run.log_prior)
-    for statement in run.statements.values():
-        possible &= jnp.isfinite(statement.circulant().logdet() + statement.residual.sum())
+    for scenes in run.scenes.values():
+        values = scenes.map(lambda s, own: own.logdet() + s.residual.sum(), scenes.circulants())
+        possible &= jnp.isfinite(scenes.where_included(values)).all()
     return possible
-
-
-def typed_statistics(move: Move, iterations: Any, failures: Any, seam: Any) -> list[Array]:
-    """The last fields of a state."""
-    dtypes = (float, np.int32, bool, bool, np.int32, np.int32, float)
-    values = (*move, iterations, failures, seam)
-    return [jnp.asarray(value, dtype) for value, dtype in zip(values, dtypes, strict=True)]
-
-
-def strongly_typed(state: GibbsState) -> GibbsState:
-    """Without JAX's weak types, whose change after the first sweep would compile it twice."""
-    return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, state)

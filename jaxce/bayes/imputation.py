@@ -1,7 +1,7 @@
 """The Gibbs step: a draw of the whole torus given the observed cells and the parameters."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxce.arrays import Tree, frequencies
-from jaxce.bayes.statements import Statement
+from jaxce.bayes.scenes import Scene
 from jaxce.embedding import Circulant, Wrapped
 from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance
@@ -52,21 +52,21 @@ class Solver(NamedTuple):
     cache: Cache
 
     @classmethod
-    def empty(cls, statement: Statement, neighbours: Array) -> "Solver":
+    def empty(cls, scene: Scene, neighbours: Array) -> "Solver":
         """A solver that makes its factor at the first solve."""
-        anchor = jnp.zeros([len(axis) for axis in frequencies(statement.torus)])
-        shapes = jax.eval_shape(lambda: factorise(statement, anchor, neighbours))
+        anchor = jnp.zeros([len(axis) for axis in frequencies(scene.torus)])
+        shapes = jax.eval_shape(lambda: factorise(scene, anchor, neighbours))
         factor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         cache = Cache(neighbours, factor, jnp.asarray(False))
         return cls(anchor, jnp.int32(0), jnp.full((), jnp.inf), cache)
 
-    def prepared(self, statement: Statement, circulant: Circulant, renew: Array) -> "Solver":
+    def prepared(self, scene: Scene, circulant: Circulant, renew: Array) -> "Solver":
         """The solver with a factor that is good enough for this circulant."""
         renew |= self.waste > FACTOR_COST
         anchor = jnp.where(renew, circulant.eigenvalues, self.anchor)
         factor = when(
             renew | ~self.cache.ready,
-            lambda _: factorise(statement, anchor, self.cache.neighbours),
+            lambda _: factorise(scene, anchor, self.cache.neighbours),
             self.cache.factor,
         )
         return Solver(
@@ -82,57 +82,53 @@ class Solver(NamedTuple):
         waste = self.waste + jnp.maximum(iterations - fresh, 0) + SUSPECTED_WASTE * iterations
         return self._replace(fresh_iterations=fresh, waste=waste)
 
-    def krige(
-        self, statement: Statement, circulant: Circulant, fields: Array
-    ) -> tuple[Array, SolveInfo]:
+    def krige(self, scene: Scene, circulant: Circulant, fields: Array) -> tuple[Array, SolveInfo]:
         """Continue fields ``(count, *grid)`` from the observed cells to ``(count, *torus)``."""
-        observed, dtype = statement.observed.ravel(), fields.dtype
+        observed, dtype = scene.observed.ravel(), fields.dtype
         # The posterior sharpens as the root of the number of cells, and so must the solves.
         tolerance = jnp.minimum(0.01 / jnp.sqrt(observed.sum()), 1e-4)
         system = System(
-            Toeplitz.within(circulant, statement.grid),
+            Toeplitz.within(circulant, scene.grid),
             observed,
             self.cache.factor,
             jnp.maximum(tolerance, default_tolerance(dtype)).astype(dtype),
             jnp.int32(MAX_ITERATIONS),
         )
         weights, info = system.solve(fields.reshape(len(fields), -1).T)
-        padded = jax.vmap(statement.pad)(weights.T.reshape(fields.shape))
+        padded = jax.vmap(scene.pad)(weights.T.reshape(fields.shape))
         return circulant.matvec(padded), info.worst()
 
 
-def factorise(statement: Statement, eigenvalues: Array, neighbours: Array) -> Vecchia:
+def factorise(scene: Scene, eigenvalues: Array, neighbours: Array) -> Vecchia:
     """The Vecchia factor of the circulant with these eigenvalues."""
-    circulant = Circulant(eigenvalues, jnp.asarray(True), statement.torus)
-    operator = Toeplitz.within(circulant, statement.grid)
-    return Vecchia.of(operator, statement.observed.ravel(), neighbours)
+    circulant = Circulant(eigenvalues, jnp.asarray(True), scene.torus)
+    operator = Toeplitz.within(circulant, scene.grid)
+    return Vecchia.of(operator, scene.observed.ravel(), neighbours)
 
 
 def impute(
-    key: Array, statement: Statement, circulant: Circulant, solver: Solver
+    key: Array, scene: Scene, circulant: Circulant, solver: Solver
 ) -> tuple[Array, SolveInfo]:
     """The residual on the whole torus: an unconditional draw plus the kriging of its misfit."""
     draw = circulant.sample(key)
-    correction, info = solver.krige(
-        statement, circulant, (statement.residual - statement.crop(draw))[None]
-    )
+    correction, info = solver.krige(scene, circulant, (scene.residual - scene.crop(draw))[None])
     # A solve that broke down is reported, and must not trap the chain in NaN.
     field = draw + jnp.where(jnp.isfinite(info.residual), correction[0], 0)
-    return with_observed(statement, field, statement.residual), info
+    return with_observed(scene, field, scene.residual), info
 
 
-def with_observed(statement: Statement, field: Array, values: Array) -> Array:
+def with_observed(scene: Scene, field: Array, values: Array) -> Array:
     """A field on the torus with these values of the grid at the observed cells."""
-    return jnp.where(statement.pad(statement.observed), statement.pad(values), field)
+    return jnp.where(scene.pad(scene.observed), scene.pad(values), field)
 
 
-def seam_correlation(statement: Statement, circulant: Circulant) -> Any:
+def seam_correlation(scene: Scene, circulant: Circulant) -> Array:
     """About the largest correlation that wrapping adds between opposite edges of the grid."""
-    grid, base, largest = statement.grid, circulant.base, jnp.zeros(())
-    if not isinstance(statement.embedding, Wrapped):
+    grid, base, largest = scene.grid, circulant.base, jnp.zeros(())
+    if not isinstance(scene.embedding, Wrapped):
         return largest
     for axis in np.flatnonzero((np.array(grid.shape) > 1) & ~np.array(grid.periodic)).tolist():
-        length = statement.torus[axis]
+        length = scene.torus[axis]
         gap = length - grid.shape[axis] + 1
         # Half way round, both directions count, and each is an upper bound for a longer gap.
         across = jnp.abs(jnp.take(base, min(gap, length // 2), axis=axis)).max()

@@ -11,9 +11,10 @@ from numpyro.distributions.transforms import ExpTransform, IdentityTransform
 from numpyro.infer import init_to_median
 
 from jaxce.bayes.completion import Completed, count_directions
-from jaxce.bayes.gibbs import GibbsState, ImputationKernel, Move
+from jaxce.bayes.gibbs import ImputationKernel, Move
 from jaxce.bayes.imputation import is_invalid, when
-from jaxce.bayes.statements import Statement
+from jaxce.bayes.scenes import Scene
+from jaxce.bayes.state import GibbsState
 from jaxce.bayes.target import Target
 from jaxce.bayes.tuning import Tuner, Tuning
 
@@ -92,20 +93,22 @@ class ImputationMetropolis(ImputationKernel):
                         f"{argument}={site!r} must name a site that is one number and may take "
                         f"any {support} value. Name another, or pass {argument}=None."
                     )
-        names = list(target(position).statements)
-        if len(names) > 1 or count_directions(target, names[0]):
+        scenes = target(position).scenes
+        names = list(scenes)
+        single = [not each.shape and each.included is None for each in scenes.values()] == [True]
+        if not single or count_directions(target, names[0]):
             raise ValueError(
-                "ImputationMetropolis takes one grid, with a constant or a known mean. "
-                "Use ImputationNUTS."
+                "ImputationMetropolis imputes one scene, outside any plate or mask, with a "
+                "constant or a known mean. Use ImputationNUTS."
             )
         level, scale = self.entries(target, self.means), self.entries(target, self.variances)
 
         def spectrum(position: Array) -> Array:
-            return target(position).statements[names[0]].circulant().eigenvalues
+            return target(position).scenes[names[0]].stacked.circulant().eigenvalues
 
         moves = np.array([0 * level, level, np.log(2) * scale])
-        spectra = jax.lax.map(spectrum, position + moves)
-        means = [target(position + move).statements[names[0]].mean for move in moves]
+        spectra = jax.lax.map(spectrum, position[None] + moves)
+        means = [target(position + move).scenes[names[0]].stacked.mean for move in moves]
         expected = np.array([1, 1, 2 if self.variances else 1])
         errors = jax.vmap(lambda a, b: jnp.abs(a / b - spectra[0]).max())(spectra, expected)
         requirements = super().requirements(target, position)
@@ -114,28 +117,30 @@ class ImputationMetropolis(ImputationKernel):
             f"mean must be the site {self.means}, with neither affecting the other. Name every "
             'variance, as in variance=("variance", "nugget"), or pass None.'
         )
-        broken = (errors > 1e-5 * spectra[0].max()).any() | (means[2] != means[0]).any()
+        broken = (errors > 1e-5 * spectra[0].max()).any() | ~jnp.array_equal(
+            means[2], means[0], equal_nan=True
+        )
         if self.means:
-            behind = target.sites_behind(lambda run: run.statements[names[0]].mean)
+            behind = target.sites_behind(lambda run: run.scenes[names[0]].stacked.mean)
             broken |= (behind != set(self.means)) | (means[0] != position[level].sum()).any()
         return requirements | {message: ~broken}
 
-    def marginal(self, statement: Statement, torus: Completed) -> Marginal:
-        """Eq. 13 at the statement's parameters."""
-        circulant = statement.circulant()
-        invalid, origin = is_invalid(circulant), (0,) * statement.grid.ndim
+    def marginal(self, scene: Scene, torus: Completed) -> Marginal:
+        """Eq. 13 at the scene's parameters."""
+        circulant = scene.circulant()
+        invalid, origin = is_invalid(circulant), (0,) * scene.grid.ndim
         eigenvalues = jnp.where(invalid, 1, circulant.eigenvalues)
-        ratios, logs = torus.power(statement) / eigenvalues, jnp.log(eigenvalues)
+        ratios, logs = torus.power(scene) / eigenvalues, jnp.log(eigenvalues)
         if self.means:
             ratios, logs = ratios.at[origin].set(0), logs.at[origin].set(0)
         squares = circulant.total(ratios)
-        misfit = self.freedom(statement) * jnp.log(squares) if self.variances else squares
+        misfit = self.freedom(scene) * jnp.log(squares) if self.variances else squares
         value = jnp.where(invalid, -jnp.inf, -(circulant.total(logs) + misfit) / 2)
         return Marginal(value, squares, eigenvalues[origin] / circulant.size, invalid)
 
-    def freedom(self, statement: Statement) -> int:
+    def freedom(self, scene: Scene) -> int:
         """The degrees of freedom of the sum of squares."""
-        return int(np.prod(statement.torus)) - len(self.means)
+        return int(np.prod(scene.torus)) - len(self.means)
 
     def update(
         self, key: Array, target: Target, state: GibbsState, completed: Mapping[str, Completed]
@@ -146,7 +151,7 @@ class ImputationMetropolis(ImputationKernel):
 
         def potential(position: Array) -> Array:
             run = target(position)
-            return -run.log_prior - self.marginal(run.statements[name], torus).log_likelihood
+            return -run.log_prior - self.marginal(run.scenes[name].stacked, torus).log_likelihood
 
         gradient = jax.value_and_grad(lambda values: potential(current.at[walking].set(values)))
         tuning = when(
@@ -157,18 +162,21 @@ class ImputationMetropolis(ImputationKernel):
         root = tuning.adapter.mass_matrix_sqrt_inv
         noise = tuning.adapter.step_size * jax.random.normal(walk_key, walking.shape)
         proposal = current.at[walking].add(noise @ root if root.ndim > 1 else noise * root)
-        statement = target(proposal).statements[name]
-        marginal, scale = self.marginal(statement, torus), jnp.ones(())
+        scene = target(proposal).scenes[name].stacked
+        marginal, scale = self.marginal(scene, torus), jnp.ones(())
         if self.variances:
-            scale = marginal.squares / jax.random.chisquare(scale_key, self.freedom(statement))
+            scale = marginal.squares / jax.random.chisquare(scale_key, self.freedom(scene))
             proposal += jnp.log(scale) * self.entries(target, self.variances)
         if self.means:
             spread = jnp.sqrt(scale * marginal.level_variance)
             change = torus.level + spread * jax.random.normal(level_key)
             proposal += change * self.entries(target, self.means)
         # The prior 1 / variance is flat in these coordinates, as the conditionals above assume.
-        ratio = potential(current) + marginal.log_likelihood + target(proposal).log_prior
+        energy, log_prior = potential(current), target(proposal).log_prior
+        ratio = energy + marginal.log_likelihood + log_prior
         acceptance = jnp.where(jnp.isnan(ratio), 0, jnp.exp(jnp.minimum(ratio, 0)))
-        position = jnp.where(jax.random.uniform(accept_key) < acceptance, proposal, current)
+        accepted = jax.random.uniform(accept_key) < acceptance
+        position = jnp.where(accepted, proposal, current)
+        energy = jnp.where(accepted, -marginal.log_likelihood - log_prior, energy)
         tuning = tuner.adapted(tuning, state.i, acceptance, position[walking])
-        return position, tuning, Move(acceptance, 1, False, marginal.invalid)
+        return position, tuning, Move(acceptance, 1, False, marginal.invalid, energy, energy)

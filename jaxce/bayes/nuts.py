@@ -1,17 +1,18 @@
 """Imputation alternating with the No-U-Turn sampler."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from numpyro.infer import init_to_median
 from numpyro.infer.hmc import momentum_generator
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
 
 from jaxce.bayes.completion import Completed
-from jaxce.bayes.gibbs import GibbsState, ImputationKernel, Move
-from jaxce.bayes.imputation import is_invalid
+from jaxce.bayes.gibbs import ImputationKernel, Move
+from jaxce.bayes.potential import potential_and_gradient
+from jaxce.bayes.state import GibbsState
 from jaxce.bayes.target import Target
 from jaxce.bayes.tuning import Tuning
 from jaxce.sampling.simulation import checked_count
@@ -24,7 +25,8 @@ class ImputationNUTS(ImputationKernel):
     moves all other sites by NUTS. No field is stored per draw: ``filled_map`` reads the running
     moments. ``mcmc.get_extra_fields()`` has, per draw, ``diverging``, ``invalid_embedding``,
     ``failed_solves``, ``solver_iterations``, ``seam_correlation``, ``num_steps`` and
-    ``accept_prob``.
+    ``accept_prob``; ``extra_fields`` may add ``potential_energy``, ``energy``,
+    ``mean_accept_prob`` and ``adapt_state.step_size``.
 
     Args:
         ensemble: How many filled maps each chain keeps: the latest, ``ensemble_thinning`` sweeps
@@ -54,16 +56,7 @@ class ImputationNUTS(ImputationKernel):
     def update(
         self, key: Array, target: Target, state: GibbsState, completed: Mapping[str, Completed]
     ) -> tuple[Array, Tuning, Move]:
-        def potential(position: Array) -> tuple[Array, Array]:
-            run = target(position)
-            density, invalid = run.log_prior, jnp.asarray(False)
-            for name, statement in run.statements.items():
-                circulant = statement.circulant()
-                density += circulant.periodogram_log_prob(completed[name].power(statement))
-                invalid |= is_invalid(circulant)
-            return -density, invalid
-
-        gradient = jax.jit(jax.value_and_grad(potential, has_aux=True))
+        gradient = jax.jit(functools.partial(potential_and_gradient, target, completed))
 
         # NumPyro's tree only passes the gradient along, so the embedding's verdict rides with it.
         def leapfrog(step: Array, inverse_mass: Array, point: tuple) -> IntegratorState:
@@ -92,5 +85,6 @@ class ImputationNUTS(ImputationKernel):
         # A trajectory stops at the first invalid embedding, which is therefore one of its ends.
         invalid = tree.z_left_grad[1] | tree.z_right_grad[1]
         acceptance = tree.sum_accept_probs / tree.num_proposals
-        move = Move(acceptance, tree.num_proposals, tree.diverging & ~invalid, invalid)
+        energies = tree.z_proposal_pe, tree.z_proposal_energy
+        move = Move(acceptance, tree.num_proposals, tree.diverging & ~invalid, invalid, *energies)
         return tree.z_proposal, tuner.adapted(tuning, state.i, acceptance, tree.z_proposal), move

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,10 +21,10 @@ class FilledMap(NamedTuple):
     """The posterior of a grid's cells, over all chains. At observed cells it is the data.
 
     Attributes:
-        mean: With the grid's shape.
+        mean: ``(*batch, *grid.shape)``, where the batch is that of the scenes in a plate.
         sd: It includes the nugget and the uncertainty of all parameters.
-        draws: The thinned ensembles, ``(draws, *grid.shape)``.
-        num_maps: How many maps went into ``mean`` and ``sd``.
+        draws: The thinned ensembles, ``(draws, *batch, *grid.shape)``.
+        num_maps: How many maps went into ``mean`` and ``sd``; the fewest of any scene.
     """
 
     mean: np.ndarray
@@ -34,7 +34,24 @@ class FilledMap(NamedTuple):
 
 
 def pooled(moments: Moments, thinning: int) -> FilledMap:
-    """One map from the moments of several chains, which lie along the first axis."""
+    """The maps from the moments of several chains, whose axes are ``(chain, *batch, ...)``."""
+    arrays = [np.asarray(each) for each in moments]
+    batch = arrays[0].shape[1:]
+    maps = [
+        pooled_scene(Moments._make(x[:, *index] for x in arrays), thinning)
+        for index in np.ndindex(batch)
+    ]
+    shape, kept = batch + maps[0].mean.shape, min(len(each.draws) for each in maps)
+    return FilledMap(
+        np.reshape([each.mean for each in maps], shape),
+        np.reshape([each.sd for each in maps], shape),
+        np.stack([each.draws[:kept] for each in maps], axis=1).reshape(kept, *shape),
+        min(each.num_maps for each in maps),
+    )
+
+
+def pooled_scene(moments: Moments, thinning: int) -> FilledMap:
+    """One scene's map from the moments of several chains, which lie along the first axis."""
     counts, means, squares, ensembles = map(np.asarray, moments)
     total = int(counts.sum())
     if total < 2:
@@ -48,12 +65,12 @@ def pooled(moments: Moments, thinning: int) -> FilledMap:
     return FilledMap(mean, sd, np.concatenate(kept), total)
 
 
-def torus_is_short(seam_correlation: Any) -> bool:
+def torus_is_short(seam_correlation: np.ndarray) -> bool:
     """Whether too many draws have a range that reaches across the padding."""
     return bool(np.mean(np.asarray(seam_correlation) > SEAM_LIMIT) > SEAM_SHARE)
 
 
-def troubles(statistics: Mapping[str, Any], larger: str) -> list[str]:
+def troubles(statistics: Mapping[str, np.ndarray], larger: str) -> list[str]:
     """What the per-draw statistics give cause to say. ``larger`` is the advice on the torus."""
     total = np.size(statistics["diverging"])
     messages = {
@@ -79,6 +96,7 @@ def troubles(statistics: Mapping[str, Any], larger: str) -> list[str]:
 def filled_map(mcmc: MCMC, name: str | None = None) -> FilledMap:
     """The posterior map of the statement ``name``, which may be left out if there is only one.
 
+    It is the map of the last ``mcmc.run``.
     It warns of failed solves, invalid embeddings, divergences and too small a torus.
 
     Example:
@@ -88,6 +106,10 @@ def filled_map(mcmc: MCMC, name: str | None = None) -> FilledMap:
     if not isinstance(mcmc.sampler, ImputationKernel) or mcmc.last_state is None:
         raise ValueError("filled_map needs an MCMC that has run with a kernel from jaxce.bayes.")
     grids = mcmc.last_state.grids
+    if not grids:
+        raise ValueError(
+            "With marginal=True nothing is imputed. Draw the gaps with numpyro.infer.Predictive."
+        )
     if name is None and len(grids) == 1:
         (name,) = grids
     if name not in grids:

@@ -1,9 +1,7 @@
 """What a user writes inside a NumPyro model: an observed grid, or a latent one."""
 
-import contextvars
-from typing import Any
+import warnings
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -11,61 +9,27 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, is_traced
-from jaxce.bayes.distribution import TorusNormal
+from jaxce.arrays import concrete, is_traced
+from jaxce.bayes.batches import Shape, over_batch, with_more_axes, with_rank
+from jaxce.bayes.grid_normal import GridNormal, Options, checked_scenes
+from jaxce.bayes.handlers import LastSite, is_predicting, is_under, plate_shape
+from jaxce.bayes.latent_cells import completed_residual
+from jaxce.bayes.parameter_axes import fits, with_batch_axes
+from jaxce.bayes.takeover import Imputing, is_scaled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
 from jaxce.covariance.nonstationary import check_stationary, is_stationary
-from jaxce.embedding import Circulant, Embedding, Wrapped, embed
+from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
-from jaxce.measurement.observations import checked_data, checked_mean
-from jaxce.sampling.simulation import field_from_noise
+from jaxce.measurement.observations import gaps_as_nan
+from jaxce.sampling.simulation import checked_count, field_from_noise
+from jaxce.solve.preconditioners import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
 from jaxce.solve.preconditioners import Neighbours
 
 DEFAULT_EMBEDDING = Wrapped(1.5)
 NEIGHBOURS = 16
-
-# True while one of this package's kernels runs the model, and takes the likelihood upon itself.
-IMPUTING = contextvars.ContextVar("imputing", default=False)
-
-
-class Statement(eqx.Module):
-    """The arguments of one ``observe``. Data that were concrete are a NumPy array."""
-
-    cov: Covariance
-    data: Any
-    mean: Any
-    neighbours: Neighbours | int
-    grid: Grid = eqx.field(static=True)
-    embedding: Embedding = eqx.field(static=True)
-
-    @property
-    def torus(self) -> tuple[int, ...]:
-        """The shape of the torus."""
-        return self.embedding.torus(self.grid)
-
-    @property
-    def observed(self) -> Array:
-        """The mask of the observed cells."""
-        return ~jnp.isnan(self.data)
-
-    @property
-    def residual(self) -> Array:
-        """The data less the mean, and 0 in the gaps."""
-        return jnp.where(self.observed, jnp.subtract(self.data, self.mean), 0)
-
-    def circulant(self) -> Circulant:
-        """The covariance matrix on the torus."""
-        return self.embedding.circulant(cast(self.cov, self.data.dtype), self.grid)
-
-    def crop(self, field: Array) -> Array:
-        """The grid's part of a field on the torus."""
-        return field[tuple(slice(size) for size in self.grid.shape)]
-
-    def pad(self, field: Array) -> Array:
-        """A field on the grid, with zeros on the rest of the torus."""
-        return jnp.pad(field, [(0, m - n) for m, n in zip(self.torus, field.shape, strict=True)])
+PROBES = 16
 
 
 def observe(
@@ -75,74 +39,115 @@ def observe(
     data: ArrayLike | None,
     mean: ArrayLike = 0.0,
     *,
-    embedding: Embedding = DEFAULT_EMBEDDING,
-    neighbours: Neighbours | int = NEIGHBOURS,
-) -> None:
+    marginal: bool = False,
+    embedding: Embedding | None = None,
+    neighbours: Neighbours | int | None = None,
+    probes: int = PROBES,
+) -> Array:
     """State in a NumPyro model that a grid with gaps is ``Normal(mean, cov)``.
 
-    ``ImputationNUTS`` and ``ImputationMetropolis`` find the statement and impute the torus's
-    unobserved cells. For any other kernel, and for SVI, those cells are one latent site, called
-    ``name + "_unobserved"``: the same posterior, far more slowly.
+    It is one observed site, whose event is the grid. ``ImputationNUTS`` and
+    ``ImputationMetropolis`` impute the unobserved cells of its torus. For SVI and for any other
+    kernel pass ``marginal=True``; without it those cells are a latent site, ``name +
+    "_unobserved"``, which is very slow under NUTS and badly biased under SVI.
 
     Args:
-        cov: Any covariance, with the model's sites as its parameters.
-        data: The grid's shape, with NaN for a gap. With None, as under ``Predictive``, a field is
-            simulated and recorded as ``name``.
-        mean: A number, or an array that broadcasts to the grid, computed in any way.
-        embedding: The torus must hold the ranges that the chain visits; ``filled_map`` warns if a
-            ``Wrapped`` one did not.
-        neighbours: How many the preconditioner has per cell, or ``jaxce.find_neighbours``.
+        cov: With the model's sites as its parameters. They may have the batch axes in front.
+        data: ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is simulated.
+        mean: A number, or an array that broadcasts against the data, computed in any way. One
+            number per scene is ``level[..., None, None]`` on a grid with two axes.
+        marginal: Integrate the gaps out, and add the likelihood of the observed cells.
+        embedding: By default ``Wrapped(1.5)``; with ``marginal``, the covariance as written. A
+            torus must hold the ranges that the chain visits; ``filled_map`` warns if it did not.
+        neighbours: How many the preconditioner has per cell (16, or 30 with ``marginal``), or the
+            result of ``jaxce.find_neighbours``.
+        probes: Of the likelihood's log-determinant, on grids of more than 512 cells.
+
+    Returns:
+        The site's value. Under ``Predictive`` it has a conditional draw in the gaps.
 
     Example:
         >>> def model(data):
         ...     scale = numpyro.sample("range", dist.LogNormal(1.0, 1.0))
-        ...     observe("scene", jaxce.Exponential(1.0, scale), jaxce.Grid((8, 8)), data)
+        ...     with numpyro.plate("days", 4):
+        ...         observe("scene", jaxce.Exponential(1.0, scale), jaxce.Grid((8, 8)), data)
         >>> predictive = numpyro.infer.Predictive(model, num_samples=3)
         >>> jax.eval_shape(predictive, jax.random.key(0), None)["scene"].shape
-        (3, 8, 8)
+        (3, 4, 8, 8)
     """
-    check_model(cov, grid, embedding)
-    embedding = embedding or DEFAULT_EMBEDDING
-    check_stationary(cov, "observe")
-    values = checked_data(np.zeros(grid.shape) if data is None else data, grid)
-    values = values.astype(jnp.result_type(float))
-    statement = Statement(cov, values, checked_mean(mean, values), neighbours, grid, embedding)
-    if data is None:
-        field = numpyro.sample(f"{name}_torus", TorusNormal(0.0, embed(cov, grid, embedding)))
-        numpyro.deterministic(name, statement.mean + statement.crop(field))
-    elif IMPUTING.get():
-        numpyro.sample(name, dist.Unit(0.0), obs=np.empty(0), infer={"statement": statement})
-    else:
-        observe_with_latent_cells(name, statement)
+    if not isinstance(grid, Grid):
+        check_model(cov, grid)
+    values = None if data is None else checked_scenes(data, grid)
+    mean = gaps_as_nan(mean).astype(jnp.result_type(float))
+    batch = batch_shape(grid, values, mean)
+    cov = with_batch_axes(cov, grid, embedding, batch)
+    if not marginal:
+        check_stationary(cov, "observe without marginal=True")
+        embedding = embedding or DEFAULT_EMBEDDING
+    found, count = None, LIKELIHOOD_NEIGHBOURS if marginal else NEIGHBOURS
+    if isinstance(neighbours, Neighbours):
+        if neighbours.table.shape[-2] != grid.size:
+            raise ValueError(f"These neighbours were found for another grid than {grid.shape}.")
+        found = with_more_axes(neighbours, len(batch) + 1 - neighbours.order.ndim)
+    elif neighbours is not None:
+        count = checked_count(neighbours, "neighbours")
+    options = Options(grid, embedding, marginal, count, checked_count(probes, "probes", 2))
+    field = GridNormal(cov, with_rank(mean, len(batch) + grid.ndim), found, options, batch)
+    return observe_field(name, field, values)
 
 
-class UnobservedCells(dist.ImproperUniform):
-    """A flat density: the field's own is added as a factor."""
+def observe_field(name: str, field: GridNormal, data: Array | np.ndarray | None) -> Array:
+    """Make the site, and treat its gaps as the handlers around it require."""
+    imputing = is_under(Imputing)
+    if data is not None and not imputing and is_predicting():
+        key = numpyro.prng_key()
+        data = data if key is None else field.fill(key, data)
+    last = LastSite()
+    with last:
+        value = numpyro.sample(name, field, obs=data)
+    if not last.site["is_observed"]:
+        return value
+    site = last.site
+    if field.options.marginal or not imputing:
+        warn_of_missing_mean(name, field.loc)
+    # Under a mask or a scale, latent cells would give another posterior. They are integrated out.
+    plain = isinstance(site["fn"], GridNormal) and not is_scaled(site)
+    if plain and not imputing and not field.options.marginal:
+        residual = completed_residual(name, site["fn"].scenes(value))
+        if residual is not None:
+            site["intermediates"].append(residual)
+    return value
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        raise NotImplementedError(
-            "jaxce.bayes.observe was given data, and cannot simulate its gaps here. Pass data=None "
-            "to simulate whole fields, or read the gaps' posterior from jaxce.bayes.filled_map."
-        )
 
-
-def observe_with_latent_cells(name: str, statement: Statement) -> None:
-    """The joint density of the data and of a site that holds every other cell of the torus."""
-    if is_traced(statement.data):
+def batch_shape(grid: Grid, data: Array | np.ndarray | None, mean: Array | np.ndarray) -> Shape:
+    """The shape of the batch of scenes that the plates, the data and the mean make together."""
+    plates, scenes = plate_shape(), () if data is None else data.shape[: -grid.ndim]
+    try:
+        batch = np.broadcast_shapes(plates, scenes)
+    except ValueError:
         raise ValueError(
-            f"The gaps of {name!r} are hidden by a JAX transformation, so they cannot be a site. "
-            "Pass the data as a NumPy array, or use jaxce.bayes.ImputationNUTS."
+            f"The data hold scenes of shape {scenes}, but the plates have shape {plates}."
+        ) from None
+    # More means than scenes would count the same data several times.
+    whole = (mean.shape[: -grid.ndim] if data is None and not batch else batch) + grid.shape
+    if not fits(mean.shape, whole):
+        raise ValueError(
+            f"mean has shape {mean.shape}, which does not fit the data's {whole}. One number per "
+            f"scene needs {grid.ndim} more axes of length 1."
         )
-    unobserved = np.ones(statement.torus, bool)
-    unobserved[tuple(map(slice, statement.grid.shape))] = np.isnan(statement.data)
-    field = statement.pad(statement.residual)
-    if unobserved.any():
-        flat = UnobservedCells(dist.constraints.real, (), (int(unobserved.sum()),))
-        # Given cells that include a constant mean, that mean is far freer to move.
-        level = statement.mean if statement.mean.ndim == 0 else 0
-        cells = numpyro.sample(f"{name}_unobserved", flat) - level
-        field = field.at[np.nonzero(unobserved)].set(cells, unique_indices=True)
-    numpyro.factor(name, statement.circulant().log_prob(field))
+    return whole[: -grid.ndim]
+
+
+def warn_of_missing_mean(name: str, mean: Array | np.ndarray) -> None:
+    """Explain a gradient that will be NaN: reverse mode multiplies a missing covariate by 0."""
+    known = concrete(mean) if is_traced(mean) else None
+    if known is not None and np.isnan(known).any():
+        warnings.warn(
+            f"The mean of {name!r} is NaN in places, which makes the gradient of its coefficients "
+            "NaN. Pass covariates through np.nan_to_num first; their values in the gaps play no "
+            "part in the likelihood.",
+            stacklevel=4,
+        )
 
 
 def latent_field(
@@ -151,8 +156,9 @@ def latent_field(
     """A zero-mean field ``C^(1/2) noise`` on the grid, for a model of non-Gaussian data.
 
     The site ``name`` is the white noise on the torus, which suits NUTS and SVI when the data say
-    little about each cell. Inside plates, their axes come before the grid's. In a sum with a
-    ``Nonstationary``, each term has a site of its own: ``name + "_1"`` and so on.
+    little about each cell. Inside plates, their axes come before the grid's, and the parameters
+    may have them too. In a sum with a ``Nonstationary``, each term has a site of its own:
+    ``name + "_1"`` and so on.
 
     Example:
         >>> def model(counts=None):
@@ -162,11 +168,16 @@ def latent_field(
         >>> jax.eval_shape(predictive, jax.random.key(0))["counts"].shape
         (3, 8, 8)
     """
-    check_model(cov, grid, embedding)
+    batched = with_batch_axes(cov, grid, embedding, plate_shape())
     embedding = embedding or DEFAULT_EMBEDDING
     if len(terms := summands(cov)) > 1 and not is_stationary(cov):
         sites = {f"{name}_{number}": term for number, term in enumerate(terms, 1)}
         first, *others = (latent_field(*site, grid, embedding=embedding) for site in sites.items())
         return sum(others, first)
     white = dist.Normal().expand(embedding.torus(grid)).to_event(grid.ndim)
-    return field_from_noise(numpyro.sample(name, white), cov, grid, embedding=embedding)
+    return over_batch(
+        lambda noise, own: field_from_noise(noise, own, grid, embedding=embedding),
+        plate_shape(),
+        with_rank(jnp.asarray(numpyro.sample(name, white)), len(plate_shape()) + grid.ndim),
+        batched,
+    )

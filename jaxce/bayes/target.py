@@ -7,28 +7,30 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import IndependentTransform, biject_to
 from numpyro.infer.initialization import init_to_feasible
 from numpyro.infer.util import log_density
 
 from jaxce.arrays import is_traced
-from jaxce.bayes.statements import IMPUTING, Statement
+from jaxce.bayes.scenes import Scenes
+from jaxce.bayes.takeover import Imputing
 
 
 class Evaluation(NamedTuple):
     """One run of the model.
 
     Attributes:
-        log_prior: Of everything but the ``observe`` statements, with the Jacobians.
+        log_prior: Of everything but the scenes that are imputed, with the Jacobians.
         values: The latent and the deterministic sites.
+        scenes: Those to impute, by the name of their site.
     """
 
     log_prior: Array
     values: dict[str, Array]
-    statements: dict[str, Statement]
+    scenes: dict[str, Scenes]
 
 
 def is_latent(site: Mapping[str, Any]) -> bool:
@@ -36,21 +38,15 @@ def is_latent(site: Mapping[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def statements_of(trace: Mapping[str, Any]) -> dict[str, Statement]:
-    """The ``observe`` statements, unless a handler has changed what they mean."""
-    sites = {name: site for name, site in trace.items() if "statement" in site.get("infer", {})}
-    if not sites:
+def scenes_of(trace: Mapping[str, Any]) -> dict[str, Scenes]:
+    """The scenes to impute."""
+    scenes = {name: site["scenes"] for name, site in trace.items() if "scenes" in site}
+    if not scenes and not any(site.get("marginal") for site in trace.values()):
         raise ValueError("The model never calls jaxce.bayes.observe with data. Use NumPyro's NUTS.")
-    for name, site in sites.items():
-        if site["cond_indep_stack"] or site["scale"] is not None or type(site["fn"]) != dist.Unit:  # noqa: E721
-            raise ValueError(
-                f"observe({name!r}) is inside a plate, scale or mask. Call it once for each grid, "
-                "outside them, and mark gaps with NaN."
-            )
-    return {name: site["infer"]["statement"] for name, site in sites.items()}
+    return scenes
 
 
-def bijection_type(support: Any) -> type:
+def bijection_type(support: Constraint) -> type:
     """Of the map from the real line, without the wrapper that ``ImproperUniform`` puts on it."""
     transform = biject_to(support)
     while isinstance(transform, IndependentTransform):
@@ -64,20 +60,17 @@ class Target:
     Attributes:
         shapes: The unconstrained shape of each latent site.
         supports: The type of each one's map from the real line.
-        known_data: The data of the statements whose gaps no transformation hides.
+        known_data: The data of the scenes whose gaps no transformation hides.
     """
 
     def __init__(self, model: Callable, args: tuple, kwargs: Mapping[str, Any] | None) -> None:
         def run() -> None:
-            token = IMPUTING.set(True)
-            try:
+            with Imputing():
                 model(*args, **(kwargs or {}))
-            finally:
-                IMPUTING.reset(token)
 
         def survey() -> dict[str, Array]:
             trace = self.trace(jax.random.key(0), init_to_feasible)
-            data = {name: each.data for name, each in statements_of(trace).items()}
+            data = {name: each.stacked.data for name, each in scenes_of(trace).items()}
             self.known_data = {name: each for name, each in data.items() if not is_traced(each)}
             latent = {name: site["fn"] for name, site in trace.items() if is_latent(site)}
             self.supports = {name: bijection_type(fn.support) for name, fn in latent.items()}
@@ -93,7 +86,10 @@ class Target:
         trace = handlers.trace(seeded).get_trace()
         for name, site in trace.items():
             if is_latent(site) and site["fn"].support.is_discrete:
-                raise ValueError(f"The site {name!r} is discrete. Sum it out of the model.")
+                raise ValueError(
+                    f"The site {name!r} is discrete. Sum it out of the model, or use "
+                    "NumPyro's DiscreteHMCGibbs with observe(..., marginal=True)."
+                )
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(f"The plate {name!r} subsamples, which MCMC cannot do.")
         return trace
@@ -114,23 +110,23 @@ class Target:
 
     def at_sites(self, sites: Mapping[str, Array]) -> Evaluation:
         """Run the model at unconstrained values."""
-        jacobians = []
 
         def constrain(site: Mapping[str, Any]) -> Array | None:
-            if not is_latent(site):
-                return None
-            transform, free = biject_to(site["fn"].support), sites[site["name"]]
-            value = transform(free)
-            jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
-            return value
+            return biject_to(site["fn"].support)(sites[site["name"]]) if is_latent(site) else None
 
         model = handlers.substitute(handlers.seed(self.run, 0), substitute_fn=constrain)
         density, trace = log_density(model, (), {}, {})
+        # The Jacobians come from the finished trace: nothing may be carried out of a ``scan``.
+        jacobians = [
+            jnp.sum(biject_to(site["fn"].support).log_abs_det_jacobian(sites[name], site["value"]))
+            for name, site in trace.items()
+            if is_latent(site)
+        ]
         kept = [
             n for n, site in trace.items() if is_latent(site) or site["type"] == "deterministic"
         ]
         values = {name: jnp.asarray(trace[name]["value"]) for name in kept}
-        return Evaluation(sum(jacobians, jnp.asarray(density)), values, statements_of(trace))
+        return Evaluation(sum(jacobians, jnp.asarray(density)), values, scenes_of(trace))
 
     def sites_behind(self, quantity: Callable[[Evaluation], Any]) -> set[str]:
         """The sites on which a quantity may depend, read from the program that computes it."""

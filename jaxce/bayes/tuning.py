@@ -76,7 +76,7 @@ class Tuner:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, position))
         start = jnp.where(due, self.size, 0), jnp.zeros((self.size + 1, self.size)), blank
         _, rows, result = jax.lax.while_loop(lambda carry: carry[0] >= 0, probe, start)
-        hessian = (rows[1:] - rows[0]) / steps[:, None]
+        hessian = (rows[1:] - rows[:1]) / steps[:, None]
         return when(due, lambda old: averaged(old, hessian, early), tuning), result
 
     def adapted(self, tuning: Tuning, i: Array, acceptance: Array, position: Array) -> Tuning:
@@ -93,7 +93,7 @@ def averaged(tuning: Tuning, hessian: Array, forgetting: Array) -> Tuning:
     scale = jnp.where(scale > 0, scale, 1)
     values, vectors = jnp.linalg.eigh(hessian / jnp.outer(scale, scale))
     values = jnp.maximum(jnp.abs(values), 100 * jnp.finfo(values.dtype).eps ** 0.75)
-    positive = (vectors * values) @ vectors.T * jnp.outer(scale, scale)
+    positive = (vectors * values[None]) @ vectors.T * jnp.outer(scale, scale)
     count = jnp.minimum(tuning.measurements + 1, jnp.where(forgetting, 2, jnp.inf))
     mass = positive / count + tuning.hessian * (1 - 1 / count)
     root = jnp.linalg.cholesky(mass)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import zipfile
 from collections.abc import Mapping
@@ -21,6 +22,26 @@ def digest(*arrays: Any) -> str:
         found.update(repr(array.shape).encode())
         found.update(np.where(np.isnan(array), np.inf, array).astype("<f8").tobytes())
     return found.hexdigest()
+
+
+class OneOf:
+    """Several ways in which a file may have described the same thing."""
+
+    def __init__(self, *choices: object) -> None:
+        self.choices = choices
+
+
+def agrees(stored: object, wanted: object) -> bool:
+    """Whether a part of a header describes what is wanted. Numbers may differ by rounding."""
+    if isinstance(wanted, OneOf):
+        return any(agrees(stored, choice) for choice in wanted.choices)
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        return stored.keys() == wanted.keys() and all(agrees(stored[k], wanted[k]) for k in stored)
+    if isinstance(stored, list) and isinstance(wanted, list):
+        return len(stored) == len(wanted) and all(map(agrees, stored, wanted))
+    if isinstance(stored, float) and isinstance(wanted, float):
+        return math.isclose(stored, wanted, rel_tol=1e-13)
+    return stored == wanted
 
 
 class Archive:
@@ -55,7 +76,8 @@ class Archive:
 
     def check(self, run: Mapping[str, Any]) -> None:
         """Refuse a file from another run."""
-        differing = [name for name, value in run.items() if self.header["run"].get(name) != value]
+        stored = self.header["run"]
+        differing = [name for name, value in run.items() if not agrees(stored.get(name), value)]
         if differing:
             raise self.refusal(f"is from a run that differs in its {' and '.join(differing)}")
 

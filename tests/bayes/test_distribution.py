@@ -6,7 +6,9 @@ import numpyro.distributions as dist
 import oracles
 import pytest
 import scipy.stats
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import SVI, Predictive, Trace_ELBO
+from numpyro.infer.util import log_density
 
 import jaxce
 from jaxce.bayes import TorusNormal, latent_field, observe, paper_priors
@@ -55,6 +57,42 @@ def test_batches_of_means_and_of_circulants_broadcast():
         TorusNormal(np.zeros(5), members[0])
 
 
+@pytest.mark.parametrize("plate", [1, 2])
+@pytest.mark.parametrize("memory", [lambda before: 0.7 * before, lambda before: 0.3])
+def test_an_autoregression_by_scan_has_the_dense_density_and_draws(memory, plate):
+    torus, start = circulant(1.0), np.zeros((plate, 4, 3))
+    fields = np.random.default_rng(0).normal(size=(4, *start.shape))
+
+    def model(fields=None):
+        def step(before, field):
+            with numpyro.plate("copies", plate), numpyro.handlers.mask(mask=np.ones(plate, bool)):
+                now = numpyro.sample("field", TorusNormal(memory(before), torus), obs=field)
+            return now, None
+
+        scan(step, start, fields, length=4)
+
+    normal = scipy.stats.multivariate_normal(cov=dense(torus))
+    innovations = fields - memory(np.concatenate([start[None], fields[:-1]]))
+    found = jax.jit(lambda: log_density(model, (fields,), {}, {})[0])()
+    np.testing.assert_allclose(found, normal.logpdf(innovations.reshape(-1, 12)).sum())
+    draws = np.asarray(Predictive(model, num_samples=1000)(KEY)["field"])
+    assert draws.shape == (1000, *fields.shape)
+    oracles.assert_sample_covariance(draws[:, 3, -1] - memory(draws[:, 2, -1]), dense(torus))
+
+
+def test_entropy_and_divergence_are_the_dense_ones():
+    members, loc = [circulant(0.5), circulant(3.0)], np.random.default_rng(0).normal(size=(4, 3))
+    p = jax.vmap(lambda own: TorusNormal(1.0, own))(jax.tree.map(lambda *x: np.stack(x), *members))
+    q = TorusNormal(loc, circulant(1.0)).expand((3, 1))
+    entropy, divergence = jax.jit(lambda p, q: (p.entropy(), dist.kl_divergence(p, q)))(p, q)
+    assert (p.batch_shape, q.mean.shape, divergence.shape) == ((2,), (3, 1, 4, 3), (3, 2))
+    for j, member in enumerate(members):
+        own = dist.MultivariateNormal(np.ones(12), dense(member))
+        other = dist.MultivariateNormal(loc.ravel(), dense(circulant(1.0)))
+        np.testing.assert_allclose(entropy[j], own.entropy())
+        np.testing.assert_allclose(divergence[:, j], dist.kl_divergence(own, other))
+
+
 def test_one_invalid_member_spoils_only_itself():
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), circulant(1.0), circulant(1.0))
     field = TorusNormal(0.0, jaxce.Circulant(batch.eigenvalues, np.array([True, False]), (4, 3)))
@@ -92,8 +130,6 @@ def test_predictive_simulates_observed_and_latent_fields():
     draws = jax.jit(lambda: predictive(KEY, None))()
     oracles.assert_sample_covariance(draws["scene"] - 5, oracles.matern_matrix(GRID, 2.0, 1.0))
     oracles.assert_sample_covariance(draws["latent"], oracles.matern_matrix(GRID, 2.0, 1.0))
-    with pytest.raises(NotImplementedError, match="filled_map"):
-        jax.eval_shape(lambda: predictive(KEY, np.zeros(GRID.shape)))
 
 
 def test_the_papers_priors():

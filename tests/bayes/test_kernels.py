@@ -238,9 +238,8 @@ def discrete(data):
 @pytest.mark.parametrize(
     ("kernel", "data", "message"),
     [
-        (ImputationNUTS(plated), DATA, "inside a plate"),
-        (ImputationNUTS(numpyro.handlers.scale(model, 0.5)), DATA, "inside a plate, scale"),
-        (ImputationNUTS(numpyro.handlers.mask(model, False)), DATA, "scale or mask"),
+        (ImputationMetropolis(plated, mean=None, variance=None), DATA, "outside any plate"),
+        (ImputationNUTS(numpyro.handlers.scale(model, 0.5)), DATA, "scale.*marginal=True"),
         (ImputationNUTS(discrete), DATA, "'switch' is discrete"),
         (ImputationNUTS(lambda data: None), DATA, "never calls"),
         (ImputationNUTS(model), DATA.T, "but the grid has"),
@@ -260,8 +259,3 @@ def discrete(data):
 def test_a_model_that_cannot_be_sampled_is_refused(kernel, data, message):
     with pytest.raises(ValueError, match=message):
         run(kernel, data, draws=1)
-
-
-def test_vectorized_chains_are_pointed_to_vmap():
-    with pytest.raises(ValueError, match=r"jax\.vmap"):
-        run(ImputationNUTS(model), DATA, draws=1, num_chains=2, chain_method="vectorized")

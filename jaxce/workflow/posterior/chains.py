@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxce.bayes.gibbs import STATISTICS, GibbsState, ImputationKernel
+from jaxce.bayes.gibbs import ImputationKernel
+from jaxce.bayes.state import STATISTICS, GibbsState
 from jaxce.bayes.target import Target
 from jaxce.compilation import compiled
 from jaxce.devices import gathered, is_default, padded_numbers, side_by_side, spread
@@ -90,7 +91,7 @@ def spread_stretch(
     return spread(run, mesh, (model, count), jax.tree.map(lambda *x: jnp.stack(x), *states))
 
 
-def started(model: SceneModel, sampling: Sampling, key: Array, num_chains: int) -> Chains:
+def start_chains(model: SceneModel, sampling: Sampling, key: Array, num_chains: int) -> Chains:
     """Chains before their first sweep."""
     states = [first_state(model, sampling, jax.random.fold_in(key, n)) for n in range(num_chains)]
     if any(np.isnan(state.position).any() for state in states):

@@ -5,17 +5,70 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro.distributions.transforms import biject_to
 
-from jaxce.io.checkpoint import Archive
+from jaxce.bayes.state import GibbsState
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding
+from jaxce.io.checkpoint import Archive, digest
+from jaxce.io.run_identity import covariance_identity, version_1_identity
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.posterior.chains import Chains
-from jaxce.workflow.posterior.model import SceneModel
+from jaxce.workflow.posterior.model import SITE, SceneModel
 
-FORMAT, VERSION = "jaxce-checkpoint", 1
+FORMAT, VERSION = "jaxce-checkpoint", 2
 INTERVAL = 30.0  # seconds
+
+
+def state_entries(state: GibbsState) -> dict[str, Array]:
+    """The arrays of a chain by their names in the file. The next sweep computes all the others."""
+    tuning, adapter = state.tuning, state.tuning.adapter
+    solver, directions, moments = state.grids[SITE]
+    return {
+        "state/i": state.i,
+        "state/position": state.position,
+        "state/rng_key": state.rng_key,
+        "state/tuning/hessian": tuning.hessian,
+        "state/tuning/measurements": tuning.measurements,
+        "state/tuning/adapter/step_size": adapter.step_size,
+        "state/tuning/adapter/inverse_mass_matrix": adapter.inverse_mass_matrix,
+        "state/tuning/adapter/mass_matrix_sqrt": adapter.mass_matrix_sqrt,
+        "state/tuning/adapter/mass_matrix_sqrt_inv": adapter.mass_matrix_sqrt_inv,
+        "state/tuning/adapter/window_idx": adapter.window_idx,
+        **{f"state/tuning/adapter/ss_state/{n}": x for n, x in enumerate(adapter.ss_state)},
+        **{f"state/tuning/adapter/mm_state/{n}": x for n, x in enumerate(adapter.mm_state)},
+        "state/grids/scene/solver/anchor": solver.anchor,
+        "state/grids/scene/solver/fresh_iterations": solver.fresh_iterations,
+        "state/grids/scene/solver/waste": solver.waste,
+        "state/grids/scene/directions/basis": directions.basis,
+        "state/grids/scene/directions/continued": directions.continued,
+        "state/grids/scene/moments/maps": moments.maps,
+        "state/grids/scene/moments/mean": moments.mean,
+        "state/grids/scene/moments/squares": moments.squares,
+        "state/grids/scene/moments/ensemble": moments.ensemble,
+    }
+
+
+def identity(problem: Problem, cov: Covariance, embedding: Embedding | None) -> dict[str, Any]:
+    """What tells these data and this model from others.
+
+    Only what the user gave is hashed. The last bits of a computed number depend on the processor.
+    """
+    covariates = problem.trend.values() if isinstance(problem.trend, dict) else ()
+    return {
+        "data": digest(np.where(problem.observed, problem.geometry.values, np.nan)),
+        "transform": problem.transform,
+        "replicates": problem.geometry.stack is not None,
+        "grid": {"spacing": list(problem.grid.spacing), "periodic": list(problem.grid.periodic)},
+        "trend": [*problem.terms(), digest(problem.mean, *covariates)],
+        "covariance": covariance_identity(cov),
+        "embedding": repr(embedding),
+    }
 
 
 def prior_marks(model: SceneModel) -> list[float]:
@@ -23,17 +76,12 @@ def prior_marks(model: SceneModel) -> list[float]:
     marks = []
     for _, prior in sorted(model.priors.items()):
         points = biject_to(prior.support)(np.array([-1.0, 0.25, 2.0]))
-        marks += np.concatenate([points, prior.log_prob(points)]).tolist()
+        densities = [np.ravel(prior.log_prob(point)) for point in points]
+        marks += np.concatenate([points, *densities]).tolist()
     return marks
 
 
-def stored_name(path: tuple) -> str | None:
-    """A leaf's name in the file; None for a solver's cache, which is computed again."""
-    name = "state/" + jax.tree_util.keystr(path, simple=True, separator="/")
-    return None if "/solver/cache/" in name else name
-
-
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: Array) -> bool:
     """Whether this is a random key."""
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
@@ -45,26 +93,55 @@ class Checkpoint(Archive):
         super().__init__(path, FORMAT, VERSION)
         self.written = time.monotonic()
 
+    def check_run(self, run: Mapping[str, Any], problem: Problem, cov: Covariance) -> None:
+        """Refuse a file from another run. Version 1 described a run in other terms."""
+        if self.header["version"] == 1:
+            terms, grid, stored = problem.terms(), problem.grid, self.header["run"]
+            run = {name: value for name, value in run.items() if name != "transform"} | {
+                "data": stored.get("data") if self.holds(problem) else digest(problem.values),
+                "replicates": run["replicates"] or None,
+                "grid": digest(grid.spacing, grid.periodic),
+                "trend": [*terms, digest(problem.mean, *terms.values())],
+                "covariance": version_1_identity(cov),
+            }
+        self.check(run)
+
+    def holds(self, problem: Problem) -> bool:
+        """Whether the stored map has these data, up to the rounding of their transform.
+
+        Version 1 hashed the transformed values. But a map, once it has two draws, equals those
+        values where they are observed and varies everywhere else.
+        """
+        try:
+            maps, mean, squares = (
+                self.arrays[f"state/grids/scene/moments/{name}"][:1]
+                for name in ("maps", "mean", "squares")
+            )
+        except (KeyError, IndexError):
+            return False
+        if problem.transform is None or maps.min() < 2 or mean.shape != problem.values.shape:
+            return False
+        stored = np.where(squares == 0, mean, np.nan)
+        return np.allclose(stored, problem.values, rtol=1e-14, atol=0, equal_nan=True)
+
     def restore(self, model: SceneModel, fresh: Chains) -> Chains:
         """The stored chains, in the form of these new ones."""
         marks, stored = prior_marks(model), self.header["priors"]
         if len(marks) != len(stored) or not np.allclose(marks, stored, rtol=1e-9, atol=1e-9):
             raise self.refusal("is from a run that differs in its priors")
 
-        def leaf(chain: int, path: tuple, new: Any) -> Any:
-            name = stored_name(path)
-            if name is None:
-                return new
+        def entry(name: str, chain: int, new: Array) -> Array:
             value = self.arrays[name][chain]
             if is_key(new):
                 return jax.random.wrap_key_data(value, impl=jax.random.key_impl(new))
             return jnp.asarray(value.reshape(new.shape), new.dtype)
 
+        def restored_state(chain: int, state: GibbsState) -> GibbsState:
+            values = [entry(name, chain, new) for name, new in state_entries(state).items()]
+            return eqx.tree_at(lambda each: list(state_entries(each).values()), state, values)
+
         try:
-            states = [
-                jax.tree.map_with_path(lambda *at, chain=chain: leaf(chain, *at), state)
-                for chain, state in enumerate(fresh.states)
-            ]
+            states = [restored_state(*each) for each in enumerate(fresh.states)]
             return Chains(states, {name: self.arrays[f"history/{name}"] for name in fresh.history})
         except (KeyError, IndexError, ValueError):
             raise self.refusal("is damaged") from None
@@ -74,10 +151,9 @@ class Checkpoint(Archive):
         if not now and time.monotonic() - self.written < INTERVAL:
             return
         arrays = {f"history/{name}": rows for name, rows in chains.history.items()}
-        for leaves in zip(*map(jax.tree.leaves_with_path, chains.states), strict=True):
-            if name := stored_name(leaves[0][0]):
-                arrays[name] = np.stack(
-                    [jax.random.key_data(x) if is_key(x) else x for _, x in leaves]
-                )
+        entries = [state_entries(state) for state in chains.states]
+        for name in entries[0]:
+            leaves = (each[name] for each in entries)
+            arrays[name] = np.stack([jax.random.key_data(x) if is_key(x) else x for x in leaves])
         self.write(header, arrays)
         self.written = time.monotonic()

@@ -1,11 +1,15 @@
 """Filled maps that include the uncertainty of the parameters."""
 
+import operator
+
 import jax
 import numpy as np
 
+from jaxce.bayes.batches import with_more_axes
 from jaxce.bayes.results import FilledMap
-from jaxce.conditioning.kriging import condition
+from jaxce.conditioning.kriging import Conditional, condition
 from jaxce.embedding import Wrapped
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.maps import TOLERANCE, Maps
 from jaxce.workflow.posterior.model import SceneModel
 from jaxce.workflow.report.progress import Progress
@@ -21,6 +25,7 @@ def thinned(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def posterior_maps(
+    problem: Problem,
     model: SceneModel,
     values: np.ndarray,
     running: FilledMap,
@@ -30,42 +35,51 @@ def posterior_maps(
     draws: int,
     denoise: bool,
 ) -> Maps:
-    """The chains' own moments unless denoised, and draws that each have their own parameters."""
+    """The chains' own moments unless denoised, and draws that each have their own parameters.
+
+    A replicate that has too few data for its trend is NaN.
+    """
+    shape, usable = problem.values.shape, problem.usable()
+    maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
+    maps.mean[usable], maps.sd[usable] = running.mean, running.sd
     # Without its nugget, a covariance may need another exact embedding.
     embedding = None if denoise and not isinstance(model.embedding, Wrapped) else model.embedding
+    neighbours = with_more_axes(model.neighbours, 1 - len(model.batch))
 
-    def conditioned(row: np.ndarray) -> tuple:
+    def conditional(number: int, row: np.ndarray) -> tuple[jax.Array, Conditional]:
         nonlocal key
         key, own = jax.random.split(key)
         progress.bar.update()
         return own, condition(
             model.covariance(row),
             model.grid,
-            model.data,
-            model.mean(row),
+            problem.values[usable[number]],
+            np.broadcast_to(model.mean(row), (len(usable), *model.grid.shape))[number],
             embedding=embedding,
             denoise=denoise,
             tolerance=TOLERANCE,
-            neighbours=model.neighbours,
+            neighbours=jax.tree.map(operator.itemgetter(number), neighbours),
         )
 
-    mean, sd = running.mean, running.sd
-    if denoise:
-        progress.stage("Denoising")
-        change, square = np.zeros((2, *model.grid.shape))
-        for own, given in map(conditioned, thinned(values, DENOISING_DRAWS)):
-            departure = np.asarray(given.mean) - mean
-            change += departure / DENOISING_DRAWS
-            variance = np.asarray(given.sd(own, error=MEMBER_SD_ERROR)) ** 2
-            square += (departure**2 + variance) / DENOISING_DRAWS
-        mean, sd = mean + change, np.sqrt(np.maximum(square - change**2, 0))
-    progress.stage("Conditional draws")
-    fields = np.empty((draws, 1, *model.grid.shape))
-    for number, (own, given) in enumerate(map(conditioned, thinned(values, draws))):
-        fields[number] = given.sample(own)
-    if np.isnan(sd).any() or np.isnan(fields).any():
+    for number, scene in enumerate(usable):
+        if denoise:
+            progress.stage("Denoising")
+            change, square = np.zeros((2, *model.grid.shape))
+            for row in thinned(values, DENOISING_DRAWS):
+                own, given = conditional(number, row)
+                departure = np.asarray(given.mean) - maps.mean[scene]
+                change += departure / DENOISING_DRAWS
+                variance = np.asarray(given.sd(own, error=MEMBER_SD_ERROR)) ** 2
+                square += (departure**2 + variance) / DENOISING_DRAWS
+            maps.mean[scene] += change
+            maps.sd[scene] = np.sqrt(np.maximum(square - change**2, 0))
+        progress.stage("Conditional draws")
+        for draw, row in enumerate(thinned(values, draws)):
+            own, given = conditional(number, row)
+            maps.draws[draw, scene] = given.sample(own)
+    if np.isnan(maps.sd[usable]).any() or np.isnan(maps.draws[:, usable]).any():
         raise RuntimeError(
             "The solver did not converge for a draw of the parameters, whose matrix is nearly "
             "singular; add a small Nugget."
         )
-    return Maps(mean[None], sd[None], fields)
+    return maps

@@ -1,6 +1,7 @@
 """The NumPyro model behind ``sample_posterior``, as a pytree: other data do not recompile it."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,9 +15,11 @@ from jax import Array
 from numpyro.distributions.transforms import ExpTransform, IdentityTransform, biject_to
 
 from jaxce.arrays import Tree
-from jaxce.bayes import ImputationMetropolis, ImputationNUTS, observe
+from jaxce.bayes import ImputationMetropolis, ImputationNUTS
+from jaxce.bayes.batches import Shape, with_more_axes, with_rank
 from jaxce.bayes.gibbs import ImputationKernel
-from jaxce.bayes.statements import NEIGHBOURS
+from jaxce.bayes.grid_normal import GridNormal, Options
+from jaxce.bayes.statements import NEIGHBOURS, PROBES, observe_field
 from jaxce.bayes.target import is_latent
 from jaxce.covariance import Covariance, Product
 from jaxce.covariance.base import summands
@@ -24,7 +27,7 @@ from jaxce.embedding import Embedding
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Observations, design_matrix
-from jaxce.solve.preconditioners import Neighbours, find_neighbours
+from jaxce.solve.preconditioners import Neighbours, stack_neighbours
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.posterior.priors import (
     RATIO,
@@ -34,55 +37,82 @@ from jaxce.workflow.posterior.priors import (
 )
 
 METHODS = ("nuts", "metropolis")
-VALUES = "all values"
+SITE, VALUES = "scene", "all values"
 JITTER = 0.3  # Chains start this far apart, on the unconstrained scale.
 
 
 class SceneModel(eqx.Module):
-    """One scene with unknown covariance parameters and trend coefficients.
+    """One scene, or replicates, with unknown covariance parameters and trend coefficients.
 
     Attributes:
         priors, starts, jitters: By site.
-        labels: The numbers that a draw consists of: the covariance's, then the trend's.
+        data: ``(*batch, *grid.shape)``; the batch is ``()``, or that of the replicates.
+        design: ``(*batch, cells, terms)``.
+        terms: The names of the trend's coefficients. Each replicate has its own.
+        labels: The numbers that a draw consists of: the covariance's, then the trend's by term.
         roots: The nuggets whose site is their square root, with either sign. The logarithm of a
             nugget that may be 0 has a long flat tail beside a wall, on which NUTS diverges.
     """
 
     unknowns: Unknowns
     priors: dict[str, dist.Distribution]
-    starts: dict[str, Any]
-    jitters: dict[str, Any]
-    data: Any
-    design: Any
-    known_mean: Any
+    starts: dict[str, np.ndarray]
+    jitters: dict[str, np.ndarray]
+    data: Array | np.ndarray
+    design: np.ndarray
+    known_mean: np.ndarray
     neighbours: Neighbours
     grid: Grid = eqx.field(static=True)
     embedding: Embedding = eqx.field(static=True)
+    terms: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
     roots: tuple[str, ...] = eqx.field(static=True)
 
+    @property
+    def batch(self) -> Shape:
+        """``()`` for one scene, or ``(replicates,)``."""
+        return self.data.shape[: -self.grid.ndim]
+
     def __call__(self) -> None:
-        sites = {name: numpyro.sample(name, prior) for name, prior in sorted(self.priors.items())}
+        sites = {
+            name: numpyro.sample(name, prior.expand(self.batch if name in self.terms else ()))
+            for name, prior in sorted(self.priors.items())
+        }
         sites |= {name: sites[name] ** 2 for name in self.roots}
         if RATIO in sites:
             sites["nugget"] = sites[RATIO] * sites["variance"]
-        count, values = len(self.unknowns.slots), [sites[label] for label in self.labels]
-        numpyro.deterministic(VALUES, jnp.stack(values))
+        parameters = jnp.array([sites[slot.label] for slot in self.unknowns.slots])
+        coefficients = jnp.array([sites[term] for term in self.terms]).ravel()
+        numpyro.deterministic(VALUES, jnp.concatenate([parameters, coefficients]))
         # Each is built from its own sites alone, so that the kernel can tell what the mean needs.
-        cov, mean = self.covariance(jnp.array(values[:count])), self.mean(jnp.array(values[count:]))
-        options = {"embedding": self.embedding, "neighbours": self.neighbours}
-        observe("scene", cov, self.grid, self.data, mean, **options)  # type: ignore[arg-type]
+        observe_field(SITE, self.field(parameters, coefficients), self.data)
 
-    def covariance(self, values: Any) -> Covariance:
+    def field(self, parameters: Array, coefficients: Array) -> GridNormal:
+        """The data's distribution. Either argument may be a whole draw."""
+        grid, rank = self.grid, len(self.batch)
+        return GridNormal(
+            with_more_axes(self.covariance(parameters), rank),
+            with_rank(self.mean(coefficients), rank + grid.ndim),
+            self.neighbours,
+            Options(grid, self.embedding, False, NEIGHBOURS, PROBES),
+            self.batch,
+        )
+
+    def covariance(self, values: Array | np.ndarray) -> Covariance:
         """The covariance of a draw."""
         return covariance_at(self.unknowns, values)
 
-    def mean(self, values: Any) -> Any:
-        """The mean of a draw: one number if it is constant."""
-        terms = self.design.shape[1]
-        if terms <= 1:
-            return values[-1] if terms else self.known_mean
-        return (self.design @ values[-terms:]).reshape(self.grid.shape)
+    def mean(self, values: Array | np.ndarray) -> Array | np.ndarray:
+        """The mean of a draw, which broadcasts against the data. A constant one is not spread."""
+        terms = len(self.terms)
+        if not terms:
+            return self.known_mean
+        coefficients = values[-terms * math.prod(self.batch) :].reshape(terms, *self.batch)
+        if terms == 1:
+            return coefficients.reshape(self.batch + (1,) * self.grid.ndim)
+        if not self.batch:
+            return (self.design @ coefficients).reshape(self.grid.shape)
+        return (self.design @ coefficients.T[..., None]).reshape(self.data.shape)
 
     def start(self, site: Mapping[str, Any]) -> Array | None:
         """An init strategy: near the estimate, or in the middle of a prior that excludes it."""
@@ -92,7 +122,7 @@ class SceneModel(eqx.Module):
         free = transform.inv(self.starts[name])
         free = jnp.where(jnp.isfinite(free) & site["fn"].support(self.starts[name]), free, 0)
         spread = self.jitters[name] if isinstance(transform, IdentityTransform) else JITTER
-        return transform(free + spread * jax.random.normal(site["kwargs"]["rng_key"]))
+        return transform(free + spread * jax.random.normal(site["kwargs"]["rng_key"], free.shape))
 
     def kernel(self, method: str, acceptance: float | None) -> ImputationKernel:
         """The sampler."""
@@ -119,12 +149,14 @@ class SceneModel(eqx.Module):
         )
 
 
-def check_sampler(method: str, terms: list[str]) -> None:
-    """Refuse a sampler that is unknown, or cannot serve this trend."""
+def check_sampler(method: str, problem: Problem) -> None:
+    """Refuse a sampler that is unknown, or cannot serve this problem."""
     if method not in METHODS:
         raise ValueError(f"The sampling method is {' or '.join(METHODS)}, not {method!r}.")
-    if method == "metropolis" and len(terms) > 1:
-        raise ValueError('The papers\' sampler needs a constant or known mean. Use method="nuts".')
+    if method == "metropolis" and (len(problem.terms()) > 1 or problem.geometry.stack is not None):
+        raise ValueError(
+            'The papers\' sampler needs one scene with a constant or known mean. Use method="nuts".'
+        )
 
 
 def traceable(tree: Tree) -> Tree:
@@ -132,7 +164,7 @@ def traceable(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
 
-def covariance_at(unknowns: Unknowns, values: Any) -> Covariance:
+def covariance_at(unknowns: Unknowns, values: Array | np.ndarray) -> Covariance:
     """The covariance whose slots have the first of these values."""
     return unknowns.template.with_params(unknowns.grouped(values[: len(unknowns.slots)]))
 
@@ -166,27 +198,43 @@ def scene_model(
             priors[name] = default_prior(slot, unknowns.template, grid, variance)
         starts[name], jitters[name] = value, JITTER * abs(value)
 
-    terms = {name: term[0] for name, term in problem.terms().items()}
+    usable, replicated = problem.usable(), problem.geometry.stack is not None
+    terms = {name: term[usable] for name, term in problem.terms().items()}
+    values, observed = problem.values[usable], problem.observed[usable]
+
+    def batched(array: Any) -> Any:
+        """Rows by scene; without replicates, the only row."""
+        return array if replicated else array[0]
+
     scales = [
         e.value for e in cov.entries().values() if e.declaration.kind in ("variance", "nugget")
     ]
     # With a fixed covariance the data need not vary at all.
-    spread = np.sqrt(count * (variance if slots else variance + sum(scales) or 1.0))
-    for name, row in zip(terms, scenes.unmixing[0], strict=True):
-        starts[name], error = row @ scenes.ordinary[0], spread * np.linalg.norm(row)
-        priors[name] = given.get(name, dist.Normal(starts[name], TREND_WIDTH * error))
-        jitters[name] = JITTER * spread / np.linalg.norm(terms[name][problem.observed[0]])
+    scale = variance if slots else variance + sum(scales) or 1.0
+    spreads = np.sqrt(np.maximum(scenes.observed.sum(axis=1), 1) * scale)
+    for name, rows in zip(terms, np.swapaxes(scenes.unmixing, 0, 1), strict=True):
+        starts[name] = batched(np.array(list(map(np.dot, rows, scenes.ordinary))))
+        errors = batched(spreads * [np.linalg.norm(row) for row in rows])
+        priors[name] = given.get(name, dist.Normal(starts[name], TREND_WIDTH * errors))
+        norms = [np.linalg.norm(x[seen]) for x, seen in zip(terms[name], observed, strict=True)]
+        jitters[name] = batched(JITTER * spreads / norms)
+    designs = [
+        design_matrix({name: term[scene] for name, term in terms.items()}, grid, np.dtype(float))
+        for scene in range(len(usable))
+    ]
+    suffixes = [f"[{scene}]" for scene in usable] if replicated else [""]
     return SceneModel(
         unknowns,
         traceable(priors),
         traceable(starts),
         traceable(jitters),
-        problem.values[0],
-        design_matrix(terms, grid, np.dtype(float)),
-        problem.mean[0] if problem.mean.ndim else problem.mean,
-        find_neighbours(grid, problem.values[0], cov, count=NEIGHBOURS, embedding=embedding),
+        batched(values),
+        batched(np.stack(designs)),
+        batched(problem.mean[usable]) if problem.mean.ndim else problem.mean,
+        jax.tree.map(batched, stack_neighbours(grid, values, cov, embedding, NEIGHBOURS)),
         grid,
         embedding,
-        (*(slot.label for slot in slots), *terms),
+        tuple(terms),
+        (*(slot.label for slot in slots), *(name + end for name in terms for end in suffixes)),
         tuple(roots),
     )

@@ -1,5 +1,6 @@
 """The result of ``sample_posterior``."""
 
+import importlib.util
 import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -16,10 +17,11 @@ from jaxce.embedding import Embedding, Wrapped
 from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seeded
 from jaxce.workflow.fill.maps import as_dataset, check_fill_options
+from jaxce.workflow.posterior.arviz_export import as_arviz, cell_groups, draw_step
 from jaxce.workflow.posterior.average import average
 from jaxce.workflow.posterior.chains import Chains, Sampling
 from jaxce.workflow.posterior.maps import MEMBER_SD_ERROR, posterior_maps, thinned
-from jaxce.workflow.posterior.model import SceneModel
+from jaxce.workflow.posterior.model import SITE, SceneModel
 from jaxce.workflow.posterior.summary import diagnose, mixing_troubles, summarise
 from jaxce.workflow.posterior.torus import larger_torus
 from jaxce.workflow.report.progress import Progress
@@ -34,7 +36,7 @@ class Posterior:
 
     Attributes:
         samples: By name, ``(chain, draw)``; a range per axis has one more axis. "mean" is the
-            trend at the middle of the grid.
+            trend at the middle of the grid. With replicates, the trend's have one more axis.
         statistics: Per draw, as ``jaxce.bayes.ImputationNUTS`` lists them.
         r_hat, ess: Split R-hat and the bulk effective sample size, by labels such as "range[1]".
         converged: Whether those are good and every solve converged. See also ``warnings``.
@@ -54,6 +56,7 @@ class Posterior:
     _model: SceneModel
     _values: np.ndarray
     _moments: Moments
+    _progress: bool = True
 
     def __repr__(self) -> str:
         chains, draws = self._values.shape[:2]
@@ -71,15 +74,19 @@ class Posterior:
         *,
         draws: int = 0,
         denoise: bool = False,
+        max_distance: float | None = None,
+        holes_only: bool = False,
         seed: int | None = None,
-        progress: bool = True,
+        progress: bool | None = None,
     ) -> xr.Dataset:
         """The Dataset of ``jaxce.fill``, with the uncertainty of all parameters in ``sd``.
 
         ``filled`` and ``sd`` are the moments of the chains' own imputations. Each of the ``draws``
-        is conditional on another draw of the parameters. The default ``seed`` is the chains'.
+        is conditional on another draw of the parameters. ``seed`` and ``progress`` are by default
+        those of ``sample_posterior``.
         """
-        problem = self._problem
+        problem = self._problem.limited_to(max_distance, holes_only)
+        progress = self._progress if progress is None else progress
         check_fill_options(problem, draws, MEMBER_SD_ERROR)
         if not self.converged:
             warnings.warn("Filling with chains that did not converge.", ConvergenceWarning, 2)
@@ -88,7 +95,14 @@ class Posterior:
             # The chains have used the key folded with their numbers.
             key, running = jax.random.fold_in(key, 2**30), pooled(self._moments, 1)
             maps = posterior_maps(
-                self._model, self._values, running, key, shown, draws=draws, denoise=denoise
+                problem,
+                self._model,
+                self._values,
+                running,
+                key,
+                shown,
+                draws=draws,
+                denoise=denoise,
             )
         attrs = {
             "jaxce_covariance": repr(self._model.covariance(np.median(self._values, axis=(0, 1)))),
@@ -120,24 +134,47 @@ class Posterior:
         troubled = self.statistics["diverging"] | (self.statistics["failed_solves"] > 0)
         return figures[kind](self._scalars(), troubled)
 
-    def to_arviz(self) -> Any:
-        """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1."""
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-        renamed = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
-        statistics = {renamed.get(name, name): x for name, x in self.statistics.items()}
-        groups: dict[str, Any] = {"posterior": self.samples, "sample_stats": statistics}
-        old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+    def to_arviz(
+        self, *, log_likelihood: bool = False, max_draws: int | None = None, max_cells: int = 2000
+    ) -> Any:
+        """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1.
+
+        The observed data are "scene", along "cell": their position in the flattened input.
+
+        Args:
+            log_likelihood: Add ``log p(cell | all other cells, parameters)`` for each draw, which
+                ``arviz.loo`` and ``arviz.compare`` need. All groups are then thinned alike.
+            max_draws: Over all chains. By default 400, and all on a grid of at most 512 cells.
+            max_cells: With more data than this, only a regular subset of the grid is scored.
+
+        Example:
+            >>> arviz.loo(post.to_arviz(log_likelihood=True))  # doctest: +SKIP
+        """
+        if importlib.util.find_spec("arviz") is None:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz")
+        max_draws = None if max_draws is None else checked_count(max_draws, "max_draws")
+        max_cells = checked_count(max_cells, "max_cells")
+        step = draw_step(self._model, self._values.shape, max_draws) if log_likelihood else 1
+        samples, statistics = (
+            {name: draws[:, ::step] for name, draws in group.items()}
+            for group in (self.samples, self.statistics)
+        )
+        values = self._values[:, ::step] if log_likelihood else None
+        with everyday(self._problem.grid.size), Progress(self._progress) as shown:
+            by_cell = cell_groups(self._problem, self._model, values, max_cells, shown)
+        return as_arviz(samples, statistics, by_cell)
 
     def _scalars(self) -> dict[str, np.ndarray]:
         return dict(zip(self._model.labels, np.moveaxis(self._values, -1, 0), strict=True))
 
 
 def assemble(
-    problem: Problem, model: SceneModel, sampling: Sampling, chains: Chains, seed: int
+    problem: Problem,
+    model: SceneModel,
+    sampling: Sampling,
+    chains: Chains,
+    seed: int,
+    progress: bool,
 ) -> Posterior:
     """The result of finished chains, with their diagnostics."""
     statistics = {name: rows[:, sampling.num_warmup :] for name, rows in chains.history.items()}
@@ -147,7 +184,11 @@ def assemble(
     samples = {name: np.tile(x, (*values.shape[:2], *[1] * np.ndim(x))) for name, x in first}
     for slot in slots:
         np.moveaxis(samples[slot.name], (0, 1), (-2, -1))[slot.index] = scalars[slot.label]
-    samples |= {name: scalars[name].copy() for name in model.labels[len(slots) :]}
+    usable = problem.usable()
+    for number, term in enumerate(model.terms):
+        by_scene = np.full((*values.shape[:2], len(problem.values)), np.nan)
+        by_scene[..., usable] = values[..., len(slots) + number * len(usable) :][..., : len(usable)]
+        samples[term] = by_scene if model.batch else by_scene[..., 0]
 
     diagnostics = {label: diagnose(draws) for label, draws in scalars.items()}
     r_hat, ess = ({label: pair[i] for label, pair in diagnostics.items()} for i in range(2))
@@ -159,7 +200,7 @@ def assemble(
             f"Pass embedding=jaxce.Wrapped(shape={larger.shape}) and more draws; or shorten the "
             "range with a trend or a tighter prior."
         )
-    moments = [state.grids["scene"].moments for state in chains.states]
+    moments = [state.grids[SITE].moments for state in chains.states]
     return Posterior(
         samples,
         statistics,
@@ -174,4 +215,5 @@ def assemble(
         model,
         values,
         jax.tree.map(lambda *leaves: np.stack(leaves), *moments),
+        progress,
     )

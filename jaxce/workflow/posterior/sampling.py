@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -18,14 +17,19 @@ from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.start import starting_point
-from jaxce.estimate.unknowns import Unknowns
-from jaxce.io.checkpoint import digest
 from jaxce.measurement.observations import Trend
 from jaxce.sampling.simulation import checked_count
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, seeded, separate_ranges
+from jaxce.workflow.data.problem import (
+    ConvergenceWarning,
+    Problem,
+    pose,
+    seeded,
+    separate_ranges,
+    warn_of_unusable,
+)
 from jaxce.workflow.fit.screening import begin, screen
-from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, started
-from jaxce.workflow.posterior.checkpoint import Checkpoint, prior_marks
+from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, start_chains
+from jaxce.workflow.posterior.checkpoint import Checkpoint, identity, prior_marks
 from jaxce.workflow.posterior.model import SceneModel, check_sampler, covariance_at, scene_model
 from jaxce.workflow.posterior.priors import Priors, given_priors
 from jaxce.workflow.posterior.result import Posterior, assemble
@@ -49,6 +53,7 @@ def sample_posterior(
     spacing: Any = None,
     mask: Any = None,
     transform: str | None = None,
+    replicates: str | int | None = None,
     embedding: Embedding | None = None,
     target_accept_prob: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -81,13 +86,22 @@ def sample_posterior(
     sampling = Sampling(method, checked_count(num_warmup, "num_warmup", 0), target_accept_prob)
     total = sampling.num_warmup + checked_count(num_samples, "num_samples", 4)
     num_chains = checked_count(num_chains, "num_chains")
-    problem = pose(data, trend=trend, mean=mean, spacing=spacing, mask=mask, transform=transform)
+    problem = pose(
+        data,
+        trend=trend,
+        mean=mean,
+        spacing=spacing,
+        mask=mask,
+        transform=transform,
+        replicates=replicates,
+    )
     grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()[1]
     covariance = Matern() + Nugget() if covariance is None else covariance
     check_model(covariance, grid, embedding, complete=False)
     check_stationary(covariance, "sample_posterior")
     covariance = separate_ranges(covariance, problem.geometry)
-    check_sampler(method, terms)
+    check_sampler(method, problem)
+    warn_of_unusable(problem, "are left out")
     mesh = flat_mesh(mesh, num_chains)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     stored = file.header if file else {}
@@ -98,10 +112,10 @@ def sample_posterior(
         if not unknowns.slots and not terms:
             raise ValueError("Every parameter and the mean are fixed. Use jaxce.fill.")
         given = given_priors(priors, unknowns.template, unknowns.slots, terms)
-        run = identity(problem, unknowns, embedding) | sampling._asdict()
+        run = identity(problem, unknowns.template, embedding) | sampling._asdict()
         run |= {"num_chains": num_chains, "seed": seed}
         if file and stored:
-            file.check(run)
+            file.check_run(run, problem, unknowns.template)
             start, torus = np.array(stored["start"]), embedding or Wrapped(shape=stored["torus"])
         else:
             shown.stage("Starting values")
@@ -112,7 +126,7 @@ def sample_posterior(
             shown.stage("Compiling")
             torus.check(covariance_at(unknowns, start), grid)
             model = scene_model(problem, scenes, unknowns, start, given, torus, method)
-            chains = started(model, sampling, key, num_chains)
+            chains = start_chains(model, sampling, key, num_chains)
             if file and stored:
                 chains, stored = file.restore(model, chains), {}
             if chains.sweeps > total:
@@ -125,28 +139,16 @@ def sample_posterior(
                 header = {"run": run, "start": start.tolist(), "torus": torus.torus(grid)}
                 save = functools.partial(file.save, header | {"priors": prior_marks(model)})
             runner = Runner(model, sampling, mesh)
-            chains = advanced(runner, chains, num_warmup, "Warm-up", save, shown)
-            larger = None if embedding else enlarged(model, chains, num_warmup)
+            chains = run_until(runner, chains, num_warmup, "Warm-up", save, shown)
+            larger = None if embedding else torus_after_warmup(model, chains, num_warmup)
             if larger is None:
                 break
             torus = larger
-        chains = advanced(runner, chains, total, "Sampling", save, shown)
-        result = assemble(problem, model, sampling, chains, seed)
+        chains = run_until(runner, chains, total, "Sampling", save, shown)
+        result = assemble(problem, model, sampling, chains, seed, progress)
     for message in result.warnings:
         warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 2)
     return result
-
-
-def identity(problem: Problem, unknowns: Unknowns, embedding: Embedding | None) -> dict[str, Any]:
-    """What tells these data and this model from others."""
-    template, terms = unknowns.template, problem.terms()
-    return {
-        "data": digest(problem.values),
-        "grid": digest(problem.grid.spacing, problem.grid.periodic),
-        "trend": [*terms, digest(problem.mean, *terms.values())],
-        "covariance": [repr(template), digest(*jax.tree.leaves(template))],
-        "embedding": repr(embedding),
-    }
 
 
 def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.ndarray:
@@ -163,7 +165,7 @@ def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.nd
     return np.where(scales, np.clip(start, rough / 100, rough * 5), start)
 
 
-def advanced(
+def run_until(
     runner: Runner, chains: Chains, until: int, stage: str, save: Callable | None, shown: Progress
 ) -> Chains:
     """The chains at sweep ``until``. They are saved on the way, at the end, and on Ctrl-C."""
@@ -181,7 +183,7 @@ def advanced(
     return chains
 
 
-def enlarged(model: SceneModel, chains: Chains, num_warmup: int) -> Wrapped | None:
+def torus_after_warmup(model: SceneModel, chains: Chains, num_warmup: int) -> Wrapped | None:
     """A larger torus, if the warm-up has just shown the need and one is affordable."""
     if chains.sweeps != num_warmup or num_warmup < SHORTEST_PILOT:
         return None

@@ -6,6 +6,8 @@ import numpy as np
 import scipy
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
+from jaxce.covariance import Covariance
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report.summary import Text, table
 
 LARGEST_R_HAT = 1.05
@@ -51,7 +53,9 @@ def mixing_troubles(r_hat: dict[str, float], ess: dict[str, float]) -> list[str]
     return found
 
 
-def summarise(post: Any, problem: Any, scalars: dict[str, np.ndarray], template: Any) -> Text:
+def summarise(
+    post: Any, problem: Problem, scalars: dict[str, np.ndarray], template: Covariance
+) -> Text:
     """The summary of a ``Posterior``, whose numbers have these draws."""
     statistics, units = post.statistics, [u or "coordinate units" for u in problem.geometry.units]
     chains, draws = statistics["diverging"].shape

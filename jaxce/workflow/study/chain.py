@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxce.bayes.state import GibbsState
 from jaxce.bayes.statements import NEIGHBOURS
 from jaxce.covariance import Covariance
 from jaxce.covariance.nonstationary import check_stationary
@@ -48,7 +49,7 @@ class Chain(eqx.Module):
         """The default priors are scaled to the ``pilot`` data set."""
         check_stationary(cov, "MCMC")
         scenes, terms = pilot.scenes()[1], list(pilot.terms())
-        check_sampler(sampler, terms)
+        check_sampler(sampler, pilot)
         unknowns, rough = starting_point(cov, pilot.grid, scenes)
         start = unknowns.values(rough)
         for place, slot in enumerate(unknowns.slots):
@@ -67,7 +68,7 @@ class Chain(eqx.Module):
         neighbours = Neighbours(table[:, :NEIGHBOURS], order)
         model = replace(self.model, data=trial.data, neighbours=neighbours)
 
-        def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        def step(state: GibbsState, _: None) -> tuple[GibbsState, dict[str, Array]]:
             state = sweep(model, self.sampling, state)
             return state, record(state)
 

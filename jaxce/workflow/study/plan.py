@@ -13,6 +13,7 @@ from jaxce.estimate.start import starting_point
 from jaxce.estimate.unknowns import Slot
 from jaxce.grid import Grid
 from jaxce.io.checkpoint import digest
+from jaxce.io.run_identity import covariance_identity, version_1_identity
 from jaxce.measurement.observations import Trend, checked_mean, design_matrix
 from jaxce.sampling.samplers import exact_sampler
 from jaxce.sampling.simulation import draw
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
         slots: The numbers that are estimated: the covariance's, then the trend's.
         dense: The label of the estimator that the others are compared with, if any.
         identity: What tells this study from others in a checkpoint.
+        version_1_identity: The same for a checkpoint of version 1.
     """
 
     experiment: Experiment
@@ -43,6 +45,7 @@ class Plan(NamedTuple):
     true_values: np.ndarray
     dense: str | None
     identity: dict[str, Any]
+    version_1_identity: dict[str, Any]
 
     @classmethod
     def of(
@@ -81,8 +84,8 @@ class Plan(NamedTuple):
         }
         runs = tuple(each.run for each in ready.values())
         identity = {
-            "truth": [repr(truth), digest(*jax.tree.leaves(truth))],
-            "model": [repr(model), digest(*jax.tree.leaves(model))],
+            "truth": covariance_identity(truth),
+            "model": covariance_identity(model),
             "grid": digest(grid.shape, grid.spacing, grid.periodic),
             "gaps": [design, missing] if isinstance(design, str) else digest(design),
             "mean": [*terms, digest(mean, *terms.values())],
@@ -97,6 +100,7 @@ class Plan(NamedTuple):
             by_slot(truth.params | true_coefficients(mean, terms, grid), slots),
             next((label for label, each in ready.items() if is_dense(each)), None),
             identity,
+            identity | {"truth": version_1_identity(truth), "model": version_1_identity(model)},
         )
 
     def records(self, results: list[tuple]) -> Records:

@@ -22,7 +22,7 @@ from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.study.plan import Plan
 from jaxce.workflow.study.table import Records, tabulate
 
-FORMAT, VERSION = "jaxce-study", 1
+FORMAT, VERSION = "jaxce-study", 2
 DEVICE_BYTES, BYTES_PER_CELL, DENSE_MATRICES = 1e9, 4000, 8
 
 
@@ -78,7 +78,7 @@ def study(
         plan = Plan.of(truth, grid, estimators, gaps, missing, model, mean, trend, seed)
         size = min(size or default_chunk(grid, mesh, plan.dense is not None), count)
         size += -size % shares(mesh)
-        records = resumed(file, plan.identity, plan.records([]))
+        records = stored_records(file, plan)
         while (done := len(records["failed"])) < count:
             shown.bar.n = done
             shown.stage(f"Replicates, of {count}")
@@ -102,11 +102,12 @@ def default_chunk(grid: Grid, mesh: Mesh, dense: bool) -> int:
     return shares(mesh) * int(np.clip(DEVICE_BYTES / need, 1, 256 if is_vectorised(mesh) else 10))
 
 
-def resumed(file: Archive | None, run: dict[str, Any], empty: Records) -> Records:
+def stored_records(file: Archive | None, plan: Plan) -> Records:
     """The records that the checkpoint holds."""
+    empty = plan.records([])
     if file is None or not file.header:
         return empty
-    file.check(run)
+    file.check(plan.version_1_identity if file.header["version"] == 1 else plan.identity)
     if not empty.keys() <= file.arrays.keys():
         raise file.refusal("is damaged")
     return {name: file.arrays[name] for name in empty}

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import shutil
 import subprocess
 import sys
@@ -11,9 +13,20 @@ import numpyro.distributions as dist
 import oracles
 import pytest
 import xarray as xr
-from posterior_oracle import DATA, EXACT, GRID, LOG_NORMAL, MEAN_SD, assert_moments, exact_posterior
+from posterior_oracle import (
+    DATA,
+    EXACT,
+    GRID,
+    LOG_NORMAL,
+    MEAN_SD,
+    assert_moments,
+    exact_posterior,
+    left_out_densities,
+)
 
 import jaxce
+from jaxce.bayes import FilledMap
+from jaxce.workflow.data import transforms
 from jaxce.workflow.posterior import checkpoint as posterior_checkpoint
 from jaxce.workflow.posterior.chains import Runner
 from jaxce.workflow.posterior.summary import diagnose
@@ -110,6 +123,36 @@ def test_arviz_agrees_with_the_diagnostics(post):
     np.testing.assert_allclose(float(arviz.rhat(exported)["range"]), post.r_hat["range"], atol=1e-3)
 
 
+def test_leave_one_out_densities_are_those_of_dense_refits(post):
+    arviz = pytest.importorskip("arviz")
+    np.testing.assert_array_equal(post.to_arviz().observed_data["scene"], DATA[~GAPS])
+    exported = post.to_arviz(log_likelihood=True, max_draws=400)
+    densities = exported.log_likelihood["scene"]
+    assert densities.shape == (2, 200, (~GAPS).sum())
+    variance, scale, nugget, mean = (float(exported.posterior[n][1, 9]) for n in post.samples)
+    matrix = oracles.matern_matrix(GRID, variance, scale, nugget=nugget)
+    expected = left_out_densities(matrix, DATA - mean, densities.cell.values)
+    np.testing.assert_allclose(densities[1, 9], expected)
+    assert float(arviz.loo(exported).se) > 0
+    few = post.to_arviz(log_likelihood=True, max_draws=400, max_cells=20).log_likelihood["scene"]
+    assert 5 < few.sizes["cell"] <= 20
+    np.testing.assert_allclose(few, densities.sel(cell=few.cell))
+
+
+def test_a_posterior_pickles_fills_silently_and_leaves_gaps_out(post, monkeypatch, capfd):
+    monkeypatch.setattr("jaxce.workflow.report.progress.DELAY", 0)
+    whole = post.fill()
+    assert capfd.readouterr() == ("", "")
+    for twin in (pickle.loads(pickle.dumps(post)), copy.deepcopy(post)):
+        xr.testing.assert_identical(twin.fill(), whole)
+        assert twin.summary() == post.summary()
+    filled = FilledMap(whole.filled.values, whole.sd.values, np.zeros((0, 8, 7)), 3)
+    np.testing.assert_equal(pickle.loads(pickle.dumps(copy.deepcopy(filled))), filled)
+    np.testing.assert_array_equal(post.fill(max_distance=0.5).filled, DATA)
+    holes = post.fill(holes_only=True).filled.values
+    assert np.isnan(holes[7, 1]) and holes[1, 1] == whole.filled.values[1, 1]
+
+
 def test_short_or_stuck_chains_are_flagged():
     with pytest.warns(jaxce.ConvergenceWarning) as caught:
         short = sample(num_samples=10)
@@ -169,6 +212,34 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
         resumed.samples["range"][:, :20], stored["history/values"][:, 150:, 1]
     )
     assert_moments(resumed.samples["range"], *exact_posterior()["range"])
+    # The first release went on to these draws.
+    np.testing.assert_allclose(
+        resumed.samples["range"][:, 24], [0.90574358, 0.912081961], rtol=1e-6
+    )
+
+
+@SHORT
+def test_checkpoints_outlast_another_repr_and_another_rounding_of_the_logarithm(
+    tmp_path, monkeypatch
+):
+    path = shutil.copy(VERSION_1.with_name("checkpoint-version-1-log.npz"), tmp_path)
+    data = (10 * DATA.clip(0.1)).round(2)
+    with pytest.raises(ValueError, match="differs in its data"):
+        sample(np.where(data == np.nanmax(data), np.nan, data), transform="log", checkpoint=path)
+    log = transforms.TRANSFORMS["log"]
+    for count, side in [(22, np.inf), (25, -np.inf)]:
+        rounded = log._replace(forward=lambda y, side=side: np.nextafter(np.log(y), side))
+        monkeypatch.setitem(transforms.TRANSFORMS, "log", rounded)
+        monkeypatch.setattr(jaxce.Exponential, "__repr__", lambda cov, count=count: str(count))
+        resumed = sample(data, transform="log", checkpoint=path, num_samples=count)
+        assert '"version": 2' in np.load(path)["header"].item()
+    np.testing.assert_allclose(
+        resumed.samples["range"][:, 24], [1.016475956, 1.100929171], rtol=1e-6
+    )
+    with pytest.raises(ValueError, match="differs in its transform"):
+        sample(data, transform="sqrt", checkpoint=path)
+    with pytest.raises(ValueError, match="differs in its covariance"):
+        sample(data, jaxce.Spherical() + jaxce.Nugget(), transform="log", checkpoint=path)
 
 
 @pytest.mark.parametrize(

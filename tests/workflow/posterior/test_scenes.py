@@ -7,8 +7,10 @@ import numpyro
 import numpyro.distributions as dist
 import oracles
 import pytest
+import scipy.special
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
+from posterior_oracle import assert_moments, left_out_densities, regression_posterior, scenes_of
 
 import jaxce
 from jaxce.bayes import latent_field
@@ -108,3 +110,62 @@ def test_a_latent_field_has_the_posterior_of_importance_sampling():
     expected = np.average(prior, axis=0, weights=np.exp(logs.sum(axis=1)))
     error = draws.std(axis=1) / np.sqrt(effective_sample_size(draws))
     assert (np.abs(draws.mean(axis=1) - expected) < 4 * error).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxce.ConvergenceWarning")
+@pytest.mark.parametrize("trend", ["constant", "linear"])
+def test_replicates_share_the_range_and_have_their_own_trends(trend, tmp_path):
+    line, prior = jaxce.Grid(40), dist.LogNormal(0.3, 0.3)
+    data = scenes_of(line, 4) + np.array([3.0, 0.0, -2.0, 1.0])[:, None]
+    data[1] = np.nan
+    design = np.c_[np.ones(40), np.arange(40) - 19.5][:, : 1 + (trend == "linear")]
+    terms = ["mean", "slope_0"][: design.shape[1]]
+    options = {"priors": {"range": prior} | dict.fromkeys(terms, dist.Normal(0, 5))}
+    options |= {"trend": trend, "embedding": jaxce.Standard(2), "num_warmup": 200}
+
+    def sample(**more):
+        with pytest.warns(UserWarning, match="1 of 4 scenes have too few data"):
+            return jaxce.sample_posterior(
+                data.T, jaxce.Exponential(1.0), replicates=1, **options | more
+            )
+
+    sample(checkpoint=tmp_path / "chains.npz", num_samples=50)
+    post = sample(checkpoint=tmp_path / "chains.npz")
+    ranges = np.exp(0.3 + 0.3 * np.linspace(-5, 5, 81))
+    matrices = [oracles.matern_matrix(line, 1.0, scale) for scale in ranges]
+    joint = [matrix + 25 * design @ design.T for matrix in matrices]
+    logs = [sum(oracles.log_likelihood(each, data[i]) for i in (0, 2, 3)) for each in joint]
+    weights = scipy.special.softmax(logs - np.linspace(-5, 5, 81) ** 2 / 2)
+    mean = weights @ ranges
+    assert_moments(post.samples["range"], mean, np.sqrt(weights @ ranges**2 - mean**2))
+    means, sds = np.swapaxes([regression_posterior(m, data[2], design, 5) for m in matrices], 0, 1)
+    spreads = np.sqrt(weights @ (sds**2 + means**2) - (weights @ means) ** 2)
+    for term, mean, sd in zip(terms, weights @ means, spreads, strict=True):
+        assert_moments(post.samples[term][..., 2], mean, sd)
+    assert np.isnan(post.samples["mean"][..., 1]).all() and "mean[3]" in post.summary()
+
+    out, gaps = post.fill(draws=2), np.isnan(data[2])
+    expected = weights @ np.array([oracles.kriging(each, data[2])[0] for each in joint])
+    errors = (out.filled.values[:, 2] - expected)[gaps] / out.sd.values[gaps, 2]
+    assert np.abs(errors).max() < 5 / np.sqrt(2000)
+    assert np.isnan(out.draws.values).any(axis=(0, 1)).tolist() == [False, True, False, False]
+    exported = post.to_arviz(log_likelihood=True, max_draws=2)
+    own = exported.log_likelihood["scene"].sel(cell=4 * np.flatnonzero(~gaps) + 2)[0, 0]
+    fitted = design @ [post.samples[term][0, 0, 2] for term in terms]
+    matrix = oracles.matern_matrix(line, 1.0, post.samples["range"][0, 0])
+    np.testing.assert_allclose(
+        own, left_out_densities(matrix, data[2] - fitted, np.flatnonzero(~gaps))
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_ranks_the_true_covariance_first():
+    arviz = pytest.importorskip("arviz")
+    data, options = scene((150,), 2.0, smoothness=2.5), {"num_warmup": 100, "num_samples": 200}
+    options |= {"embedding": jaxce.Wrapped(2), "mean": 0.0}
+    models = {"rough": jaxce.Exponential(), "smooth": jaxce.Matern(smoothness=2.5)}
+    posteriors = {
+        name: jaxce.sample_posterior(data, cov, **options) for name, cov in models.items()
+    }
+    table = arviz.compare({name: p.to_arviz(log_likelihood=True) for name, p in posteriors.items()})
+    assert table.index.tolist() == ["smooth", "rough"]

@@ -1,5 +1,7 @@
 """Studies against dense algebra, and their promises about failures, chunks and checkpoints."""
 
+import copy
+import pickle
 import shutil
 from pathlib import Path
 
@@ -126,8 +128,15 @@ def test_a_broken_study_resumes_from_its_finished_chunks(tmp_path, monkeypatch):
     assert path.read_bytes() == content
 
 
-def test_a_checkpoint_of_version_1_opens(tmp_path):
+def test_the_result_pickles(table):
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(copy.deepcopy(table))), table)
+
+
+def test_a_checkpoint_of_version_1_opens_whatever_the_repr_has_become(tmp_path, monkeypatch):
     path = shutil.copy(VERSION_1, tmp_path)
+    monkeypatch.setattr(jaxce.Exponential, "__repr__", lambda cov: "another text")
+    with pytest.raises(ValueError, match="differs in its truth"):
+        jaxce.study(jaxce.Exponential(2.0, 3.0000001), GRID, "dense", checkpoint=path)
     table = jaxce.study(TRUTH, GRID, "dense", replicates=4, checkpoint=path)
     np.testing.assert_array_equal(table.estimate, np.load(VERSION_1)["estimate"])
 

@@ -1,0 +1,169 @@
+"""The distribution at the site that ``observe`` makes."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
+
+from jaxce.bayes.batches import (
+    Shape,
+    batch_shape_of,
+    member_keys,
+    over_batch,
+    with_more_axes,
+    with_rank,
+)
+from jaxce.bayes.scenes import Scene, Scenes
+from jaxce.conditioning.kriging import condition
+from jaxce.covariance import Covariance
+from jaxce.embedding import Circulant, Embedding
+from jaxce.grid import Grid
+from jaxce.likelihood.cholesky import dense_log_likelihood
+from jaxce.likelihood.exact import log_likelihood
+from jaxce.measurement.observations import checked_data, gaps_as_nan
+from jaxce.sampling.samplers import exact_sampler, prior_sampler
+from jaxce.solve.preconditioners import Neighbours
+
+# Up to this many cells a Cholesky factor takes milliseconds, and has no Monte Carlo error.
+DENSE_CELLS = 512
+
+
+class Options(NamedTuple):
+    """The static arguments of ``observe``."""
+
+    grid: Grid
+    embedding: Embedding | None
+    marginal: bool
+    neighbour_count: int
+    probes: int
+
+
+def checked_scenes(data: ArrayLike, grid: Grid) -> Array | np.ndarray:
+    """Data of shape ``(..., *grid.shape)`` in JAX's floating type, with NaN for gaps."""
+    values = gaps_as_nan(data)
+    if values.shape[-grid.ndim :] != grid.shape:
+        raise ValueError(f"The data have shape {values.shape}, but the grid has {grid.shape}.")
+    shape = values.shape
+    if len(shape) > grid.ndim:
+        known = values if isinstance(values, jax.core.Tracer) else np.asarray(values)
+        values = checked_data(known.reshape(-1, *grid.shape), grid, stack=True).reshape(shape)
+    else:
+        values = checked_data(values, grid)
+    return values.astype(jnp.result_type(float))
+
+
+class GridNormal(Distribution):
+    """``Normal(loc, cov)`` on a grid. A NaN in a value is a gap, and is integrated out.
+
+    The arrays of ``cov``, ``loc`` and ``neighbours`` all begin with the batch axes.
+    """
+
+    pytree_data_fields = ("cov", "loc", "neighbours")
+    pytree_aux_fields = ("options",)
+
+    def __init__(
+        self,
+        cov: Covariance,
+        loc: Array | np.ndarray,
+        neighbours: Neighbours | None,
+        options: Options,
+        batch_shape: Shape,
+    ) -> None:
+        self.cov, self.loc, self.neighbours, self.options = cov, loc, neighbours, options
+        super().__init__(batch_shape, options.grid.shape)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        """All real fields."""
+        return constraints.independent(constraints.real, self.event_dim)
+
+    @property
+    def has_rsample(self) -> bool:
+        """Draws are differentiable in the parameters."""
+        return True
+
+    def expand(self, batch_shape: Sequence[int]) -> Self:
+        """The same with a larger batch, whose members share its arrays."""
+        shape = np.broadcast_shapes(self.batch_shape, tuple(batch_shape))
+        larger = with_more_axes(self, len(shape) - len(self.batch_shape))
+        larger = copy.copy(larger)
+        larger._batch_shape = shape
+        return larger
+
+    def scenes(self, value: ArrayLike) -> Scenes:
+        """The scenes that have these data."""
+        grid, embedding = self.options.grid, self.options.embedding
+        data = checked_scenes(value, grid)
+        whole = self.expand(data.shape[: -grid.ndim])
+        neighbours = whole.neighbours or self.options.neighbour_count
+        data = with_rank(data, whole.loc.ndim)
+        scene = Scene(whole.cov, data, whole.loc, neighbours, grid, embedding)
+        return Scenes(scene, whole.batch_shape)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        """Whole fields, ``(*sample_shape, *batch_shape, *grid.shape)``."""
+        grid, embedding, shape = self.options.grid, self.options.embedding, self.batch_shape
+
+        def draws(cov: Covariance, loc: Array, key: Array) -> Array:
+            sampler = prior_sampler(cov, grid, embedding) if embedding else exact_sampler(cov, grid)
+            return loc[None] + sampler.sample(key, math.prod(sample_shape))
+
+        fields = over_batch(draws, shape, self.cov, self.loc, member_keys(key, shape), in_turn=True)
+        return jnp.moveaxis(fields, len(shape), 0).reshape(self.shape(sample_shape))
+
+    def fill(self, key: Array, value: ArrayLike) -> Array:
+        """The data with one conditional draw in their gaps."""
+
+        def draw(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
+            arguments = scene.cov, scene.grid, scene.data, scene.mean
+            given = condition(*arguments, embedding=scene.embedding, neighbours=neighbours)
+            return jnp.where(scene.observed, scene.data, given.sample(key))
+
+        scenes = self.scenes(value)
+        return scenes.map(draw, scenes.neighbours(), member_keys(key, scenes.shape), in_turn=True)
+
+    def log_prob(self, value: ArrayLike, intermediates: Sequence[Array] | None = None) -> Array:
+        """The log-likelihood of each scene's observed cells.
+
+        With ``intermediates``, which hold the residual on the whole torus, it is the joint density
+        of the observed and the unobserved cells.
+        """
+        scenes = self.scenes(value)
+        if intermediates:
+            return over_batch(Circulant.log_prob, scenes.shape, scenes.circulants(), *intermediates)
+
+        def dense(scene: Scene) -> Array:
+            arguments = scene.cov, scene.grid, scene.data, scene.mean
+            return dense_log_likelihood(*arguments, embedding=scene.embedding)
+
+        def iterative(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
+            arguments = key, scene.cov, scene.grid, scene.data, scene.mean
+            return log_likelihood(  # type: ignore[return-value]
+                *arguments,
+                embedding=scene.embedding,
+                neighbours=neighbours,
+                probes=self.options.probes,
+            )
+
+        if self.options.grid.size <= DENSE_CELLS:
+            return scenes.map(dense, in_turn=True)
+        # The probes never change, so the density is one smooth function, as samplers require.
+        keys = member_keys(jax.random.key(0), scenes.shape)
+        return scenes.map(iterative, scenes.neighbours(), keys, in_turn=True)
+
+
+@promote_batch_shape.register
+def after_scan(stacked: GridNormal) -> GridNormal:
+    """The distribution with the axis that ``scan`` has put in front of its arrays as a batch."""
+    rank = stacked.loc.ndim - stacked.event_dim
+    promoted = copy.copy(stacked)
+    promoted._batch_shape = np.broadcast_shapes(stacked.batch_shape, batch_shape_of(stacked, rank))
+    return promoted

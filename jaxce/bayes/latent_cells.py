@@ -1,0 +1,68 @@
+"""The unobserved cells as a latent site, for kernels that cannot impute them."""
+
+import warnings
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import is_traced
+from jaxce.bayes.handlers import LastSite, is_guided, plates
+from jaxce.bayes.scenes import Scenes
+
+
+class UnobservedCells(dist.ImproperUniform):
+    """A flat density: the field's own is at the site of the data."""
+
+    def sample_with_intermediates(
+        self, key: Array | None, sample_shape: tuple[int, ...] = ()
+    ) -> tuple[Array, list[Array]]:
+        """NumPyro asks for this if nobody supplies the cells. The intermediate marks that case."""
+        return jnp.zeros(self.shape(sample_shape)), [jnp.zeros(())]
+
+    def log_prob(self, value: ArrayLike, intermediates: Sequence[Array] | None = None) -> Array:
+        return super().log_prob(value)
+
+
+def supplied_cells(name: str, count: int) -> Array | None:
+    """The site's value, if a sampler or a guide supplies one: one vector, outside any plate."""
+    flat = UnobservedCells(dist.constraints.real, (), (count,))
+    outside = {"block_plates": [plate.name for plate in plates()]}
+    last = LastSite()
+    with last:
+        cells = numpyro.sample(f"{name}_unobserved", flat, infer=outside)
+    return None if last.site["intermediates"] or not jnp.size(cells) else jnp.asarray(cells)
+
+
+def completed_residual(name: str, scenes: Scenes) -> Array | None:
+    """The residual ``(*batch, *torus)`` with the latent cells; None if there are none to use."""
+    scene = scenes.stacked
+    if is_traced(scene.data):
+        # The gaps cannot be counted. That does no harm unless a sampler has counted them before.
+        if supplied_cells(name, 0) is not None:
+            raise ValueError(
+                f"The gaps of {name!r} are hidden by a JAX transformation, so they cannot be a "
+                "site. Pass marginal=True, or the data as a NumPy array, or use ImputationNUTS."
+            )
+        return None
+    unobserved = np.ones(scenes.shape + scene.torus, bool)
+    unobserved[tuple(map(slice, scenes.shape + scene.grid.shape))] = np.isnan(scene.data)
+    field = scenes.map(lambda each: each.pad(each.residual))
+    if not unobserved.any():
+        return field
+    cells, places = supplied_cells(name, int(unobserved.sum())), np.nonzero(unobserved)
+    if cells is None:
+        return None
+    if is_guided():
+        warnings.warn(
+            f"SVI treats the unobserved cells of {name!r} as latent, and no usual guide can follow "
+            "them: the range and the variance will be badly biased. Pass marginal=True to observe.",
+            stacklevel=4,
+        )
+    if scene.has_constant_mean:  # Given cells that include it, that mean is far freer to move.
+        cells -= jnp.broadcast_to(scene.mean, unobserved.shape)[places]
+    return field.at[places].set(cells, unique_indices=True)

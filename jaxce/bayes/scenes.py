@@ -1,0 +1,120 @@
+"""What one ``observe`` states: a scene, or a batch of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import cast
+from jaxce.bayes.batches import Shape, batch_shape_of, first_member, over_batch
+from jaxce.covariance import Covariance
+from jaxce.embedding import Circulant, Embedding
+from jaxce.grid import Grid
+from jaxce.solve.preconditioners import Neighbours, stack_neighbours
+
+
+class Scene(eqx.Module):
+    """Data with gaps and their model. Data that were concrete are a NumPy array.
+
+    Attributes:
+        mean: With as many axes as the data. They have length 1 where it does not vary.
+        embedding: None for the covariance as written, which has no torus.
+    """
+
+    cov: Covariance
+    data: Array | np.ndarray
+    mean: Array | np.ndarray
+    neighbours: Neighbours | int
+    grid: Grid = eqx.field(static=True)
+    embedding: Embedding | None = eqx.field(static=True)
+
+    @property
+    def torus(self) -> Shape:
+        """The shape of the torus."""
+        assert self.embedding is not None
+        return self.embedding.torus(self.grid)
+
+    @property
+    def observed(self) -> Array:
+        """The mask of the observed cells."""
+        return ~jnp.isnan(self.data)
+
+    @property
+    def residual(self) -> Array:
+        """The data less the mean, and 0 in the gaps."""
+        return jnp.where(self.observed, jnp.subtract(self.data, self.mean), 0)
+
+    @property
+    def has_constant_mean(self) -> bool:
+        """Whether the mean is one number for all cells."""
+        return self.mean.shape[-self.grid.ndim :] == (1,) * self.grid.ndim
+
+    def circulant(self) -> Circulant:
+        """The covariance matrix on the torus."""
+        assert self.embedding is not None
+        return self.embedding.circulant(cast(self.cov, self.data.dtype), self.grid)
+
+    def crop(self, field: Array) -> Array:
+        """The grid's part of a field on the torus."""
+        return field[tuple(slice(size) for size in self.grid.shape)]
+
+    def pad(self, field: Array) -> Array:
+        """A field on the grid, with zeros on the rest of the torus."""
+        return jnp.pad(field, [(0, m - n) for m, n in zip(self.torus, field.shape, strict=True)])
+
+
+class Scenes(eqx.Module):
+    """A batch of scenes. A single scene is a batch of shape ``()``.
+
+    Attributes:
+        stacked: All of them in one, with the batch axes in front of every array.
+        included: Which of them count, under ``handlers.mask``; None if there is no mask.
+    """
+
+    stacked: Scene
+    shape: Shape = eqx.field(static=True)
+    included: Array | np.ndarray | None = None
+
+    @property
+    def residual(self) -> Array:
+        """Every scene's residual, ``(*shape, *grid.shape)``."""
+        return jnp.broadcast_to(self.stacked.residual, self.shape + self.stacked.grid.shape)
+
+    def map(self, function: Callable, *others: Any, in_turn: bool = False) -> Any:
+        """``function(scene, *others)`` for each scene; see ``over_batch``."""
+        return over_batch(function, self.shape, self.stacked, *others, in_turn=in_turn)
+
+    def where_included(self, values: Array) -> Array:
+        """One value per scene, with 0 for those that are masked."""
+        if self.included is None:
+            return values
+        return jnp.where(self.included, values, jnp.zeros_like(values))
+
+    def circulants(self) -> Circulant:
+        """The matrices on the torus. One that the scenes share is computed once."""
+        rank, cov = len(self.shape), self.stacked.cov
+        first = first_member(self.stacked, rank)
+        return over_batch(
+            lambda own: eqx.tree_at(lambda scene: scene.cov, first, own).circulant(),
+            batch_shape_of(cov, rank),
+            cov,
+        )
+
+    def neighbours(self, data: Array | np.ndarray | None = None) -> Neighbours:
+        """Each scene's neighbours, found on the host for its gaps or for those of ``data``."""
+        scene, rank = self.stacked, len(self.shape)
+        if isinstance(scene.neighbours, Neighbours):
+            return scene.neighbours
+        data = scene.data if data is None else data
+        found = stack_neighbours(
+            scene.grid,
+            data.reshape(-1, *scene.grid.shape),
+            first_member(scene.cov, rank),
+            scene.embedding,
+            scene.neighbours,
+        )
+        return jax.tree.map(lambda x: x.reshape(data.shape[:rank] + x.shape[1:]), found)
