@@ -3,14 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 import xarray as xr
 
 from jaxce.cli.reporting import warnings_so_far
 from jaxce.io.atomic import atomic_path, check_target
-from jaxce.io.writing import check_writable, write
+from jaxce.workflow.data.writing import check_writable, write
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -43,7 +46,7 @@ class Outputs:
             check_target(self.plot, overwrite=self.overwrite)
 
     def write(
-        self, result: xr.Dataset, draw: Callable[[], Any], like: xr.DataArray | None = None
+        self, result: xr.Dataset, draw: Callable[[], "Figure"], like: xr.DataArray | None = None
     ) -> None:
         """Write the result, with this run's warnings, and then the figure that ``draw`` makes."""
         if warnings_so_far():

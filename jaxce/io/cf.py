@@ -1,5 +1,6 @@
 """What the CF conventions say about a variable: its axes and its CRS."""
 
+import math
 import re
 from collections.abc import Hashable
 
@@ -12,13 +13,14 @@ _AXIS_NAMES = {
     "x": {"x", "lon", "long", "lng", "longitude", "easting"},
     "y": {"y", "lat", "latitude", "northing"},
 }
+KM_PER_DEGREE = math.radians(6371.0088)  # on a sphere of the Earth's mean radius
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 
 
 def crs_name(data: xr.DataArray | xr.Dataset) -> Hashable | None:
-    """The name of the coordinate that holds the coordinate reference system, if any does."""
-    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    """The name of the coordinate that holds the CRS and the rest of the georeference, if any."""
+    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform", "gcps", "rpcs"}
     return next((name for name, item in data.coords.items() if marks & set(item.attrs)), None)
 
 

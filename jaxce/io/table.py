@@ -32,6 +32,7 @@ class Table:
     separator: str = " "
     given_decimal: str | None = None
     short_line: int | None = None  # the first line with fewer fields than the others
+    is_points: bool = False  # whether the format itself says that each row is a point
 
     @cached_property
     def decimal(self) -> str | None:

@@ -3,17 +3,24 @@
 import codecs
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import xarray as xr
 
-from jaxce.io.ascii_grids import is_esri, is_gslib, read_esri, read_gslib
+from jaxce.io import gslib, text_rasters
 from jaxce.io.limits import machine_memory
 from jaxce.io.options import Options
-from jaxce.io.packing import unpack
-from jaxce.io.table import split_table
-from jaxce.workflow.data.table_layout import table_to_grid
+from jaxce.io.table import Table, split_table
 
+# Formats with a header: how to recognise each, and its reader. Any other text is a table.
+_TEXT_FORMATS = (
+    (text_rasters.is_esri, text_rasters.read_esri),
+    (text_rasters.is_grass, text_rasters.read_grass),
+    (text_rasters.is_surfer, text_rasters.read_surfer),
+    (gslib.is_gslib, gslib.read_gslib),
+)
+_CONTROL_CHARACTERS = re.compile("[\0-\x08\x0e-\x1f]")
 _MEMORY_PER_BYTE = 25  # every field becomes a Python string
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -24,8 +31,8 @@ _PLAIN = {"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\u2009": " ",
 _PLAIN |= {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
 
 
-def read_text(path: Path, options: Options) -> xr.DataArray:
-    """An ESRI ASCII grid, a GSLIB file or a table."""
+def read_text(path: Path, options: Options) -> xr.DataArray | Table:
+    """A grid that its header describes, or else a table."""
     size = path.stat().st_size
     if size * _MEMORY_PER_BYTE > machine_memory():
         raise MemoryError(
@@ -38,21 +45,32 @@ def read_text(path: Path, options: Options) -> xr.DataArray:
         raise ValueError("It is empty.")
     if re.match(r'<(!doctype|html|\?xml)|\{\s*("|$)|\[\s*([\[{]|$)', first, re.IGNORECASE):
         raise ValueError(f"It holds HTML, XML or JSON, not a table: it starts with {first[:20]!r}.")
-    if is_esri(lines):
-        data = read_esri(lines, path, options)
-    elif is_gslib(lines):
-        data = read_gslib(lines, options)
-    elif path.suffix.lower() == ".gslib":
+    for recognises, read in _TEXT_FORMATS:
+        if recognises(lines):
+            return read(lines, path, options)
+    if path.suffix.lower() == ".gslib":
         raise ValueError("It lacks a GSLIB header: a title, the number of variables, their names.")
-    else:
-        data = table_to_grid(
-            split_table(lines, options), options, xyz=path.suffix.lower() == ".xyz"
-        )
-    return unpack(data, options.nodata)
+    table = split_table(lines, options)
+    unnamed = table.names is None and options.coords is None
+    if path.suffix.lower() == ".xyz" and unnamed and table.fields.shape[1] == 3:
+        return replace(table, names=["x", "y", "z"])
+    return table
+
+
+def looks_like_text(start: bytes) -> bool:
+    """Whether the first bytes of a file are lines of text with numbers, in any usual encoding."""
+    encoding = _marked_unicode(start) or _unmarked_unicode(start[:2000])
+    text = start.decode(encoding, errors="replace").removesuffix("\x1a")
+    has_lines = re.search("[\r\n]", text) and re.search("[0-9]", text)
+    return bool(has_lines) and not _CONTROL_CHARACTERS.search(text)
+
+
+def _marked_unicode(start: bytes) -> str | None:
+    return next((name for name, marks in _MARKS.items() if start.startswith(marks)), None)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    marked = next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
+    marked = _marked_unicode(content)
     chosen = marked or encoding or _unmarked_unicode(content[:2000])
     try:
         text, guessed = content.decode(chosen), False
@@ -66,8 +84,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
             ) from None
         text, guessed = content.decode("cp1252", errors="replace"), True
     text = text.removesuffix("\x1a")
-    if re.search("[\0-\x08\x0e-\x1f]", text):
-        raise ValueError("It is neither text nor netCDF, GeoTIFF, .npy or .npz.")
+    if _CONTROL_CHARACTERS.search(text):
+        raise ValueError("It is neither text nor netCDF, .npy, .npz or a raster that GDAL knows.")
     if guessed:
         warnings.warn(
             "The file is not Unicode and was read as Windows-1252; if its names look wrong, pass "

@@ -65,7 +65,9 @@ SAVED = {
 
 @pytest.fixture(scope="module")
 def reference():
-    return jaxce.fit(scene(), jaxce.Exponential(), progress=False)
+    """Fits of the scene as it is, and with ascending rows, as a table of points comes out."""
+    scenes = scene(), scene().sortby("y")
+    return [jaxce.fit(each, jaxce.Exponential(), progress=False) for each in scenes]
 
 
 @pytest.mark.parametrize("arguments", SAVED)
@@ -76,11 +78,9 @@ def test_every_format_gives_one_fit(run, reference, arguments):
     result = run(f"fit {arguments} --covariance {MODEL} --json --quiet")
     fit = json.loads(result.stdout)
     assert fit["num_observed"] == 108 and not result.stderr
-    # A table's rows come out ascending, so the random probes meet other cells.
-    ordered = fit["setting"]["dims"][0] in ("y", "north") and arguments.startswith(("p", "sp", "n"))
-    for name, value in reference.params.items():
-        allowed = reference.stderr[name] * (0.3 if ordered else 1e-5)
-        assert fit["params"][name] == pytest.approx(value, abs=allowed)
+    expected = reference[arguments.startswith(("points", "spreadsheet", "named"))]
+    for name, value in expected.params.items():
+        assert fit["params"][name] == pytest.approx(value, abs=1e-5 * expected.stderr[name])
 
 
 def test_a_geotiff_result_keeps_its_place(run):

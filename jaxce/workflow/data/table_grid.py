@@ -278,7 +278,7 @@ def _scatter(
 
 def _lattice(axis: _Axis) -> Lattice:
     lattice = gappy_lattice(axis.levels, axis.name, np.bincount(axis.level_of_row))
-    if lattice.error > 0.001:
+    if lattice.exact and lattice.error > 0.001:
         warnings.warn(
             f"The coordinates of {axis.name!r} are up to {lattice.error:.1%} of a step off a "
             "regular grid, which was put down to rounding.",

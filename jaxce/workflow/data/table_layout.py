@@ -19,12 +19,10 @@ from jaxce.workflow.data.table_grid import points_to_grid
 _ALL = slice(None)
 
 
-def table_to_grid(table: Table, options: Options, *, xyz: bool = False) -> xr.DataArray:
-    """The grid that a table holds. In an ``xyz`` file, unnamed columns are x, y and a value."""
+def table_to_grid(table: Table, options: Options) -> xr.DataArray:
+    """The grid that a table holds."""
     width = table.fields.shape[1]
-    if xyz and table.names is None and width == 3 and options.coords is None:
-        table = replace(table, names=["x", "y", "z"])
-    if options.coords or options.variable is not None:
+    if table.is_points or options.coords or options.variable is not None:
         return points_to_grid(table, options)
     names = table.names
     if names is None:
@@ -119,8 +117,9 @@ def _with_margins(
 
 
 def is_even(values: np.ndarray) -> bool:
+    """Whether numbers are evenly spaced, to within their rounding."""
     try:
-        return len(values) > 1 and bool(even_lattice(values, "").step)
+        return len(values) > 1 and even_lattice(values, "").exact
     except ValueError:
         return False
 

@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxce.io.atomic import atomic_path
-from jaxce.io.writing import check_writable, write
 from jaxce.workflow.data.reading import read
+from jaxce.workflow.data.writing import check_writable, write
 
 TRANSFORM = rasterio.Affine(30.1, 0, 500_000.3, 0, -20.7, 6_105_000.9)
 
