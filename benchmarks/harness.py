@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from real_scenes import data_file
+
 HERE = Path(__file__).parent
 ROUNDS = 7
 # A child's peak memory starts from its parent's, so a small process stands between.
@@ -54,14 +57,6 @@ def run(*arguments: object, peer: bool = False, **variables: str) -> Run:
         raise SystemExit(f"{' '.join(command)} failed.")
     output, _, figures = done.stdout.rstrip().rpartition("\n")
     return Run(*map(float, figures.split()), output)
-
-
-def data_file(name: str) -> Path:
-    """The path of a real scene in the folder JAXCE_DATA."""
-    path = Path(os.environ.get("JAXCE_DATA", "")) / name
-    if not path.is_file():
-        raise SystemExit(f"Set JAXCE_DATA to a folder that holds {name}; see docs/benchmarks.md.")
-    return path
 
 
 def scene(name: str, variable: str) -> np.ndarray:

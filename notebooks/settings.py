@@ -4,8 +4,12 @@ JAXCE_SIZE=small runs them at a reduced size, and JAXCE_DATA is the folder of th
 """
 
 import os
+import sys
 from pathlib import Path
 from typing import TypeVar
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from real_scenes import data_file as data_file
 
 Value = TypeVar("Value")
 
@@ -16,13 +20,3 @@ def sized(full: Value, small: Value) -> Value:
     if size not in ("full", "small"):
         raise ValueError(f"JAXCE_SIZE is full or small, not {size!r}.")
     return full if size == "full" else small
-
-
-def data_file(name: str) -> Path:
-    """The path of a real scene."""
-    path = Path(os.environ.get("JAXCE_DATA", "")) / name
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"Set JAXCE_DATA to a folder that holds {name}; see docs/benchmarks.md."
-        )
-    return path
