@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.special
+import scipy.stats
 
 
 def matern(u, smoothness):
@@ -99,10 +100,44 @@ def assert_sample_covariance(draws, matrix):
 
 def dense_maximum(matrix_at, start, data, design=None, restricted=False):
     """The maximum over positive parameters, its value, and the Hessian's standard errors."""
+    return dense_maximum_of_stack(matrix_at, start, [data], design, restricted)
+
+
+def periodic_exponential_matrix(grid, variance, length, nugget=0.0, images=12):
+    """The exponential covariance, summed over its images along the grid's periodic axes."""
+    shape = np.array(grid.shape)
+    lags = points(2 * shape - 1) - (shape - 1)
+    turns = [range(-images, images + 1) if closed else [0] for closed in grid.periodic]
+    shifts = np.array(list(itertools.product(*turns))) * shape
+    table = variance * np.exp(-distance((lags[:, None] + shifts) * grid.spacing, length)).sum(1)
+    place = np.ravel_multi_index(points(grid.shape).astype(int).T, 2 * shape - 1)
+    return table[place[:, None] - place + len(table) // 2] + nugget * np.eye(grid.size)
+
+
+def generalised_least_squares(matrix, data, design):
+    """The design's coefficients and their standard errors."""
+    seen = ~np.isnan(data.ravel())
+    weights = np.linalg.solve(matrix[np.ix_(seen, seen)], design[seen])
+    spread = np.linalg.inv(weights.T @ design[seen])
+    return spread @ weights.T @ data.ravel()[seen], np.sqrt(np.diag(spread))
+
+
+def dense_maximum_of_stack(matrix_at, start, stack, design=None, restricted=False):
+    """``dense_maximum`` for independent scenes, each with its own coefficients."""
 
     def loss(logs):
-        return -log_likelihood(matrix_at(np.exp(logs)), data, design, restricted)
+        matrix = matrix_at(np.exp(logs))
+        return -sum(log_likelihood(matrix, scene, design, restricted) for scene in stack)
 
     best = scipy.optimize.minimize(loss, np.log(start), method="BFGS", options={"gtol": 1e-4})
     hessian = finite_gradient(lambda x: finite_gradient(loss, x, 1e-3), best.x, 1e-3)
     return np.exp(best.x), -best.fun, np.exp(best.x) * np.sqrt(np.diag(np.linalg.inv(hessian)))
+
+
+def assert_standard_normal_spread(misses, centred=False):
+    """Along the first axis the mean square is that of standard normals, at the 0.1% level."""
+    misses = np.asarray(misses) - centred * np.mean(misses, axis=0)
+    freedom = len(misses) - centred
+    low, high = np.sqrt(np.array(scipy.stats.chi2.interval(0.999, freedom)) / freedom)
+    spread = np.sqrt(np.sum(misses**2, axis=0) / freedom)
+    assert ((low < spread) & (spread < high)).all(), f"{spread} is not within {low} to {high}"
