@@ -39,6 +39,7 @@ def find_placement(data: xr.DataArray) -> Placement:
     data = data.transpose(rows, columns)
     mapping, stored = grid_mapping(data), _stored_matrix(data)
     mesh = _find_mesh(data)
+    matrix: np.ndarray | None
     if mesh is not None:
         crs = find_crs(data, *mesh)
         matrix = _matrix_of_mesh(data, mesh)
