@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
+from real_scenes import data_file
 
 import jaxce
 
@@ -29,9 +30,9 @@ def real_data() -> Callable[[str], Path]:
     """The path of a real grid by its file name. The test is skipped if there is none."""
 
     def find(name: str) -> Path:
-        path = Path(os.environ.get("JAXCE_DATA", "")) / name
-        if not path.is_file():
-            pytest.skip(f"Set JAXCE_DATA to a folder that holds {name}; see docs/benchmarks.md.")
-        return path
+        try:
+            return data_file(name)
+        except FileNotFoundError as error:
+            pytest.skip(str(error))
 
     return find

@@ -141,3 +141,16 @@ def assert_standard_normal_spread(misses, centred=False):
     low, high = np.sqrt(np.array(scipy.stats.chi2.interval(0.999, freedom)) / freedom)
     spread = np.sqrt(np.sum(misses**2, axis=0) / freedom)
     assert ((low < spread) & (spread < high)).all(), f"{spread} is not within {low} to {high}"
+
+
+def average_information(matrix_at, point, data, design):
+    """``a' dC_i P dC_j a / 2`` in log parameters, with ``a = P y`` and P the trend's projection."""
+    seen = ~np.isnan(data.ravel())
+    inverse = np.linalg.inv(matrix_at(point)[np.ix_(seen, seen)])
+    weights = inverse @ design[seen]
+    projection = inverse - weights @ np.linalg.solve(design[seen].T @ weights, weights.T)
+    residual = projection @ data.ravel()[seen]
+    changes = finite_gradient(
+        lambda logs: matrix_at(np.exp(logs))[np.ix_(seen, seen)] @ residual, np.log(point)
+    )
+    return changes @ projection @ changes.T / 2

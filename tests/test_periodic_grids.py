@@ -50,7 +50,7 @@ def test_mean_sd_and_draws_reach_across_the_seam(grid):
     result = jaxce.condition(model(POINT), grid, data, neighbours=8)
     np.testing.assert_allclose(result.mean.ravel(), mean, atol=1e-5)
     assert_sd_matches(result.sd(KEY, error=0.01), covariance, data, 0.02)
-    oracles.assert_sample_covariance(result.sample(KEY, 1500) - result.mean, covariance)
+    oracles.assert_sample_covariance(result.sample(KEY, 1500) - result.mean[None], covariance)
 
 
 @each_grid

@@ -6,7 +6,6 @@ import pytest
 
 import jaxce
 from jaxce import Exponential, Grid, Matern, Nugget, condition
-from jaxce.conditioning.kriging import pointwise_sd
 
 KEY = jax.random.key(0)
 COV = Matern(2.0, 3.0, 0.9) + Nugget(0.1)
@@ -129,9 +128,13 @@ def test_single_precision_converges_or_says_that_it_cannot():
 def test_memory_of_the_sd_does_not_depend_on_the_draws():
     grid = Grid(40)
     result = condition(COV, grid, scene(grid)[1])
-    # The number of draws follows from a traced value, so no array can have it as a size.
-    program = jax.make_jaxpr(lambda e: pointwise_sd(result, result.sampler(), KEY, e))(0.001)
-    assert program.out_avals[0].shape == (40,)
+
+    def working_bytes(error):
+        program = jax.jit(lambda key: result.sd(key, error=error)).lower(KEY).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    # A relative error of 0.001 takes up to 500,000 draws. There is room for under 500.
+    assert 0 < working_bytes(0.001) <= working_bytes(0.1) < 500 * grid.size * 8
 
 
 def test_scenes_with_other_gaps_share_one_compilation():

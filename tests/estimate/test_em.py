@@ -16,8 +16,12 @@ STACK = np.stack(
 ) + (DESIGN @ [5, 0.2, 0]).reshape(GRID.shape)
 
 
+def matrix_at(p):
+    return oracles.matern_matrix(GRID, *p)
+
+
 def dense_maximum(data):
-    return oracles.dense_maximum(lambda p: oracles.matern_matrix(GRID, *p), [2, 2], data, DESIGN)
+    return oracles.dense_maximum(matrix_at, [2, 2], data, DESIGN)
 
 
 def pair(values):
@@ -31,15 +35,17 @@ def test_exact_em_compiles_whole_under_vmap_and_reports_an_honest_error():
         )
 
     result = jax.jit(jax.vmap(run))(jax.random.split(KEY, 24), np.tile(STACK, (8, 1, 1)))
-    best, _, errors = (
-        np.tile(part, (8, 1))
-        for part in map(np.array, zip(*map(dense_maximum, STACK), strict=True))
-    )
     assert result.converged.all()
-    assert (pair(result.mc_error) <= 0.25 * pair(result.stderr)).all()
-    np.testing.assert_allclose(pair(result.stderr), errors, rtol=0.4)
+    assert (pair(result.mc_error) <= 0.2001 * pair(result.stderr)).all()
+    best = np.tile([dense_maximum(data)[0] for data in STACK], (8, 1))
     misses = (pair(result.params) - best) / pair(result.mc_error)
-    assert 0.6 < np.sqrt(np.mean(misses**2)) < 1.6
+    oracles.assert_standard_normal_spread(misses.ravel())
+    # The standard errors come from the last E-step, which is one step short of the estimate.
+    for scene, data in enumerate(STACK):
+        point = pair(result.trace)[scene, int(result.iterations[scene]) - 1]
+        information = oracles.average_information(matrix_at, point, data, DESIGN)
+        relative = (pair(result.stderr) / pair(result.params))[scene]
+        np.testing.assert_allclose(relative**2, np.diag(np.linalg.inv(information)), rtol=0.02)
     np.testing.assert_allclose(result.trace["range"][:, -1], result.params["range"])
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 import jaxce
 from jaxce import Exponential, Grid, Nugget
 from jaxce.workflow.fit.padding import is_padded_enough, padded_for
+from jaxce.workflow.fit.validation import cells_to_hide
 
 fit = functools.partial(jaxce.fit, progress=False)
 fill = functools.partial(jaxce.fill, progress=False)
@@ -186,20 +187,30 @@ def test_replicates_share_the_covariance():
 
 
 @pytest.mark.parametrize("method", ["whittle", "debiased"])
-def test_whittle_methods_maximise_their_objective(method):
+def test_whittle_methods_maximise_their_objective_and_give_sandwich_errors(method):
     data = np.nan_to_num(DATA, nan=10.0) if method == "whittle" else DATA
     result = fit(data, Exponential(), mean=10.0, method=method, taper=0.2)
 
-    @jax.jit
-    def objective(logs):
+    def objective(logs, data):
         options = {"taper": 0.2, "debiased": method == "debiased"}
         return jaxce.whittle_log_likelihood(
             Exponential(*jax.numpy.exp(logs)), GRID, data, 10.0, **options
         )
 
-    logs = np.log([result.params["variance"], result.params["range"]])
-    assert result.converged and np.abs(oracles.finite_gradient(objective, logs)).max() < 0.2
-    assert 0.05 < result.stderr["range"] / result.params["range"] < 1
+    # Under the fitted model the estimate varies as H^-1 J H^-1, where J is the covariance of the
+    # objective's gradient and H its mean slope. Dense draws with the same gaps give both.
+    point = np.array([result.params["variance"], result.params["range"]])
+    white = np.random.default_rng(0).normal(size=(3000, GRID.size))
+    fields = (white @ np.linalg.cholesky(matrix_at([*point, 0])).T).reshape(-1, *GRID.shape)
+    stack = np.concatenate([[data], 10 + fields + 0 * data])
+    gradients = jax.jit(jax.vmap(jax.grad(objective), (None, 0)))
+    own, *others = np.asarray(gradients(np.log(point), stack))
+    assert result.converged and np.abs(own).max() < 0.2
+    slope = oracles.finite_gradient(lambda x: gradients(x, stack)[1:].mean(axis=0), np.log(point))
+    sandwich = np.linalg.inv(slope) @ np.cov(np.transpose(others)) @ np.linalg.inv(slope)
+    relative = np.array([result.stderr["variance"], result.stderr["range"]]) / point
+    # The fit's own 200 draws leave it a Monte Carlo error of about 6%.
+    np.testing.assert_allclose(relative, np.sqrt(np.diag(sandwich)), rtol=0.18)
 
 
 def test_the_padding_follows_the_range():
@@ -265,7 +276,22 @@ def test_importing_changes_no_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_validation_hides_gap_shaped_parts_and_scores_them():
-    result = jaxce.validate(DATA, MODEL, fraction=0.3, progress=False)
-    assert result["cells"] == round(0.3 * np.isfinite(DATA).sum())
-    assert 0.8 < result["coverage"] <= 1 and result["crps"] < result["mae"] < result["rmse"] < 1.4
+def test_validation_scores_the_hidden_cells_without_having_seen_them():
+    seen = np.isfinite(DATA)
+    hidden = cells_to_hide(seen, ~seen, 0.3, np.random.default_rng(0))
+    # Had the fit or the fill seen these cells, it would have followed their shift.
+    data, rest = DATA + 2 * hidden, np.where(hidden, np.nan, DATA)
+    result = jaxce.validate(data, MODEL, fraction=0.3, progress=False)
+    best = oracles.dense_maximum(matrix_at, [2, 4, 0.3], rest, ONES)[0]
+    mean, covariance = oracles.kriging(matrix_at(best), rest, ONES)
+    cells = hidden.ravel()
+    expected = jaxce.scores(data[hidden], mean[cells], np.sqrt(np.diag(covariance)[cells]))
+    assert result["cells"] == round(0.3 * seen.sum())
+    for name, tolerance in {
+        "mae": 0.003,
+        "rmse": 0.003,
+        "crps": 0.01,
+        "interval_score": 0.05,
+    }.items():
+        assert result[name] == pytest.approx(expected[name], rel=tolerance)
+    assert result["coverage"] == pytest.approx(expected["coverage"], abs=2.5 / hidden.sum())

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import oracles
 import pytest
 import xarray as xr
 
@@ -73,7 +74,26 @@ def test_a_persistent_pattern_is_found_beneath_one_that_changes_daily():
     )
     coords = {"time": np.arange("2020-01-01", "2020-01-17", dtype="datetime64[D]")}
     data = xr.DataArray(np.array(values), coords, ("time", "y", "x"))
-    fitted = jaxce.fit(data, trend="constant", progress=False).covariance
-    # Two days apart only the lasting part is left, and it then fades slowly.
-    now, soon, late = (fitted([days, 0.0, 0.0]) for days in (0.0, 2.0, 8.0))
-    assert 0.6 < now - soon < 1.5 and late > soon / 2 > 0.1
+    fit = jaxce.fit(data, trend="constant", progress=False)
+    assert fit.converged and chosen(fit) == ("Matern + Exponential", "constant")
+
+    # The mean is unknown, so the data say nothing of a constant added to the covariance, and the
+    # lasting part's variance and ranges can grow together. Only differences between lags count:
+    # the daily part's variance, and the lasting part's fading in time and along each axis.
+    def differences(cov):
+        now, soon, *others = np.array(
+            cov([[0.0, 0, 0], [2, 0, 0], [8, 0, 0], [2, 4, 0], [2, 0, 4]])
+        )
+        return [now - soon, *(soon - np.array(others))]
+
+    np.testing.assert_allclose(
+        differences(fit.covariance), differences(daily + lasting), rtol=1 / 3
+    )
+
+    # The chosen family holds the truth, so its maximum is at least as likely. Monte Carlo noise
+    # in the estimate may cost a unit or two; the best single Matern is some 40 units lower.
+    def restricted_likelihood(cov):
+        matrix = np.asarray(jax.jit(jaxce.dense_covariance)(cov, grid))
+        return oracles.log_likelihood(matrix, data.values, np.ones((grid.size, 1)), restricted=True)
+
+    assert restricted_likelihood(fit.covariance) > restricted_likelihood(daily + lasting) - 2
