@@ -17,6 +17,7 @@ import jaxce
 quick = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + quick)
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 
 

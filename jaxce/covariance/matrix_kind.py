@@ -60,7 +60,7 @@ class Matrix(Real):
         return Variance() if index[0] == index[1] else Real()
 
     def compose(self, numbers: Values) -> Values:
-        return (numbers[:, None] * numbers).sum(axis=-1)
+        return (numbers[:, None] * numbers[None]).sum(axis=-1)
 
     def decompose(self, value: Values) -> Values:
         """Cholesky's factor, also of a singular matrix, whose last columns are then 0."""

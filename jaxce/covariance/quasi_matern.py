@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import i0e
 
-from jaxce.arrays import outer_sum
+from jaxce.arrays import outer_sum, with_rank
 from jaxce.covariance.base import Covariance
 from jaxce.covariance.matern import gamma_mixture
 from jaxce.covariance.parameters import Parameter, parameter
@@ -46,7 +46,7 @@ class QuasiMatern(Covariance):
         stiffness = (self.range / jnp.asarray(spacing, self.range.dtype)) ** 2
         order = self.smoothness + len(spacing) / 2
         log_weights, t = gamma_mixture(order, 1e-7 / stiffness.max())
-        widths = t[:, None] * stiffness / 2
+        widths = jnp.outer(t, stiffness) / 2
         weights = jnp.exp(log_weights)
         peak = self.variance / jnp.sum(weights * i0e(widths).prod(axis=1))
         return peak * weights, widths, peak
@@ -54,7 +54,9 @@ class QuasiMatern(Covariance):
     def lattice_spectrum(self, frequencies: Array, spacing: Sequence[float]) -> Array:
         """The eigenvalues at ``frequencies`` of shape ``(..., d)``, in radians per cell."""
         cells = self.range / jnp.asarray(spacing, frequencies.dtype)
-        squared = jnp.sum((cells * jnp.sin(frequencies / 2)) ** 2, axis=-1)
+        squared = jnp.sum(
+            (with_rank(cells, frequencies.ndim) * jnp.sin(frequencies / 2)) ** 2, axis=-1
+        )
         order = self.smoothness + len(spacing) / 2
         return self.mixture(spacing)[2] * jnp.exp(-order * jnp.log1p(squared))
 
@@ -79,9 +81,12 @@ class QuasiMatern(Covariance):
 
 def scaled_bessel(order: Array, x: Array) -> Array:
     """``exp(-x) I_order(x)``: the mean of ``exp(-x (1 - cos w)) cos(order w)`` over a circle."""
+    ndim = max(order.ndim, x.ndim)
+    order, x = with_rank(order, ndim), with_rank(x, ndim)
     fixed = jax.lax.stop_gradient(x)
     last = 2 * jnp.arcsin(jnp.minimum(1, jnp.sqrt(18 / fixed)))
-    w = last[..., None] * (jnp.arange(COSINE_NODES, dtype=x.dtype) + 0.5) / COSINE_NODES
+    nodes = with_rank(jnp.arange(COSINE_NODES, dtype=x.dtype) + 0.5, ndim + 1)
+    w = last[..., None] * nodes / COSINE_NODES
     terms = jnp.exp(-2 * x[..., None] * jnp.sin(w / 2) ** 2) * jnp.cos(order[..., None] * w)
     # Beyond the nodes' Nyquist order the rule would alias; the true value there is below 1e-20.
     resolved = jnp.abs(order) * last < math.pi * COSINE_NODES

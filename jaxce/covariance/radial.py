@@ -102,7 +102,9 @@ def combine(coefficients: Array, arrays: Sequence[Array]) -> Array:
 def range_matrix(xp: ModuleType, ranges: Parameter, angle: Parameter, ndim: int) -> Any:
     """The matrix ``R``, with ``xp`` either NumPy or ``jax.numpy``."""
     ranges = xp.asarray(ranges)
-    matrix = ranges if ranges.ndim == 2 else xp.eye(ndim, dtype=ranges.dtype) * ranges
+    matrix = (
+        ranges if ranges.ndim == 2 else xp.eye(ndim, dtype=ranges.dtype) * ranges.reshape(1, -1)
+    )
     if isinstance(angle, Unturned) or ndim == 1:
         return matrix
     cos, sin = xp.cos(angle), xp.sin(angle)

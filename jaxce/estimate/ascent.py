@@ -75,9 +75,9 @@ def bounded_step(score: Any, information: Any, lower: Any, upper: Any, radius: A
     for _ in range(3):
         free = ~pinned
         fixed = xp.where(pinned, step, 0)
-        values, vectors = xp.linalg.eigh(xp.where(free[:, None] & free, information, 0))
+        values, vectors = xp.linalg.eigh(xp.where(free[:, None] & free[None], information, 0))
         pull = xp.where(free, score - information @ fixed, 0) @ vectors
-        steps = (pull / (xp.maximum(values, 0) + dampings[:, None])) @ vectors.T
+        steps = (pull[None] / (xp.maximum(values, 0)[None] + dampings[:, None])) @ vectors.T
         wanted = xp.where(free, steps[xp.argmax(abs(steps).max(axis=1) <= radius)], fixed)
         # Only the coordinate that meets the box first is pinned; the others may then stay inside.
         clipped = xp.clip(wanted, lower, upper)
@@ -200,4 +200,4 @@ def inverse_information(information: Any) -> Any:
     scale = xp.sqrt(xp.diag(information) + 1e-8)
     values, vectors = xp.linalg.eigh(information / xp.outer(scale, scale))
     floor = 10 * float(np.finfo(information.dtype).eps)
-    return (vectors / xp.maximum(values, floor)) @ vectors.T / xp.outer(scale, scale)
+    return (vectors / xp.maximum(values, floor)[None]) @ vectors.T / xp.outer(scale, scale)

@@ -104,7 +104,7 @@ class Spectral(eqx.Module):
             return whittle_spectrum(cov, grid, weights, debiased)
 
         values, tangents = pushed_forward(spectrum, x)
-        return cls(weights, values, tangents / values, scene.observed.mean(dtype=x.dtype))
+        return cls(weights, values, tangents / values[None], scene.observed.mean(dtype=x.dtype))
 
     def power(self, residual: Array) -> Array:
         """The periodogram of a flat field."""
@@ -173,7 +173,7 @@ def whittle_variability(
             return model.paired((power / model.spectrum)[None])[0], scene.unmixing @ ordinary
 
         scores, trends = jax.lax.map(statistics, jax.random.split(key, SANDWICH_DRAWS))
-        scores -= scores.mean(axis=0)
+        scores -= scores.mean(axis=0, keepdims=True)
         return scores.T @ scores / (SANDWICH_DRAWS - 1), trends.T @ trends / SANDWICH_DRAWS
 
     keys = jax.random.split(key, len(task.scenes.observed))

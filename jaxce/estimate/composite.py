@@ -74,9 +74,9 @@ def linearised_sparsely(unknowns: Unknowns, x: Array, grid: Grid, places: Array)
     shape = [2 * size - 1 for size in grid.shape]
     middle = math.prod(shape) // 2
     cells = jnp.stack(jnp.unravel_index(middle + places, shape), axis=-1) - (
-        np.array(grid.shape) - 1
+        np.array([grid.shape]) - 1
     )
-    lags = (cells * np.array(grid.spacing)).astype(x.dtype)
+    lags = (cells * np.array([grid.spacing])).astype(x.dtype)
 
     def operator(x: Array) -> Toeplitz:
         values = cast(unknowns.covariance(x), x.dtype).covariance(lags)
@@ -111,13 +111,13 @@ def evaluate_rows(
             residuals, log_variance, own.weights, restricted
         )
         score = jnp.tensordot(changes[0], slopes[0], 2) + changes[1] @ slopes[1]
-        shifts = (changes[0] @ regression.contrast) * jnp.exp(-log_variance / 2)
+        shifts = (changes[0] @ regression.contrast) * jnp.exp(-log_variance / 2)[None]
         # The variance's term takes the larger of its expected and observed curvature, or else a
         # variance that is far too small would be overshot.
         squares = (residuals @ regression.contrast) ** 2 * jnp.exp(-log_variance)
         excess = jnp.maximum(own.weights @ squares / own.weights.sum(), 1)
-        information = (shifts * own.weights) @ shifts.T
-        information += excess * (changes[1] * own.weights) @ changes[1].T / 2
+        information = (shifts * own.weights[None]) @ shifts.T
+        information += excess * (changes[1] * own.weights[None]) @ changes[1].T / 2
         return value, score, information, *scene.coefficients(regression)
 
     value, score, information, *trend = jax.lax.map(one, (scenes, rows))
