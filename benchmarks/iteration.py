@@ -12,7 +12,7 @@ import jaxce
 from jaxce.operators.toeplitz import Toeplitz, grid_operator
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
-from jaxce.workflow.fit.screening import neighbour_count
+from jaxce.thresholds import neighbour_count
 
 COLUMNS, PASSES = 8, 10
 

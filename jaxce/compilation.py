@@ -17,11 +17,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxce import thresholds
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On the CPU these take about 40% off the compiler's time, but make the Vecchia products
 # slower, which outweighs that on a large grid.
-QUICK_CELLS = 2**18
 QUICK_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -64,7 +65,11 @@ def backstage() -> Iterator[None]:
 @contextlib.contextmanager
 def everyday(cells: int) -> Iterator[None]:
     """Double precision, and quick compilation of a small job. Not for traced callers."""
-    with setting(outermost, cells <= QUICK_CELLS), backstage(), jax.enable_x64(True):
+    with (
+        setting(outermost, cells <= thresholds.QUICK_COMPILATION_CELLS),
+        backstage(),
+        jax.enable_x64(True),
+    ):
         yield
 
 

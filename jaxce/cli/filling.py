@@ -6,17 +6,18 @@ import click
 import xarray as xr
 
 import jaxce
+from jaxce import thresholds
 from jaxce.cli.fitting import estimate, status, taken
 from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
 from jaxce.estimate.unknowns import slots_of
-from jaxce.workflow.data.problem import BYTES_PER_CELL, Problem, pose
+from jaxce.workflow.data.problem import Problem, pose
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
-from jaxce.workflow.fit.slices import STACK_BYTES_PER_CELL, fill_each_scene
+from jaxce.workflow.fit.slices import fill_each_scene
 
 
 def fill(
@@ -43,7 +44,7 @@ def fill(
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
-    room = BYTES_PER_CELL if slices is None else STACK_BYTES_PER_CELL
+    room = thresholds.FIT_BYTES_PER_CELL if slices is None else thresholds.STACK_BYTES_PER_CELL
     options |= {"bytes_per_cell": room, "replicates": slices or options["replicates"]}
     data, described, files = read_inputs(**options)
     outputs.check(data, files)
@@ -53,7 +54,7 @@ def fill(
     if saved is None:
         problem = pose(data, **posing, bytes_per_cell=room)
     else:
-        problem = saved._pose(data, mean=None, **posing, bytes_per_cell=room)
+        problem = saved._pose(data, **posing, bytes_per_cell=room)
     problem, filling = problem.limited_to(max_distance, holes_only), FillOptions(draws, denoise)
     filling.check(problem)
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from jaxce import thresholds
 from jaxce.cli.selection import select_by_coordinates
 from jaxce.io.limits import READING_BYTES_PER_CELL, reading_for
 from jaxce.io.options import find_name
 from jaxce.measurement.observations import trend_terms
 from jaxce.workflow.data.geometry import locate
-from jaxce.workflow.data.problem import BYTES_PER_CELL
 from jaxce.workflow.data.reading import read
 
 
@@ -34,7 +34,7 @@ def read_inputs(
     regions: str | None,
     replicates: str | None,
     spacing: Any,
-    bytes_per_cell: float = BYTES_PER_CELL,
+    bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     **reading: Any,
 ) -> Inputs:
     """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``."""

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxce import thresholds
 from jaxce.arrays import cast, concrete, is_traced, namespace, safe_sqrt
 from jaxce.compilation import staged
 from jaxce.covariance import Covariance
@@ -58,11 +59,6 @@ SD_HAS_NO_DERIVATIVE = (
     "sd has no derivative in the covariance, since its number of draws adapts. Differentiate "
     "sample(key, num).std(axis=0) instead, or put sd under jax.lax.stop_gradient."
 )
-
-
-def batch_width(cells: int) -> int:
-    """How many draws to solve together: enough to share look-ups, few enough to fit in memory."""
-    return 16 if cells <= 2**12 else 4 if cells <= 2**22 else 2
 
 
 class Kriging(eqx.Module):
@@ -141,7 +137,7 @@ class Conditional(eqx.Module):
         spread over its devices, and are the same as on one.
         """
         count = checked_count(num)
-        width = min(batch_width(self.grid.size), count)
+        width = min(thresholds.draws_per_batch(self.grid.size), count)
         batches = math.ceil(count / width)
         mesh = None if mesh is None else flat_mesh(mesh)
         numbers = padded_numbers(0, batches, 1 if mesh is None else mesh.size)
@@ -210,7 +206,7 @@ def pointwise_sd(conditional: Conditional, sampler: Sampler, key: Array, error: 
     """
     tolerance = jnp.maximum(conditional.kriging.system.tolerance, SD_SOLVE_TOLERANCE)
     kriging = eqx.tree_at(lambda k: k.system.tolerance, conditional.kriging, tolerance)
-    width = batch_width(conditional.grid.size)
+    width = thresholds.draws_per_batch(conditional.grid.size)
     zeros = jnp.zeros(conditional.grid.size, conditional.mean.dtype)
     known = kriging.local_errors(zeros[:, None], zeros[:, None])[1]
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.arrays import cast
 from jaxce.compilation import staged
 from jaxce.covariance import Covariance, Product, Sum
@@ -21,8 +22,6 @@ from jaxce.likelihood.vecchia import Rows, composite, innovations
 from jaxce.measurement.observations import Observations
 from jaxce.operators.protocols import Operator
 from jaxce.operators.toeplitz import Toeplitz
-
-WHOLE_TABLE = 2.5e6  # entries, with the derivatives
 
 
 def sampled_rows(task: Task, budget: int) -> Rows:
@@ -50,7 +49,7 @@ def needed_lags(task: Task, rows: Rows) -> Array | None:
     None if the whole table is cheap, or if the model cannot be evaluated lag by lag.
     """
     grid, shape = task.grid, [2 * size - 1 for size in task.grid.shape]
-    cheap = math.prod(shape) * (1 + len(task.unknowns.slots)) <= WHOLE_TABLE
+    cheap = math.prod(shape) * (1 + len(task.unknowns.slots)) <= thresholds.WHOLE_LAG_TABLE_ENTRIES
     if cheap or any(grid.periodic) or task.embedding or not has_formula(task.unknowns.template):
         return None
     members = np.concatenate([rows.neighbours, np.asarray(rows.cells)[..., None]], axis=-1)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.arrays import is_traced
 from jaxce.compilation import staged
 from jaxce.devices import side_by_side
 from jaxce.operators.protocols import Operator
 from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo
-from jaxce.solve.system import TOGETHER
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
@@ -43,7 +43,9 @@ def group_width(factors: Vecchia, columns: int) -> int | None:
     """Half of this many columns, or less if memory demands it; None for a single group."""
     if is_traced(factors):
         return None
-    return min(math.ceil(columns / 2), max(TOGETHER // factors.observed.shape[1], 1))
+    return min(
+        math.ceil(columns / 2), max(thresholds.ENTRIES_PER_SOLVE // factors.observed.shape[1], 1)
+    )
 
 
 def in_groups(columns: Array, width: int | None) -> Groups:

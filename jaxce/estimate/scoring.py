@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.arrays import branch, concrete, is_traced, select
 from jaxce.compilation import staged
 from jaxce.devices import side_by_side
@@ -38,7 +39,6 @@ from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
 LEAST_ALLOWANCE = 2.0
-HUGE_CELLS = 2**22  # Beyond this, memory counts for more than time.
 
 
 class Lagged(NamedTuple):
@@ -49,11 +49,6 @@ class Lagged(NamedTuple):
     allowance: Any
     factors: Any
     controls: Any
-
-
-def default_probes(cells: int) -> int:
-    """More probes on a small grid, where they cost next to nothing."""
-    return 16 if cells <= 2**14 else 8 if cells <= 2**16 else 4
 
 
 @staged
@@ -116,7 +111,7 @@ def control_variates(
 ) -> Array:
     """The score's control variate, ``(parameters, probes)``. On the host, in two halves."""
     share = functools.partial(control_share, operator, tangents, factors, solved, tables)
-    if is_traced((operator, factors, solved)) or factors.observed.size > HUGE_CELLS:
+    if is_traced((operator, factors, solved)) or factors.observed.size > thresholds.HUGE_GRID_CELLS:
         return share(factors.observed)
     observed = np.asarray(factors.observed)
     early = 2 * observed.cumsum(axis=1) <= observed.sum(axis=1, keepdims=True)

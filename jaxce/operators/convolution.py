@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.arrays import irfftn, rfftn
 from jaxce.grid import Grid
-
-CACHE_CELLS = 2**16  # Transforms of more cells than this are faster one at a time.
 
 
 def by_field(function: Callable[[Array], Array], columns: Array, grid: Grid, cells: int) -> Array:
     """Apply a map of fields, which transforms this many ``cells``, to columns ``(size, count)``."""
     fields = columns.T.reshape(-1, *grid.shape)
-    if cells > CACHE_CELLS:
+    if cells > thresholds.CACHED_TRANSFORM_CELLS:
         return jax.lax.map(function, fields).reshape(columns.shape[::-1]).T
     return jax.vmap(function)(fields).reshape(columns.shape[::-1]).T
 
@@ -33,7 +32,11 @@ def convolved(
     first = -len(torus)
     shape = field.shape[first:]
     inside = (..., *(slice(size) for size in shape))
-    if len(shape) == 1 or torus[0] < 1.8 * shape[0] or math.prod(torus) <= CACHE_CELLS:
+    if (
+        len(shape) == 1
+        or torus[0] < 1.8 * shape[0]
+        or math.prod(torus) <= thresholds.CACHED_TRANSFORM_CELLS
+    ):
         return irfftn(multiply(eigenvalues, rfftn(field, torus)), torus)[inside]
     lines = jnp.fft.fft(jnp.moveaxis(rfftn(field, torus[1:]), first, -1), torus[0])
     lines = jnp.fft.ifft(multiply(jnp.moveaxis(eigenvalues, first, -1), lines))[..., : shape[0]]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.arrays import cast, float_dtype, safe_sqrt
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
@@ -14,15 +15,13 @@ from jaxce.grid import Grid
 from jaxce.operators.toeplitz import grid_operator
 from jaxce.sampling.simulation import checked_count
 
-MAX_DENSE_CELLS = 16384
-
 
 def check_dense(grid: Grid) -> None:
     """Refuse a grid whose matrix would take several gigabytes."""
-    if grid.size > MAX_DENSE_CELLS:
+    if grid.size > thresholds.DENSE_CELLS:
         raise ValueError(
-            f"Dense algebra takes at most {MAX_DENSE_CELLS} cells, but the grid has {grid.size}: "
-            f"one matrix would need {8e-9 * grid.size**2:.1f} GB. Use the FFT methods."
+            f"Dense algebra takes at most {thresholds.DENSE_CELLS} cells, but the grid has "
+            f"{grid.size}: one matrix would need {8e-9 * grid.size**2:.1f} GB. Use the FFT methods."
         )
 
 

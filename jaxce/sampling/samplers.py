@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.arrays import cast, concrete, float_dtype, is_traced, safe_sqrt, with_rank
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, Sum
@@ -33,9 +34,6 @@ from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.preconditioners import find_neighbours
 from jaxce.solve.square_root import RootSampler
 
-REMEMBERED_CELLS = 2**23  # The last two samplers of at most this torus are kept: 134 MB in all.
-# A torus is worth its cost up to about 40 times the grid's cells, or a few million.
-WORTHWHILE_BYTES, WORTHWHILE_BYTES_PER_CELL = 4e8, 4000
 ROOT_NEIGHBOURS = 60  # Smooth fields in 3-D need up to ten times the iterations with 30.
 
 
@@ -79,7 +77,7 @@ def prior_sampler(
         embedding = choose_embedding(cov, grid, memory_limit=memory_limit, approximate=approximate)
     if is_traced(cov):
         return make_sampler(valid_circulant(cov, grid, embedding), grid, noise)
-    small = math.prod(embedding.torus(grid)) <= REMEMBERED_CELLS
+    small = math.prod(embedding.torus(grid)) <= thresholds.REMEMBERED_TORUS_CELLS
     make = remembered_sampler if small else concrete_sampler
     return make(Frozen.of(cov), grid, embedding, noise, float_dtype(cov), chosen)
 
@@ -105,7 +103,9 @@ def exact_sampler(cov: Covariance, grid: Grid) -> Sampler:
     """The sampler of the model as written, also where no torus of a reasonable size is valid."""
     if not is_stationary(cov):
         return nonstationary_sampler(cov, grid, None, "single", exact_sampler)
-    limit = max(WORTHWHILE_BYTES, WORTHWHILE_BYTES_PER_CELL * grid.size)
+    limit = max(
+        thresholds.WORTHWHILE_TORUS_BYTES, thresholds.WORTHWHILE_TORUS_BYTES_PER_CELL * grid.size
+    )
     limit = min(limit, default_memory_limit(grid))
     if concrete(cov) is not None:
         try:

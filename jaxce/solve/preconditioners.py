@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxce import thresholds
 from jaxce.arrays import concrete
 from jaxce.covariance import Covariance
 from jaxce.covariance.metric import local_metric
@@ -25,7 +26,6 @@ from jaxce.solve.vecchia import Vecchia
 Preconditioner = Literal["auto", "vecchia", "precision"]
 
 NEIGHBOURS = 30
-TINY_GRID = 64
 
 
 class Neighbours(eqx.Module):
@@ -115,7 +115,9 @@ def choose_neighbours(
     if preconditioner == "auto":
         known: Any = concrete(data)
         unpadded = embedding is not None and embedding.torus(grid) == grid.shape
-        if grid.size <= TINY_GRID or (unpadded and known is not None and not np.isnan(known).any()):
+        if grid.size <= thresholds.TINY_GRID_CELLS or (
+            unpadded and known is not None and not np.isnan(known).any()
+        ):
             return None
     return find_neighbours(grid, data, cov, count=neighbours, embedding=embedding)
 

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
+from jaxce import thresholds
 from jaxce.operators.protocols import Multiplier
 from jaxce.solve.conjugate_gradient import RECORDED_STEPS, Recurrence, SolveInfo, conjugate_gradient
-
-TOGETHER = 2**24  # The most entries solved for at once; the iteration keeps about ten copies.
 
 
 class System(eqx.Module):
@@ -91,7 +90,7 @@ def implicit_solve(
             round_off=system.round_off,
         )
 
-    count, width = rhs.shape[1], max(TOGETHER // len(rhs), 1)
+    count, width = rhs.shape[1], max(thresholds.ENTRIES_PER_SOLVE // len(rhs), 1)
     if count <= width:
         return solve(rhs, guess)
 

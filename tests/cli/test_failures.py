@@ -12,8 +12,8 @@ from scenes import KNOWN, scene
 import jaxce
 from jaxce.cli.flags import METHODS
 from jaxce.cli.setup import use_compilation_cache
+from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.workflow.data.problem import BYTES_PER_CELL
-from jaxce.workflow.fit import methods
 
 FILL = "fill scene.nc -o out.nc"
 SIMULATE = f"simulate -o out.nc --covariance '{KNOWN}'"
@@ -99,13 +99,13 @@ def test_ctrl_c_while_writing_leaves_the_old_file(refused, monkeypatch):
 
 
 def test_a_fault_of_ours_is_one_line_too(run, monkeypatch):
-    monkeypatch.setattr(jaxce, "fit", lambda *_, **__: {}["key"], raising=False)
+    monkeypatch.setattr("jaxce.cli.filling.fit_and_fill", lambda *_: {}["key"])
     (line,) = run(FILL, 1).stderr.splitlines()
     assert "KeyError" in line and "JAXCE_TRACEBACK" in line
 
 
 def test_the_methods_offered_are_those_that_exist():
-    assert set(METHODS) == set(methods.METHODS)
+    assert set(METHODS) == set(ESTIMATORS)
 
 
 @pytest.mark.filterwarnings("default")

@@ -17,7 +17,7 @@ def test_sampled_rows_keep_the_coarse_ones_and_need_only_some_lags(monkeypatch):
     assert np.isclose(np.sum(rows.weights), np.isfinite(DATA).sum())
     assert (np.asarray(rows.cells)[0, :50] == np.asarray(model.task.neighbours.order)[0, :50]).all()
 
-    monkeypatch.setattr(composite, "WHOLE_TABLE", 0)
+    monkeypatch.setattr("jaxce.thresholds.WHOLE_LAG_TABLE_ENTRIES", 0)
     places, x = composite.needed_lags(model.task, rows), model.x + 0.3
     sparse = composite.linearised_sparsely(model.task.unknowns, x, GRID, places)[0]
     members = np.c_[rows.neighbours[0], rows.cells[0]]

@@ -58,7 +58,7 @@ def test_iterations_on_the_designs_of_stroud(design):
 
 
 def test_columns_that_memory_cannot_hold_together_are_solved_in_groups(monkeypatch):
-    monkeypatch.setattr("jaxce.solve.system.TOGETHER", 2 * 37)
+    monkeypatch.setattr("jaxce.thresholds.ENTRIES_PER_SOLVE", 2 * 37)
     grid, cov = jaxce.Grid(37), jaxce.Exponential(1.0, 3.0)
     matrix = oracles.matern_matrix(grid, 1.0, 3.0)
     data = oracles.draw(matrix, grid.shape, 0)

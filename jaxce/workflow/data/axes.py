@@ -20,7 +20,6 @@ from jaxce.workflow.data.lattice import (
     unwrap_longitudes,
 )
 
-KM_PER_DEGREE = math.radians(6371.0088)  # on a sphere of the Earth's mean radius
 MAX_WIDTH_ERROR = 0.2  # of a cell's true width, before the flat map is called poor
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
 _SPELLINGS = {"meter": "m", "metre": "m", "kilometer": "km", "kilometre": "km"}
@@ -89,7 +88,7 @@ def space_axis(data: xr.DataArray, dim: Hashable) -> Axis:
     axis = Axis(abs(step), positions, _SPELLINGS.get(unit.lower().removesuffix("s"), unit))
     if role is None:
         return axis
-    scale = KM_PER_DEGREE
+    scale = cf.KM_PER_DEGREE
     if role == "longitude":
         axis = replace(axis, periodic=_closes(axis, dim))
         if (latitudes := _latitudes(data)) is None:

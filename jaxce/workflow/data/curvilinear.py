@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxce.io import cf
-from jaxce.workflow.data.axes import KM_PER_DEGREE, Axis
+from jaxce.workflow.data.axes import Axis
 from jaxce.workflow.data.lattice import TOLERANCE, even_lattice, unwrap_longitudes
 
 
@@ -107,4 +107,4 @@ def _on_globe(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     """Positions in space, in km, along a new first axis."""
     north, east = np.radians(latitude), np.radians(longitude)
     unit = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    return np.degrees(KM_PER_DEGREE) * np.stack(unit)
+    return np.degrees(cf.KM_PER_DEGREE) * np.stack(unit)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxce import thresholds
 from jaxce.covariance import Covariance
 from jaxce.grid import Grid
 from jaxce.io.limits import check_size
@@ -25,7 +26,6 @@ from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinel
 from jaxce.workflow.data.transforms import transformed
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
-BYTES_PER_CELL = 1500
 POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates")
 
 
@@ -117,7 +117,7 @@ class Problem:
 
         Under a stationary covariance, the cells outside it change nothing inside.
         """
-        whole, wanted = (slice(None),) * self.grid.ndim, self.wanted.any(0)
+        whole, wanted = (slice(None),) * self.grid.ndim, np.asarray(self.wanted.any(0))
         if not self.unwanted.any() or not wanted.any():
             return whole
         window = list(whole)
@@ -169,7 +169,7 @@ def pose(
     mask: Any = None,
     transform: str | None = None,
     replicates: str | int | None = None,
-    bytes_per_cell: float = BYTES_PER_CELL,
+    bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
 ) -> Problem:
     """Check the arguments that the everyday functions share. The default trend is a constant."""
     geometry = locate(data, spacing=spacing, stack=replicates)
@@ -190,7 +190,7 @@ def pose_located(
     mean: Any = None,
     mask: Any = None,
     transform: str | None = None,
-    bytes_per_cell: float = BYTES_PER_CELL,
+    bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
 ) -> Problem:
     """``pose`` for data whose lattice is already found."""
     if mean is not None and trend is not None:

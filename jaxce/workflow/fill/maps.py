@@ -1,32 +1,28 @@
 """The filled map, its standard deviations and draws."""
 
-import contextlib
 import math
-from collections.abc import Iterator
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 
-from jaxce.compilation import backstage, everyday, rehearse, setting
-from jaxce.conditioning.kriging import batch_width, condition
+from jaxce import thresholds
+from jaxce.compilation import everyday
+from jaxce.conditioning.kriging import condition
 from jaxce.covariance import Covariance
 from jaxce.covariance.nonstationary import is_stationary
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.solve.preconditioners import Neighbours
 from jaxce.version import __version__
 from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.options import FillOptions
-from jaxce.workflow.fit.screening import Screened, Surroundings, neighbour_count
 from jaxce.workflow.report.progress import Progress
 
 TOLERANCE = 1e-6
-
-_following: ContextVar[FillOptions | None] = ContextVar("following", default=None)
 
 
 class Maps(NamedTuple):
@@ -49,23 +45,23 @@ def conditional_maps(
     progress: Progress,
     options: FillOptions,
     embedding: Embedding | None = None,
-    surroundings: Surroundings | None = None,
+    neighbours: Neighbours | None = None,
 ) -> Maps:
     """Condition each scene, with its own trend. A solve that fails raises."""
     shape, grid = problem.values.shape, problem.grid
     draws, denoise, sd_error, mesh = options.draws, options.denoise, options.sd_error, options.mesh
     check_model(cov, grid, embedding)
     maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
-    devices = flat_mesh(mesh, math.ceil(max(draws, 1) / batch_width(grid.size)))
+    devices = flat_mesh(mesh, math.ceil(max(draws, 1) / thresholds.draws_per_batch(grid.size)))
     for number, scene in enumerate(problem.usable()):
         values, trend = problem.values[scene], problem.trend
         if not denoise and np.isfinite(values[problem.wanted[scene]]).all():
             maps.mean[scene], maps.sd[scene], maps.draws[:, scene] = values, 0, values
             continue
         progress.stage("Kriging")
-        neighbours: Any = neighbour_count(grid)
-        if surroundings is not None:
-            neighbours = jax.tree.map(lambda x, n=number: np.asarray(x)[n], surroundings.neighbours)
+        own: Neighbours | int = thresholds.neighbour_count(grid)
+        if neighbours is not None:
+            own = jax.tree.map(lambda x, n=number: np.asarray(x)[n], neighbours)
         conditional = condition(
             cov,
             grid,
@@ -75,7 +71,7 @@ def conditional_maps(
             embedding=embedding,
             denoise=denoise,
             tolerance=TOLERANCE,
-            neighbours=neighbours,
+            neighbours=own,
         )
         if not conditional.info.converged:
             raise RuntimeError(
@@ -97,24 +93,6 @@ def conditional_maps(
                 "singular; add a small Nugget."
             )
     return maps
-
-
-@contextlib.contextmanager
-def fill_follows(options: FillOptions) -> Iterator[None]:
-    """Tell a fit inside this block that it will be filled, so that it can prepare for that."""
-    with setting(_following, options), backstage():
-        yield
-
-
-def rehearse_fill(problem: Problem, model: Screened, embedding: Embedding | None) -> None:
-    """Have the programs of a fill that is to follow compiled in the background."""
-    options, cov = _following.get(), model.covariance
-    if options is not None and is_stationary(cov):
-        quiet, around = Progress(False), model.surroundings
-        rehearse(
-            lambda: conditional_maps(problem, cov, 0, quiet, options, embedding, around),
-            (options.draws, options.denoise, model.task),
-        )
 
 
 def trend_maps(problem: Problem, draws: int) -> Maps:
@@ -181,20 +159,20 @@ def fill_problem(
     embedding: Embedding | None,
     seed: int,
     progress: bool,
-    surroundings: Surroundings | None = None,
+    neighbours: Neighbours | None = None,
 ) -> xr.Dataset:
     """The result of ``fill`` for a known covariance."""
     warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
     window = window_for(problem, cov, embedding)
     part = problem.part(slice(None), window)
-    if surroundings is not None and surroundings.shape != part.values.shape[1:]:
-        surroundings = None
+    if neighbours is not None and neighbours.order.shape[1] != part.grid.size:
+        neighbours = None  # They were found for the whole grid.
     with everyday(part.values.size), Progress(progress) as shown:
-        maps = conditional_maps(part, cov, seed, shown, options, embedding, surroundings)
+        maps = conditional_maps(part, cov, seed, shown, options, embedding, neighbours)
 
     def on_whole_grid(array: np.ndarray) -> np.ndarray:
         whole = np.full((*array.shape[: -len(window)], *problem.grid.shape), np.nan)
-        whole[(..., *window)] = array
+        whole[(slice(None),) * (array.ndim - len(window)) + window] = array
         return whole
 
     if part.grid != problem.grid:

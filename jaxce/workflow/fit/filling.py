@@ -5,11 +5,12 @@ from typing import Any
 import xarray as xr
 from jax.sharding import Mesh
 
+from jaxce.compilation import backstage
 from jaxce.covariance import Covariance
 from jaxce.covariance.nonstationary import check_denoisable
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.problem import Problem, pose
-from jaxce.workflow.fill.maps import fill_follows, fill_problem, window_for
+from jaxce.workflow.fill.maps import fill_problem, window_for
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
@@ -76,6 +77,6 @@ def fit_and_fill(
     window = (
         None if fitting.regions is not None else window_for(problem, covariance, fitting.embedding)
     )
-    with fill_follows(filling):
-        fitted = fit_problem(problem.part(slice(None), window), covariance, fitting)
+    with backstage():  # The fill's programs go on compiling after the fit has ended.
+        fitted = fit_problem(problem.part(slice(None), window), covariance, fitting, filling)
         return fitted, fitted._fill(fitted._with_own_trend(problem), filling, fitting.seed)

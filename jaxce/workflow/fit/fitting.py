@@ -1,36 +1,23 @@
-"""``fit``."""
+"""``fit``, as stages that each run once: pose, choose, start, estimate, report."""
 
-import functools
 import warnings
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Nugget
-from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
 from jaxce.measurement.observations import Trend
-from jaxce.workflow.data.problem import (
-    ConvergenceWarning,
-    Problem,
-    pose,
-    seeded,
-    separate_ranges,
-    warn_of_unusable,
-)
-from jaxce.workflow.fill.maps import rehearse_fill
-from jaxce.workflow.fit.assembly import assemble, constant_fit
-from jaxce.workflow.fit.methods import METHODS, evaluate_only, rehearse_method
-from jaxce.workflow.fit.nugget_floor import with_solvable_nugget
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, warn_of_unusable
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.choice import choose_model
+from jaxce.workflow.fit.estimation import estimate_model, start_model
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.oversampling import estimated, provisional
-from jaxce.workflow.fit.regions import checked_regions, with_regions
+from jaxce.workflow.fit.regions import checked_regions
+from jaxce.workflow.fit.rehearsal import Rehearsal
+from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
 from jaxce.workflow.fit.result import Fit
-from jaxce.workflow.fit.screening import Screened, Surroundings, begin, screen
-from jaxce.workflow.fit.selection import Candidate, choose_model
 from jaxce.workflow.report.progress import Progress
 
 if TYPE_CHECKING:
@@ -122,60 +109,31 @@ def fit(
     return fit_problem(problem, covariance, options)
 
 
-def fit_problem(problem: Problem, covariance: Covariance | None, options: FitOptions) -> Fit:
-    """``fit`` for data that are already posed."""
-    grid, method, embedding = problem.grid, options.method, options.embedding
-    problem.usable()
-    check_model(covariance or Nugget(), grid, embedding, complete=False)
-    labels = checked_regions(options.regions, covariance, problem, method, embedding)
+def fit_problem(
+    problem: Problem,
+    covariance: Covariance | None,
+    options: FitOptions,
+    filling: FillOptions | None = None,
+) -> Fit:
+    """``fit`` for data that are already posed. ``filling`` announces a fill that will follow."""
     warn_of_unusable(problem, "are left out")
+    check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
+    regions = checked_regions(
+        options.regions, covariance, problem, options.method, options.embedding
+    )
+
     if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
-        result = constant_fit(problem, options)
+        result = report_constant_fit(problem, options)
     else:
-        result = estimate_model(problem, covariance, labels, options)
+        rehearsal = Rehearsal(options, filling)
+        with everyday(problem.values.size), Progress(options.progress) as shown:
+            problem, model, comparison = choose_model(problem, covariance, regions, options, shown)
+            rehearsal.after_choice(model)
+            model = start_model(model, options.embedding, shown)
+            rehearsal.after_start(problem, model)
+            model, outcome = estimate_model(model, options, shown)
+        result = report_fit(problem, model, outcome, options, comparison)
+
     for message in result.warnings:
         warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 3)
     return result
-
-
-def estimate_model(
-    problem: Problem, covariance: Covariance | None, labels: np.ndarray | None, options: FitOptions
-) -> Fit:
-    """Choose a model or start the given one, and then run the estimator."""
-    grid, (values, scenes) = problem.grid, problem.scenes()
-    method, embedding, tuning = options.method, options.embedding, options.tuning
-    with everyday(values.size), Progress(options.progress) as shown:
-        key = seeded(options.seed)[1]
-        comparison: list[Candidate] = []
-        if covariance is None:
-            free_trend = problem.trend_is_default
-            problem, model, comparison = choose_model(problem, free_trend, options.reml, shown)
-        else:
-            shown.stage("Starting values")
-            covariance = provisional(separate_ranges(covariance, problem.geometry), grid)
-            model = begin(covariance, grid, values, scenes, options.reml)
-            if options.regions is None and method == "scoring":
-                rehearse_method(method, replace(model.task, embedding=embedding), model.x, tuning)
-            model = screen(model, shown)
-        if options.regions is not None:
-            model, comparison = with_regions(model, labels, problem, comparison, shown)
-        model = placed(model, values, embedding)
-        rehearse_method(method, model.task, model.x, tuning)
-        rehearse_fill(problem, model, embedding)
-        shown.stage(f"Fitting by {method}")
-        if model.task.unknowns.slots:
-            estimator = functools.partial(METHODS[method][0], key=key, progress=shown, **tuning)
-            model, outcome = with_solvable_nugget(model, lambda each: estimated(each, estimator))
-        else:
-            outcome = evaluate_only(model.task, model.x, key)
-    return assemble(problem, model, outcome, options, comparison)
-
-
-def placed(model: Screened, values: np.ndarray, embedding: Embedding | None) -> Screened:
-    """The model on the pinned torus, if any, and with neighbours that suit it."""
-    if not isinstance(embedding, Wrapped):
-        model = model.resurveyed(values)
-        return replace(model, task=replace(model.task, embedding=embedding))
-    around = Surroundings.of(model.covariance, model.task.grid, values, embedding)
-    task = replace(model.task, embedding=embedding, neighbours=around.neighbours)
-    return Screened(task, model.x, around)

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
+from jaxce.estimate.estimators import ESTIMATORS, choose_method
 from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.problem import POSING, seeded
-from jaxce.workflow.fit.methods import METHODS, choose_method
 
 ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
 
@@ -49,7 +49,7 @@ class FitOptions:
         method = choose_method(method, set(tuning) | shared)
         check_options(tuning)
         if reml is None:
-            reml = covariance is None and "reml" in METHODS[method][1]
+            reml = covariance is None and "reml" in ESTIMATORS[method].options
         return cls(method, bool(reml), embedding, regions, seeded(seed)[0], progress, tuning)
 
 

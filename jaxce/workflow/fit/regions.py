@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from jaxce import thresholds
 from jaxce.covariance import Covariance, Nonstationary, Sum
 from jaxce.covariance.base import summands
 from jaxce.covariance.nonstationary import (
@@ -17,20 +18,15 @@ from jaxce.covariance.nonstationary import (
 from jaxce.covariance.parameters import declarations, has_unknowns
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.composite import sampled_rows
+from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fit.automatic_model import CELLS_PER_PARAMETER, Candidate, judge_candidate
 from jaxce.workflow.fit.oversampling import provisional
 from jaxce.workflow.fit.region_labels import label_penalty, propose_labels, window_width
-from jaxce.workflow.fit.screening import Screened, begin, screen
-from jaxce.workflow.fit.selection import (
-    CELLS_PER_PARAMETER,
-    JUDGING_ROWS,
-    Candidate,
-    judge_candidate,
-)
+from jaxce.workflow.fit.screening import WorkingModel, begin, screen
 from jaxce.workflow.report.progress import Progress
 
-SERVING_METHODS = ("scoring", "vecchia", "dense")
 PROPOSED_COUNTS = (2, 3)
 BLEND = 0.75  # of the window that found the regions, which cannot place a border more sharply
 
@@ -42,7 +38,7 @@ def checked_regions(
     stationary = cov is None or is_stationary(cov)
     if regions is None and stationary:
         return None
-    if method not in SERVING_METHODS:
+    if ESTIMATORS[method].needs_stationarity:
         raise ValueError(f"method={method!r} {NEEDS_STATIONARITY}")
     if not isinstance(embedding, Wrapped | None):
         raise ValueError(f"{embedding!r} needs a stationary covariance; regions take Wrapped.")
@@ -101,7 +97,7 @@ def varying_place(cov: Covariance) -> int:
     return next((place for place, term in enumerate(summands(cov)) if not is_white(term)), 0)
 
 
-def regional_covariance(model: Screened, weights: np.ndarray) -> Covariance:
+def regional_covariance(model: WorkingModel, weights: np.ndarray) -> Covariance:
     """The model with a copy of its first term per region, all free and starting as fitted."""
     template, families = model.task.unknowns.template, []
     for free, fitted in zip(template.families(), model.covariance.families(), strict=True):
@@ -113,15 +109,15 @@ def regional_covariance(model: Screened, weights: np.ndarray) -> Covariance:
 
 
 def with_regions(
-    model: Screened,
+    model: WorkingModel,
     given: np.ndarray | None,
     problem: Problem,
     table: list[Candidate],
     progress: Progress,
-) -> tuple[Screened, list[Candidate]]:
+) -> tuple[WorkingModel, list[Candidate]]:
     """The model with the given weights, or else the best of it and of the proposed regions."""
     grid, (values, scenes) = problem.grid, problem.scenes()
-    rows, observed = sampled_rows(model.task, JUDGING_ROWS), np.isfinite(values)
+    rows, observed = sampled_rows(model.task, thresholds.COMPARING_ROWS), np.isfinite(values)
     table = table or [judge_candidate("stationary", problem, model, rows)._replace(chosen=True)]
     best = next(candidate for candidate in table if candidate.chosen)
     name, stationary = best.model, model
@@ -135,7 +131,7 @@ def with_regions(
             weights = label_weights(labels, BLEND * window_width(grid))
         progress.stage(f"Screening {count} regions")
         cov = provisional(regional_covariance(stationary, weights), grid)
-        start = begin(cov, grid, values, scenes, model.task.restricted, model.surroundings)
+        start = begin(cov, grid, values, scenes, model.task.restricted, model.search)
         screened = screen(start, progress)
         candidate = judge_candidate(f"{name}, {count} regions", problem, screened, rows)
         if given is None:

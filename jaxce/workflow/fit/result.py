@@ -12,22 +12,17 @@ import numpy as np
 import xarray as xr
 from jax.sharding import Mesh
 
+from jaxce import thresholds
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Trend
+from jaxce.solve.preconditioners import Neighbours
 from jaxce.workflow.data.geometry import locate
-from jaxce.workflow.data.problem import (
-    BYTES_PER_CELL,
-    ConvergenceWarning,
-    Problem,
-    pose_located,
-    seeded,
-)
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seeded
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
-from jaxce.workflow.fit.screening import Surroundings
-from jaxce.workflow.fit.selection import Candidate
+from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import summarise
 
@@ -94,7 +89,7 @@ class Fit:
     _setting: Setting
     _evaluate: Callable[[], tuple[float, float]]
     _problem: Problem | None = None
-    _surroundings: Surroundings | None = None
+    _neighbours: Neighbours | None = None
     _progress: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
@@ -159,7 +154,10 @@ class Fit:
         """
         described = (trend, mean, spacing, mask, replicates)
         if data is not None:
-            problem, fit = self._pose(data, *described), replace(self, _surroundings=None)
+            problem, fit = (
+                self._pose(data, trend, mean, spacing, mask, replicates),
+                replace(self, _neighbours=None),
+            )
         elif any(option is not None for option in described):
             raise ValueError("trend, mean, spacing, mask and replicates need data to describe.")
         else:
@@ -177,7 +175,7 @@ class Fit:
             warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 3)
         if self.method != CONSTANT:
             shown = self._progress if progress is None else progress
-            known = self._setting.embedding, seed, shown, self._surroundings
+            known = self._setting.embedding, seed, shown, self._neighbours
             result = fill_problem(problem, self.covariance, options, *known)
         elif problem.lies_on_trend():
             attrs = result_attributes(problem, self.covariance, seed)
@@ -227,12 +225,12 @@ class Fit:
     def _pose(
         self,
         data: Any,
-        trend: Trend,
-        mean: Any,
-        spacing: Any,
-        mask: Any,
-        replicates: Any,
-        bytes_per_cell: float = BYTES_PER_CELL,
+        trend: Trend = None,
+        mean: Any = None,
+        spacing: Any = None,
+        mask: Any = None,
+        replicates: str | int | None = None,
+        bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     ) -> Problem:
         """Other data, if the fit's ranges mean the same on them."""
         setting = self._setting

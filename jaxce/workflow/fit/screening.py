@@ -1,74 +1,77 @@
-"""A cheap first fit, on a sample of Vecchia's rows: the start of every method."""
+"""A model while it is being fitted, and the cheap first fit with which every method starts."""
 
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
+from jaxce import thresholds
 from jaxce.covariance import Covariance
 from jaxce.covariance.metric import local_metric
 from jaxce.embedding import Embedding
 from jaxce.estimate.composite import maximise_composite, needed_lags, sampled_rows
-from jaxce.estimate.scoring import HUGE_CELLS
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Observations
 from jaxce.solve.preconditioners import Neighbours, stack_neighbours
+from jaxce.thresholds import neighbour_count
 from jaxce.workflow.report.progress import Progress
 
-SAMPLED_ROWS = 6000
 METRIC_MISFIT = 2.0  # Neighbours are found anew once their ellipse is off by this ratio.
 
 
-def neighbour_count(grid: Grid) -> int:
-    """A large grid gains more from a cheaper factor than it loses in iterations."""
-    if grid.ndim == 1:
-        return 12
-    return 30 if grid.size <= 2**15 else 24 if grid.size <= HUGE_CELLS else 16
-
-
 @dataclass(frozen=True, eq=False)
-class Surroundings:
-    """Each scene's neighbours, with the metric and the shape of grid for which they were found."""
+class NeighbourSearch:
+    """Each scene's neighbours, with the metric in which they were found."""
 
     neighbours: Neighbours
     metric: np.ndarray
-    shape: tuple[int, ...]
 
     @classmethod
     def of(
-        cls, cov: Covariance, grid: Grid, values: np.ndarray, embedding: Embedding | None = None
-    ) -> "Surroundings":
-        """Search."""
-        found = stack_neighbours(grid, values, cov, embedding, neighbour_count(grid))
-        return cls(jax.device_put(found), local_metric(cov, grid), grid.shape)
-
-    def suited(self, cov: Covariance, grid: Grid, values: np.ndarray) -> "Surroundings":
-        """These if they still suit the model, or else new ones."""
-        misfit = np.linalg.cond(local_metric(cov, grid) @ np.linalg.inv(self.metric))
-        return self if misfit < METRIC_MISFIT else Surroundings.of(cov, grid, values)
+        cls, cov: Covariance, grid: Grid, observed: np.ndarray, embedding: Embedding | None = None
+    ) -> "NeighbourSearch":
+        """Search among the ``observed`` cells, ``(scenes, *grid.shape)``."""
+        found = stack_neighbours(grid, observed, cov, embedding, neighbour_count(grid))
+        return cls(jax.device_put(found), local_metric(cov, grid))
 
 
 @dataclass(frozen=True, eq=False)
-class Screened:
-    """A model near its maximum."""
+class WorkingModel:
+    """A model and its data, with the present guess of its parameters.
+
+    Attributes:
+        x: That guess, in the coordinates of ``task.unknowns``.
+        screened: Whether it is already near the maximum.
+    """
 
     task: Task
     x: np.ndarray
-    surroundings: Surroundings
+    search: NeighbourSearch
+    screened: bool = False
 
     @property
     def covariance(self) -> Covariance:
         """The model at ``x``."""
         return self.task.unknowns.covariance(self.x)
 
-    def resurveyed(self, values: np.ndarray) -> "Screened":
-        """The same with neighbours that suit the fitted anisotropy."""
-        surroundings = self.surroundings.suited(self.covariance, self.task.grid, values)
-        return Screened(
-            replace(self.task, neighbours=surroundings.neighbours), self.x, surroundings
-        )
+    @property
+    def observed(self) -> np.ndarray:
+        """Where there are data, ``(scenes, *grid.shape)``."""
+        return np.asarray(self.task.scenes.observed).reshape(-1, *self.task.grid.shape)
+
+    def with_search(self, search: NeighbourSearch) -> "WorkingModel":
+        """The same with these neighbours."""
+        return replace(self, task=replace(self.task, neighbours=search.neighbours), search=search)
+
+    def with_suitable_neighbours(self) -> "WorkingModel":
+        """The same with new neighbours, if the anisotropy has moved far from the search's."""
+        cov, grid = self.covariance, self.task.grid
+        misfit = np.linalg.cond(local_metric(cov, grid) @ np.linalg.inv(self.search.metric))
+        if misfit < METRIC_MISFIT:
+            return self
+        return self.with_search(NeighbourSearch.of(cov, grid, self.observed))
 
 
 def begin(
@@ -77,20 +80,20 @@ def begin(
     values: np.ndarray,
     scenes: Observations,
     restricted: bool,
-    surroundings: Surroundings | None = None,
-) -> Screened:
-    """The model at its starting values."""
+    search: NeighbourSearch | None = None,
+) -> WorkingModel:
+    """The model at the starting values that the data's variogram suggests."""
     unknowns, x = starting_point(cov, grid, scenes)
-    surroundings = surroundings or Surroundings.of(unknowns.covariance(x), grid, values)
-    task = Task(unknowns, jax.device_put(scenes), surroundings.neighbours, grid, None, restricted)
-    return Screened(task, x, surroundings)
+    search = search or NeighbourSearch.of(unknowns.covariance(x), grid, np.isfinite(values))
+    task = Task(unknowns, jax.device_put(scenes), search.neighbours, grid, None, restricted)
+    return WorkingModel(task, x, search)
 
 
-def screen(model: Screened, progress: Progress) -> Screened:
-    """Move to about the maximum of the sampled composite likelihood."""
-    if not model.task.unknowns.slots:
+def screen(model: WorkingModel, progress: Progress) -> WorkingModel:
+    """Move to about the maximum of Vecchia's likelihood on a sample of its rows."""
+    if model.screened or not model.task.unknowns.slots:
         return model
-    rows = sampled_rows(model.task, SAMPLED_ROWS)
+    rows = sampled_rows(model.task, thresholds.STARTING_ROWS)
     tolerance = 0.01 * max(float(np.asarray(rows.weights).mean()), 1)
     state = maximise_composite(
         model.task,
@@ -101,4 +104,4 @@ def screen(model: Screened, progress: Progress) -> Screened:
         max_iterations=30,
         loop=progress.loop,
     )
-    return replace(model, x=state.x)
+    return replace(model, x=state.x, screened=True)

@@ -9,6 +9,7 @@ import xarray as xr
 from jax.sharding import Mesh
 from tqdm import tqdm
 
+from jaxce import thresholds
 from jaxce.covariance import Covariance
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose
 from jaxce.workflow.fill.options import FillOptions
@@ -18,7 +19,6 @@ from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.report.progress import DELAY
 
 LISTED = 5
-STACK_BYTES_PER_CELL = 150  # The data and results. Only one slice at a time is worked on.
 
 
 def fill_slices(
@@ -58,14 +58,13 @@ def fill_slices(
     if options.pop("replicates", None) is not None:
         raise ValueError("Slices are fitted one by one, so they cannot have replicates.")
     described, others = split_keywords(options)
-    room = STACK_BYTES_PER_CELL
+    room = thresholds.STACK_BYTES_PER_CELL
     if not isinstance(covariance, Fit):
         whole = pose(data, replicates=dim, bytes_per_cell=room, **described)
     elif others or "transform" in described:
         raise TypeError(f"A Fit is already fitted, so it takes no {[*others, 'transform'][0]!r}.")
     else:
-        names = ("trend", "mean", "spacing", "mask")
-        whole = covariance._pose(data, *map(described.get, names), dim, room)  # type: ignore[call-arg]
+        whole = covariance._pose(data, replicates=dim, bytes_per_cell=room, **described)
     given = None if isinstance(covariance, Fit) else covariance
     fitting = FitOptions.from_keywords(given, seed=seed, progress=progress, **others)
     filling = FillOptions(draws, denoise, sd_error, mesh)
@@ -84,7 +83,7 @@ def fill_each_scene(
         if not scene.observed.any() and scene.trend is not None:
             raise ValueError("The slice has no observed cells.")
         if isinstance(covariance, Fit):
-            return replace(covariance, _surroundings=None)._fill(scene, filling, own_seed, False)
+            return replace(covariance, _neighbours=None)._fill(scene, filling, own_seed, False)
         own = replace(fitting, seed=own_seed, progress=False)
         return fit_and_fill(scene, covariance, own, filling)[1]
 

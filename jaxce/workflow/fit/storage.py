@@ -18,9 +18,9 @@ from jaxce.io.atomic import atomic_path
 from jaxce.measurement.observations import DEGREES
 from jaxce.version import __version__
 from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.codec import UnknownClassError, decode_model, encode_model
 from jaxce.workflow.fit.result import Fit, Setting
-from jaxce.workflow.fit.selection import Candidate
 from jaxce.workflow.fit.standard_errors import plain
 
 FORMAT, VERSION = "jaxce-fit", 1

@@ -145,7 +145,7 @@ def validate(
             shown,
             FillOptions(),
             fitting.embedding,
-            fitted._surroundings,
+            fitted._neighbours,
         )
     hidden &= np.isfinite(maps.mean)
     predictions = geometry.values[hidden], maps.mean[hidden], maps.sd[hidden]

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from jaxce import thresholds
 from jaxce.bayes.results import SEAM_SHARE
 from jaxce.covariance import Covariance
 from jaxce.embedding import Wrapped
 from jaxce.embedding.base import fast_size
+from jaxce.embedding.padding import MARGIN, needed_padding, widest_padding
 from jaxce.grid import Grid
-from jaxce.workflow.fit.padding import LARGEST_RATIO, MARGIN, needed_padding, widest_padding
 from jaxce.workflow.posterior.model import SceneModel
 
 LEAST_PADDING = 4
@@ -17,7 +18,7 @@ LEAST_PADDING = 4
 
 def longest_affordable(grid: Grid) -> np.ndarray:
     """Per axis, the torus length beyond which a chain would hardly move."""
-    factor = LARGEST_RATIO ** (1 / max(grid.periodic.count(False), 1))
+    factor = thresholds.PADDED_TORUS_RATIO ** (1 / max(grid.periodic.count(False), 1))
     return np.array([fast_size(factor * size) for size in grid.shape])
 
 

@@ -15,15 +15,13 @@ from jax import Array
 from jaxce.covariance import Covariance
 from jaxce.covariance.kinds import Z_95
 from jaxce.embedding.choice import check_model
+from jaxce.estimate.estimators import ESTIMATORS, choose_method
 from jaxce.estimate.task import Estimate
 from jaxce.estimate.unknowns import Slot, Unknowns
-from jaxce.sampling.dense import check_dense
-from jaxce.studies.estimators import MAXIMISERS, Maximiser
+from jaxce.studies.estimators import Maximiser
 from jaxce.studies.program import Trial
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.fit.methods import METHODS, choose_method
 from jaxce.workflow.fit.options import check_options
-from jaxce.workflow.fit.padding import padded_for
 from jaxce.workflow.fit.regions import checked_regions
 
 Row = dict[str, Any]
@@ -117,18 +115,15 @@ def prepare(
 
         chain = Chain.of(pilot, truth, model, **options)
         return Estimator(chain, chain.row, identity)
-    if not isinstance(method, str) or method not in MAXIMISERS:
+    if not isinstance(method, str) or method not in ESTIMATORS:
         raise ValueError(
-            f"An estimator is {', '.join(METHODS)}, mcmc or a function, not {method!r}."
+            f"An estimator is {', '.join(ESTIMATORS)}, mcmc or a function, not {method!r}."
         )
     choose_method(method, set(options))
     check_options(options)
     embedding, restricted = options.pop("embedding", None), bool(options.pop("reml", False))
     checked_regions(None, model, pilot, method, embedding)
-    if method == "dense":
-        check_dense(pilot.grid)
-    if method == "em":
-        embedding = embedding or padded_for(truth, pilot.grid)
+    options |= ESTIMATORS[method].prepare(truth, pilot.grid, embedding)
     run = Maximiser(method, embedding, restricted, tuple(options.items()))
     return Estimator(run, lambda result: maximum_row(result[0], result[1], slots), identity)
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 import jaxce
 from jaxce import Exponential, Grid, Nugget
-from jaxce.workflow.fit.padding import is_padded_enough, padded_for
+from jaxce.embedding.padding import is_padded_enough, padded_for
 from jaxce.workflow.fit.validation import cells_to_hide
 
 fit = functools.partial(jaxce.fit, progress=False)
@@ -223,8 +223,8 @@ def test_the_padding_follows_the_range():
 
 
 def test_em_enlarges_a_torus_that_proves_too_small(monkeypatch):
-    monkeypatch.setattr("jaxce.workflow.fit.fitting.screen", lambda model, progress: model)
-    monkeypatch.setattr("jaxce.workflow.fit.padding.ALWAYS_AFFORDABLE", 2**12)
+    monkeypatch.setattr("jaxce.workflow.fit.estimation.screen", lambda model, progress: model)
+    monkeypatch.setattr("jaxce.thresholds.PADDED_TORUS_CELLS", 2**12)
     grid = Grid(300)
     data = oracles.draw(oracles.matern_matrix(grid, 1.0, 60.0), grid.shape, 2)
     result = fit(data, Exponential(init={"range": 2.0}), mean=0.0, method="em")

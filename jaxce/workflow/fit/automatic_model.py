@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxce import thresholds
 from jaxce.covariance import Covariance, Exponential, Matern, Nugget
 from jaxce.covariance.radial import range_matrix
 from jaxce.estimate.composite import sampled_rows
@@ -16,10 +17,9 @@ from jaxce.likelihood.vecchia import Rows, composite_value
 from jaxce.measurement.observations import DEGREES, Observations
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.problem import Problem, separate_ranges
-from jaxce.workflow.fit.screening import Screened, begin, screen
+from jaxce.workflow.fit.screening import WorkingModel, begin, screen
 from jaxce.workflow.report.progress import Progress
 
-JUDGING_ROWS = 50_000
 CELLS_PER_PARAMETER = 10
 
 
@@ -81,10 +81,10 @@ def with_idle_terms(scenes: Observations, terms: int) -> Observations:
     )
 
 
-def trend_options(problem: Problem, choose: bool) -> list[Problem]:
+def trend_options(problem: Problem) -> list[Problem]:
     """The problem under each trend that the data can carry, the simplest first."""
     options, count = [problem], problem.observed.sum() / len(problem.usable())
-    for name in list(DEGREES)[1:] if choose else ():
+    for name in list(DEGREES)[1:] if problem.trend_is_default else ():
         option = problem.with_trend(name)
         try:
             same_scenes = np.array_equal(option.usable(), problem.usable())
@@ -105,31 +105,32 @@ class Comparison:
         self.progress, self.width = progress, len(options[-1].terms())
         self.values = options[0].scenes()[0]
         self.count = int(np.isfinite(self.values).sum())
-        self.entries: list[tuple[Candidate, Problem, Screened]] = []
+        self.entries: list[tuple[Candidate, Problem, WorkingModel]] = []
 
-    def best(self) -> tuple[Candidate, Problem, Screened]:
+    def best(self) -> tuple[Candidate, Problem, WorkingModel]:
         """The entry with the lowest criterion."""
         return min(self.entries, key=lambda entry: entry[0].criterion)
 
-    def add(self, name: str, problem: Problem, model: Covariance | Screened) -> None:
+    def add(self, name: str, problem: Problem, model: Covariance | WorkingModel) -> None:
         """Fit a new covariance, or an earlier one under another trend, and judge it."""
         self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
         scenes = with_idle_terms(problem.scenes()[1], self.width)
-        if isinstance(model, Screened):
-            model = replace(model, task=replace(model.task, scenes=jax.device_put(scenes)))
+        if isinstance(model, WorkingModel):
+            task = replace(model.task, scenes=jax.device_put(scenes))
+            model = replace(model, task=task, screened=False)
         elif self.entries and CELLS_PER_PARAMETER * len(slots_of(model)) > self.count:
             return
         else:
-            known = self.entries[0][2].surroundings if self.entries else None
+            known = self.entries[0][2].search if self.entries else None
             model = begin(model, problem.grid, self.values, scenes, False, known)
         model = screen(model, self.progress)
         if not self.entries:
-            model = model.resurveyed(self.values)
-            self.rows = sampled_rows(model.task, JUDGING_ROWS)
+            model = model.with_suitable_neighbours()
+            self.rows = sampled_rows(model.task, thresholds.COMPARING_ROWS)
         self.entries.append((judge_candidate(name, problem, model, self.rows), problem, model))
 
 
-def judge_candidate(name: str, problem: Problem, model: Screened, rows: Rows) -> Candidate:
+def judge_candidate(name: str, problem: Problem, model: WorkingModel, rows: Rows) -> Candidate:
     """A model's line of the comparison."""
     scenes = model.task.scenes
     value = float(composite_value(model.task.operator(model.x), scenes, rows, False))
@@ -139,11 +140,11 @@ def judge_candidate(name: str, problem: Problem, model: Screened, rows: Rows) ->
     return Candidate(name, problem.trend_name, own + terms, value, criterion)
 
 
-def choose_model(
-    problem: Problem, choose_trend: bool, restricted: bool, progress: Progress
-) -> tuple[Problem, Screened, list[Candidate]]:
+def choose_automatically(
+    problem: Problem, restricted: bool, progress: Progress
+) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """The best candidate near its maximum, its problem, and all that were compared."""
-    options, grid = trend_options(problem, choose_trend), problem.grid
+    options, grid = trend_options(problem), problem.grid
     comparison, working = Comparison(options, progress), options[min(1, len(options) - 1)]
     plain = separate_ranges(Matern(), problem.geometry)
     shape: dict[str, Any] = {"range": plain.params["range"]}

@@ -4,21 +4,22 @@ import math
 
 import numpy as np
 
+from jaxce import thresholds
 from jaxce.covariance import Covariance
-from jaxce.embedding import Wrapped
 from jaxce.embedding.base import fast_size
 from jaxce.embedding.host import HostModel
-from jaxce.embedding.wrapped import default_embedding
+from jaxce.embedding.wrapped import Wrapped, default_embedding
 from jaxce.grid import Grid
 
 SEAM_CORRELATION = 0.05  # the most that opposite edges may be correlated across the padding
 MARGIN = 1.3  # for the estimate to move before the padding is too small
-LARGEST_RATIO, ALWAYS_AFFORDABLE = 12, 2**18  # the torus's cells: over the grid's, or in all
 
 
 def widest_padding(grid: Grid) -> np.ndarray:
     """Per axis, the most cells of padding that are affordable."""
-    factor = max(LARGEST_RATIO, ALWAYS_AFFORDABLE / grid.size) ** (1 / grid.ndim)
+    factor = max(thresholds.PADDED_TORUS_RATIO, thresholds.PADDED_TORUS_CELLS / grid.size) ** (
+        1 / grid.ndim
+    )
     return np.ceil((factor - 1) * np.array(grid.shape)).astype(int)
 
 

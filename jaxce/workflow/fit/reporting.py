@@ -1,18 +1,20 @@
-"""From what an estimator found to the result that the user gets."""
+"""The last stage of a fit: from what an estimator found to the result that the user gets."""
 
 import jax
 import numpy as np
 
+from jaxce.compilation import everyday
 from jaxce.covariance import Nugget
 from jaxce.embedding import Embedding
+from jaxce.estimate.estimators import Outcome
 from jaxce.estimate.task import Estimate, Task
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.transforms import TRANSFORMS
-from jaxce.workflow.fit.methods import Outcome, evaluate_only
+from jaxce.workflow.fit.automatic_model import Candidate
+from jaxce.workflow.fit.estimation import evaluate_or_raise
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.result import CONSTANT, Fit, Setting
-from jaxce.workflow.fit.screening import Screened
-from jaxce.workflow.fit.selection import Candidate
+from jaxce.workflow.fit.screening import WorkingModel
 from jaxce.workflow.fit.standard_errors import infer, plain
 
 
@@ -32,15 +34,15 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
     )
 
 
-def unrestricting(task: Task, estimate: Estimate) -> float:
+def restriction_offset(task: Task, estimate: Estimate) -> float:
     """The ordinary log-likelihood less the restricted one, whose AIC would compare no trends."""
     mixing = np.linalg.inv(np.asarray(task.scenes.unmixing))
     return -float(np.linalg.slogdet(2 * np.pi * mixing @ estimate.spread @ mixing.mT)[1].sum()) / 2
 
 
-def assemble(
+def report_fit(
     problem: Problem,
-    model: Screened,
+    model: WorkingModel,
     outcome: Outcome,
     options: FitOptions,
     comparison: list[Candidate],
@@ -56,11 +58,13 @@ def assemble(
 
     def likelihood() -> tuple[float, float]:
         key = jax.random.key(options.seed % 2**31)
-        known = outcome.likelihood or evaluate_only(task, estimate.x, key).likelihood
+        known = outcome.likelihood
+        if known is None:
+            with everyday(task.scenes.observed.size):
+                known = evaluate_or_raise(task, estimate.x, key).likelihood
         assert known is not None
-        return known[0] + slope + (unrestricting(task, estimate) if task.restricted else 0), known[
-            1
-        ]
+        offset = restriction_offset(task, estimate) if task.restricted else 0
+        return float(known[0]) + slope + offset, float(known[1])
 
     messages = list(outcome.warnings)
     if not estimate.converged:
@@ -79,16 +83,16 @@ def assemble(
         num_parameters=len(estimate.x) + estimate.coefficients.size,
         comparison=comparison,
         warnings=messages,
-        details={"iterations": int(estimate.iterations), **outcome.details},
+        details=jax.tree.map(int, {**outcome.details, "iterations": estimate.iterations}),
         _setting=setting_of(problem, task.embedding),
         _evaluate=likelihood,
         _problem=problem,
-        _surroundings=model.surroundings,
+        _neighbours=task.neighbours,
         _progress=options.progress,
     )
 
 
-def constant_fit(problem: Problem, options: FitOptions) -> Fit:
+def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
     """The fit of data that lie exactly on their trend: a field without any variance."""
     scenes, usable = problem.scenes()[1], problem.usable()
     coefficients = np.full((len(problem.values), len(problem.terms())), np.nan)

@@ -1,0 +1,65 @@
+"""The sizes at which jaxce changes how it works, each with its reason.
+
+None changes what is computed, beyond its reported Monte Carlo error. Other modules read them as
+``thresholds.NAME`` when they run, so a test can lower one to reach the path for a large grid.
+"""
+
+from jaxce.grid import Grid
+
+# Memory
+
+# A fit and its fill keep about this much for each cell, most of it in the Vecchia factor.
+FIT_BYTES_PER_CELL = 1500
+# Where slices are fitted one at a time, the whole stack needs room only for its data and results.
+STACK_BYTES_PER_CELL = 150
+# Beyond this, memory counts for more than time: fewer neighbours, and less work side by side.
+HUGE_GRID_CELLS = 2**22
+# The most entries that are solved for at once. The iteration keeps about ten copies of them.
+ENTRIES_PER_SOLVE = 2**24
+# One dense matrix of this many cells takes 2 GB, and a fit needs several.
+DENSE_CELLS = 16384
+# The last two samplers of at most this torus are kept, which takes 134 MB.
+REMEMBERED_TORUS_CELLS = 2**23
+# For conditional draws, a torus is worth its cost up to about 40 times the grid, or a few million
+# cells. Beyond that the samplers that need no torus are faster.
+WORTHWHILE_TORUS_BYTES, WORTHWHILE_TORUS_BYTES_PER_CELL = 4e8, 4000
+# EM's torus may have this many times the grid's cells, or this many cells if that is more.
+PADDED_TORUS_RATIO, PADDED_TORUS_CELLS = 12, 2**18
+
+# Time
+
+# Up to here the compiler's costliest passes take longer than they save.
+QUICK_COMPILATION_CELLS = 2**18
+# Transforms of more cells than this leave the cache, and are faster one at a time.
+CACHED_TRANSFORM_CELLS = 2**16
+# Up to here the circulant's inverse preconditions well enough, and needs no search for neighbours.
+TINY_GRID_CELLS = 64
+# On a larger grid the Hessian for the standard errors would cost as much as the fit.
+HESSIAN_CELLS = 2**16
+# Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.
+STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
+# A table of lags with more entries than this, derivatives included, costs more than those rows do.
+WHOLE_LAG_TABLE_ENTRIES = 2.5e6
+# Each step of a fit transforms a nonstationary model's torus once per parameter and pair of
+# components, so it gets a smaller one than a single computation does.
+FITTED_OVERSAMPLING_CELLS = 2**20
+# EM uses its Vecchia factor only to precondition. In a study on a small grid, making it is the main
+# cost, so it gets fewer neighbours.
+SMALL_STUDY_CELLS, SMALL_STUDY_NEIGHBOURS = 2**12, 12
+
+
+def neighbour_count(grid: Grid) -> int:
+    """A large grid gains more from a cheaper Vecchia factor than it loses in iterations."""
+    if grid.ndim == 1:
+        return 12
+    return 16 if grid.size > HUGE_GRID_CELLS else 24 if grid.size > 2**15 else 30
+
+
+def probe_count(cells: int) -> int:
+    """Scoring gets more random probes on a small grid, where they cost next to nothing."""
+    return 16 if cells <= 2**14 else 8 if cells <= 2**16 else 4
+
+
+def draws_per_batch(cells: int) -> int:
+    """Enough draws are solved together to share look-ups, and few enough to fit in memory."""
+    return 2 if cells > HUGE_GRID_CELLS else 4 if cells > 2**12 else 16

@@ -1,0 +1,32 @@
+"""The stage of a fit that settles which model is to be estimated."""
+
+import numpy as np
+
+from jaxce.covariance import Covariance
+from jaxce.workflow.data.problem import Problem, separate_ranges
+from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.oversampling import provisional
+from jaxce.workflow.fit.regions import with_regions
+from jaxce.workflow.fit.screening import WorkingModel, begin, screen
+from jaxce.workflow.report.progress import Progress
+
+
+def choose_model(
+    problem: Problem,
+    covariance: Covariance | None,
+    region_weights: np.ndarray | None,
+    options: FitOptions,
+    shown: Progress,
+) -> tuple[Problem, WorkingModel, list[Candidate]]:
+    """The problem with its trend, the model, and the candidates that were compared."""
+    if covariance is None:
+        problem, model, comparison = choose_automatically(problem, options.reml, shown)
+    else:
+        shown.stage("Starting values")
+        covariance = provisional(separate_ranges(covariance, problem.geometry), problem.grid)
+        model, comparison = begin(covariance, problem.grid, *problem.scenes(), options.reml), []
+    if options.regions is not None:
+        stationary = screen(model, shown)
+        model, comparison = with_regions(stationary, region_weights, problem, comparison, shown)
+    return problem, model, comparison

@@ -1,0 +1,75 @@
+"""The stages of a fit that lead from a chosen model to its estimate."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxce.embedding import Embedding, Wrapped
+from jaxce.estimate.estimators import ESTIMATORS, Outcome, evaluate_at
+from jaxce.estimate.task import Task
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.oversampling import with_enough_oversampling
+from jaxce.workflow.fit.remedies import Attempt, next_attempt, remedies_for
+from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen
+from jaxce.workflow.report.progress import Progress
+
+
+def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progress) -> WorkingModel:
+    """Move the model near its maximum, and find the neighbours that suit it there."""
+    model = screen(model, shown)
+    if isinstance(embedding, Wrapped):
+        # On a wrapped torus, a cell's neighbours may lie across the seam.
+        search = NeighbourSearch.of(model.covariance, model.task.grid, model.observed, embedding)
+        model = model.with_search(search)
+    else:
+        model = model.with_suitable_neighbours()
+    model = replace(model, task=replace(model.task, embedding=embedding))
+    return with_enough_oversampling(model)[0]
+
+
+def estimate_model(
+    model: WorkingModel, options: FitOptions, shown: Progress
+) -> tuple[WorkingModel, Outcome]:
+    """Run the estimator, and again for as long as a remedy asks. Gives the last run's model."""
+    shown.stage(f"Fitting by {options.method}")
+    key, estimator = jax.random.key(options.seed), ESTIMATORS[options.method]
+    if not model.task.unknowns.slots:
+        return model, evaluate_or_raise(model.task, model.x, key)
+
+    remedies, attempt = remedies_for(estimator), first_attempt(model, options)
+    while True:
+        model = attempt.model
+        outcome = estimator.run(model.task, model.x, key, shown.loop, **attempt.options)
+        if (following := next_attempt(remedies, attempt, outcome)) is None:
+            break
+        attempt = following
+    if outcome.failed:
+        raise singular_error(model.task, model.x)
+
+    outcome = estimator.refine_errors(model.task, outcome, key, shown.loop, **attempt.options)
+    doubts = filter(None, (remedy.warning(attempt, outcome) for remedy in remedies))
+    return model, replace(outcome, warnings=(*doubts, *outcome.warnings))
+
+
+def first_attempt(model: WorkingModel, options: FitOptions) -> Attempt:
+    """The user's options for the estimator, and those that it chooses for this model."""
+    own = ESTIMATORS[options.method].prepare(model.covariance, model.task.grid, options.embedding)
+    return Attempt(model, options.tuning | own)
+
+
+def evaluate_or_raise(task: Task, x: np.ndarray, key: jax.Array) -> Outcome:
+    """The exact likelihood and the trend at one point."""
+    outcome = evaluate_at(task, x, key)
+    if outcome.failed:
+        raise singular_error(task, x)
+    return outcome
+
+
+def singular_error(task: Task, x: np.ndarray) -> ValueError:
+    """The error for a model at which nothing could be solved."""
+    cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
+    return ValueError(
+        f"The matrix of {task.unknowns.covariance(x)!r} is numerically singular on these "
+        f"data{cause}. Add a Nugget(), or use a rougher family or a larger embedding."
+    )

@@ -1,0 +1,57 @@
+"""Compile a fit's later programs on a second thread, while its earlier ones run.
+
+This changes only how long a fit takes. ``jaxce.compilation`` explains how it works.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+
+from jaxce.compilation import rehearse
+from jaxce.covariance.nonstationary import is_stationary
+from jaxce.estimate.estimators import ESTIMATORS
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fill.maps import conditional_maps
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.estimation import first_attempt
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.screening import WorkingModel
+from jaxce.workflow.report.progress import Progress
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """What lies ahead of a fit: its estimator, and perhaps a fill.
+
+    Only stationary models are rehearsed, since the shapes of others still change during the fit.
+    """
+
+    fitting: FitOptions
+    filling: FillOptions | None
+
+    def after_choice(self, model: WorkingModel) -> None:
+        """An estimator that chooses no torus from the estimates can be compiled this early."""
+        if not ESTIMATORS[self.fitting.method].works_on_torus:
+            task = replace(model.task, embedding=self.fitting.embedding)
+            self._estimator(replace(model, task=task))
+
+    def after_start(self, problem: Problem, model: WorkingModel) -> None:
+        """All that is left."""
+        self._estimator(model)
+        cov, filling, embedding = model.covariance, self.filling, self.fitting.embedding
+        if filling is not None and is_stationary(cov):
+            quiet, neighbours = Progress(False), model.task.neighbours
+            rehearse(
+                lambda: conditional_maps(problem, cov, 0, quiet, filling, embedding, neighbours),
+                (filling.draws, filling.denoise, model.task),
+            )
+
+    def _estimator(self, model: WorkingModel) -> None:
+        estimator = ESTIMATORS[self.fitting.method]
+
+        def one_step() -> None:
+            options = first_attempt(model, self.fitting).options | {"max_iterations": 1}
+            estimator.run(model.task, model.x, jax.random.key(0), Progress(False).loop, **options)
+
+        if estimator.worth_rehearsing and len(model.x) and is_stationary(model.covariance):
+            rehearse(one_step, (self.fitting.method, model.task))

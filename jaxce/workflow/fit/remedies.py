@@ -1,0 +1,156 @@
+"""What is tried when an estimator's run fails, or shows that its torus was too small.
+
+Each remedy looks at a run and may propose another. A new one is a class and an entry in
+``remedies_for``.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxce.embedding import Wrapped
+from jaxce.embedding.padding import is_padded_enough, padded_for
+from jaxce.estimate.estimators import Estimator, Outcome
+from jaxce.workflow.fit.oversampling import oversampling_of, with_enough_oversampling
+from jaxce.workflow.fit.screening import WorkingModel
+
+SAFE_NUGGET = 0.01  # In its coordinate: 0.0005 of the data's roughness from cell to cell.
+TOLERATED_OVERSAMPLING_ERROR = 0.01
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A model at its start, and the estimator's options."""
+
+    model: WorkingModel
+    options: dict[str, Any]
+
+
+class Remedy:
+    """One kind of second try.
+
+    Attributes:
+        most_tries: How often it may be applied in one fit.
+        tries: How often it has been.
+    """
+
+    most_tries: int
+    tries = 0
+
+    def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
+        """What to run next, or None if this remedy has nothing to offer."""
+        raise NotImplementedError
+
+    def warning(self, attempt: Attempt, outcome: Outcome) -> str | None:
+        """What the user should know about the last run."""
+        return None
+
+
+class RaiseNuggetFloor(Remedy):
+    """For data without any noise, whose nugget falls until nothing can be solved."""
+
+    most_tries = 1
+
+    def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
+        model, unknowns = attempt.model, attempt.model.task.unknowns
+        is_nugget = np.array([slot.rule.is_noise for slot in unknowns.slots])
+        nuggets = np.asarray(model.x if outcome.failed else outcome.estimate.x)[is_nugget]
+        if (
+            not (outcome.failed or outcome.stuck)
+            or not nuggets.size
+            or nuggets.max() >= SAFE_NUGGET
+        ):
+            return None
+        lower = np.where(is_nugget, np.maximum(unknowns.lower, SAFE_NUGGET), unknowns.lower)
+        task = replace(model.task, unknowns=replace(unknowns, lower=lower))
+        return replace(attempt, model=replace(model, task=task, x=np.maximum(model.x, lower)))
+
+    def warning(self, attempt: Attempt, outcome: Outcome) -> str | None:
+        if not self.tries:
+            return None
+        return (
+            "The data are almost free of noise. The nugget was kept above its maximum-likelihood "
+            "value, at which the matrix cannot be solved, so the standard deviations err on the "
+            "wide side."
+        )
+
+
+class ShortenRanges(Remedy):
+    """For a start at which the matrix is singular: a rougher model is easier to solve."""
+
+    most_tries = 7
+
+    def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
+        if not outcome.failed:
+            return None
+        model, unknowns = attempt.model, attempt.model.task.unknowns
+        rougher = model.x + np.array([slot.rule.rougher for slot in unknowns.slots])
+        start = np.clip(rougher, unknowns.lower, unknowns.upper)
+        return replace(attempt, model=replace(model, x=start))
+
+
+class EnlargeTorus(Remedy):
+    """For an estimator on a wrapped torus, whose fitted range reaches across the padding."""
+
+    most_tries = 2
+
+    def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
+        pinned = attempt.model.task.embedding is not None
+        if outcome.failed or pinned or self.warning(attempt, outcome) is None:
+            return None
+        model = replace(attempt.model, x=outcome.estimate.x)
+        torus = padded_for(model.covariance, model.task.grid)
+        larger = torus != attempt.options["torus"]
+        return Attempt(model, attempt.options | {"torus": torus}) if larger else None
+
+    def warning(self, attempt: Attempt, outcome: Outcome) -> str | None:
+        task, torus = attempt.model.task, attempt.options.get("torus")
+        if not isinstance(torus, Wrapped):
+            return None
+        if is_padded_enough(task.unknowns.covariance(outcome.estimate.x), task.grid, torus):
+            return None
+        return (
+            f"The fitted range spans the padding of the torus {torus.torus(task.grid)}, which "
+            'biases the estimate. method="scoring" without embedding= needs no torus.'
+        )
+
+
+class RaiseOversampling(Remedy):
+    """For a nonstationary model, whose spectrum needs more frequencies as its ranges grow."""
+
+    most_tries = 2
+
+    def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
+        if outcome.failed:
+            return None
+        finer = with_enough_oversampling(replace(attempt.model, x=outcome.estimate.x))[0]
+        changed = oversampling_of(finer) != oversampling_of(attempt.model)
+        return replace(attempt, model=finer) if changed else None
+
+    def warning(self, attempt: Attempt, outcome: Outcome) -> str | None:
+        error = with_enough_oversampling(replace(attempt.model, x=outcome.estimate.x))[1]
+        if error <= TOLERATED_OVERSAMPLING_ERROR and self.next_attempt(attempt, outcome) is None:
+            return None
+        return (
+            "A fitted range of the Nonstationary reaches round its oversampled torus, so the "
+            "estimates are those of that periodic model, which fills use too. A stationary term "
+            "for the long range, such as + Exponential(), has no such limit."
+        )
+
+
+def remedies_for(estimator: Estimator) -> list[Remedy]:
+    """Fresh remedies, in the order in which they are asked."""
+    retreat = [] if estimator.works_on_torus else [ShortenRanges()]
+    return [RaiseNuggetFloor(), *retreat, EnlargeTorus(), RaiseOversampling()]
+
+
+def next_attempt(remedies: list[Remedy], attempt: Attempt, outcome: Outcome) -> Attempt | None:
+    """The first remedy's proposal, or None if the run stands."""
+    for remedy in remedies:
+        if remedy.tries < remedy.most_tries and (
+            following := remedy.next_attempt(attempt, outcome)
+        ):
+            remedy.tries += 1
+            return following
+    return None
