@@ -27,6 +27,9 @@ def test_anisotropy_and_a_slope_are_found():
     for name, truth in {"range": [3, 1], "angle": 0.6, "slope_0": 0, "slope_1": 0.2}.items():
         assert np.all(np.abs(fit.params[name] - truth) < 3.5 * fit.stderr[name])
     assert len(fit.comparison) == 5 and "chosen" in fit.summary()
+    for each in fit.comparison:
+        penalty = np.log(np.isfinite(data).sum()) * each.parameters
+        assert each.criterion == pytest.approx(penalty - 2 * each.log_likelihood)
 
 
 @pytest.mark.long
