@@ -186,17 +186,36 @@ def test_vectorised_gibbs_chains_on_three_scenes_match_quadrature():
     assert filled_map(mcmc).mean.shape == SCENES.shape
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    "kind", [autoguide.AutoMultivariateNormal, autoguide.AutoLaplaceApproximation]
-)
-def test_svi_on_three_scenes_matches_quadrature(kind):
+def variational_draws(kind):
     model = functools.partial(hierarchy, marginal=True)
     guide = kind(model, init_loc_fn=numpyro.infer.init_to_median)
     optimiser = numpyro.optim.Adam(lambda step: 0.03 * 0.998**step)
     result = SVI(model, guide, optimiser, Trace_ELBO()).run(KEY, 2000, progress_bar=False)
-    draws = guide.sample_posterior(KEY, result.params, sample_shape=(20000,))
-    error, ratios = compare(kind.__name__, as_columns(draws))
-    # A normal guide leaves out the posterior's slight skew, and Laplace's sits at the mode.
-    assert error < (0.15 if kind is autoguide.AutoMultivariateNormal else 0.3)
+    with jax.numpy_rank_promotion("allow"):  # NumPyro's guides need it.
+        return as_columns(guide.sample_posterior(KEY, result.params, sample_shape=(20000,)))
+
+
+@pytest.mark.long
+def test_svi_on_three_scenes_matches_quadrature():
+    error, ratios = compare("SVI", variational_draws(autoguide.AutoMultivariateNormal))
+    # A normal guide leaves out the posterior's slight skew.
+    assert error < 0.15
     np.testing.assert_allclose(ratios, 1, atol=0.1)
+
+
+@pytest.mark.long
+def test_the_laplace_guide_has_the_dense_mode_and_curvature():
+    centres, spreads = np.repeat([0, 0.3, 0], [1, 3, 3]), np.repeat([0.5, 0.25, 2], [1, 3, 3])
+
+    def log_posterior(x):
+        densities = dense_densities(GRID, SCENES, np.exp(x[0]), np.exp(x[1:4]), x[4:, None, None])
+        return densities.sum() - np.sum(((x - centres) / spreads) ** 2) / 2
+
+    def slope(x):
+        return oracles.finite_gradient(log_posterior, x, 1e-3)
+
+    draws = variational_draws(autoguide.AutoLaplaceApproximation)
+    spread = np.linalg.inv(-oracles.finite_gradient(slope, draws.mean(axis=0), 1e-3))
+    sds, error = np.sqrt(np.diag(spread)), 4 / np.sqrt(len(draws))
+    assert (np.abs(spread @ slope(draws.mean(axis=0))) < error * sds).all()
+    np.testing.assert_allclose(draws.std(axis=0), sds, rtol=error)
