@@ -39,7 +39,7 @@ def test_a_masked_plate_of_regressions_on_a_covariate_that_is_missing_in_the_gap
     def model(data):
         with numpyro.plate("days", 3):
             slope = numpyro.sample("slope", dist.Normal(0, 2))
-            with handlers.mask(mask=kept), handlers.scope(prefix="a"):
+            with handlers.mask(mask=kept), handlers.scope(prefix="a", divider="."):
                 observe("line", COV, LINE, data, slope[:, None] * height, embedding=LINE_TORUS)
 
     extra = ("potential_energy", "energy", "mean_accept_prob", "adapt_state.step_size")
@@ -51,15 +51,15 @@ def test_a_masked_plate_of_regressions_on_a_covariate_that_is_missing_in_the_gap
         mean, sd = regression_posterior(MATRIX, LINES[day], height[day][:, None], 2.0)
         assert_moments(slopes[..., day], mean[0], sd[0], least=400)
     assert_moments(slopes[..., 1], 0, 2)
-    np.testing.assert_array_equal(filled_map(mcmc, "a/line").mean[kept], LINES[kept])
+    np.testing.assert_array_equal(filled_map(mcmc, "a.line").mean[kept], LINES[kept])
 
     fields = mcmc.get_extra_fields(group_by_chain=True)
     assert (fields["energy"] > fields["potential_energy"]).all()
     np.testing.assert_allclose(fields["mean_accept_prob"][:, -1], fields["accept_prob"].mean(1))
     exported = arviz.from_numpyro(mcmc, log_likelihood=True)
-    np.testing.assert_array_equal(exported.observed_data["a/line"], LINES)
+    np.testing.assert_array_equal(exported.observed_data["a.line"], LINES)
     expected = dense_densities(LINE, LINES, 1.0, 1.5, slopes[1, 7][:, None] * height)
-    np.testing.assert_allclose(exported.log_likelihood["a/line"][1, 7], expected * kept)
+    np.testing.assert_allclose(exported.log_likelihood["a.line"][1, 7], expected * kept)
 
 
 def test_a_chain_resumed_on_other_data_has_their_map():
