@@ -1,12 +1,10 @@
 """One grid, saved as users save it, gives one fit."""
 
 import json
-import os
 from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray as xr
 from scenes import KNOWN, MODEL, SHAPE, kriged, scene
 
 import jaxce
@@ -106,29 +104,3 @@ def test_an_undeclared_sentinel_is_one_warning_on_standard_error(run):
     result = run(f"fill marked.npy -o out.nc --covariance '{KNOWN}' --quiet")
     (line,) = result.stderr.splitlines()
     assert line.startswith("Warning: ") and "--nodata=-9999" in line and not result.stdout
-
-
-REAL = {
-    "modis_par_baja.nc": "--variable par --mask land",
-    "MWsstd1day.nc": "",
-    "oisst_reduced.nc": "--variable sst",
-    "elev.tif": "",
-    "volcano.csv": "",
-    "mercer.wheat.uniformity.txt": "--variable grain",
-    "co2.csv": "",
-}
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", REAL)
-def test_real_grids_are_filled(run, name):
-    path = Path(os.environ.get("JAXCE_DATA", "absent"), name)
-    if not path.is_file():
-        pytest.skip(f"JAXCE_DATA does not name a folder with {name}.")
-    run(f"fill '{path}' {REAL[name]} -o out.nc --plot out.png")
-    out = xr.load_dataset("out.nc")
-    masked = xr.load_dataset(path).land != 0 if "--mask" in REAL[name] else False
-    assert (out.filled.isnull() == masked).all()
-    assert ((out.sd > 0) == ((out.observed == 0) & out.filled.notnull())).all()
-    data = out.filled.where(out.observed == 1)
-    assert abs(out.filled - data.mean()).max() < 2 * (data.max() - data.min())

@@ -1,6 +1,4 @@
-import os
 import sys
-from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -170,11 +168,8 @@ def test_a_missing_library_names_the_install_command(tmp_path, monkeypatch):
         ("co2.csv", None, (2_284,), 2_225),
     ],
 )
-def test_real_grids(name, variable, shape, observed):
-    path = Path(os.environ.get("JAXCE_DATA", ""), name)
-    if not path.exists():
-        pytest.skip(f"JAXCE_DATA does not name a folder with {name}")
-    data = read(path, variable=variable)
+def test_real_grids(real_data, name, variable, shape, observed):
+    data = read(real_data(name), variable=variable)
     assert (data.shape, data.count()) == (shape, observed)
 
 
