@@ -118,7 +118,8 @@ def _origin_and_spacing(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tell the origin from the cell sizes in a title, where programs put them in either order."""
     one, other = first[: 2 + has_depth], second[: 2 + has_depth]
-    if (one <= 0).any() or np.array_equal(one, other) or np.array_equal(2 * one, other):
+    centred = np.array_equal(2 * one, other) and second[2] != 0  # half a cell from the corner
+    if (one <= 0).any() or np.array_equal(one, other) or centred:
         return first, second
     if (other == 0).any():
         return second, first

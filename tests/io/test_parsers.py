@@ -86,3 +86,9 @@ def test_an_empty_value_column_is_named(path, names):
     for options in {}, {"variable": "value"}, {"coords": "2,1"}:
         with pytest.raises(ValueError, match="'value' is empty"):
             read(path, **options)
+
+
+def test_a_title_with_no_spacing_in_depth_has_its_spacing_first(path):
+    path.write_text("3 2 1 5 5 1 10 10 0\n1\n" + CELLS)
+    with pytest.warns(UserWarning, match="ambiguous"):
+        assert read(path).x.values.tolist() == [10, 15, 20]

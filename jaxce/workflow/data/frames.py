@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxce.io import cf
-from jaxce.io.options import Options
+from jaxce.io.options import Options, listing
 from jaxce.io.table import Table
 from jaxce.workflow.data.table_grid import points_to_grid, split_unit
 from jaxce.workflow.data.table_layout import is_even, is_numbering
@@ -25,8 +25,8 @@ _ADVICE = {
 def frame_to_array(frame: pd.DataFrame | pd.Series) -> xr.DataArray:
     """The grid that a DataFrame or Series holds.
 
-    A table with coordinate columns, or with a MultiIndex, has one row for each point, and absent
-    points are gaps. Any other DataFrame is a matrix, whose labels are not used.
+    A table with coordinate columns, or one column with a MultiIndex, has one row for each point,
+    and absent points are gaps. Any other DataFrame is a matrix, whose labels are not used.
 
     Example:
         >>> points = pd.DataFrame({"x": [0, 1, 1], "y": [0, 0, 1], "height": [1.5, 2.0, 3.0]})
@@ -40,9 +40,14 @@ def frame_to_array(frame: pd.DataFrame | pd.Series) -> xr.DataArray:
     names = [str(name) for name in frame.columns]
     columns = [column for _, column in frame.items()]
     levels = _index_columns(frame)
-    if not (frame.index.nlevels > 1 or _has_coordinates(names, columns)) and (
-        len(columns) > 1 or not levels
-    ):
+    if not _has_coordinates(names, columns) and (len(columns) > 1 or not levels):
+        mapped = frame.index.nlevels > 1 and any(map(cf.direction_of_name, levels))
+        if not is_numbering(names) and (mapped or _looks_like_points(frame)):
+            raise ValueError(
+                f"It is not clear whether the table, with the columns {listing(names)}, has one "
+                "row for each point. If so, pass one column with its coordinates as the index, as "
+                "in frame.set_index([y, x])[value]. For a matrix, pass its .to_numpy()."
+            )
         return _matrix(frame)
     # Index levels are coordinates whatever their names; usual names give the usual order of axes.
     by_name = frame.index.nlevels == 1 or all(map(cf.is_axis_name, levels))
@@ -85,6 +90,19 @@ def _has_coordinates(names: list[str], columns: list[pd.Series]) -> bool:
         return True
     first = columns[0]
     return len(names) == 2 < len(first) and first.dtype.kind in "fiu" and is_even(_as_floats(first))
+
+
+def _looks_like_points(frame: pd.DataFrame) -> bool:
+    """Whether the first two columns each repeat their values, but never as a pair."""
+    pair = frame.iloc[:, :2]
+    if frame.shape[1] < 3 or pair.isna().any(axis=None) or pair.duplicated().any():
+        return False
+    counts = pair.nunique()
+    return bool(
+        counts.max() <= len(frame) / 2
+        and counts.prod() <= 50 * len(frame)
+        and len(frame) > 3 * frame.shape[1]
+    )
 
 
 def _matrix(frame: pd.DataFrame) -> xr.DataArray:

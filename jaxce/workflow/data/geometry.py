@@ -13,7 +13,7 @@ from jaxce.io import cf
 from jaxce.workflow.data import axes
 from jaxce.workflow.data.alignment import align_to
 from jaxce.workflow.data.curvilinear import curved_axes, with_straight_coordinates
-from jaxce.workflow.data.labelled import as_labelled
+from jaxce.workflow.data.labelled import as_labelled, as_layer
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +47,10 @@ class Geometry:
 
     @property
     def map_axes(self) -> tuple[int, ...]:
-        """The axes along which a distance means something: most of those that share a unit."""
-
-        def rank(group: tuple[int, ...]) -> tuple[bool, int]:
-            return not cf.is_time(self.template, self.dims[group[0]]), len(group)
-
-        return max(reversed(self.unit_groups), key=rank)
+        """The axes of one map: two or more that share a unit, or else all but time."""
+        space = [a for a, dim in enumerate(self.dims) if not cf.is_time(self.template, dim)]
+        shared = max(reversed(self.unit_groups), key=len)
+        return shared if len(shared) > 1 else tuple(space or shared)
 
     def with_spacing(self, spacing: tuple[float, ...]) -> "Geometry":
         """The same cells at these distances, of an unknown unit."""
@@ -111,7 +109,7 @@ class Geometry:
         is repeated along dimensions that it lacks. The dtype is kept, except that dates absent
         from both the data and ``other`` are NaN (False in a boolean array). Errors name ``name``.
         """
-        array = align_to(other, name, self.template, self._given, self.stack)
+        array = align_to(as_layer(other), name, self.template, self._given, self.stack)
         return np.array(_as_scenes(array, self.template, self.stack, self.grid))
 
 

@@ -143,7 +143,13 @@ def _edge_and_step(data: xr.DataArray, dim: Hashable) -> tuple[float, float]:
     centres = data[dim].values
     if cf.geographic_role(data, dim) == "longitude":
         centres = unwrap_longitudes(centres)
-    lattice = even_lattice(centres, str(dim))
+    try:
+        lattice = even_lattice(centres, str(dim))
+    except ValueError:
+        raise ValueError(
+            f"A GeoTIFF has even steps, but the coordinates of axis {dim!r} are not evenly spaced; "
+            "write .nc or .csv instead."
+        ) from None
     if lattice.exact:
         return centres.mean(dtype=float) - lattice.step * len(centres) / 2, lattice.step
     # GDAL spreads nearly even coordinates, such as Gaussian latitudes, between the two outermost.

@@ -13,6 +13,7 @@ TOLERANCE = 0.005  # of a step, beyond what the precision of the stored numbers 
 # An axis is nearly regular if its steps are all within the first share of their mean; or within the
 # second, with no cell displaced by more than the third. Pressure levels are neither.
 STRETCH, JITTER, DISPLACEMENT = 0.05, 0.2, 0.25
+MOST_DATE_REFINEMENT = 100  # cells in the usual wait
 _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 
 
@@ -92,7 +93,9 @@ def gappy_lattice(values: np.ndarray, name: str, counts: np.ndarray | None = Non
     phase = (numbers - numbers[np.flatnonzero(group == votes.argmax())[0]]) / usual
     stray = np.abs(phase - np.round(phase)) > TOLERANCE
     few_strays = 0 < counts[stray].sum() <= counts.sum() / 5
-    if not few_strays and (lattice := _fit_step(stored, gaps.min())) is not None:
+    # Any dates lie on the lattice of their shortest wait, if that is only a few seconds.
+    too_fine = dates and gaps.min() < np.median(gaps) / MOST_DATE_REFINEMENT
+    if not (few_strays or too_fine) and (lattice := _fit_step(stored, gaps.min())) is not None:
         return lattice
     if dates:
         return nearest_lattice(numbers)

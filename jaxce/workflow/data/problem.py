@@ -90,6 +90,12 @@ class Problem:
     def limited_to(self, max_distance: float | None = None, holes_only: bool = False) -> "Problem":
         """The same, with gaps that are far from data or reach the border marked as unwanted."""
         gaps, map_axes = ~self.observed & ~self.excluded, self.geometry.map_axes
+        units = {self.geometry.units[axis] for axis in map_axes} - {"", "cells"}
+        if max_distance is not None and len(units) > 1:
+            raise ValueError(
+                f"max_distance needs one unit, but the axes are in {' and '.join(sorted(units))}. "
+                "Pass spacing= in one unit."
+            )
         unwanted = unwanted_gaps(self.observed, gaps, self.grid, map_axes, max_distance, holes_only)
         return replace(self, unwanted=unwanted)
 

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from jaxce.io.geotiff import write_geotiff
 from jaxce.io.netcdf import write_netcdf
 from jaxce.io.options import require
 from jaxce.workflow.data.georeference import find_placement, with_map_coordinates
+from jaxce.workflow.data.projection import grid_mapping
 
 Writer = Callable[[xr.Dataset, Path], None]
 
@@ -29,6 +31,12 @@ def _prepare_geotiff(like: xr.DataArray) -> Writer:
 
 
 def _prepare_netcdf(like: xr.DataArray) -> Writer:
+    if "gcps" in grid_mapping(like):
+        warnings.warn(
+            "The data are placed by control points, which other programs do not read from netCDF, "
+            "so they will misplace this output; write .tif for them.",
+            stacklevel=2,
+        )
     return lambda dataset, path: write_netcdf(with_map_coordinates(dataset), path)
 
 

@@ -193,6 +193,7 @@ UNEVEN_TIMES = {
     "four dekads": after("2021-01-01", [10, 10, 11]),
     "overpasses": after("2021-01-01", [1440 + 45, 1440 - 30, 1440 - 45, 1440 + 20], "m"),
     "steps of 2 and 3 days": after("2021-01-01", [2, 3, 2, 2, 3, 3, 2]),
+    "two passes on one day": after("2021-01-01", [7200, 7200, 1, 7199, 7200], "m"),
     "descending": after("2021-01-01", [2, 3, 2, 3])[::-1],
     "another calendar": xr.date_range("2001-01-01", periods=11, calendar="noleap").values[
         [0, 2, 5, 7, 10]

@@ -139,7 +139,9 @@ def test_control_points_and_rpcs_are_kept():
     terms = {f"{part}_{kind}": 2.0 for part in parts for kind in ("off", "scale")}
     terms |= {f"{a}_{b}_coeff": [0.5] * 20 for a in ("line", "samp") for b in ("num", "den")}
     data = read(tiff(None, "EPSG:4326", gcps=points, rpcs=rasterio.rpc.RPC(**terms)))
-    for name, form in ("a.tif", data), ("b.tif", read(save(data, "out.nc"))):
+    with pytest.warns(UserWarning, match="control points"):
+        through_netcdf = read(save(data, "out.nc"))
+    for name, form in ("a.tif", data), ("b.tif", through_netcdf):
         with rasterio.open("in.tif") as given, rasterio.open(save(form, name)) as file:
             assert [p.asdict() for p in file.gcps[0]] == [p.asdict() for p in given.gcps[0]]
             assert (file.gcps[1], file.rpcs) == (given.gcps[1], given.rpcs)

@@ -1,11 +1,14 @@
 """A value that the user gave comes back unchanged, and every way to the data gives the same."""
 
+import datetime
 import re
 import warnings
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
+import rioxarray
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,6 +17,7 @@ from scenes import SHAPE, kriged, scene
 
 import jaxce
 from jaxce.workflow.data.labelled import as_labelled
+from jaxce.workflow.data.problem import pose
 
 KNOWN = jaxce.Exponential(4.0, 3.0)
 
@@ -123,6 +127,7 @@ FILES = {
         [0, 5, 7, 9, NAN],
     ),
     "nodata": ("i2", [3, -9999, 4], {"nodata": -9999}, [3, NAN, 4]),
+    "whole days": ("i2", [3, -1, 4], {"_FillValue": -1, "units": "days"}, [3, NAN, 4]),
     "never written": ("f4", [3, 9.969209968386869e36], {}, [3, NAN]),
 }
 
@@ -157,6 +162,7 @@ def subtract_in_place(data):
         lambda a: a.astype("f8"),
         lambda a: a.copy(data=a.values / 100),
         subtract_in_place,
+        lambda a: subtract_in_place(a.rename("anomaly")),
     ],
 )
 def test_a_valid_range_does_not_outlive_arithmetic(tmp_path, dtype, change):
@@ -190,3 +196,56 @@ def test_a_table_of_points_is_filled_on_its_grid():
     table = scene().to_dataframe().reset_index().dropna().sample(frac=1, random_state=0)
     out = jaxce.fill(table, KNOWN, progress=False)
     assert_allclose(out.filled.sortby("y", ascending=False), kriged(scene()), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_zarr_store_is_read_alike_and_may_be_changed_in_place(tmp_path):
+    data = scene().fillna(-9999).assign_attrs(valid_min=18.0)
+    data.to_zarr(
+        tmp_path / "a.zarr", encoding={"height": {"fill_value": -9999, "_FillValue": None}}
+    )
+    expected = with_messages(lambda: jaxce.read(tmp_path / "a.zarr"))
+    opened = xr.open_dataset(tmp_path / "a.zarr", engine="zarr").height
+    found = with_messages(lambda: as_labelled(opened))
+    assert_array_equal(found[0], scene().where(scene() >= 18))
+    assert found[1] == expected[1] != []
+    opened.load().values[opened.values > 0] -= 5
+    assert_allclose(as_labelled(opened), scene() - 5)
+
+
+def test_a_scaled_raster_is_unpacked_once_as_data_or_as_a_covariate(tmp_path):
+    raw = (100 * scene()).round().fillna(-5).astype("i2").assign_attrs(scale_factor=0.01)
+    raw.rio.write_nodata(-5).rio.to_raster(tmp_path / "a.tif")
+    expected = jaxce.read(tmp_path / "a.tif").values
+    assert_allclose(expected, scene(), atol=0.006)
+    for masked in False, True:
+        opened = rioxarray.open_rasterio(tmp_path / "a.tif", masked=masked).load()[0]
+        assert_allclose(as_labelled(opened), expected)
+        assert_allclose(pose(scene()).geometry.align(opened, "height")[0], expected)
+    opened *= opened.scale_factor
+    with pytest.warns(UserWarning, match="not applied"):
+        assert_array_equal(as_labelled(opened), opened)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-01-01 01:00", periods=3, tz="Europe/Berlin"),
+        pd.period_range("2020-01-01", periods=3, freq="D"),
+        pd.Index([datetime.date(2020, 1, day) for day in (1, 2, 3)]),
+    ],
+)
+def test_every_kind_of_date_is_a_time_axis(index):
+    geometry = pose(pd.Series([1.0, 3.0, 2.0], index)).geometry
+    assert (geometry.units, geometry.grid.spacing) == (("days",), (1.0,))
+    assert geometry.template[geometry.dims[0]][0] == np.datetime64("2020-01-01")
+
+
+def test_a_table_is_a_matrix_unless_it_has_or_seems_to_have_points():
+    months = pd.MultiIndex.from_product([[2020, 2021], range(1, 6)], names=["year", "month"])
+    matrix = pd.DataFrame(scene().values, months, list("abcdefghijkl")).add_prefix("station ")
+    assert_array_equal(as_labelled(matrix), scene())
+    points = scene().to_dataframe().reset_index()
+    assert pose(scene(), mask=points.assign(height=points.x > 6)).excluded.sum() == 60
+    with pytest.raises(ValueError, match="set_index"):
+        as_labelled(points.rename(columns={"y": "north", "x": "east"}))

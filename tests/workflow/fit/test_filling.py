@@ -163,3 +163,13 @@ def test_the_results_of_the_core_pickle():
     for twin in pickle.loads(pickle.dumps((given, circulant))), copy.deepcopy((given, circulant)):
         assert_array_equal(twin[0].sample(key), given.sample(key))
         assert_array_equal(twin[1].eigenvalues, circulant.eigenvalues)
+
+
+def test_the_limits_use_both_axes_of_a_map_whose_units_differ():
+    data = with_open_corner()
+    expected = pose(data).limited_to(1, True).unwanted
+    assert_array_equal(pose(data.drop_vars("y")).limited_to(1, True).unwanted, expected)
+    data.y.attrs["units"], data.x.attrs["units"] = "m", "km"
+    assert pose(data).limited_to(holes_only=True).unwanted.sum() == 6
+    with pytest.raises(ValueError, match="km and m"):
+        pose(data).limited_to(1)
