@@ -13,7 +13,7 @@ import jaxce
 from jaxce.cli.flags import METHODS
 from jaxce.cli.setup import use_compilation_cache
 from jaxce.estimate.estimators import ESTIMATORS
-from jaxce.workflow.data.problem import BYTES_PER_CELL
+from jaxce.thresholds import FIT_BYTES_PER_CELL
 
 FILL = "fill scene.nc -o out.nc"
 SIMULATE = f"simulate -o out.nc --covariance '{KNOWN}'"
@@ -139,7 +139,7 @@ def test_memory_for_the_fit_is_checked_at_the_header_and_slices_need_less(
 ):
     xr.concat([scene(0), scene(1)], "time").to_netcdf("stack.nc")
     monkeypatch.setattr(
-        "jaxce.io.limits.machine_memory", lambda: 1.5 * scene().size * BYTES_PER_CELL
+        "jaxce.io.limits.machine_memory", lambda: 1.5 * scene().size * FIT_BYTES_PER_CELL
     )
     line = f"fill stack.nc -o out.nc --covariance '{KNOWN}'"
     # Only the reader puts the file's name first.

@@ -64,7 +64,7 @@ def report_fit(
                 known = evaluate_or_raise(task, estimate.x, key).likelihood
         assert known is not None
         offset = restriction_offset(task, estimate) if task.restricted else 0
-        return float(known[0]) + slope + offset, float(known[1])
+        return float(known[0]) + slope + offset, abs(float(known[1]))
 
     messages = list(outcome.warnings)
     if not estimate.converged:

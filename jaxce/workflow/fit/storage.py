@@ -23,7 +23,7 @@ from jaxce.workflow.fit.codec import UnknownClassError, decode_model, encode_mod
 from jaxce.workflow.fit.result import Fit, Setting
 from jaxce.workflow.fit.standard_errors import plain
 
-FORMAT, VERSION = "jaxce-fit", 1
+FORMAT, VERSION = "jaxce-fit", 2
 _SIMPLE = {
     "converged": bool,
     "method": str,
@@ -79,9 +79,11 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type] = ()) -> Fit:
 def as_document(fit: Fit) -> dict[str, Any]:
     """All that is stored of a fit."""
     setting, grid = fit._setting, fit._setting.grid
+    tied = any(entry.leader != name for name, entry in fit.covariance.entries().items())
     return {
         "format": FORMAT,
-        "format_version": VERSION,
+        # Version 2 adds only ties, so a fit without any stays readable by older releases.
+        "format_version": VERSION if tied else 1,
         "jaxce_version": __version__,
         "covariance": repr(fit.covariance),
         "model": encode_model(fit.covariance),

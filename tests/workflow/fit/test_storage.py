@@ -35,7 +35,7 @@ def reloaded(fit, folder, **options):
 
 
 def assert_whole(loaded, fit):
-    left_out = {"_evaluate", "_problem", "_surroundings"}
+    left_out = {"_evaluate", "_problem", "_neighbours", "_progress"}
     for name in {field.name for field in dataclasses.fields(fit)} - left_out:
         if name == "covariance":
             assert eqx.tree_equal(loaded.covariance, fit.covariance)
@@ -141,7 +141,7 @@ def test_a_loaded_fit_fills_other_data(fitted, tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "version 2.*upgrade"),
+        ({"format_version": 3}, "version 3.*upgrade"),
         ({"format_version": "1"}, "damaged"),
         ({"format": "other"}, "not a saved fit"),
         ({"converged": "no"}, "damaged: its converged"),
@@ -185,3 +185,16 @@ def test_a_foreign_file_is_refused(content, cause, tmp_path):
     (tmp_path / "model.json").write_bytes(content)
     with pytest.raises(ValueError, match=cause):
         jaxce.load(tmp_path / "model.json")
+
+
+def test_version_2_opens_whole_and_is_written_only_for_ties(fitted, tmp_path):
+    path = FIXTURE.with_name("fit-version-2.json")
+    loaded = jaxce.load(path)
+    assert loaded.covariance.entries()["range_2"].leader == "range_1"
+    loaded.save(tmp_path / "tied.json")
+    fitted.save(tmp_path / "plain.json")
+    stored, tied, plain = (
+        json.loads(each.read_text()) | {"jaxce_version": None}
+        for each in (path, tmp_path / "tied.json", tmp_path / "plain.json")
+    )
+    assert tied == stored and (tied["format_version"], plain["format_version"]) == (2, 1)

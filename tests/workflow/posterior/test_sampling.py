@@ -205,11 +205,14 @@ sample(checkpoint={str(path)!r}, num_samples=10**6)
 
 
 @SHORT
-def test_a_checkpoint_of_version_1_resumes(tmp_path):
-    stored = np.load(VERSION_1)
-    resumed = sample(checkpoint=shutil.copy(VERSION_1, tmp_path), num_samples=1500)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
+    path = VERSION_1.with_name(f"checkpoint-version-{version}.npz")
+    stored = np.load(path)
+    assert f'"version": {version}' in stored["header"].item()
+    resumed = sample(checkpoint=shutil.copy(path, tmp_path), num_samples=1500)
     np.testing.assert_array_equal(
-        resumed.samples["range"][:, :20], stored["history/values"][:, 150:, 1]
+        resumed.samples["range"][:, :20], stored["history/values"][:, 150:170, 1]
     )
     assert_moments(resumed.samples["range"], *exact_posterior()["range"])
     # The first release went on to these draws.

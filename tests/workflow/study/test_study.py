@@ -132,13 +132,16 @@ def test_the_result_pickles(table):
     xr.testing.assert_identical(pickle.loads(pickle.dumps(copy.deepcopy(table))), table)
 
 
-def test_a_checkpoint_of_version_1_opens_whatever_the_repr_has_become(tmp_path, monkeypatch):
-    path = shutil.copy(VERSION_1, tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens_whatever_the_repr_has_become(tmp_path, monkeypatch, version):
+    stored = VERSION_1.with_name(f"study-version-{version}.npz")
+    assert f'"version": {version}' in np.load(stored)["header"].item()
+    path = shutil.copy(stored, tmp_path)
     monkeypatch.setattr(jaxce.Exponential, "__repr__", lambda cov: "another text")
     with pytest.raises(ValueError, match="differs in its truth"):
         jaxce.study(jaxce.Exponential(2.0, 3.0000001), GRID, "dense", checkpoint=path)
     table = jaxce.study(TRUTH, GRID, "dense", replicates=4, checkpoint=path)
-    np.testing.assert_array_equal(table.estimate, np.load(VERSION_1)["estimate"])
+    np.testing.assert_array_equal(table.estimate, np.load(stored)["estimate"])
 
 
 @pytest.mark.parametrize("design", ["random", "disk", "clouds"])
