@@ -9,7 +9,8 @@ import numpy as np
 from harness import fastest, row, scene
 
 import jaxce
-from jaxce.operators.toeplitz import Toeplitz, grid_operator
+from jaxce.operators.builder import grid_operator
+from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
 from jaxce.thresholds import neighbour_count

@@ -11,7 +11,7 @@ import numpy as np
 from harness import fastest
 
 import jaxce
-from jaxce.operators.toeplitz import grid_operator
+from jaxce.operators.builder import grid_operator
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
 

@@ -3,20 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxce.conditioning.kriging import Conditional, condition
+from jaxce.conditioning.condition import condition
+from jaxce.conditioning.conditional import Conditional
 from jaxce.covariance import (
     Cauchy,
     Covariance,
     Exponential,
     Gaussian,
     Matern,
-    Nonstationary,
     Nugget,
     PoweredExponential,
     QuasiMatern,
     Radial,
     Spherical,
-    interpolate_transfer,
     parameter,
 )
 from jaxce.embedding import (
@@ -35,10 +34,11 @@ from jaxce.likelihood.cholesky import dense_log_likelihood, kl_divergence
 from jaxce.likelihood.exact import log_likelihood
 from jaxce.likelihood.vecchia import vecchia_log_likelihood
 from jaxce.likelihood.whittle import whittle_log_likelihood
-from jaxce.polygon import polygon_mask
+from jaxce.measurement.neighbours import find_neighbours
+from jaxce.nonstationary import Nonstationary, interpolate_transfer
+from jaxce.polygon import inside_polygon, polygon_mask
 from jaxce.sampling.dense import dense_covariance, simulate_dense
 from jaxce.sampling.simulation import field_from_noise, simulate
-from jaxce.solve.preconditioners import find_neighbours
 from jaxce.version import __version__
 
 if TYPE_CHECKING:
@@ -93,6 +93,7 @@ __all__ = [
     "fill_slices",
     "find_neighbours",
     "fit",
+    "inside_polygon",
     "interpolate_transfer",
     "kl_divergence",
     "load",

@@ -10,6 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
+# For code that runs in NumPy on the host, and in JAX when it is traced.
+AnyArray = Array | np.ndarray
 
 
 def concrete(tree: Tree) -> Tree | None:

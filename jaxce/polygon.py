@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from jaxce.grid import Grid, per_axis
 
 
-def polygon_mask(
+def inside_polygon(
     vertices: ArrayLike, grid: Grid, *, origin: float | Sequence[float] = 0.0
 ) -> np.ndarray:
-    """Which cells of a two-dimensional grid lie inside a polygon, by the even-odd rule.
+    """True at the cells of a two-dimensional grid that lie inside a polygon, by the even-odd rule.
+
+    To fill only the polygon, pass ``mask=~inside_polygon(...)``.
 
     Args:
         vertices: Shape ``(corners, 2)``, in the order of the grid's axes. The last is joined to
@@ -19,7 +21,7 @@ def polygon_mask(
         origin: The position of cell (0, 0). Cell ``i`` lies at ``origin + i * spacing``.
 
     Example:
-        >>> polygon_mask([(-0.5, -0.5), (2, -0.5), (-0.5, 2)], jaxce.Grid((2, 2))).tolist()
+        >>> inside_polygon([(-0.5, -0.5), (2, -0.5), (-0.5, 2)], jaxce.Grid((2, 2))).tolist()
         [[True, True], [True, False]]
     """
     corners = np.asarray(vertices, float)
@@ -38,3 +40,6 @@ def polygon_mask(
     crossings = np.zeros((grid.shape[0], grid.shape[1] + 1), np.int32)
     np.add.at(crossings, (row, np.clip(np.ceil(crossing), 0, grid.shape[1]).astype(int)), 1)
     return np.cumsum(crossings, axis=1)[:, :-1] % 2 == 1
+
+
+polygon_mask = inside_polygon  # Its name in the first release.

@@ -48,6 +48,6 @@ def test_a_fill_compiles_each_solver_once(compilations):
         random.random(83) < 0.2, np.nan, np.convolve(random.normal(size=85), [1, 1, 1], "valid")
     )
     first = jaxce.fill(data, jaxce.Exponential(), progress=False)
-    for function in ("solve_group", "control_share", "derivatives", "conditioned"):
+    for function in ("solve_group", "control_share", "derivatives", "krige"):
         assert sum(function in name for name, _ in compilations) == 1
     assert first.identical(jaxce.fill(data, jaxce.Exponential(), progress=False))

@@ -31,7 +31,7 @@ def test_the_paths_for_huge_grids_match_dense_algebra(monkeypatch):
     for name in LOWERED:
         monkeypatch.setattr(thresholds, name, 100)
     monkeypatch.setattr(thresholds, "ENTRIES_PER_SOLVE", 2 * GRID.size)
-    sparse_tables = record_calls(monkeypatch, composite, "linearised_sparsely")
+    sparse_tables = record_calls(monkeypatch, composite, "linearise_sparsely")
     shares = record_calls(monkeypatch, scoring, "control_share")
     solves = record_calls(monkeypatch, scoring, "solve_groups")
     data = 5 + oracles.draw(matrix_at([2.0, 3.0, 0.4]), GRID.shape, 0, 0.15)
@@ -40,7 +40,7 @@ def test_the_paths_for_huge_grids_match_dense_algebra(monkeypatch):
     fit = jaxce.fit(data, jaxce.Exponential() + jaxce.Nugget(), progress=False)
     assert sparse_tables and fit._neighbours.table.shape[-1] == 16
     assert shares and all(np.sum(call[-1]) == fit.num_observed for call in shares)
-    assert {group.shape[-1] for call in solves for group in call[2]} == {2}
+    assert {group.shape[-1] for call in solves for group in call[3]} == {2}
 
     best, value, errors = oracles.dense_maximum(matrix_at, [2, 3, 0.4], data, ONES)
     found = np.array([fit.params[name] for name in ("variance", "range", "nugget")])

@@ -92,7 +92,7 @@ class TorusNormal(Distribution):
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density of complete fields ``(..., *torus)``."""
-        fields = self.circulant.checked(value)
+        fields = self.circulant.check_field(value)
         return self.each(lambda loc, circulant, x: circulant.log_prob(x - loc), fields)
 
     @property

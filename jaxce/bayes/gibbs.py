@@ -21,8 +21,8 @@ from jaxce.bayes.state import STATISTICS, GibbsState, GridState, strongly_typed,
 from jaxce.bayes.target import Target, unconstrained
 from jaxce.bayes.tuning import MEASURING_SHARE, Tuner, Tuning
 from jaxce.embedding import Circulant
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.sampling.simulation import checked_count
-from jaxce.solve.preconditioners import Neighbours
 
 START_ATTEMPTS = 100
 

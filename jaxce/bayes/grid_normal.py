@@ -22,15 +22,15 @@ from jaxce.bayes.batches import (
     with_rank,
 )
 from jaxce.bayes.scenes import Scene, Scenes
-from jaxce.conditioning.kriging import condition
+from jaxce.conditioning.condition import condition
 from jaxce.covariance import Covariance
 from jaxce.embedding import Circulant, Embedding
 from jaxce.grid import Grid
 from jaxce.likelihood.cholesky import dense_log_likelihood
 from jaxce.likelihood.exact import log_likelihood
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import checked_data, gaps_as_nan
-from jaxce.sampling.samplers import exact_sampler, prior_sampler
-from jaxce.solve.preconditioners import Neighbours
+from jaxce.sampling.builder import exact_sampler, prior_sampler
 
 # Up to this many cells a Cholesky factor takes milliseconds, and has no Monte Carlo error.
 DENSE_CELLS = 512

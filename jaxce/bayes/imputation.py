@@ -11,6 +11,7 @@ from jax import Array
 from jaxce.arrays import Tree, frequencies
 from jaxce.bayes.scenes import Scene
 from jaxce.embedding import Circulant, Wrapped
+from jaxce.measurement.data_covariance import DataCovariance, reads_cells_exactly, simulate_data
 from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance
 from jaxce.solve.system import System
@@ -82,28 +83,30 @@ class Solver(NamedTuple):
         waste = self.waste + jnp.maximum(iterations - fresh, 0) + SUSPECTED_WASTE * iterations
         return self._replace(fresh_iterations=fresh, waste=waste)
 
-    def krige(self, scene: Scene, circulant: Circulant, fields: Array) -> tuple[Array, SolveInfo]:
-        """Continue fields ``(count, *grid)`` from the observed cells to ``(count, *torus)``."""
-        observed, dtype = scene.observed.ravel(), fields.dtype
+    def krige(self, scene: Scene, circulant: Circulant, data: Array) -> tuple[Array, SolveInfo]:
+        """Krige sets of data ``(count, ...)`` onto the whole torus, ``(count, *torus)``."""
+        measurement = scene.measurement
+        observed, dtype = measurement.observed, data.dtype
         # The posterior sharpens as the root of the number of cells, and so must the solves.
         tolerance = jnp.minimum(0.01 / jnp.sqrt(observed.sum()), 1e-4)
         system = System(
-            Toeplitz.within(circulant, scene.grid),
+            DataCovariance(Toeplitz.within(circulant, scene.grid), measurement),
             observed,
             self.cache.factor,
             jnp.maximum(tolerance, default_tolerance(dtype)).astype(dtype),
             jnp.int32(MAX_ITERATIONS),
         )
-        weights, info = system.solve(fields.reshape(len(fields), -1).T)
-        padded = jax.vmap(scene.pad)(weights.T.reshape(fields.shape))
+        weights, info = system.solve(data.reshape(len(data), -1).T)
+        on_grid = measurement.transpose(weights).T.reshape(len(data), *scene.grid.shape)
+        padded = jax.vmap(scene.pad)(on_grid)
         return circulant.matvec(padded), info.worst()
 
 
 def factorise(scene: Scene, eigenvalues: Array, neighbours: Array) -> Vecchia:
     """The Vecchia factor of the circulant with these eigenvalues."""
     circulant = Circulant(eigenvalues, jnp.asarray(True), scene.torus)
-    operator = Toeplitz.within(circulant, scene.grid)
-    return Vecchia.of(operator, scene.observed.ravel(), neighbours)
+    matrix = DataCovariance(Toeplitz.within(circulant, scene.grid), scene.measurement)
+    return Vecchia.of(matrix, matrix.measurement.observed, neighbours)
 
 
 def impute(
@@ -111,10 +114,13 @@ def impute(
 ) -> tuple[Array, SolveInfo]:
     """The residual on the whole torus: an unconditional draw plus the kriging of its misfit."""
     draw = circulant.sample(key)
-    correction, info = solver.krige(scene, circulant, (scene.residual - scene.crop(draw))[None])
+    simulated = simulate_data(key, scene.measurement, scene.crop(draw).reshape(-1, 1))
+    correction, info = solver.krige(scene, circulant, scene.residual.reshape(1, -1) - simulated.T)
     # A solve that broke down is reported, and must not trap the chain in NaN.
     field = draw + jnp.where(jnp.isfinite(info.residual), correction[0], 0)
-    return with_observed(scene, field, scene.residual), info
+    if reads_cells_exactly(scene.measurement):
+        field = with_observed(scene, field, scene.residual)
+    return field, info
 
 
 def with_observed(scene: Scene, field: Array, values: Array) -> Array:

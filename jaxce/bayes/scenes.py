@@ -14,7 +14,9 @@ from jaxce.bayes.batches import Shape, batch_shape_of, first_member, over_batch
 from jaxce.covariance import Covariance
 from jaxce.embedding import Circulant, Embedding
 from jaxce.grid import Grid
-from jaxce.solve.preconditioners import Neighbours, stack_neighbours
+from jaxce.measurement.cells import Cells
+from jaxce.measurement.neighbours import Neighbours, stack_neighbours
+from jaxce.protocols import Measurement
 
 
 class Scene(eqx.Module):
@@ -40,8 +42,13 @@ class Scene(eqx.Module):
 
     @property
     def observed(self) -> Array:
-        """The mask of the observed cells."""
+        """True at the observed cells."""
         return ~jnp.isnan(self.data)
+
+    @property
+    def measurement(self) -> Measurement:
+        """How the data come from the field."""
+        return Cells(self.observed.ravel())
 
     @property
     def residual(self) -> Array:

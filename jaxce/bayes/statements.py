@@ -18,14 +18,13 @@ from jaxce.bayes.parameter_axes import fits, with_batch_axes
 from jaxce.bayes.takeover import Imputing, is_scaled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
-from jaxce.covariance.nonstationary import check_stationary, is_stationary
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
+from jaxce.measurement.neighbours import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import gaps_as_nan
 from jaxce.sampling.simulation import checked_count, field_from_noise
-from jaxce.solve.preconditioners import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
-from jaxce.solve.preconditioners import Neighbours
 
 DEFAULT_EMBEDDING = Wrapped(1.5)
 NEIGHBOURS = 16
@@ -82,7 +81,7 @@ def observe(
     batch = batch_shape(grid, values, mean)
     cov = with_batch_axes(cov, grid, embedding, batch)
     if not marginal:
-        check_stationary(cov, "observe without marginal=True")
+        cov.require_spectrum("observe without marginal=True")
         embedding = embedding or DEFAULT_EMBEDDING
     found, count = None, LIKELIHOOD_NEIGHBOURS if marginal else NEIGHBOURS
     if isinstance(neighbours, Neighbours):
@@ -157,7 +156,7 @@ def latent_field(
 
     The site ``name`` is the white noise on the torus, which suits NUTS and SVI when the data say
     little about each cell. Inside plates, their axes come before the grid's, and the parameters
-    may have them too. In a sum with a ``Nonstationary``, each term has a site of its own:
+    may have them too. In a sum that is not stationary, each term has a site of its own:
     ``name + "_1"`` and so on.
 
     Example:
@@ -170,7 +169,7 @@ def latent_field(
     """
     batched = with_batch_axes(cov, grid, embedding, plate_shape())
     embedding = embedding or DEFAULT_EMBEDDING
-    if len(terms := summands(cov)) > 1 and not is_stationary(cov):
+    if len(terms := summands(cov)) > 1 and not cov.has_spectrum:
         sites = {f"{name}_{number}": term for number, term in enumerate(terms, 1)}
         first, *others = (latent_field(*site, grid, embedding=embedding) for site in sites.items())
         return sum(others, first)

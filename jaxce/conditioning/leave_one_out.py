@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxce.grid import Grid
 from jaxce.likelihood.cholesky import observed_cholesky
-from jaxce.operators.protocols import Operator
+from jaxce.protocols import Operator
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, default_tolerance
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
@@ -65,7 +65,7 @@ def leave_one_out(
     It is NaN at a cell that is not observed, and everywhere if a solve did not converge.
 
     Args:
-        observed, residual: The mask and the data less their mean, ``(cells,)``.
+        observed, residual: Where there are data, and the data less their mean; ``(cells,)``.
         neighbours: The table of the Vecchia preconditioner.
         left_out: It must be concrete.
     """

@@ -3,11 +3,9 @@
 from jaxce.covariance.base import Covariance, Nugget, Product, Sum
 from jaxce.covariance.families import Cauchy, PoweredExponential, Spherical
 from jaxce.covariance.matern import Exponential, Gaussian, Matern
-from jaxce.covariance.nonstationary import Nonstationary
 from jaxce.covariance.parameters import parameter
 from jaxce.covariance.quasi_matern import QuasiMatern
 from jaxce.covariance.radial import Radial
-from jaxce.covariance.transfer import interpolate_transfer
 
 __all__ = [
     "Cauchy",
@@ -15,7 +13,6 @@ __all__ = [
     "Exponential",
     "Gaussian",
     "Matern",
-    "Nonstationary",
     "Nugget",
     "PoweredExponential",
     "Product",
@@ -23,6 +20,5 @@ __all__ = [
     "Radial",
     "Spherical",
     "Sum",
-    "interpolate_transfer",
     "parameter",
 ]

@@ -1,9 +1,8 @@
-"""What every stationary covariance can do, and how covariances combine."""
+"""A covariance's formula and parameters, and how covariances combine."""
 
-import copy
 import functools
-import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import add, and_, mul
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -13,7 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, float_dtype, is_traced, open_mesh
+from jaxce.covariance.field_model import Builder, Built, FieldModel, SamplerBuilder
 from jaxce.covariance.kinds import Real
+from jaxce.covariance.metric import range_metric
 from jaxce.covariance.parameters import (
     Parameter,
     Unturned,
@@ -28,6 +29,8 @@ from jaxce.covariance.parameters import (
     unknown_mask,
 )
 from jaxce.covariance.spectra import spectrum_table
+from jaxce.grid import Grid
+from jaxce.protocols import Operator, Sampler
 
 
 class Entry(NamedTuple):
@@ -46,8 +49,8 @@ class Entry(NamedTuple):
     leader: str
 
 
-class Covariance(eqx.Module):
-    """A stationary covariance. Covariances add and multiply.
+class Covariance(FieldModel):
+    """The covariance of a field. Covariances add and multiply.
 
     A parameter that is given is fixed; one left as None is estimated, from ``init[name]`` if that
     is given. Families that are given ``tie="range"`` share one range, and so for any parameter;
@@ -61,6 +64,9 @@ class Covariance(eqx.Module):
       ``C(h) = (2 pi)^-d integral f(w) exp(i w.h) dw``;
     - ``lattice_spectrum(frequencies, spacing)``, in radians per cell, so that ``C(h)`` is the
       mean of ``f(w) exp(i w.h)`` over ``[-pi, pi]^d``.
+
+    A covariance that is not stationary writes ``operator(builder)`` and ``sampler(builder)``
+    instead.
 
     Example:
         >>> class Separable(jaxce.Covariance):
@@ -96,6 +102,7 @@ class Covariance(eqx.Module):
         lags = jnp.asarray(lags)
         if lags.ndim == 0:
             raise ValueError("lags needs a last axis with one entry per dimension: pass [h].")
+        self.require_spectrum("A call with lags")
         self.check(lags.shape[-1])
         dtype = float_dtype((self, lags))
         return cast(self, dtype).covariance(lags.astype(dtype))
@@ -134,20 +141,21 @@ class Covariance(eqx.Module):
         """The covariances at every combination of whole-cell ``lags``, one vector per axis."""
         if type(self).covariance is Covariance.covariance:
             return spectrum_table(self, lags, spacing)
-        return self.on_mesh(open_mesh(self.scaled(lags, spacing)))
+        return self.on_mesh(open_mesh(self.lags_in_units(lags, spacing)))
 
     def on_mesh(self, lags: Sequence[Array]) -> Array:
         """``covariance`` from the lags along each axis, which broadcast against each other."""
         return self.covariance(jnp.stack(jnp.broadcast_arrays(*lags), axis=-1))
 
-    def scaled(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> list[Array]:
+    def lags_in_units(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> list[Array]:
         """Lags in cells as lags in the grid's units."""
         dtype = float_dtype(self)
         return [jnp.asarray(lag * step, dtype) for lag, step in zip(lags, spacing, strict=True)]
 
     def families(self) -> list["Covariance"]:
         """The single families of which this model is made, from left to right."""
-        return [self]
+        inner = [family for part in self.inner() for family in part.families()]
+        return inner if inner and not declarations(self) else [self, *inner]
 
     def entries(self) -> dict[str, Entry]:
         """Every parameter by its reported name; several families' names are numbered."""
@@ -188,9 +196,7 @@ class Covariance(eqx.Module):
             check_value(name, value, entries[name].declaration)
             given[name] = value
         shared = {entries[name].leader: value for name, value in given.items()}
-        families = [copy.copy(family) for family in self.families()]
-        for family in families:
-            object.__setattr__(family, "init", ())
+        families = [family.with_fields(init=()) for family in self.families()]
         for name, entry in entries.items():
             if entry.leader in shared:
                 value = given.get(name, shared[entry.leader])
@@ -198,8 +204,28 @@ class Covariance(eqx.Module):
         return self.rebuilt(iter(families))
 
     def rebuilt(self, families: Iterator["Covariance"]) -> Any:
-        """The same sums and products over other families."""
-        return next(families)
+        """The same structure over other families, which come in the order of ``families()``."""
+        if not self.inner():
+            return next(families)
+        own = next(families) if declarations(self) else self
+        return own.with_inner([part.rebuilt(families) for part in self.inner()])
+
+    def without_noise(self) -> Self:
+        """The same model with every nugget at zero."""
+        entries = self.entries().items()
+        return self.with_params(
+            {name: 0 * entry.value for name, entry in entries if entry.declaration.is_noise}
+        )
+
+    def neighbour_metric(self, grid: Grid) -> np.ndarray:
+        """Which cells are close: ``M`` for which a small ``|M lag|``, in cells, means correlated.
+
+        It follows the ranges, unless a covariance inside this one has a metric of its own.
+        """
+        for part in self.inner():
+            if type(part).neighbour_metric is not Covariance.neighbour_metric:
+                return part.neighbour_metric(grid)
+        return range_metric(self.families(), grid)
 
     def check(self, ndim: int, *, complete: bool = True) -> None:
         """Refuse a model that does not fit ``ndim`` axes or, if ``complete``, has unknowns."""
@@ -261,28 +287,67 @@ class Combination(Covariance):
     def on_mesh(self, lags: Sequence[Array]) -> Array:
         return self.join(term.on_mesh(lags) for term in self.terms)
 
-    def families(self) -> list[Covariance]:
-        return [family for term in self.terms for family in term.families()]
+    def inner(self) -> tuple[Covariance, ...]:
+        return self.terms
 
-    def rebuilt(self, families: Iterator[Covariance]) -> Self:
-        return type(self)(tuple(term.rebuilt(families) for term in self.terms))
+    def with_inner(self, inner: Sequence[Covariance]) -> Self:
+        return type(self)(tuple(inner))
+
+    @property
+    def has_spectrum(self) -> bool:
+        return all(term.has_spectrum for term in self.terms)
+
+    @property
+    def kind_name(self) -> str:
+        return min(self.terms, key=lambda term: term.has_spectrum).kind_name
 
 
 class Sum(Combination):
     """The covariance of a sum of independent fields."""
 
     def join(self, values: Iterator[Array]) -> Array:
-        return functools.reduce(operator.add, values)
+        return functools.reduce(add, values)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
+
+    def operator(self, builder: Builder[Operator]) -> Operator:
+        return self.build(builder, lambda term: term.operator(builder))
+
+    def sampler(self, builder: SamplerBuilder) -> Sampler:
+        return self.build(builder, lambda term: term.sampler(builder))
+
+    def build(self, builder: Builder[Built], own: Callable[[Covariance], Built]) -> Built:
+        """Terms with a spectrum merge into one part, and each of the others makes its ``own``."""
+        if self.has_spectrum:
+            return builder.stationary(self)
+        terms = Terms.of(self)
+        parts = [own(term) for term in terms.varying]
+        if terms.stationary:
+            parts.append(builder.stationary(terms.stationary))
+        return builder.sum(parts, terms.white_variance(builder.grid, float_dtype(self)))
+
+    def field_from_noise(self, noise: Array, builder: SamplerBuilder) -> Array:
+        if not self.has_spectrum:
+            raise ValueError(
+                f"Each term of a sum with a {self.kind_name} needs a noise of its own."
+            )
+        return super().field_from_noise(noise, builder)
 
 
 class Product(Combination):
     """The product of covariances. Only the product of their variances can be estimated."""
 
     def join(self, values: Iterator[Array]) -> Array:
-        return functools.reduce(operator.mul, values)
+        return functools.reduce(mul, values)
+
+    def check_grid(self, grid: Grid) -> None:
+        if not self.has_spectrum:
+            raise ValueError(
+                f"A {self.kind_name} can be added to, but not multiplied. Multiply the stationary "
+                "covariances inside it instead."
+            )
+        super().check_grid(grid)
 
     def __repr__(self) -> str:
         return " * ".join(f"({t!r})" if isinstance(t, Sum) else repr(t) for t in self.terms)
@@ -302,7 +367,14 @@ class Nugget(Covariance):
         return self.variance * jnp.all(lags == 0, axis=-1)
 
     def on_mesh(self, lags: Sequence[Array]) -> Array:
-        return self.variance * functools.reduce(operator.and_, [lag == 0 for lag in lags])
+        return self.variance * functools.reduce(and_, [lag == 0 for lag in lags])
+
+    @property
+    def is_white(self) -> bool:
+        return self.has_spectrum  # A subclass with an operator of its own may be anything.
+
+    def white_variance(self, dtype: np.dtype) -> Array:
+        return jnp.asarray(self.variance, dtype)
 
 
 def summands(cov: Covariance) -> tuple[Covariance, ...]:
@@ -310,9 +382,30 @@ def summands(cov: Covariance) -> tuple[Covariance, ...]:
     return cov.terms if isinstance(cov, Sum) else (cov,)
 
 
-def without_nugget(cov: Covariance) -> Covariance:
-    """The same model with every nugget at zero."""
-    entries = cov.entries().items()
-    return cov.with_params(
-        {name: 0 * entry.value for name, entry in entries if entry.declaration.is_noise}
-    )
+class Terms(NamedTuple):
+    """The independent fields of which a model is the sum, sorted by how they are computed.
+
+    Attributes:
+        varying: The terms that make their own operators.
+        stationary: The sum of those that have a spectrum and are not white.
+    """
+
+    varying: list[Covariance]
+    stationary: Covariance | None
+    white: list[Covariance]
+
+    @classmethod
+    def of(cls, cov: Covariance) -> "Terms":
+        """Sort the terms of a model."""
+        correlated = [term for term in summands(cov) if not term.is_white]
+        stationary = [term for term in correlated if term.has_spectrum]
+        return cls(
+            [term for term in correlated if not term.has_spectrum],
+            Sum.of(*stationary) if stationary else None,
+            [term for term in summands(cov) if term.is_white],
+        )
+
+    def white_variance(self, grid: Grid, dtype: np.dtype) -> Array | None:
+        """The variance of the white terms at every cell; None if there are none."""
+        variances = [term.white_variance(dtype) for term in self.white]
+        return sum(variances, jnp.zeros(grid.shape, dtype)) if variances else None

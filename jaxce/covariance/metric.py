@@ -1,19 +1,37 @@
-"""The geometry that a model gives the grid. On the host, from concrete parameters."""
+"""The geometry that the ranges of a model's families give the grid."""
 
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxce.arrays import concrete
-from jaxce.covariance.base import Covariance
-from jaxce.covariance.parameters import has_unknowns
-from jaxce.covariance.radial import range_matrix
+from jaxce.covariance.parameters import Parameter, Unturned, has_unknowns
 from jaxce.grid import Grid
 
 
-def range_matrices(cov: Covariance, grid: Grid) -> list[tuple[Covariance, np.ndarray]]:
+def range_matrix(xp: ModuleType, ranges: Parameter, angle: Parameter, ndim: int) -> Any:
+    """The matrix ``R``, with ``xp`` either NumPy or ``jax.numpy``."""
+    ranges = xp.asarray(ranges)
+    matrix = (
+        ranges if ranges.ndim == 2 else xp.eye(ndim, dtype=ranges.dtype) * ranges.reshape(1, -1)
+    )
+    if isinstance(angle, Unturned) or ndim == 1:
+        return matrix
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    turned = xp.stack([cos * matrix[0] - sin * matrix[1], sin * matrix[0] + cos * matrix[1]])
+    return xp.concatenate([turned, matrix[2:]])
+
+
+def range_matrices(
+    families: Sequence[eqx.Module], grid: Grid
+) -> list[tuple[eqx.Module, np.ndarray]]:
     """Each family whose range is known, with its matrix ``R`` in cells."""
     found = []
-    for family in cov.families():
+    for family in families:
         shape = getattr(family, "range", None), getattr(family, "angle", 0.0)
         known = None if has_unknowns(shape) else concrete(shape)
         if known is not None:
@@ -22,24 +40,24 @@ def range_matrices(cov: Covariance, grid: Grid) -> list[tuple[Covariance, np.nda
     return found
 
 
-def reach_in_cells(cov: Covariance, grid: Grid) -> np.ndarray:
+def reach_in_cells(families: Sequence[eqx.Module], grid: Grid) -> np.ndarray:
     """Per axis, how many cells the longest range spans; one unit if no family has a range."""
-    spans = [np.linalg.norm(matrix, axis=1) for _, matrix in range_matrices(cov, grid)]
+    spans = [np.linalg.norm(matrix, axis=1) for _, matrix in range_matrices(families, grid)]
     return np.max(spans, axis=0) if spans else 1 / np.array(grid.spacing)
 
 
-def local_metric(cov: Covariance | None, grid: Grid) -> np.ndarray:
+def range_metric(families: Sequence[eqx.Module], grid: Grid) -> np.ndarray:
     """The matrix ``M``, of determinant 1, for which small ``|M lag|`` means high correlation.
 
     Of several families it follows the one that changes most from one cell to the next.
     """
 
-    def roughness(pair: tuple[Covariance, np.ndarray]) -> float:
+    def roughness(pair: tuple[eqx.Module, np.ndarray]) -> float:
         known = concrete((getattr(pair[0], "variance", None), getattr(pair[0], "smoothness", None)))
         variance, smoothness = jax.tree.map(float, known) or (None, None)
         cells = max(abs(np.linalg.det(pair[1])) ** (1 / grid.ndim), 1.0)
         return (1.0 if variance is None else variance) / cells ** min(2 * (smoothness or 0.5), 2)
 
-    pairs = [] if cov is None else range_matrices(cov, grid)
+    pairs = range_matrices(families, grid)
     metric = np.linalg.inv(max(pairs, key=roughness)[1]) if pairs else np.diag(grid.spacing)
     return metric / abs(np.linalg.det(metric)) ** (1 / grid.ndim)

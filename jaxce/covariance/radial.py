@@ -1,8 +1,6 @@
 """Families whose correlation depends on one scaled distance."""
 
 from collections.abc import Sequence
-from types import ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from jax import Array
 from jaxce.arrays import safe_sqrt
 from jaxce.covariance.base import Covariance
 from jaxce.covariance.kinds import Angle
+from jaxce.covariance.metric import range_matrix
 from jaxce.covariance.parameters import Parameter, Unturned, as_parameter, parameter
 
 
@@ -97,16 +96,3 @@ def combine(coefficients: Array, arrays: Sequence[Array]) -> Array:
     """A linear combination of arrays that broadcast against each other."""
     terms = [coefficients[axis] * array for axis, array in enumerate(arrays)]
     return sum(terms[1:], terms[0])
-
-
-def range_matrix(xp: ModuleType, ranges: Parameter, angle: Parameter, ndim: int) -> Any:
-    """The matrix ``R``, with ``xp`` either NumPy or ``jax.numpy``."""
-    ranges = xp.asarray(ranges)
-    matrix = (
-        ranges if ranges.ndim == 2 else xp.eye(ndim, dtype=ranges.dtype) * ranges.reshape(1, -1)
-    )
-    if isinstance(angle, Unturned) or ndim == 1:
-        return matrix
-    cos, sin = xp.cos(angle), xp.sin(angle)
-    turned = xp.stack([cos * matrix[0] - sin * matrix[1], sin * matrix[0] + cos * matrix[1]])
-    return xp.concatenate([turned, matrix[2:]])

@@ -23,7 +23,7 @@ def fast_size(size: float) -> int:
     return 1 if size <= 1 else 2 * scipy.fft.next_fast_len(math.ceil(size / 2 - 1e-9), real=True)
 
 
-def as_factor(factor: Any) -> Any:
+def as_factor(factor: Any) -> float | tuple[float, ...] | None:
     """An expansion factor in a hashable form."""
     if factor is None:
         return None
@@ -32,7 +32,7 @@ def as_factor(factor: Any) -> Any:
     return tuple(map(float, np.asarray(factor))) if np.ndim(factor) else float(factor)
 
 
-def as_shape(shape: Any) -> Any:
+def as_shape(shape: Any) -> tuple[int, ...] | None:
     """A torus shape in a hashable form."""
     return None if shape is None else tuple(map(operator.index, np.atleast_1d(shape)))
 

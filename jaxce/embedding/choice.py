@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxce.arrays import cast, concrete, float_dtype
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import check_placement, is_stationary
 from jaxce.embedding.base import Embedding, base_error, grid_lags, lag_table
 from jaxce.embedding.circulant import Circulant
 from jaxce.embedding.fallback import Clipped, FirstValid, candidates
@@ -32,7 +31,9 @@ def default_memory_limit(grid: Grid) -> float:
     return max(MEMORY_LIMIT, BYTES_PER_CELL * grid.size)
 
 
-def check_model(cov: Any, grid: Any, embedding: Any = None, *, complete: bool = True) -> None:
+def check_model(
+    cov: object, grid: object, embedding: object = None, *, complete: bool = True
+) -> None:
     """Refuse arguments of the wrong kind, and a model that does not fit the grid."""
     if not isinstance(cov, Covariance):
         raise TypeError(f"Expected a covariance such as jaxce.Matern(...), not {cov!r}.")
@@ -41,13 +42,12 @@ def check_model(cov: Any, grid: Any, embedding: Any = None, *, complete: bool = 
     if not isinstance(embedding, Embedding | None):
         raise TypeError(f"Expected an embedding such as jaxce.Wrapped(1.25), not {embedding!r}.")
     cov.check(grid.ndim, complete=complete)
-    if not is_stationary(cov):
-        check_placement(cov, grid)
-        if not isinstance(embedding, Wrapped | None):
-            raise ValueError(
-                f"{embedding!r} needs a stationary covariance. A Nonstationary one takes Wrapped, "
-                "or no embedding."
-            )
+    cov.check_grid(grid)
+    if not cov.has_spectrum and not isinstance(embedding, Wrapped | None):
+        raise ValueError(
+            f"{embedding!r} needs a stationary covariance. A {cov.kind_name} one takes Wrapped, "
+            "or no embedding."
+        )
 
 
 def embed(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Circulant:
@@ -62,6 +62,7 @@ def embed(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Ci
         ((128, 150), (128, 76))
     """
     check_model(cov, grid, embedding)
+    cov.require_spectrum("embed")
     embedding = embedding or choose_embedding(cov, grid)
     embedding.check(cov, grid)
     return build(cast(cov, float_dtype(cov)), grid, embedding)
@@ -97,13 +98,14 @@ def choose_embedding(
     check_model(cov, grid)
     if all(grid.periodic):
         return Wrapped(1.0)  # The grid is a torus, and wrapping is what the model means on it.
+    cov.require_spectrum("choose_embedding")
     known = concrete(cov)
     if known is None:
         return FirstValid()
     limit = default_memory_limit(grid) if memory_limit is None else float(memory_limit)
     if not limit > 0:
         raise ValueError(f"memory_limit is a positive number of bytes, not {memory_limit!r}.")
-    found, largest = searched(Frozen.of(known), grid, limit)
+    found, largest = cached_search(Frozen.of(known), grid, limit)
     if found is not None:
         return found
     if largest is None:
@@ -147,7 +149,7 @@ class Frozen(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def searched(
+def cached_search(
     frozen: Frozen, grid: Grid, limit: float
 ) -> tuple[Embedding | None, tuple[int, ...] | None]:
     """The search's result and the largest torus allowed, remembered by the parameters' values."""
@@ -166,11 +168,12 @@ def covariance_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array
         0.105
     """
     check_model(cov, grid, embedding)
-    return measured_error(cast(cov, float_dtype(cov)), grid, embedding)
+    cov.require_spectrum("covariance_error")
+    return compute_error(cast(cov, float_dtype(cov)), grid, embedding)
 
 
 @eqx.filter_jit
-def measured_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array:
+def compute_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array:
     """``covariance_error`` after its checks."""
     target = lag_table(cov, grid, grid_lags(grid))
     return base_error(embedding.circulant(cov, grid).base, target, grid)

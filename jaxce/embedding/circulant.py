@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import irfftn, rfftn, safe_sqrt, with_rank
-from jaxce.embedding.noise import normal
 
 
 def multiplicity(shape: Sequence[int]) -> np.ndarray:
@@ -96,7 +96,7 @@ class Circulant(eqx.Module):
 
         ``-(1/2) sum(log(2 pi eigenvalue) + periodogram / eigenvalue)`` over all frequencies.
         """
-        return self.periodogram_log_prob(periodogram(self.checked(z), self.shape))
+        return self.periodogram_log_prob(periodogram(self.check_field(z), self.shape))
 
     def periodogram_log_prob(self, power: Array) -> Array:
         """``log_prob`` from a periodogram; an average of periodograms gives the average."""
@@ -121,12 +121,27 @@ class Circulant(eqx.Module):
 
     def filter(self, response: Array, x: ArrayLike) -> Array:
         """Multiply each frequency of ``x`` by ``response``."""
-        transform = rfftn(self.checked(x), self.shape)
+        transform = rfftn(self.check_field(x), self.shape)
         return irfftn(with_rank(response, transform.ndim) * transform, self.shape)
 
-    def checked(self, x: ArrayLike) -> Array:
+    def check_field(self, x: ArrayLike) -> Array:
         """``x`` as an array, if it lies on the torus; the FFT would pad or cut it in silence."""
         x = jnp.asarray(x)
         if x.shape[-len(self.shape) :] != self.shape:
             raise ValueError(f"The field has shape {x.shape}, but the torus is {self.shape}.")
         return x
+
+
+def full_layout(half: Any, shape: tuple[int, ...]) -> Any:
+    """A real, even spectrum at all frequencies, from the layout of ``rfftn``."""
+    xp = np if isinstance(half, np.ndarray) else jnp
+    mirrored = xp.flip(half[..., 1 : (shape[-1] + 1) // 2])
+    others = tuple(range(len(shape) - 1))
+    return xp.concatenate([half, xp.roll(mirrored, 1, others) if others else mirrored], axis=-1)
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """``jax.random.normal``, which on its own takes ten seconds to compile for five axes."""
+    return jax.lax.optimization_barrier(jax.random.normal(key, (math.prod(shape),), dtype)).reshape(
+        shape
+    )

@@ -55,7 +55,7 @@ class Cutoff(ExactEmbedding):
     def default_factor(self) -> float:
         return 3.0
 
-    def continued(self, cov: Covariance, grid: Grid) -> "Continued":
+    def continuation(self, cov: Covariance, grid: Grid) -> "Continued":
         """The changed covariance for this grid and torus."""
         if any(grid.periodic):
             raise ValueError("Cutoff is not defined on a periodic axis. Use Window.")
@@ -72,15 +72,15 @@ class Cutoff(ExactEmbedding):
 
     def base(self, cov: Covariance, grid: Grid) -> Array:
         lags = lags_within(self.reach(grid), grid)
-        changed = cast(self.continued(cov, grid), float_dtype(cov))
-        table, level = changed.split(open_mesh(cov.scaled(lags, grid.spacing)))
+        changed = cast(self.continuation(cov, grid), float_dtype(cov))
+        table, level = changed.split(open_mesh(cov.lags_in_units(lags, grid.spacing)))
         return fold(table, lags, self.torus(grid)) + level
 
     def check(self, cov: Covariance, grid: Grid) -> None:
         known = concrete(cov)
         if known is None:
             return
-        changed = self.continued(known, grid)
+        changed = self.continuation(known, grid)
         for term in (term for term in summands(known) if isinstance(term, Radial)):
             with jax.core.eval_context():
                 joint = joint_of(term, changed.corners, changed.clearance)

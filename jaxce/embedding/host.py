@@ -16,8 +16,8 @@ from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, QuasiMatern, Radial
 from jaxce.covariance.periodic import periodic_sum
 from jaxce.embedding.base import fold, lag_table, lags_within, periods_of
+from jaxce.embedding.circulant import full_layout
 from jaxce.embedding.cutoff import Continued, Cutoff
-from jaxce.embedding.sampler import full_layout
 from jaxce.embedding.standard import Tapered
 from jaxce.grid import Grid
 
@@ -119,7 +119,7 @@ class HostModel:
         grid, torus = self.grid, embedding.torus(self.grid)
         if isinstance(embedding, Cutoff):
             lags = self.lags(embedding.reach(grid))
-            table = tiled_table(embedding.continued(self.cov, grid), lags, grid.spacing)
+            table = tiled_table(embedding.continuation(self.cov, grid), lags, grid.spacing)
             origin = tuple(-lag[0] for lag in lags)
             plateau = self.within((0,) * grid.ndim).item() - table[origin]
             eigenvalues = self.transform(table, lags, torus)

@@ -39,7 +39,7 @@ def needed_padding(cov: Covariance, grid: Grid) -> np.ndarray:
     return needed
 
 
-def padded_for(cov: Covariance, grid: Grid) -> Wrapped:
+def torus_with_room(cov: Covariance, grid: Grid) -> Wrapped:
     """A wrapped torus with room for this model and a somewhat longer range."""
     padding = np.minimum(MARGIN * needed_padding(cov, grid), widest_padding(grid))
     axes = zip(grid.shape, padding, default_embedding(grid).torus(grid), grid.periodic, strict=True)

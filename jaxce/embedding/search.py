@@ -50,7 +50,7 @@ class Search:
         """Ever larger fast tori within the memory limit, each axis padded by its own range."""
         grid, shortest = self.grid, np.array(self.shortest())
         fixed = np.array(grid.periodic) | (np.array(grid.shape) == 1)
-        ranges = np.maximum(reach_in_cells(self.cov, grid), 0.1)
+        ranges = np.maximum(reach_in_cells(self.cov.families(), grid), 0.1)
         unit = ranges / np.where(fixed, 1e-9, ranges / shortest).max()
         path: list[Shape] = []
         for padding in (0, *np.geomspace(0.01, 1e7, 400)):
@@ -71,7 +71,7 @@ class Search:
             return
         if any(isinstance(t, Gaussian) or getattr(t, "smoothness", 0) > 1 for t in terms):
             return
-        ranges, sizes = reach_in_cells(self.cov, grid), np.array(grid.shape)
+        ranges, sizes = reach_in_cells(self.cov.families(), grid), np.array(grid.shape)
         if (2 * ranges > sizes)[sizes > 1].any() and not any(too_short(shape, grid)):
             yield Cutoff(shape=shape, kind="plateau")
 

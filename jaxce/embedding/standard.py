@@ -24,14 +24,14 @@ class Tapered(ExactEmbedding):
         """Factors that broadcast against the table at those lags."""
         raise NotImplementedError
 
-    def folded(self, table: Any, grid: Grid) -> Any:
+    def base_from_table(self, table: Any, grid: Grid) -> Any:
         """The base array from the table at ``lags``, in NumPy or in JAX."""
         factors = [weights.astype(table.dtype) for weights in self.weights(grid)]
         weighted = functools.reduce(lambda product, factor: product * factor, factors, table)
         return fold(weighted, self.lags(grid), self.torus(grid))
 
     def base(self, cov: Covariance, grid: Grid) -> Array:
-        return self.folded(lag_table(cov, grid, self.lags(grid)), grid)
+        return self.base_from_table(lag_table(cov, grid, self.lags(grid)), grid)
 
 
 def halfway_shares(lags: Sequence[np.ndarray], axis: int, length: int) -> np.ndarray:

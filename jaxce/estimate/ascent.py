@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxce.arrays import concrete, is_traced, namespace, select
+from jaxce.arrays import AnyArray, concrete, is_traced, namespace, select
 from jaxce.estimate.unknowns import Unknowns
 
 # ``lax.while_loop``, or a loop on the host with its signature.
@@ -35,11 +35,11 @@ class Evaluation(NamedTuple):
 
     value: Any
     error: Any
-    score: Any
+    score: AnyArray
     information: Any
-    noise: Any
-    coefficients: Any
-    spread: Any
+    noise: AnyArray
+    coefficients: AnyArray
+    spread: AnyArray
 
 
 class Ascent(NamedTuple):
@@ -56,11 +56,13 @@ class Ascent(NamedTuple):
     radius: Any
     iterations: Any
     converged: Any
-    surprises: Any
+    surprises: AnyArray
     carry: Any
 
 
-def bounded_step(score: Any, information: Any, lower: Any, upper: Any, radius: Any) -> Any:
+def bounded_step(
+    score: AnyArray, information: AnyArray, lower: AnyArray, upper: AnyArray, radius: Any
+) -> AnyArray:
     """About the maximum of ``score' s - s' information s / 2`` in the box and within ``radius``.
 
     Coordinates that leave the box are pinned to it. Levenberg's damping, which shortens the
@@ -87,12 +89,12 @@ def bounded_step(score: Any, information: Any, lower: Any, upper: Any, radius: A
     return step
 
 
-def predicted_gain(score: Any, information: Any, step: Any) -> Any:
+def predicted_gain(score: AnyArray, information: AnyArray, step: AnyArray) -> AnyArray:
     """What the quadratic model gains by a step."""
     return score @ step - step @ information @ step / 2
 
 
-def secant_corrected(information: Any, step: Any, change: Any) -> Any:
+def secant_update(information: AnyArray, step: AnyArray, change: AnyArray) -> AnyArray:
     """A BFGS update by the last step, damped so that it changes the curvature at most fivefold."""
     xp = namespace((information, step, change))
     image = information @ step
@@ -106,11 +108,11 @@ def secant_corrected(information: Any, step: Any, change: Any) -> Any:
     return xp.where(usable, information + gained - xp.outer(image, image) / expected, information)
 
 
-def remembering(information: Any, surprises: Any) -> Any:
+def corrected_information(information: AnyArray, surprises: AnyArray) -> AnyArray:
     """The information, corrected along each of the last steps."""
 
-    def correct(curvature: Any, pair: Any) -> Any:
-        return secant_corrected(curvature, pair[0], information @ pair[0] + pair[1])
+    def correct(curvature: AnyArray, pair: AnyArray) -> AnyArray:
+        return secant_update(curvature, pair[0], information @ pair[0] + pair[1])
 
     if is_traced((information, surprises)):
         return jax.lax.scan(lambda *each: (correct(*each), None), information, surprises)[0]
@@ -143,7 +145,7 @@ def advance(state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float
     telling = finite & ~first & (expected < TELLING_GAIN)
     surprises = xp.concatenate([state.surprises[1:], xp.stack([step, surprise])[None]])
     surprises = xp.where(telling, surprises, xp.where(accepted, 0 * surprises, state.surprises))
-    curvature = remembering(best.information, surprises)
+    curvature = corrected_information(best.information, surprises)
     trial = x + bounded_step(best.score, curvature, *box, radius)
     # There is no use in finding the top much more sharply than Monte Carlo noise has placed it.
     inverse = inverse_information(best.information + RIDGE * xp.eye(len(x), dtype=x.dtype))
@@ -156,7 +158,7 @@ def advance(state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float
 def ascend(
     evaluate: Callable[[Any, Any], tuple[Evaluation, Any]],
     unknowns: Unknowns,
-    start: Any,
+    start: AnyArray,
     blank: Evaluation,
     carry: Any = None,
     *,
@@ -171,7 +173,7 @@ def ascend(
         blank: Zeros in the shape of an evaluation.
     """
 
-    def going(state: Ascent) -> Any:
+    def should_continue(state: Ascent) -> Any:
         alive = (state.radius > SMALLEST_RADIUS) & (state.best.value == state.best.value)
         return alive & ~state.converged & (state.iterations < max_iterations)
 
@@ -184,7 +186,7 @@ def ascend(
     radius = np.ones((), start.dtype)
     surprises = np.zeros((MEMORY, 2, len(start)), start.dtype)
     first = Ascent(start, blank, start, radius, np.int32(0), np.False_, surprises, carry)
-    return loop(going, step, first)
+    return loop(should_continue, step, first)
 
 
 def blank_evaluation(parameters: int, scenes: int, terms: int, dtype: np.dtype) -> Evaluation:
@@ -194,7 +196,7 @@ def blank_evaluation(parameters: int, scenes: int, terms: int, dtype: np.dtype) 
     return Evaluation(*(np.zeros(shape, dtype) for shape in shapes))
 
 
-def inverse_information(information: Any) -> Any:
+def inverse_information(information: AnyArray) -> AnyArray:
     """The covariance of the coordinates; huge but finite along what the data do not determine."""
     xp = namespace(information)
     scale = xp.sqrt(xp.diag(information) + 1e-8)

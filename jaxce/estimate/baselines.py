@@ -8,23 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxce.arrays import cast
+from jaxce.arrays import AnyArray, cast
 from jaxce.compilation import compiled
 from jaxce.embedding.circulant import periodogram
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
 from jaxce.estimate.em.expectation import pairings
-from jaxce.estimate.task import Task, pushed_forward
+from jaxce.estimate.task import Task, value_and_tangents
 from jaxce.likelihood.cholesky import cholesky_log_density, observed_cholesky
 from jaxce.likelihood.whittle import modulation, spectral_log_density, whittle_spectrum
+from jaxce.measurement.data_covariance import DataCovariance, reads_cells_exactly
 from jaxce.measurement.observations import Observations
-from jaxce.operators.protocols import Operator
+from jaxce.protocols import Operator, Sampler
 from jaxce.sampling.dense import check_dense
-from jaxce.sampling.simulation import Sampler
 
 SANDWICH_DRAWS = 200
 
 
-def summed(parts: tuple[Array, ...]) -> Evaluation:
+def sum_over_scenes(parts: tuple[Array, ...]) -> Evaluation:
     """An evaluation from each scene's value, score, information and trend."""
     value, score, information = (part.sum(axis=0) for part in parts[:3])
     return Evaluation(value, 0 * value, score, information, 0 * information, *parts[3:])
@@ -32,22 +32,25 @@ def summed(parts: tuple[Array, ...]) -> Evaluation:
 
 @compiled
 def evaluate_dense(
-    operator: Operator, tangents: Operator, scenes: Observations, restricted: bool
+    operator: Operator, tangents: Operator, scenes: Observations, reml: bool
 ) -> Evaluation:
     """The exact value, score and average information."""
     cells = jnp.arange(scenes.observed.shape[1], dtype=jnp.int32)
 
     def one(scene: Observations) -> tuple[Array, ...]:
-        lower = observed_cholesky(operator.block(cells), scene.observed)
-        value, regression = cholesky_log_density(lower, scene, restricted)
+        def matrix(field: Operator) -> Array:
+            return DataCovariance(field, scene.measurement).block(cells)
+
+        lower = observed_cholesky(matrix(operator), scene.observed)
+        value, regression = cholesky_log_density(lower, scene, reml)
         inverse = cho_solve((lower, True), jnp.diag(scene.observed.astype(lower.dtype)))
-        weights = inverse @ (scene.masked @ regression.contrast)
-        trend_weights = inverse @ (scene.masked[:, 1:] @ regression.root)
+        weights = inverse @ (scene.observed_columns @ regression.contrast)
+        trend_weights = inverse @ (scene.observed_columns[:, 1:] @ regression.root)
         projection = inverse - trend_weights @ trend_weights.T
 
         def along(tangent: Operator) -> tuple[Array, Array]:
-            change = jax.jvp(lambda op: op.block(cells), (operator,), (tangent,))[1]
-            return change @ weights, jnp.sum(change * (projection if restricted else inverse))
+            change = jax.jvp(matrix, (operator,), (tangent,))[1]
+            return change @ weights, jnp.sum(change * (projection if reml else inverse))
 
         directions, traces = jax.lax.map(along, tangents)
         information = directions @ projection @ directions.T / 2
@@ -58,12 +61,12 @@ def evaluate_dense(
             *scene.coefficients(regression),
         )
 
-    return summed(jax.lax.map(one, scenes))
+    return sum_over_scenes(jax.lax.map(one, scenes))
 
 
 def maximise_dense(
     task: Task,
-    start: Any,
+    start: AnyArray,
     *,
     tolerance: float = 1e-6,
     max_iterations: int = 60,
@@ -73,7 +76,7 @@ def maximise_dense(
     check_dense(task.grid)
 
     def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
-        return evaluate_dense(*task.linearised(x), task.scenes, task.restricted), carry
+        return evaluate_dense(*task.linearise(x), task.scenes, task.reml), carry
 
     options: dict[str, Any] = {
         "tolerance": tolerance,
@@ -103,14 +106,14 @@ class Spectral(eqx.Module):
             cov = cast(task.unknowns.covariance(x), x.dtype)
             return whittle_spectrum(cov, grid, weights, debiased)
 
-        values, tangents = pushed_forward(spectrum, x)
+        values, tangents = value_and_tangents(spectrum, x)
         return cls(weights, values, tangents / values[None], scene.observed.mean(dtype=x.dtype))
 
     def power(self, residual: Array) -> Array:
         """The periodogram of a flat field."""
         return periodogram(self.weights * residual.reshape(self.weights.shape), self.weights.shape)
 
-    def paired(self, spectra: Array) -> Array:
+    def score_sums(self, spectra: Array) -> Array:
         """Half the weighted sums of some spectra times the slopes."""
         return self.share * pairings(spectra, self.slopes, self.weights.shape) / 2
 
@@ -123,16 +126,16 @@ def evaluate_whittle(task: Task, x: Array, taper: float, debiased: bool) -> Eval
         model = Spectral.of(task, scene, x, taper, debiased)
         power = model.power(scene.columns[:, 0])
         value = spectral_log_density(model.spectrum, power, model.share, task.grid)
-        score = model.paired((power / model.spectrum - 1)[None])[0]
+        score = model.score_sums((power / model.spectrum - 1)[None])[0]
         trend = scene.unmixing @ scene.ordinary, 0 * scene.unmixing
-        return value, score, model.paired(model.slopes), *trend
+        return value, score, model.score_sums(model.slopes), *trend
 
-    return summed(jax.lax.map(one, task.scenes))
+    return sum_over_scenes(jax.lax.map(one, task.scenes))
 
 
 def maximise_whittle(
     task: Task,
-    start: Any,
+    start: AnyArray,
     *,
     taper: float = 0.0,
     debiased: bool = False,
@@ -141,6 +144,8 @@ def maximise_whittle(
     loop: Loop = jax.lax.while_loop,
 ) -> Ascent:
     """Ascend Whittle's likelihood."""
+    if not reads_cells_exactly(task.scenes.measurement):
+        raise ValueError("Whittle's methods need data that are cells, with no errors of their own.")
 
     def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
         return evaluate_whittle(task, x, taper, debiased), carry
@@ -164,13 +169,13 @@ def whittle_variability(
 
     def one(each: tuple[Observations, Array]) -> tuple[Array, Array]:
         scene, key = each
-        model, basis = Spectral.of(task, scene, x, taper, debiased), scene.masked[:, 1:]
+        model, basis = Spectral.of(task, scene, x, taper, debiased), scene.observed_columns[:, 1:]
 
         def statistics(key: Array) -> tuple[Array, Array]:
             field = sampler.sample(key, 1).ravel()
             ordinary = field @ basis
             power = model.power(field - basis @ ordinary)
-            return model.paired((power / model.spectrum)[None])[0], scene.unmixing @ ordinary
+            return model.score_sums((power / model.spectrum)[None])[0], scene.unmixing @ ordinary
 
         scores, trends = jax.lax.map(statistics, jax.random.split(key, SANDWICH_DRAWS))
         scores -= scores.mean(axis=0, keepdims=True)

@@ -10,18 +10,18 @@ import scipy
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import cast
+from jaxce.arrays import AnyArray, cast
 from jaxce.compilation import staged
 from jaxce.covariance import Covariance, Product, Sum
 from jaxce.embedding.host import is_pointwise
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
-from jaxce.estimate.task import Task, pushed_forward
+from jaxce.estimate.task import Task, value_and_tangents
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows, composite, innovations
 from jaxce.measurement.observations import Observations
-from jaxce.operators.protocols import Operator
 from jaxce.operators.toeplitz import Toeplitz
+from jaxce.protocols import Operator
 
 
 def sampled_rows(task: Task, budget: int) -> Rows:
@@ -50,7 +50,8 @@ def needed_lags(task: Task, rows: Rows) -> Array | None:
     """
     grid, shape = task.grid, [2 * size - 1 for size in task.grid.shape]
     cheap = math.prod(shape) * (1 + len(task.unknowns.slots)) <= thresholds.WHOLE_LAG_TABLE_ENTRIES
-    if cheap or any(grid.periodic) or task.embedding or not has_formula(task.unknowns.template):
+    by_lag = has_formula(task.unknowns.template) and task.scenes.measurement.reads_cells
+    if cheap or any(grid.periodic) or task.embedding or not by_lag:
         return None
     members = np.concatenate([rows.neighbours, np.asarray(rows.cells)[..., None]], axis=-1)
     places = np.ravel_multi_index(np.unravel_index(members, grid.shape), shape)
@@ -64,12 +65,14 @@ def has_formula(cov: Covariance) -> bool:
     """Whether the covariance at a lag follows from that lag alone."""
     if isinstance(cov, Sum | Product):
         return all(map(has_formula, cov.terms))
-    return is_pointwise(cov)
+    return cov.has_spectrum and is_pointwise(cov)
 
 
 @staged
-def linearised_sparsely(unknowns: Unknowns, x: Array, grid: Grid, places: Array) -> tuple[Any, Any]:
-    """``Task.linearised`` for entries alone, with only these places of the table filled in."""
+def linearise_sparsely(
+    unknowns: Unknowns, x: AnyArray, grid: Grid, places: Array
+) -> tuple[Any, Any]:
+    """``Task.linearise`` for entries alone, with only these places of the table filled in."""
     shape = [2 * size - 1 for size in grid.shape]
     middle = math.prod(shape) // 2
     cells = jnp.stack(jnp.unravel_index(middle + places, shape), axis=-1) - (
@@ -82,7 +85,7 @@ def linearised_sparsely(unknowns: Unknowns, x: Array, grid: Grid, places: Array)
         table = jnp.zeros(2 * middle + 1, x.dtype).at[middle + places].set(values)
         return Toeplitz(table.at[middle - places].set(values).reshape(shape), x[:0], grid, ())
 
-    return pushed_forward(operator, x)
+    return value_and_tangents(operator, x)
 
 
 def inclusion_chances(count: int, size: int) -> np.ndarray:
@@ -95,7 +98,7 @@ def inclusion_chances(count: int, size: int) -> np.ndarray:
 
 @staged
 def evaluate_rows(
-    operator: Operator, tangents: Operator, scenes: Observations, rows: Rows, restricted: bool
+    operator: Operator, tangents: Operator, scenes: Observations, rows: Rows, reml: bool
 ) -> Evaluation:
     """The composite likelihood, with each row's information given its neighbours."""
 
@@ -107,7 +110,7 @@ def evaluate_rows(
 
         (residuals, log_variance), changes = jax.vmap(along, out_axes=(None, 0))(tangents)
         (value, regression), slopes = jax.value_and_grad(composite, (0, 1), has_aux=True)(
-            residuals, log_variance, own.weights, restricted
+            residuals, log_variance, own.weights, reml
         )
         score = jnp.tensordot(changes[0], slopes[0], 2) + changes[1] @ slopes[1]
         shifts = (changes[0] @ regression.contrast) * jnp.exp(-log_variance / 2)[None]
@@ -127,7 +130,7 @@ def evaluate_rows(
 
 def maximise_composite(
     task: Task,
-    start: Any,
+    start: AnyArray,
     rows: Rows,
     *,
     places: Array | None = None,
@@ -137,12 +140,12 @@ def maximise_composite(
 ) -> Ascent:
     """Ascend the composite likelihood of these rows; ``places`` may give their ``needed_lags``."""
 
-    def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
+    def evaluate(x: AnyArray, carry: None) -> tuple[Evaluation, None]:
         if places is None:
-            model = task.linearised(x)
+            model = task.linearise(x)
         else:
-            model = linearised_sparsely(task.unknowns, x, task.grid, places)
-        return evaluate_rows(*model, task.scenes, rows, task.restricted), carry
+            model = linearise_sparsely(task.unknowns, x, task.grid, places)
+        return evaluate_rows(*model, task.scenes, rows, task.reml), carry
 
     return ascend(
         evaluate,

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import is_traced
+from jaxce.arrays import AnyArray, is_traced
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
-from jaxce.embedding.padding import padded_for
+from jaxce.embedding.padding import torus_with_room
 from jaxce.estimate.ascent import SMALLEST_RADIUS, Ascent, Loop
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle, whittle_variability
 from jaxce.estimate.composite import maximise_composite
@@ -27,10 +27,10 @@ from jaxce.estimate.task import Estimate, Task
 from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows
 from jaxce.measurement.observations import Observations
+from jaxce.sampling.builder import prior_sampler
 from jaxce.sampling.dense import check_dense
-from jaxce.sampling.samplers import prior_sampler
 
-Point = Array | np.ndarray  # Coordinates of the unknowns: traced, or on the host.
+Point = AnyArray  # Coordinates of the unknowns: traced, or on the host.
 
 
 @dataclass(frozen=True)
@@ -60,14 +60,14 @@ class Estimator:
 
     Attributes:
         options: The keywords of ``fit`` that it takes, beside ``max_iterations``.
-        needs_stationarity: Whether it works on the spectrum, which only a stationary model has.
+        needs_spectrum: Whether it works on the spectrum, which only a stationary model has.
         worth_rehearsing: Whether its programs take long enough to compile ahead of the run.
         works_on_torus: Whether it runs on a torus that is chosen from the estimates. It then also
             finds its own way from a start where nothing can be solved.
     """
 
     options: ClassVar[frozenset[str]]
-    needs_stationarity: ClassVar[bool] = False
+    needs_spectrum: ClassVar[bool] = False
     worth_rehearsing: ClassVar[bool] = False
     works_on_torus: ClassVar[bool] = False
 
@@ -174,7 +174,7 @@ class Whittle(Climber):
 
     debiased: bool
     options = frozenset({"taper", "tolerance"})
-    needs_stationarity = True
+    needs_spectrum = True
     exact = False
 
     def ascend(self, task: Task, start: Point, key: Array, **options: Any) -> Ascent:
@@ -206,10 +206,10 @@ class MonteCarloEM(Estimator):
     """The maximum of the likelihood on a torus, by completing it with conditional draws."""
 
     options = frozenset({"mc_error", "optimizer", "reml", "embedding"})
-    needs_stationarity = worth_rehearsing = works_on_torus = True
+    needs_spectrum = worth_rehearsing = works_on_torus = True
 
     def prepare(self, cov: Covariance, grid: Grid, embedding: Embedding | None) -> dict[str, Any]:
-        return {"torus": embedding or padded_for(cov, grid)}
+        return {"torus": embedding or torus_with_room(cov, grid)}
 
     def run(self, task: Task, start: Point, key: Array, loop: Loop, **options: Any) -> Outcome:
         from jaxce.estimate.em.loop import run_em  # It loads optax, which no other method needs.
@@ -278,8 +278,8 @@ def random_signs(task: Task, key: Array, probes: int | None = None) -> Array:
 def evaluate_at(task: Task, x: np.ndarray, key: Array) -> Outcome:
     """The exact likelihood and the trend at one point, with no step from it."""
     operator, signs = task.operator(x), random_signs(task, key)
-    factors = factorise(operator, task.scenes.observed, task.neighbours.table)
-    solved, value, error = solve_scenes(operator, factors, task.scenes, signs, task.restricted)
+    factors = factorise(operator, task.scenes.measurement, task.neighbours.table)
+    solved, value, error = solve_scenes(operator, factors, task.scenes, signs, task.reml)
     trend = jax.jit(jax.vmap(Observations.coefficients))(task.scenes, solved.regression)
     nothing = np.zeros((len(x), len(x)))
     estimate = Estimate(x, nothing, nothing, np.asarray(trend[0]), np.asarray(trend[1]), 0, True)

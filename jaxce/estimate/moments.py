@@ -4,23 +4,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxce.arrays import namespace
+from jaxce.arrays import AnyArray, namespace
 from jaxce.embedding.base import fast_size
 from jaxce.grid import Grid
 
 
-def axis_variogram(residuals: Any, observed: Any, axis: int) -> tuple[Any, Any]:
+def axis_variogram(residuals: AnyArray, observed: AnyArray, axis: int) -> tuple[Any, Any]:
     """Half the mean squared difference at lags 0, 1, ... along an axis, and the number of pairs.
 
     The arrays are 0 where nothing is observed, and all other axes are pooled.
     """
     xp, size = namespace((residuals, observed)), residuals.shape[axis]
     length = fast_size(2 * size)
-    mask, values, squares = (
+    seen, values, squares = (
         xp.fft.rfft(xp.moveaxis(array, axis, -1).reshape(-1, size), length)
         for array in (observed.astype(residuals.dtype), residuals, residuals**2)
     )
-    spectra = xp.stack([abs(mask) ** 2, (squares * mask.conj()).real - abs(values) ** 2])
+    spectra = xp.stack([abs(seen) ** 2, (squares * seen.conj()).real - abs(values) ** 2])
     pairs, sums = xp.fft.irfft(spectra.sum(axis=1), length)[:, :size]
     # Transforms leave round-off where there is no pair.
     pairs = xp.where(pairs > 0.5, xp.round(pairs), 0)
@@ -41,7 +41,7 @@ class Moments(NamedTuple):
     lengths: Any
 
     @classmethod
-    def of(cls, residuals: Any, observed: Any, grid: Grid) -> "Moments":
+    def of(cls, residuals: AnyArray, observed: AnyArray, grid: Grid) -> "Moments":
         """From a stack of flat scenes, ``(scenes, cells)``, that are 0 in their gaps."""
         xp = namespace((residuals, observed))
         variance = (residuals**2).sum() / observed.sum().astype(residuals.dtype)

@@ -16,7 +16,8 @@ from jaxce import thresholds
 from jaxce.arrays import is_traced
 from jaxce.compilation import staged
 from jaxce.devices import side_by_side
-from jaxce.operators.protocols import Operator
+from jaxce.measurement.data_covariance import DataCovariance
+from jaxce.protocols import Measurement, Operator
 from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
@@ -29,9 +30,13 @@ Solution = tuple[Array, SolveInfo, Recurrence]
 
 
 @staged
-def factorise(operator: Operator, observed: Array, tables: Array) -> Vecchia:
+def factorise(operator: Operator, measurements: Measurement, tables: Array) -> Vecchia:
     """The Vecchia factor of each scene."""
-    return jax.lax.map(lambda each: Vecchia.of(operator, *each), (observed, tables))
+
+    def one(each: tuple[Measurement, Array]) -> Vecchia:
+        return Vecchia.of(DataCovariance(operator, each[0]), each[0].observed, each[1])
+
+    return jax.lax.map(one, (measurements, tables))
 
 
 def solver_tolerance(cells: int, dtype: np.dtype) -> float:
@@ -56,28 +61,37 @@ def in_groups(columns: Array, width: int | None) -> Groups:
     return tuple(jnp.split(padded, padded.shape[2] // width, axis=2))
 
 
-def joined(groups: Any, count: int) -> Any:
+def join_groups(groups: Any, count: int) -> Any:
     """The first ``count`` columns of groups, or of their solutions."""
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1)[..., :count], *groups)
 
 
 @staged
-def solve_group(operator: Operator, factors: Vecchia, group: Array, tolerance: Any) -> Solution:
+def solve_group(
+    operator: Operator, measurements: Measurement, factors: Vecchia, group: Array, tolerance: Any
+) -> Solution:
     """``Whitened.solve`` for each scene."""
 
-    def one(each: tuple[Vecchia, Array]) -> Solution:
-        return Whitened(operator, each[0]).solve(each[1], tolerance, MAX_SOLVER_ITERATIONS)
+    def one(each: tuple[Measurement, Vecchia, Array]) -> Solution:
+        system = Whitened(DataCovariance(operator, each[0]), each[1])
+        return system.solve(each[2], tolerance, MAX_SOLVER_ITERATIONS)
 
-    return jax.lax.map(one, (factors, group))
+    return jax.lax.map(one, (measurements, factors, group))
 
 
 def solve_groups(
-    operator: Operator, factors: Vecchia, groups: Groups, tolerance: float | None = None
+    operator: Operator,
+    measurements: Measurement,
+    factors: Vecchia,
+    groups: Groups,
+    tolerance: float | None = None,
 ) -> list[Solution]:
     """Each group's solution; by default to the likelihood's tolerance."""
     cells, dtype = groups[0].shape[1], groups[0].dtype
     wanted = np.asarray(tolerance or solver_tolerance(cells, dtype), dtype)
-    return side_by_side(lambda group: solve_group(operator, factors, group, wanted), groups)
+    return side_by_side(
+        lambda group: solve_group(operator, measurements, factors, group, wanted), groups
+    )
 
 
 class Directions(NamedTuple):
@@ -108,12 +122,16 @@ class Directions(NamedTuple):
         return cls(in_groups(basis, width), *rest)
 
 
-def average_information(operator: Operator, factors: Vecchia, directions: Directions) -> Array:
+def average_information(
+    operator: Operator, measurements: Measurement, factors: Vecchia, directions: Directions
+) -> Array:
     """``V' P V / 2``, where ``P`` is ``C^-1`` less the trend.
 
     It is the mean of the observed and the expected information, and needs no trace.
     """
-    solutions = solve_groups(operator, factors, directions.basis, INFORMATION_TOLERANCE)
+    solutions = solve_groups(
+        operator, measurements, factors, directions.basis, INFORMATION_TOLERANCE
+    )
     return information_from(directions, [solution[0] for solution in solutions])
 
 
@@ -121,6 +139,6 @@ def average_information(operator: Operator, factors: Vecchia, directions: Direct
 def information_from(directions: Directions, solutions: list[Array]) -> Array:
     """``average_information`` after its solves."""
     basis, triangle, explained = directions
-    inner = joined(basis, triangle.shape[1]).mT @ joined(solutions, triangle.shape[1])
+    inner = join_groups(basis, triangle.shape[1]).mT @ join_groups(solutions, triangle.shape[1])
     gram = triangle.mT @ (inner + inner.mT) @ triangle / 2
     return jnp.sum(gram - explained @ explained.mT, axis=0) / 2

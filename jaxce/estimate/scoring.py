@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import branch, concrete, is_traced, select
+from jaxce.arrays import AnyArray, branch, concrete, is_traced, select
 from jaxce.compilation import staged
 from jaxce.devices import side_by_side
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
@@ -21,20 +21,21 @@ from jaxce.estimate.scene_solves import (
     factorise,
     group_width,
     in_groups,
-    joined,
+    join_groups,
     solve_groups,
 )
 from jaxce.estimate.task import Task
 from jaxce.likelihood.exact import (
     Solved,
-    concluded,
     control_terms,
+    interpret_solves,
     mean_and_error,
     right_sides,
     score_terms,
 )
+from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.observations import Observations
-from jaxce.operators.protocols import Operator
+from jaxce.protocols import Measurement, Operator
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
@@ -42,10 +43,13 @@ LEAST_ALLOWANCE = 2.0
 
 
 class Lagged(NamedTuple):
-    """What is costly but may lag behind the parameters without any bias, and where it was made."""
+    """The costly parts of a step, which may lag behind the parameters without causing bias.
+
+    They were made at ``x``, and serve while the divergence from there is within ``allowance``.
+    """
 
     x: Any
-    information: Any
+    information: AnyArray
     allowance: Any
     factors: Any
     controls: Any
@@ -60,35 +64,36 @@ def grouped_sides(
 
 
 @staged
-def conclude_scenes(
+def interpret_scenes(
     factors: Vecchia,
     scenes: Observations,
     groups: Groups,
     solutions: list[Solution],
     count: int,
-    restricted: bool,
+    reml: bool,
 ) -> tuple[Solved, Array, Array]:
     """``solve_scenes`` after the solves for its ``count`` columns."""
-    each = factors, scenes, joined(groups, count), joined(solutions, count)
-    solved = jax.lax.map(lambda own: concluded(*own, restricted=restricted), each)
+    each = factors, scenes, join_groups(groups, count), join_groups(solutions, count)
+    solved = jax.lax.map(lambda own: interpret_solves(*own, reml=reml), each)
     value, error = mean_and_error(solved.values.sum(axis=0))
     return solved, jnp.where(solved.info.converged.all(), value, jnp.nan), error
 
 
 def solve_scenes(
-    operator: Operator, factors: Vecchia, scenes: Observations, signs: Array, restricted: bool
+    operator: Operator, factors: Vecchia, scenes: Observations, signs: Array, reml: bool
 ) -> tuple[Solved, Array, Array]:
     """Each scene's solves, and the total log-likelihood with its error; NaN if a solve failed."""
     count = scenes.columns.shape[2] + signs.shape[2]
     groups = grouped_sides(factors, scenes, signs, group_width(factors, count))
-    solutions = solve_groups(operator, factors, groups)
-    return conclude_scenes(factors, scenes, groups, solutions, count, restricted)
+    solutions = solve_groups(operator, scenes.measurement, factors, groups)
+    return interpret_scenes(factors, scenes, groups, solutions, count, reml)
 
 
 @staged
 def control_share(
     operator: Operator,
     tangents: Operator,
+    measurements: Measurement,
     factors: Vecchia,
     solved: Solved,
     tables: Array,
@@ -97,20 +102,29 @@ def control_share(
     """The ``wanted`` rows' part of ``control_variates``."""
     count = len(jax.tree.leaves(tangents)[0])
 
-    def one(each: tuple[Vecchia, Solved, Array, Array]) -> Array:
+    def one(each: tuple[Measurement, Vecchia, Solved, Array, Array]) -> Array:
+        system = Whitened(DataCovariance(operator, each[0]), each[1])
+
         def terms(moved: Operator) -> Array:
-            return control_terms(moved, Whitened(operator, each[0]), *each[1:], count)
+            return control_terms(DataCovariance(moved, each[0]), system, *each[2:], count)
 
         return jax.vmap(lambda tangent: jax.jvp(terms, (operator,), (tangent,))[1])(tangents)
 
-    return jax.lax.map(one, (factors, solved, tables, wanted)).sum(axis=0)
+    return jax.lax.map(one, (measurements, factors, solved, tables, wanted)).sum(axis=0)
 
 
 def control_variates(
-    operator: Operator, tangents: Operator, factors: Vecchia, solved: Solved, tables: Array
+    operator: Operator,
+    tangents: Operator,
+    measurements: Measurement,
+    factors: Vecchia,
+    solved: Solved,
+    tables: Array,
 ) -> Array:
     """The score's control variate, ``(parameters, probes)``. On the host, in two halves."""
-    share = functools.partial(control_share, operator, tangents, factors, solved, tables)
+    share = functools.partial(
+        control_share, operator, tangents, measurements, factors, solved, tables
+    )
     if is_traced((operator, factors, solved)) or factors.observed.size > thresholds.HUGE_GRID_CELLS:
         return share(factors.observed)
     observed = np.asarray(factors.observed)
@@ -127,13 +141,15 @@ def derivatives(
     controls: Array,
     scenes: Observations,
     solved: Solved,
-    restricted: bool,
+    reml: bool,
     width: int | None,
 ) -> tuple[Directions, Array, Array, Array, Array]:
     """The information's directions, the score and its noise, and the trend with its spread."""
 
     def one(each: tuple[Observations, Solved]) -> tuple[Array, ...]:
-        terms = functools.partial(score_terms, solved=each[1], restricted=restricted)
+        def terms(moved: Operator) -> tuple[Array, Array]:
+            return score_terms(DataCovariance(moved, each[0].measurement), each[1], reml)
+
         scores, columns = jax.lax.map(lambda t: jax.jvp(terms, (operator,), (t,))[1], tangents)
         return scores, columns.T, *each[0].coefficients(each[1].regression)
 
@@ -157,25 +173,33 @@ def release(factors: Vecchia | None) -> None:
 
 def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluation, Lagged]:
     """The exact log-likelihood at ``x``. The same probes serve every point."""
-    operator, tangents = task.linearised(x)
+    operator, tangents = task.linearise(x)
     scenes, tables = task.scenes, task.neighbours.table
     moved = x - lagged.x
     near = (moved @ lagged.information @ moved / 2 <= lagged.allowance) & (abs(moved).max() <= 0.7)
 
-    def refactorised() -> Vecchia:
+    def renew_factors() -> Vecchia:
         release(lagged.factors)
-        return factorise(operator, scenes.observed, tables)
+        return factorise(operator, scenes.measurement, tables)
 
-    factors = branch(near, lambda: lagged.factors, refactorised)
-    solved, value, error = solve_scenes(operator, factors, scenes, signs, task.restricted)
-    renewed = functools.partial(control_variates, operator, tangents, factors, solved, tables)
-    controls = branch(near, lambda: lagged.controls, renewed)
+    factors = branch(near, lambda: lagged.factors, renew_factors)
+    solved, value, error = solve_scenes(operator, factors, scenes, signs, task.reml)
+    renew_controls = functools.partial(
+        control_variates, operator, tangents, scenes.measurement, factors, solved, tables
+    )
+    controls = branch(near, lambda: lagged.controls, renew_controls)
     width = group_width(factors, scenes.columns.shape[2] + signs.shape[2])
     directions, score, *rest = derivatives(
-        operator, tangents, factors, controls, scenes, solved, task.restricted, width
+        operator, tangents, factors, controls, scenes, solved, task.reml, width
     )
-    del solved, tangents, renewed  # On a large grid the next solves need their memory.
-    new = Evaluation(value, error, score, average_information(operator, factors, directions), *rest)
+    del solved, tangents, renew_controls  # On a large grid the next solves need their memory.
+    new = Evaluation(
+        value,
+        error,
+        score,
+        average_information(operator, scenes.measurement, factors, directions),
+        *rest,
+    )
     new = concrete(new) or new
     # The probes' variance is about twice the divergence of Vecchia's model from the true one. A
     # factor serves until lagging adds as much again. After a failed solve this is NaN: never.
@@ -186,7 +210,7 @@ def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluati
 
 def maximise_exactly(
     task: Task,
-    start: Any,
+    start: AnyArray,
     signs: Array,
     *,
     tolerance: float = 0.002,
@@ -201,7 +225,9 @@ def maximise_exactly(
     lagged = Lagged(start * np.nan, task.blank().information, task.blank().value, None, None)
     if loop is jax.lax.while_loop or is_traced((task, start)):
         shapes = jax.eval_shape(
-            lambda x: factorise(task.linearised(x)[0], task.scenes.observed, task.neighbours.table),
+            lambda x: factorise(
+                task.linearise(x)[0], task.scenes.measurement, task.neighbours.table
+            ),
             start,
         )
         controls = jnp.zeros((len(start), signs.shape[-1]), start.dtype)

@@ -3,12 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxce.arrays import concrete, namespace
 from jaxce.covariance import Covariance
+from jaxce.covariance.base import summands
 from jaxce.covariance.kinds import Scales, Search
-from jaxce.covariance.nonstationary import family_regions
 from jaxce.estimate.moments import Moments
 from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_redundant_variances
 from jaxce.grid import Grid
@@ -21,7 +24,7 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     """The unknowns of a model, and where to start."""
     check_estimable(scenes, len(slots_of(cov)))
     with np.errstate(invalid="ignore"):  # A fixed model may meet data without any variation.
-        moments = Moments.of(scenes.columns[..., 0], scenes.observed, grid)
+        moments = Moments.of(*residuals_on_cells(scenes), grid)
     xp, dtype = namespace(moments), scenes.columns.dtype
     template = without_redundant_variances(cov).with_params({})
     slots = slots_of(template)
@@ -42,6 +45,30 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     upper = xp.where(given, xp.maximum(upper, start), upper)
     unknowns = eqx.tree_at(lambda u: (u.lower, u.upper), unknowns, (lower, upper))
     return unknowns, xp.clip(start, lower, upper)
+
+
+def residuals_on_cells(scenes: Observations) -> tuple[Array, Array]:
+    """Each cell's mean residual over the data that touch it, and whether any do."""
+    if scenes.measurement.reads_cells:
+        return scenes.columns[..., 0], scenes.observed
+
+    def spread(scene: Observations) -> tuple[Array, Array]:
+        columns = jnp.column_stack([scene.columns[:, 0], scene.observed])
+        sums, weights = scene.measurement.transpose(columns).T
+        return jnp.where(weights > 0, sums / weights, 0), weights > 0
+
+    return jax.vmap(spread)(scenes)
+
+
+def family_regions(cov: Covariance) -> list[int | None]:
+    """For each of ``cov.families()`` the number of its component; None if it holds everywhere."""
+    regions: list[int | None] = []
+    for term in summands(cov):
+        blend = term.local_blend()
+        components = enumerate(blend.components if blend else ())
+        inside = [number for number, each in components for _ in each.families()]
+        regions += [None] * (len(term.families()) - len(inside)) + inside
+    return regions
 
 
 def check_estimable(scenes: Observations, count: int) -> None:

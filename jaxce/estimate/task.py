@@ -1,5 +1,6 @@
 """What every estimator is given, and what every estimator returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,23 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxce.arrays import cast
+from jaxce.arrays import AnyArray, Tree, cast
 from jaxce.compilation import staged
 from jaxce.embedding import Embedding
 from jaxce.estimate.ascent import Ascent, Evaluation, blank_evaluation, inverse_information
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Observations
-from jaxce.operators.protocols import Operator
-from jaxce.operators.toeplitz import grid_operator
-from jaxce.solve.preconditioners import Neighbours
+from jaxce.operators.builder import grid_operator
+from jaxce.protocols import Operator
 
 
 class Task(eqx.Module):
     """A model and a stack of scenes that share it.
 
     Attributes:
-        restricted: Whether the trend is integrated out (REML) and not profiled.
+        reml: Whether the trend is integrated out (REML) and not profiled.
     """
 
     unknowns: Unknowns
@@ -31,7 +32,7 @@ class Task(eqx.Module):
     neighbours: Neighbours
     grid: Grid = eqx.field(static=True)
     embedding: Embedding | None = eqx.field(static=True, default=None)
-    restricted: bool = eqx.field(static=True, default=False)
+    reml: bool = eqx.field(static=True, default=False)
 
     def blank(self) -> Evaluation:
         """Zeros in the shape of an evaluation."""
@@ -40,30 +41,32 @@ class Task(eqx.Module):
             len(self.unknowns.slots), len(ordinary), ordinary.shape[1], ordinary.dtype
         )
 
-    def operator(self, x: Any) -> Operator:
+    def operator(self, x: AnyArray) -> Operator:
         """The covariance matrix at ``x``."""
         return operator_at(self.unknowns, x, self.grid, self.embedding)
 
-    def linearised(self, x: Any) -> tuple[Operator, Operator]:
+    def linearise(self, x: AnyArray) -> tuple[Operator, Operator]:
         """The covariance matrix at ``x``, and its derivatives along a first axis."""
-        return linearised(self.unknowns, x, self.grid, self.embedding)
+        return linearise(self.unknowns, x, self.grid, self.embedding)
 
 
 @staged
-def operator_at(unknowns: Unknowns, x: Array, grid: Grid, embedding: Embedding | None) -> Operator:
-    """With ``linearised``, the only compiled step that knows the family."""
+def operator_at(
+    unknowns: Unknowns, x: AnyArray, grid: Grid, embedding: Embedding | None
+) -> Operator:
+    """With ``linearise``, the only compiled step that knows the family."""
     return grid_operator(cast(unknowns.covariance(x), x.dtype), grid, embedding)
 
 
 @staged
-def linearised(
-    unknowns: Unknowns, x: Array, grid: Grid, embedding: Embedding | None
+def linearise(
+    unknowns: Unknowns, x: AnyArray, grid: Grid, embedding: Embedding | None
 ) -> tuple[Operator, Operator]:
     """``operator_at`` and its derivatives."""
-    return pushed_forward(lambda x: operator_at(unknowns, x, grid, embedding), x)
+    return value_and_tangents(lambda x: operator_at(unknowns, x, grid, embedding), x)
 
 
-def pushed_forward(function: Any, x: Array) -> tuple[Any, Any]:
+def value_and_tangents(function: Callable[[Array], Tree], x: AnyArray) -> tuple[Tree, Tree]:
     """A function's value, and its derivative by each coordinate along a first axis."""
     directions = jnp.eye(len(x), dtype=x.dtype)
     return jax.vmap(lambda d: jax.jvp(function, (x,), (d,)), out_axes=(None, 0))(directions)

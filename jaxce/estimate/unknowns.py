@@ -17,9 +17,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxce.arrays import namespace
-from jaxce.covariance import Covariance, Nonstationary, Product
-from jaxce.covariance.base import Combination, Entry, summands
+from jaxce.arrays import AnyArray, namespace
+from jaxce.covariance import Covariance, Product
+from jaxce.covariance.base import Entry, summands
 from jaxce.covariance.kinds import Index, Real
 from jaxce.covariance.parameters import KINDS, Parameter, has_unknowns, unknown_mask
 
@@ -99,11 +99,7 @@ def free_amplitude(term: Covariance) -> tuple[str, Entry] | None:
 
 def without_redundant_variances(cov: Covariance) -> Covariance:
     """In a product only one factor's scale can be estimated; the others are fixed at 1."""
-    if isinstance(cov, Nonstationary):
-        return cov.changed(components=tuple(map(without_redundant_variances, cov.components)))
-    if not isinstance(cov, Combination):
-        return cov
-    terms = list(map(without_redundant_variances, cov.terms))
+    terms = list(map(without_redundant_variances, cov.inner()))
     if isinstance(cov, Product):
         free = [(place, *found) for place, t in enumerate(terms) if (found := free_amplitude(t))]
         # A matrix cannot be fixed, so it is the one that keeps the scale.
@@ -111,7 +107,7 @@ def without_redundant_variances(cov: Covariance) -> Covariance:
         for place, name, entry in free[1:]:
             if entry.declaration.neutral is not None:
                 terms[place] = terms[place].with_params({name: entry.declaration.neutral})
-    return type(cov)(tuple(terms))
+    return cov.with_inner(terms)
 
 
 def ellipses(slots: tuple[Slot, ...]) -> list[tuple[int, int, int]]:
@@ -155,20 +151,20 @@ class Unknowns(eqx.Module):
     upper: Any
     slots: tuple[Slot, ...] = eqx.field(static=True)
 
-    def params(self, x: Any) -> dict[str, Any]:
+    def params(self, x: AnyArray) -> dict[str, Any]:
         """The parameters that have a free entry, by name."""
-        arrays = self.grouped(self.values(x))
+        arrays = self.by_parameter(self.values(x))
         return {s.parameter: s.declaration.compose(arrays[s.name]) for s in self.first_slots()}
 
     def first_slots(self) -> list[Slot]:
         """One slot of each parameter that has any."""
         return list({slot.name: slot for slot in reversed(self.slots)}.values())[::-1]
 
-    def covariance(self, x: Any) -> Covariance:
+    def covariance(self, x: AnyArray) -> Covariance:
         """The model at ``x``."""
         return self.template.with_params(self.params(x))
 
-    def grouped(self, values: Any, *, fixed: float | None = None) -> dict[str, Any]:
+    def by_parameter(self, values: Any, *, fixed: float | None = None) -> dict[str, Any]:
         """One number per slot as named arrays, whose other entries are as given or ``fixed``."""
         xp, entries = namespace((values, self)), dict[str, dict]()
         for position, slot in enumerate(self.slots):
@@ -211,7 +207,7 @@ class Unknowns(eqx.Module):
             )
         return xp.stack(x) if x else xp.zeros(0, self.units.dtype)
 
-    def apply_diagonals(self, values: list[Any], xp: ModuleType, apply: Callable) -> Any:
+    def apply_diagonals(self, values: list[Any], xp: ModuleType, apply: Callable) -> AnyArray:
         """Relate each off-diagonal entry to its row's diagonal one, or else to its own unit."""
         place = {(slot.name, slot.index): position for position, slot in enumerate(self.slots)}
         for position, slot in enumerate(self.slots):
@@ -221,7 +217,7 @@ class Unknowns(eqx.Module):
                 values[position] = apply(values[position], scale)
         return xp.stack(values) if values else xp.zeros(0, self.units.dtype)
 
-    def jacobian(self, x: Any) -> Any:
+    def jacobian(self, x: AnyArray) -> Any:
         """``d values / d x``."""
         if namespace((x, self)) is not np:
             return jax.jacfwd(self.values)(x)
@@ -232,15 +228,15 @@ class Unknowns(eqx.Module):
             changes[:, angle] -= math.pi * np.round(changes[:, angle] / math.pi)
         return changes.T / 2e-6
 
-    def errors(self, x: Any, covariance: Any) -> Any:
+    def errors(self, x: AnyArray, covariance: AnyArray) -> Any:
         """The standard error of each slot's value, from the covariance of ``x``."""
         jacobian = self.jacobian(x)
         return ((jacobian @ covariance) * jacobian).sum(axis=1).clip(min=0) ** 0.5
 
-    def parameter_errors(self, x: Any, covariance: Any) -> dict[str, Any]:
+    def parameter_errors(self, x: AnyArray, covariance: AnyArray) -> dict[str, Any]:
         """The standard errors of ``params(x)`` by the delta method; 0 for a fixed entry."""
-        xp, arrays, errors = namespace((x, self)), self.grouped(self.values(x)), {}
-        changes = [self.grouped(column, fixed=0.0) for column in self.jacobian(x).T]
+        xp, arrays, errors = namespace((x, self)), self.by_parameter(self.values(x)), {}
+        changes = [self.by_parameter(column, fixed=0.0) for column in self.jacobian(x).T]
         for slot in self.first_slots():
             at, derivative = arrays[slot.name], slot.declaration.derivative
             slopes = xp.stack([derivative(at, change[slot.name]) for change in changes], axis=-1)

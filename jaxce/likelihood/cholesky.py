@@ -22,13 +22,11 @@ def observed_cholesky(matrix: Array, observed: Array) -> Array:
     return jnp.linalg.cholesky(jnp.where(observed[:, None] & observed[None], matrix, identity))
 
 
-def cholesky_log_density(
-    lower: Array, scene: Observations, restricted: bool
-) -> tuple[Array, Regression]:
+def cholesky_log_density(lower: Array, scene: Observations, reml: bool) -> tuple[Array, Regression]:
     """One scene's log density from its factor."""
-    white = solve_triangular(lower, scene.masked, lower=True)
+    white = solve_triangular(lower, scene.observed_columns, lower=True)
     count, logdet = scene.observed.sum().astype(lower.dtype), 2 * jnp.log(jnp.diag(lower)).sum()
-    return gaussian_log_density(count, logdet, white.T @ white, restricted)
+    return gaussian_log_density(count, logdet, white.T @ white, reml)
 
 
 def dense_log_likelihood(

@@ -19,6 +19,8 @@ from jaxce.derivatives import with_consistent_value
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
+from jaxce.measurement.data_covariance import DataCovariance
+from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.measurement.observations import (
     Observations,
     Regression,
@@ -27,9 +29,9 @@ from jaxce.measurement.observations import (
     observe_stack,
     trend_terms,
 )
-from jaxce.operators.oversampling import settled
-from jaxce.operators.protocols import Operator
-from jaxce.operators.toeplitz import grid_operator
+from jaxce.operators.builder import grid_operator
+from jaxce.operators.sums import diagonal
+from jaxce.protocols import Operator
 from jaxce.sampling.simulation import checked_count
 from jaxce.solve.conjugate_gradient import (
     MAX_ITERATIONS,
@@ -38,7 +40,6 @@ from jaxce.solve.conjugate_gradient import (
     checked_limits,
     column_dots,
 )
-from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.solve.system import System, zero_tangent
 from jaxce.solve.vecchia import Vecchia, map_rows, regress, take
 from jaxce.solve.whitened import Whitened, log_quadrature
@@ -53,7 +54,7 @@ class Settings(eqx.Module):
 
     tolerance: Array
     max_iterations: Array
-    restricted: bool = eqx.field(static=True)
+    reml: bool = eqx.field(static=True)
     round_off: float = eqx.field(static=True)
 
 
@@ -90,11 +91,11 @@ class Solved(NamedTuple):
 
 
 def gaussian_log_density(
-    count: Array, logdet: Array, gram: Array, restricted: bool
+    count: Array, logdet: Array, gram: Array, reml: bool
 ) -> tuple[Array, Regression]:
-    """The log density with the trend profiled out or, if ``restricted``, integrated out."""
+    """The log density with the trend profiled out or, if ``reml``, integrated out."""
     regression = Regression.of(gram)
-    if restricted:
+    if reml:
         count, logdet = count - (len(gram) - 1), logdet + regression.logdet
     square = regression.contrast @ gram @ regression.contrast
     return -(count * math.log(2 * math.pi) + logdet + square) / 2, regression
@@ -103,18 +104,18 @@ def gaussian_log_density(
 def right_sides(factor: Vecchia, scene: Observations, signs: Array) -> Array:
     """The whitened data and trend, then the probes' ``signs``, ``(cells, probes)``."""
     signs = jnp.where(scene.observed[:, None], signs, 0).astype(scene.columns.dtype)
-    return jnp.concatenate([factor.whiten(scene.masked), signs], axis=1)
+    return jnp.concatenate([factor.whiten(scene.observed_columns), signs], axis=1)
 
 
-def concluded(
+def interpret_solves(
     factor: Vecchia,
     scene: Observations,
     sides: Array,
     solve: tuple[Array, SolveInfo, Recurrence],
     *,
-    restricted: bool,
+    reml: bool,
 ) -> Solved:
-    """What follows from the ``solve`` for a scene's right ``sides``."""
+    """The likelihood, the trend and the weights, from the ``solve`` for the right ``sides``."""
     (solution, info, recurrence), width, dtype = solve, scene.columns.shape[1], sides.dtype
     white, signs = jnp.split(sides, [width], axis=1)
     probes = signs.shape[1]
@@ -122,7 +123,7 @@ def concluded(
     correction = log_quadrature(jax.tree.map(lambda steps: steps[:, width:], recurrence))
     gram = white.T @ solution[:, :width]
     values, regression = gaussian_log_density(
-        count, factor.logdet() + count * correction, (gram + gram.T) / 2, restricted
+        count, factor.logdet() + count * correction, (gram + gram.T) / 2, reml
     )
     unwhitened = factor.whiten_transpose(jnp.concatenate([solution, signs], axis=1))
     weights, left, right = jnp.split(unwhitened, [width, width + probes], axis=1)
@@ -130,9 +131,9 @@ def concluded(
     return Solved(values, regression, weights, signs, left, right, info.worst())
 
 
-def score_terms(operator: Operator, solved: Solved, restricted: bool) -> tuple[Array, Array]:
+def score_terms(operator: Operator, solved: Solved, reml: bool) -> tuple[Array, Array]:
     """Per probe, a function of the operator whose derivative is the score; and ``C weights``."""
-    weights = solved.weights if restricted else solved.weights[:, :1]
+    weights = solved.weights if reml else solved.weights[:, :1]
     products = operator.matvec(jnp.concatenate([weights, solved.right], axis=1))
     fitted, probed = jnp.split(products, [weights.shape[1]], axis=1)
     return (jnp.sum(weights * fitted) - column_dots(solved.left, probed)) / 2, fitted[:, 0]
@@ -184,13 +185,14 @@ def log_likelihood(
     mean: ArrayLike = 0.0,
     *,
     trend: Trend = None,
-    restricted: bool = False,
+    reml: bool = False,
     embedding: Embedding | None = None,
     probes: int = 16,
     neighbours: Neighbours | int = NEIGHBOURS,
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
     return_info: bool = False,
+    restricted: bool | None = None,
 ) -> Array | tuple[Array, LikelihoodInfo]:
     """The log-likelihood of the observed cells, ``-(n log 2 pi + log det C + r' C^-1 r) / 2``.
 
@@ -201,7 +203,7 @@ def log_likelihood(
         data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
         mean: The known mean, as a number or an array. It may be NaN at the gaps.
         trend: Terms to add to it whose coefficients are profiled out, as in ``jaxce.fit``.
-        restricted: Integrate those coefficients out instead (REML).
+        reml: Integrate those coefficients out instead (REML).
         embedding: Use the covariance as this embedding has it. By default it is as written.
         probes: The Monte Carlo error falls with their square root.
         neighbours: Of the Vecchia factor, as a count or from ``find_neighbours``. More make the
@@ -209,6 +211,7 @@ def log_likelihood(
         tolerance: The relative residual that the solves must reach. By default they iterate to
             1e-6; in single precision to 1e-3, and rounding may then leave up to 0.03.
         return_info: Also return the standard ``error`` and the solver's report.
+        restricted: Another name for ``reml``.
 
     Example:
         >>> cov, grid = jaxce.Exponential(1.0, 2.0), jaxce.Grid(3)
@@ -218,9 +221,9 @@ def log_likelihood(
     """
     check_model(cov, grid, embedding)
     values = checked_data(data, grid, stack=True)
-    value, info = evaluated(
+    value, info = log_likelihood_of(
         key,
-        settled(cov, grid, embedding),
+        cov.with_resolution(grid, embedding),
         grid,
         embedding,
         observe_stack(values, grid, mean, trend_terms(trend, grid)),
@@ -232,7 +235,7 @@ def log_likelihood(
                 max_iterations,
                 values.dtype,
             ),
-            restricted=bool(restricted),
+            reml=bool(reml or restricted),
             round_off=SINGLE_ROUND_OFF if tolerance is None and values.dtype == "float32" else 0.0,
         ),
     )
@@ -240,7 +243,7 @@ def log_likelihood(
 
 
 @eqx.filter_jit
-def evaluated(
+def log_likelihood_of(
     key: Array,
     cov: Covariance,
     grid: Grid,
@@ -250,7 +253,7 @@ def evaluated(
     probes: int,
     settings: Settings,
 ) -> tuple[Array, LikelihoodInfo]:
-    """``log_likelihood`` after its checks and its work on the host."""
+    """``log_likelihood`` for a stack of scenes of any measurement, with their neighbours."""
     operator = grid_operator(cast(cov, scenes.columns.dtype), grid, embedding)
     signs = jax.random.rademacher(key, (*tables.shape[:2], probes), jnp.int8)
     return with_consistent_value(stack_log_likelihood)(settings, operator, scenes, tables, signs)
@@ -260,9 +263,11 @@ def stack_log_likelihood(
     settings: Settings, operator: Operator, scenes: Observations, tables: Array, signs: Array
 ) -> tuple[Array, LikelihoodInfo]:
     """The sum over a stack of scenes."""
-    values, info = jax.lax.map(
-        lambda each: scene_log_likelihood(settings, operator, *each), (scenes, tables, signs)
-    )
+
+    def one(each: tuple[Observations, Array, Array]) -> tuple[Array, LikelihoodInfo]:
+        return scene_log_likelihood(settings, DataCovariance(operator, each[0].measurement), *each)
+
+    values, info = jax.lax.map(one, (scenes, tables, signs))
     return values.sum(), LikelihoodInfo(jnp.linalg.norm(info.error), *SolveInfo(*info[1:]).worst())
 
 
@@ -271,7 +276,7 @@ def solve_scene(system: Whitened, scene: Observations, signs: Array, settings: S
     sides = right_sides(system.factor, scene, signs)
     limits = settings.tolerance, settings.max_iterations, settings.round_off
     solve = System(system, scene.observed, None, *limits).solve_or_nan(sides)
-    return concluded(system.factor, scene, sides, solve, restricted=settings.restricted)
+    return interpret_solves(system.factor, scene, sides, solve, reml=settings.reml)
 
 
 def rounding_error(operator: Operator, solved: Solved) -> Array:
@@ -280,7 +285,7 @@ def rounding_error(operator: Operator, solved: Solved) -> Array:
     A change ``dC`` moves it by ``(w' dC w - trace(C^-1 dC)) / 2``, with ``w = C^-1 residual``.
     Here ``dC`` is one unit of precision of each variance, and the two terms may not cancel.
     """
-    variances = operator.block(jnp.arange(len(solved.left), dtype=jnp.int32)[:, None])[:, 0, 0]
+    variances = diagonal(operator, len(solved.left))
     precisions = jnp.mean(solved.left * solved.right, axis=1)
     sensitivity = jnp.sum(variances * (solved.weights[:, 0] ** 2 + precisions))
     return jnp.finfo(variances.dtype).eps * (sensitivity + jnp.abs(solved.values.mean()))
@@ -299,7 +304,7 @@ def value_and_report(operator: Operator, solved: Solved) -> tuple[Array, Likelih
 def scene_log_likelihood(
     settings: Settings, operator: Operator, scene: Observations, table: Array, signs: Array
 ) -> tuple[Array, LikelihoodInfo]:
-    """One scene's log-likelihood."""
+    """One scene's log-likelihood. ``operator`` is the covariance matrix of its data."""
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
     return value_and_report(operator, solve_scene(system, scene, signs, settings))
 
@@ -313,11 +318,11 @@ def scene_log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple:
     value, info = value_and_report(operator, solved)
 
     def surrogate(operator: Operator, columns: Array) -> Array:
-        terms = score_terms(operator, solved, settings.restricted)[0]
+        terms = score_terms(operator, solved, settings.reml)[0]
         terms += control_terms(operator, system, solved, table, scene.observed)
         columns = jnp.where(scene.observed[:, None], columns, 0)
         total = terms.mean() - solved.weights[:, 0] @ (columns @ solved.regression.contrast)
-        if settings.restricted:
+        if settings.reml:
             total -= jnp.sum(solved.weights[:, 1:] * (columns[:, 1:] @ solved.regression.root))
         return total * jnp.where(info.converged, 1, jnp.nan)
 

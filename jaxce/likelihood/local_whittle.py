@@ -17,16 +17,17 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, concrete, frequencies, is_traced
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import Terms
+from jaxce.covariance.base import Terms
+from jaxce.covariance.field_model import Blend
 from jaxce.embedding import Wrapped
 from jaxce.embedding.circulant import multiplicity
+from jaxce.embedding.roots import stacked_roots
 from jaxce.grid import Grid
 from jaxce.likelihood.exact import default_tolerance
+from jaxce.measurement.neighbours import find_neighbours
 from jaxce.measurement.observations import checked_mean
-from jaxce.operators.oversampling import stacked_roots
-from jaxce.operators.toeplitz import grid_operator
+from jaxce.operators.builder import grid_operator
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS
-from jaxce.solve.preconditioners import find_neighbours
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia, map_rows
 
@@ -36,13 +37,17 @@ EXACT_TERMS = 2**24  # Up to this many pairs of a distinct cell and a frequency,
 SAMPLED_FREQUENCIES, REFERENCE_CELLS = 256, 128
 
 
-def local_whittle(cov: Covariance, grid: Grid, values: Any, mean: ArrayLike, plain: bool) -> Array:
+def local_whittle(
+    cov: Covariance, grid: Grid, values: Array, mean: ArrayLike, plain: bool
+) -> Array:
     """``whittle_log_likelihood`` for a nonstationary model. Traced gaps give NaN."""
+    if not all(term.local_blend() for term in Terms.of(cov).varying):
+        cov.require_spectrum("Whittle's likelihood")
     known = concrete(values)
     if not plain or (known is not None and np.isnan(known).any()):
         raise ValueError(
-            "For a Nonstationary, Whittle's likelihood takes no gaps, no taper and no debiasing. "
-            "log_likelihood and vecchia_log_likelihood serve any data."
+            f"For a {cov.kind_name}, Whittle's likelihood takes no gaps, no taper and no "
+            "debiasing. log_likelihood and vecchia_log_likelihood serve any data."
         )
     table = find_neighbours(grid, cov=cov, count=NEIGHBOURS, embedding=UNPADDED).table
     residual = (values - checked_mean(mean, values)).reshape(-1, 1)
@@ -50,10 +55,15 @@ def local_whittle(cov: Covariance, grid: Grid, values: Any, mean: ArrayLike, pla
     return log_density(cast(cov, values.dtype), grid, residual, table, *distinct)
 
 
+def blends_of(terms: list[Covariance]) -> list[Blend]:
+    """The components and weights of those terms that have any."""
+    return [blend for term in terms if (blend := term.local_blend())]
+
+
 def distinct_cells(cov: Covariance, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """One cell for each distinct set of weights, and how many cells have it."""
     terms = Terms.of(cov)
-    weights = [term.weights for term in (*terms.varying, *terms.white) if hasattr(term, "weights")]
+    weights = [blend.weights for blend in blends_of([*terms.varying, *terms.white])]
     if not is_traced(weights):
         rows = np.concatenate(weights).reshape(-1, grid.size)
         mixture = np.random.default_rng(0).normal(size=(len(rows), 1))
@@ -89,18 +99,20 @@ def local_logdet(cov: Covariance, grid: Grid, cells: Array, counts: Array) -> Ar
     terms, dtype = Terms.of(cov), counts.dtype
     layout = [len(axis) for axis in frequencies(grid.shape)]
     shares = np.broadcast_to(multiplicity(grid.shape), layout).ravel().astype(dtype) / grid.size
-    roots = [stacked_roots(term.components, grid, UNPADDED) for term in terms.varying]
+    blends = blends_of(terms.varying)
+    roots = [stacked_roots(blend.components, grid, UNPADDED) for blend in blends]
     level = jnp.zeros(layout, dtype)
     if terms.stationary:
         level += UNPADDED.circulant(terms.stationary, grid).eigenvalues
-    noise = terms.noise(grid, dtype).ravel()
+    white = terms.white_variance(grid, dtype)
+    noise = jnp.zeros(grid.size, dtype) if white is None else white.ravel()
 
     def means(at: Any, waves: Any, weights: np.ndarray) -> Array:
         @jax.checkpoint
         def chunk(rows: Array) -> Array:
             spectrum = noise[rows, None] + level.ravel()[waves][None]
-            for term, own in zip(terms.varying, roots, strict=True):
-                local = term.weights.reshape(len(own), -1)[:, rows].T
+            for blend, own in zip(blends, roots, strict=True):
+                local = blend.weights.reshape(len(own), -1)[:, rows].T
                 own = own.reshape(len(own), -1)[:, waves].astype(dtype)
                 spectrum += jnp.matmul(local, own, precision="highest") ** 2
             return jnp.sum(jnp.log(spectrum) * weights[None], axis=1)
@@ -109,14 +121,14 @@ def local_logdet(cov: Covariance, grid: Grid, cells: Array, counts: Array) -> Ar
 
     if len(cells) * grid.size <= EXACT_TERMS:
         return jnp.sum(counts * means(cells, slice(None), shares))
-    waves = np.searchsorted(np.cumsum(shares, dtype=float), scattered(SAMPLED_FREQUENCIES))
+    waves = np.searchsorted(np.cumsum(shares, dtype=float), spread_evenly(SAMPLED_FREQUENCIES))
     sampled = means(cells, waves, np.full(len(waves), 1 / len(waves), dtype))
-    reference = (scattered(REFERENCE_CELLS) * grid.size).astype(np.int32)
+    reference = (spread_evenly(REFERENCE_CELLS) * grid.size).astype(np.int32)
     missed = means(reference, slice(None), shares) - sampled[reference]
     return sampled.sum() + grid.size * missed.mean()
 
 
-def scattered(count: int) -> np.ndarray:
+def spread_evenly(count: int) -> np.ndarray:
     """One number in each of ``count`` equal parts of (0, 1), out of step with any lattice."""
     steps = np.arange(count)
     return (steps + (0.5 + steps * (math.sqrt(5) - 1) / 2) % 1) / count

@@ -14,10 +14,11 @@ from jaxce.covariance import Covariance
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
 from jaxce.likelihood.exact import gaussian_log_density
+from jaxce.measurement.data_covariance import DataCovariance
+from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.measurement.observations import Observations, Regression, checked_data, observe_stack
-from jaxce.operators.protocols import Operator
-from jaxce.operators.toeplitz import grid_operator
-from jaxce.solve.preconditioners import NEIGHBOURS, Neighbours, stack_neighbours
+from jaxce.operators.builder import grid_operator
+from jaxce.protocols import Operator
 from jaxce.solve.vecchia import map_rows, regress, take
 
 
@@ -41,11 +42,11 @@ class Rows(eqx.Module):
 
 def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Array, Array]:
     """Per row, the columns less their predictions, and the log variance of that."""
-    columns = scene.masked
+    columns, matrix = scene.observed_columns, DataCovariance(operator, scene.measurement)
 
     @jax.checkpoint
     def chunk(cells: Array, neighbours: Array) -> tuple[Array, Array]:
-        weights, variance = regress(operator, scene.observed, cells, neighbours)
+        weights, variance = regress(matrix, scene.observed, cells, neighbours)
         prediction = jnp.einsum("rk,rkc->rc", weights, take(columns, neighbours))
         return take(columns, cells) - prediction, jnp.log(variance)
 
@@ -53,21 +54,19 @@ def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Ar
 
 
 def composite(
-    residuals: Array, log_variance: Array, weights: Array, restricted: bool
+    residuals: Array, log_variance: Array, weights: Array, reml: bool
 ) -> tuple[Array, Regression]:
     """The weighted sum of the rows' log densities."""
     gram = residuals.T @ (residuals * (weights * jnp.exp(-log_variance))[:, None])
-    return gaussian_log_density(weights.sum(), weights @ log_variance, gram, restricted)
+    return gaussian_log_density(weights.sum(), weights @ log_variance, gram, reml)
 
 
 @staged
-def composite_value(
-    operator: Operator, scenes: Observations, rows: Rows, restricted: bool
-) -> Array:
+def composite_value(operator: Operator, scenes: Observations, rows: Rows, reml: bool) -> Array:
     """``composite``, summed over a stack of scenes."""
 
     def one(each: tuple[Observations, Rows]) -> Array:
-        return composite(*innovations(operator, *each), each[1].weights, restricted)[0]
+        return composite(*innovations(operator, *each), each[1].weights, reml)[0]
 
     return jax.lax.map(one, (scenes, rows)).sum()
 

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, irfftn, open_mesh, rfftn
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding import Circulant, Wrapped
 from jaxce.embedding.base import at_grid_lags, fold, grid_lags
 from jaxce.embedding.choice import check_model
@@ -70,7 +69,7 @@ def whittle_log_likelihood(
     Gaps are set to the mean, and the periodogram is rescaled for them and for the taper. With
     the lattice spectrum as ``f`` this is biased, by the edges and much more by gaps.
 
-    For a ``Nonstationary`` the grid must be complete. The log-determinant is then the sum over
+    For a blend of stationary models the grid must be complete. The log-determinant is the sum over
     cells of the mean log local spectrum, and the quadratic form is solved for on the grid's torus.
 
     Args:
@@ -84,7 +83,7 @@ def whittle_log_likelihood(
     """
     check_model(cov, grid)
     values, taper, debiased = checked_data(data, grid), float(taper), bool(debiased)
-    if not is_stationary(cov):
+    if not cov.has_spectrum:
         return local_whittle(cov, grid, values, mean, plain=not (taper or debiased))
     observed = ~jnp.isnan(values)
     residual = jnp.where(observed, jnp.where(observed, values, 0) - checked_mean(mean, values), 0)

@@ -1,8 +1,9 @@
-"""Data on a grid, made ready for the solvers: the gaps masked and the trend's basis orthonormal."""
+"""Data made ready for the solvers: the gaps set apart, and the trend's basis orthonormal."""
 
 import itertools
 import operator
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxce.arrays import concrete, float_dtype, is_traced, namespace, open_mesh
+from jaxce.arrays import AnyArray, concrete, float_dtype, is_traced, namespace, open_mesh
 from jaxce.grid import Grid
+from jaxce.measurement.cells import Cells
+from jaxce.protocols import Measurement
 
 # A name in DEGREES, or covariates: one array, a list or a dict of arrays with the grid's shape.
 Trend = Any
@@ -39,7 +42,7 @@ def checked_data(data: ArrayLike, grid: Grid, *, stack: bool = False) -> Any:
     if known is not None and np.isinf(known).any():
         cell = tuple(np.argwhere(np.isinf(known))[0].tolist())
         raise ValueError(f"The data are infinite at cell {cell}. Mark a gap with NaN.")
-    # Concrete values stay in NumPy, which keeps the mask known inside a jitted function.
+    # Concrete values stay in NumPy, which keeps the gaps known inside a jitted function.
     values = (values if is_traced(values) else known).astype(float_dtype(values))  # type: ignore[union-attr]
     return values.reshape(-1, *grid.shape) if stack else values
 
@@ -93,14 +96,14 @@ def named_covariates(trend: Trend, shape: tuple[int, ...]) -> dict[str, Any]:
     return {f"covariate_{number}": values for number, values in enumerate(trend)}
 
 
-def design_matrix(terms: Mapping[str, Any], grid: Grid, dtype: np.dtype) -> Any:
+def design_matrix(terms: Mapping[str, Any], grid: Grid, dtype: np.dtype) -> AnyArray:
     """The terms as the columns of a matrix ``(cells, terms)``."""
     xp = namespace(dict(terms))
     columns = [xp.broadcast_to(term, grid.shape).ravel().astype(dtype) for term in terms.values()]
     return xp.stack(columns, axis=1) if columns else np.zeros((grid.size, 0), dtype)
 
 
-def check_design(design: Any, names: Sequence[str], observed: np.ndarray) -> None:
+def check_design(design: AnyArray, names: Sequence[str], observed: np.ndarray) -> None:
     """Refuse a concrete trend that the observed cells cannot determine."""
     rows = design[observed.ravel()].astype(float)
     for name, column in zip(names, rows.T, strict=True):
@@ -121,7 +124,7 @@ def check_design(design: Any, names: Sequence[str], observed: np.ndarray) -> Non
             )
 
 
-def checked_mean(mean: ArrayLike, data: Any) -> Any:
+def checked_mean(mean: ArrayLike, data: AnyArray) -> Any:
     """A known mean that broadcasts to the data, with their type: a scalar, or of their rank."""
     mean = gaps_as_nan(mean)
     shapes = zip(mean.shape[::-1], data.shape[::-1], strict=False)
@@ -161,29 +164,52 @@ class Regression(NamedTuple):
 
 
 class Observations(eqx.Module):
-    """One scene with flat cells. The ordinary least squares trend is already taken out, so that a
-    solver's tolerance is relative to the field and not to its level.
+    """The data of one scene, with how they were measured and the basis of their trend.
+
+    The ordinary least squares trend is already taken out, so that a solver's tolerance is relative
+    to the field and not to its level. A stack of scenes has one more first axis on every array.
 
     Attributes:
-        observed: ``(cells,)``.
-        columns: The residual, then the orthonormal basis; ``(cells, 1 + terms)``. The residual is
-            0 at missing cells, while the basis goes on there, with NaN where a covariate has it.
+        columns: The residual, then the orthonormal basis; ``(slots, 1 + terms)``. The residual is
+            0 at empty slots, while the basis goes on there, with NaN where a covariate has it.
         ordinary: The ordinary least squares coefficients in that basis.
         unmixing: Turns coefficients of the basis into those of the design.
+        cell_basis: The same basis on the grid, ``(cells, terms)``; None if slots are cells.
     """
 
-    observed: Array
+    measurement: Measurement
     columns: Array
     ordinary: Array
     unmixing: Array
+    cell_basis: Array | None = None
 
     @classmethod
-    def of(cls, data: Any, design: Any, mean: Any = 0.0) -> "Observations":
-        """From data with NaN for gaps, a design ``(cells, terms)`` and a known offset."""
+    def of(cls, data: AnyArray, design: AnyArray, mean: Any = 0.0) -> "Observations":
+        """From a grid's data with NaN for gaps, a design ``(cells, terms)`` and a known offset."""
         xp = namespace((data, design, mean))
         observed = ~xp.isnan(data)
         values = xp.where(observed, xp.where(observed, data, 0) - mean, 0).ravel()
-        observed = observed.ravel()
+        return cls.of_slots(Cells(observed.ravel()), values, design)
+
+    @classmethod
+    def of_measurement(
+        cls, measurement: Measurement, data: Array, design: Array, mean: ArrayLike = 0.0
+    ) -> "Observations":
+        """From any measurement's data, ``(slots,)``.
+
+        The design ``(cells, terms)`` and the known mean are those of the field, on the grid.
+        """
+        known = jnp.broadcast_to(jnp.ravel(mean), len(design)).astype(data.dtype)
+        values = jnp.where(measurement.observed, data - measurement.apply(known[:, None])[:, 0], 0)
+        scene = cls.of_slots(measurement, values, measurement.apply(design))
+        return replace(scene, cell_basis=design @ scene.unmixing)
+
+    @classmethod
+    def of_slots(
+        cls, measurement: Measurement, values: AnyArray, design: AnyArray
+    ) -> "Observations":
+        """From values that are 0 at the empty slots, and a design ``(slots, terms)``."""
+        xp, observed = namespace((values, design)), measurement.observed
         unmixing = xp.zeros((0, 0), values.dtype)
         if design.shape[1]:
             rows = xp.where(observed[:, None], design, 0)
@@ -195,11 +221,21 @@ class Observations(eqx.Module):
         seen = xp.where(observed[:, None], basis, 0)
         ordinary = values @ seen
         columns = xp.concatenate([(values - seen @ ordinary)[:, None], basis], axis=1)
-        return cls(observed, columns, ordinary, unmixing)
+        return cls(measurement, columns, ordinary, unmixing)
 
     @property
-    def masked(self) -> Array:
-        """The columns with 0 at missing cells."""
+    def observed(self) -> Array:
+        """True at the slots that hold a datum."""
+        return self.measurement.observed
+
+    @property
+    def basis_on_cells(self) -> Array:
+        """The trend's orthonormal basis at every cell of the grid, ``(cells, terms)``."""
+        return self.columns[..., 1:] if self.cell_basis is None else self.cell_basis
+
+    @property
+    def observed_columns(self) -> Array:
+        """The columns with 0 at the empty slots."""
         return jnp.where(self.observed[..., None], self.columns, 0)
 
     def coefficients(self, regression: Regression) -> tuple[Array, Array]:
@@ -208,7 +244,7 @@ class Observations(eqx.Module):
         return self.unmixing @ (self.ordinary - regression.contrast[1:]), root @ root.T
 
 
-def observe(data: Any, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) -> Observations:
+def observe(data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) -> Observations:
     """Check the mean and the trend against checked data of one scene, and prepare them."""
     design = design_matrix(terms, grid, data.dtype)
     known = concrete((data, design))
@@ -217,12 +253,14 @@ def observe(data: Any, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) ->
     return Observations.of(data, design, checked_mean(mean, data))
 
 
-def observe_stack(data: Any, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) -> Observations:
+def observe_stack(
+    data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]
+) -> Observations:
     """``observe`` for checked scenes along a first axis. Each has its own coefficients."""
     means = checked_mean(mean, data)
     xp = namespace((data, means, dict(terms)))
 
-    def one(scene: Any, offset: Any, own: Sequence[Any]) -> Observations:
+    def one(scene: AnyArray, offset: AnyArray, own: Sequence[Any]) -> Observations:
         return observe(scene, grid, offset, dict(zip(terms, own, strict=True)))
 
     spread = [xp.broadcast_to(term, data.shape) for term in terms.values()]

@@ -22,7 +22,7 @@ def by_field(function: Callable[[Array], Array], columns: Array, grid: Grid, cel
     return jax.vmap(function)(fields).reshape(columns.shape[::-1]).T
 
 
-def convolved(
+def convolve(
     field: Array,
     eigenvalues: Array,
     torus: tuple[int, ...],

@@ -5,11 +5,9 @@ import math
 import equinox as eqx
 from jax import Array
 
-from jaxce.arrays import float_dtype, rfftn
+from jaxce.arrays import rfftn
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import Terms, is_stationary
 from jaxce.embedding.base import (
-    Embedding,
     at_grid_lags,
     fold,
     lag_table,
@@ -18,8 +16,7 @@ from jaxce.embedding.base import (
 from jaxce.embedding.circulant import Circulant
 from jaxce.embedding.standard import Standard
 from jaxce.grid import Grid
-from jaxce.operators.convolution import by_field, convolved, lag_places, look_up
-from jaxce.operators.modulated import Modulated, Superposed
+from jaxce.operators.convolution import by_field, convolve, lag_places, look_up
 
 
 class Toeplitz(eqx.Module):
@@ -55,22 +52,8 @@ class Toeplitz(eqx.Module):
 
     def convolve(self, field: Array) -> Array:
         """The product with one field."""
-        return convolved(field, self.eigenvalues, self.torus)
+        return convolve(field, self.eigenvalues, self.torus)
 
     def block(self, cells: Array) -> Array:
         """The matrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
         return look_up(self.table, lag_places(cells, self.grid))
-
-
-def grid_operator(
-    cov: Covariance, grid: Grid, embedding: Embedding | None = None
-) -> Toeplitz | Superposed:
-    """The grid's covariance matrix: as written, or as this embedding has it."""
-    if not is_stationary(cov):
-        terms = Terms.of(cov)
-        varying = [Modulated.of(term, grid, embedding) for term in terms.varying]
-        rest = [grid_operator(terms.stationary, grid, embedding)] if terms.stationary else []
-        return Superposed((*varying, *rest), terms.noise(grid, float_dtype(cov)))
-    if embedding is None:
-        return Toeplitz.exact(cov, grid)
-    return Toeplitz.within(embedding.circulant(cov, grid), grid)

@@ -12,7 +12,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
-from jaxce.operators.toeplitz import grid_operator
+from jaxce.operators.builder import grid_operator
 from jaxce.sampling.simulation import checked_count
 
 

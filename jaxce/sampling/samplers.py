@@ -1,9 +1,7 @@
-"""Which sampler a model gets: a torus where one is valid, and else one that needs none."""
+"""The samplers of a stationary model: on a torus where one is valid, and else without one."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -13,36 +11,26 @@ from jax import Array
 
 from jaxce import thresholds
 from jaxce.arrays import cast, concrete, float_dtype, is_traced, safe_sqrt, with_rank
-from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, Sum
 from jaxce.covariance.base import summands
 from jaxce.covariance.matern import GaussianMixture
-from jaxce.covariance.nonstationary import Terms, is_stationary
 from jaxce.embedding import Circulant, Cutoff, Embedding, choose_embedding, embed
 from jaxce.embedding.choice import Frozen, NoEmbeddingError, default_memory_limit
+from jaxce.embedding.circulant import normal
 from jaxce.embedding.fallback import FirstValid
 from jaxce.embedding.host import HostModel
-from jaxce.embedding.noise import Noise, normal
-from jaxce.embedding.sampler import CirculantSampler
 from jaxce.embedding.search import memory_for
-from jaxce.embedding.separable import SeparableSampler, is_separable
 from jaxce.embedding.standard import Tapered
 from jaxce.grid import Grid
-from jaxce.operators.modulated import ModulatedSampler
-from jaxce.operators.oversampling import settled
+from jaxce.measurement.neighbours import find_neighbours
 from jaxce.operators.toeplitz import Toeplitz
-from jaxce.solve.preconditioners import find_neighbours
+from jaxce.protocols import Sampler
+from jaxce.sampling.circulant import CirculantSampler
+from jaxce.sampling.noise import Noise
+from jaxce.sampling.separable import SeparableSampler, is_separable
 from jaxce.solve.square_root import RootSampler
 
 ROOT_NEIGHBOURS = 60  # Smooth fields in 3-D need up to ten times the iterations with 30.
-
-
-class Sampler(Protocol):
-    """A pytree that draws zero-mean fields on a grid."""
-
-    def sample(self, key: Array, num: int) -> Array:
-        """``(num, *grid.shape)``."""
-        ...
 
 
 def valid_circulant(cov: Covariance, grid: Grid, embedding: Embedding | None) -> Circulant:
@@ -58,7 +46,7 @@ def valid_circulant(cov: Covariance, grid: Grid, embedding: Embedding | None) ->
     return circulant
 
 
-def prior_sampler(
+def torus_sampler(
     cov: Covariance,
     grid: Grid,
     embedding: Embedding | None,
@@ -67,18 +55,14 @@ def prior_sampler(
     memory_limit: float | None = None,
     approximate: bool = False,
 ) -> Sampler:
-    """The sampler of the model as written, or as this embedding has it."""
-    if not is_stationary(cov):
-        limits: dict[str, Any] = {"memory_limit": memory_limit, "approximate": approximate}
-        rest = functools.partial(prior_sampler, embedding=embedding, noise=noise, **limits)
-        return nonstationary_sampler(cov, grid, embedding, noise, rest)
+    """The sampler on this embedding's torus or, by default, on the smallest valid one."""
     chosen = embedding is None
     if embedding is None:
         embedding = choose_embedding(cov, grid, memory_limit=memory_limit, approximate=approximate)
     if is_traced(cov):
         return make_sampler(valid_circulant(cov, grid, embedding), grid, noise)
     small = math.prod(embedding.torus(grid)) <= thresholds.REMEMBERED_TORUS_CELLS
-    make = remembered_sampler if small else concrete_sampler
+    make = cached_sampler if small else concrete_sampler
     return make(Frozen.of(cov), grid, embedding, noise, float_dtype(cov), chosen)
 
 
@@ -95,45 +79,23 @@ def concrete_sampler(
 
 
 make_sampler = eqx.filter_jit(CirculantSampler.of)
-make_modulated = compiled(ModulatedSampler.of)
-remembered_sampler = functools.lru_cache(maxsize=2)(concrete_sampler)
+cached_sampler = functools.lru_cache(maxsize=2)(concrete_sampler)
 
 
-def exact_sampler(cov: Covariance, grid: Grid) -> Sampler:
+def sampler_for_any_range(cov: Covariance, grid: Grid) -> Sampler:
     """The sampler of the model as written, also where no torus of a reasonable size is valid."""
-    if not is_stationary(cov):
-        return nonstationary_sampler(cov, grid, None, "single", exact_sampler)
     limit = max(
         thresholds.WORTHWHILE_TORUS_BYTES, thresholds.WORTHWHILE_TORUS_BYTES_PER_CELL * grid.size
     )
     limit = min(limit, default_memory_limit(grid))
     if concrete(cov) is not None:
         try:
-            return prior_sampler(cov, grid, None, memory_limit=limit)
+            return torus_sampler(cov, grid, None, memory_limit=limit)
         except NoEmbeddingError:
             return without_torus(cov, grid, neighbours_for(cov, grid))
     if memory_for(FirstValid().torus(grid), grid) > limit:
         return without_torus(cov, grid, neighbours_for(cov, grid))
     return Either.of(cast(cov, float_dtype(cov)), grid, neighbours_for(cov, grid))
-
-
-def nonstationary_sampler(
-    cov: Covariance,
-    grid: Grid,
-    embedding: Embedding | None,
-    noise: Noise,
-    stationary_sampler: Callable[[Covariance, Grid], Sampler],
-) -> Sampler:
-    """Each term of the sum is drawn on its own."""
-    terms, dtype = Terms.of(settled(cov, grid, embedding)), float_dtype(cov)
-    parts: list[Sampler] = [
-        make_modulated(cast(term, dtype), grid, embedding, noise) for term in terms.varying
-    ]
-    if terms.stationary:
-        parts.append(stationary_sampler(terms.stationary, grid))
-    if terms.white:
-        parts.append(White(safe_sqrt(terms.noise(grid, dtype)), grid))
-    return Independent(tuple(parts))
 
 
 def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:
@@ -144,8 +106,13 @@ def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:
 
 
 @eqx.filter_jit
-def without_torus(cov: Covariance, grid: Grid, neighbours: Array | None) -> Sampler:
-    """Separable terms are drawn directly. The rest go together, since a nugget eases a solve."""
+def without_torus(
+    cov: Covariance, grid: Grid, neighbours: Array | None, may_be_unused: bool = False
+) -> Sampler:
+    """Separable terms are drawn directly. The rest go together, since a nugget eases a solve.
+
+    ``may_be_unused`` is that of ``RootSampler.of``.
+    """
     dtype = float_dtype(cov)
     parts: list[Sampler] = []
     rest: list[Covariance] = []
@@ -161,7 +128,7 @@ def without_torus(cov: Covariance, grid: Grid, neighbours: Array | None) -> Samp
         variance = Sum.of(*rest).table([np.zeros(1, int)] * grid.ndim, grid.spacing).sum()
         jitter = Nugget(variance * (1e-8 if dtype == np.float64 else 2e-5))
         operator = Toeplitz.exact(Sum.of(*rest, jitter), grid)
-        parts.append(RootSampler.of(operator, neighbours, grid.shape))
+        parts.append(RootSampler.of(operator, neighbours, grid.shape, may_be_unused))
     return Independent(tuple(parts))
 
 
@@ -200,7 +167,7 @@ class Either(eqx.Module):
         """Only the sampler that will be used is prepared. The other holds no NaN to spread."""
         circulant = embed(cov, grid, FirstValid())
         usable = Circulant(circulant.eigenvalues, jnp.asarray(True), circulant.shape)
-        prepare = functools.partial(without_torus, cov, grid, neighbours)
+        prepare = functools.partial(without_torus, cov, grid, neighbours, True)
         unused = jax.tree.map(jnp.ones_like, jax.eval_shape(prepare))
         otherwise = jax.lax.cond(circulant.valid, lambda: unused, prepare)
         return cls(circulant.valid, make_sampler(usable, grid), otherwise)

@@ -10,14 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, float_dtype
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import Nonstationary, is_stationary
-from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
-from jaxce.embedding.fallback import FirstValid
-from jaxce.embedding.noise import Noise
 from jaxce.grid import Grid
-from jaxce.operators.modulated import coloured
-from jaxce.sampling.samplers import Sampler, prior_sampler, valid_circulant
+from jaxce.protocols import Sampler
+from jaxce.sampling.builder import TorusSamplerBuilder
+from jaxce.sampling.noise import Noise
 
 
 def checked_count(num: int | None, name: str = "num", least: int = 1) -> int:
@@ -73,9 +71,7 @@ def simulate(
     if noise not in get_args(Noise):
         raise ValueError(f"noise is 'single' or 'double', not {noise!r}.")
     count = None if num is None else checked_count(num)
-    sampler = prior_sampler(
-        cov, grid, embedding, noise, memory_limit=memory_limit, approximate=approximate
-    )
+    sampler = TorusSamplerBuilder(grid, embedding, noise, memory_limit, approximate).build(cov)
     return draw(sampler, key, count)
 
 
@@ -91,7 +87,7 @@ def field_from_noise(
         noise: Standard normal values of shape ``(..., *torus)``; ``embedding.torus(grid)`` gives
             that shape. The result has shape ``(..., *grid.shape)``.
         embedding: By default an exact one on the torus that the noise's shape implies; for a
-            ``Nonstationary``, the wrapped one.
+            covariance that is not stationary, the wrapped one.
 
     Example:
         >>> noise = jax.random.normal(jax.random.key(0), (5, 48, 48))
@@ -102,11 +98,5 @@ def field_from_noise(
     noise = jnp.asarray(noise)
     if noise.ndim < grid.ndim:
         raise ValueError(f"The noise has shape {noise.shape}, but the grid has {grid.ndim} axes.")
-    if isinstance(cov, Nonstationary):
-        embedding = embedding or Wrapped(shape=noise.shape[-grid.ndim :])
-        return coloured(noise, cast(cov, float_dtype((cov, noise))), grid, embedding)
-    if not is_stationary(cov):
-        raise ValueError("Each term of a sum with a Nonstationary needs a noise of its own.")
-    embedding = embedding or FirstValid(shape=noise.shape[-grid.ndim :])
-    field = valid_circulant(cast(cov, float_dtype((cov, noise))), grid, embedding).color(noise)
-    return field[(..., *(slice(size) for size in grid.shape))]
+    cov = cast(cov, float_dtype((cov, noise)))
+    return cov.field_from_noise(noise, TorusSamplerBuilder(grid, embedding))

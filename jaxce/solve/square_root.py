@@ -10,13 +10,18 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxce.operators.protocols import Operator
+from jaxce.protocols import Operator
 from jaxce.solve.conjugate_gradient import column_dots, default_tolerance, quotient
+from jaxce.solve.first_derivative import first_derivative_only
 from jaxce.solve.vecchia import Vecchia
 
 SPECTRUM = (1e-6, 1e6)
 POLES = 28
 MAX_ITERATIONS = 5000
+NO_SECOND_DERIVATIVE = (
+    "These draws have no second derivative in the covariance: no torus is valid for it, so they "
+    "come from an iteration. Pass an embedding, such as embedding=jaxce.Wrapped(2.0)."
+)
 
 
 def inverse_root_poles() -> tuple[np.ndarray, np.ndarray]:
@@ -120,10 +125,21 @@ class RootSampler(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, operator: Operator, neighbours: Array, shape: tuple[int, ...]) -> "RootSampler":
-        """Factorise, with the neighbours of the complete grid."""
-        everywhere = jnp.ones(len(neighbours), bool)
-        return cls(operator, Vecchia.of(operator, everywhere, neighbours), shape)
+    def of(
+        cls,
+        operator: Operator,
+        neighbours: Array,
+        shape: tuple[int, ...],
+        may_be_unused: bool = False,
+    ) -> "RootSampler":
+        """Factorise, with the neighbours of the complete grid.
+
+        A second derivative raises. If it is decided only at run time whether this sampler draws,
+        so that it ``may_be_unused``, the second derivative of its draws is NaN instead.
+        """
+        factor = Vecchia.of(operator, jnp.ones(len(neighbours), bool), neighbours)
+        message = None if may_be_unused else NO_SECOND_DERIVATIVE
+        return cls(first_derivative_only(operator, message), factor, shape)
 
     def color(self, noise: Array, max_iterations: int = MAX_ITERATIONS) -> Array:
         """Draws from standard normal columns ``(cells, count)``."""

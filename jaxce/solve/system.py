@@ -1,4 +1,4 @@
-"""The linear system of the observed cells, with implicit differentiation."""
+"""The linear system of the data, with implicit differentiation."""
 
 import math
 from collections.abc import Callable
@@ -10,14 +10,14 @@ from jax import Array
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 
 from jaxce import thresholds
-from jaxce.operators.protocols import Multiplier
+from jaxce.protocols import Multiplier
 from jaxce.solve.conjugate_gradient import RECORDED_STEPS, Recurrence, SolveInfo, conjugate_gradient
 
 
 class System(eqx.Module):
-    """``C_oo x = b``, on columns of shape ``(cells, count)`` that are 0 at unobserved cells.
+    """``(H C H' + noise) x = b``, on columns ``(slots, count)`` that are 0 at the empty slots.
 
-    Keeping those cells makes every shape independent of the gaps, so one compilation serves all.
+    Keeping those slots makes every shape independent of the gaps, so one compilation serves all.
 
     Attributes:
         round_off: The residual that rounding errors may leave, as in ``conjugate_gradient``.
@@ -30,17 +30,17 @@ class System(eqx.Module):
     max_iterations: Array
     round_off: float = eqx.field(default=0.0, static=True)
 
-    def mask(self, columns: Array) -> Array:
-        """The columns with 0 at unobserved cells."""
+    def zero_gaps(self, columns: Array) -> Array:
+        """The columns with 0 at the empty slots."""
         return jnp.where(self.observed[:, None], columns, 0)
 
     def matvec(self, columns: Array) -> Array:
-        """``C_oo x``."""
-        return self.mask(self.operator.matvec(columns))
+        """The product with the matrix of the observed slots."""
+        return self.zero_gaps(self.operator.matvec(columns))
 
     def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, SolveInfo]:
         """The solution, started from ``guess``, and a report per column."""
-        return implicit_solve(self, self.mask(rhs), guess)[:2]
+        return implicit_solve(self, self.zero_gaps(rhs), guess)[:2]
 
     def solve_or_nan(self, rhs: Array) -> tuple[Array, SolveInfo, Recurrence]:
         """The solve for use inside a derivative's rule. A column that is far from solved is NaN.
@@ -57,16 +57,16 @@ class System(eqx.Module):
             return columns, jnp.where(nowhere, columns[:1], 0)
 
         def matvec(blocks: tuple[Array, Array]) -> tuple[Array, Array]:
-            return with_blank_reports(self.matvec(self.mask(blocks[0])))
+            return with_blank_reports(self.matvec(self.zero_gaps(blocks[0])))
 
         def solve(_matvec: Callable, blocks: tuple[Array, Array]) -> tuple[Array, Array]:
-            result, info, recurrence = implicit_solve(self, self.mask(blocks[0]), None)
+            result, info, recurrence = implicit_solve(self, self.zero_gaps(blocks[0]), None)
             usable = info.converged | (info.residual <= 100 * self.tolerance)
             reports = jnp.vstack([*info, *recurrence], dtype=rhs.dtype)
             return jnp.where(usable[None], result, jnp.nan), reports
 
         solution, reports = jax.lax.custom_linear_solve(
-            matvec, with_blank_reports(self.mask(rhs)), solve, symmetric=True
+            matvec, with_blank_reports(self.zero_gaps(rhs)), solve, symmetric=True
         )
         reports = jax.lax.stop_gradient(reports)
         info = SolveInfo(reports[0].astype(jnp.int32), reports[1], reports[2] == 1)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxce.arrays import with_rank
-from jaxce.operators.protocols import Operator
+from jaxce.protocols import Operator
 
 PRODUCT_ROWS = 1024  # A chunk whose temporaries stay in the cache.
 # jaxlib hands a batch of more operations than this to XLA's thread pool and waits for it, which
@@ -62,7 +62,7 @@ def map_rows(
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows], results)
 
 
-def factorised(blocks: Array) -> tuple[Array, Array, Array]:
+def factor_blocks(blocks: Array) -> tuple[Array, Array, Array]:
     """The Cholesky factor of the neighbours' block, the weights and the residual variance."""
     # The jitter keeps very smooth fields factorisable. A preconditioner need not be exact.
     jitter = max(4 * blocks.shape[-1] * float(jnp.finfo(blocks.dtype).eps), 2e-13)
@@ -80,13 +80,13 @@ def factorised(blocks: Array) -> tuple[Array, Array, Array]:
 @jax.custom_jvp
 def regress_last(blocks: Array) -> tuple[Array, Array]:
     """Weights and residual variance of the last variable of each block given the others."""
-    return factorised(blocks)[1:]
+    return factor_blocks(blocks)[1:]
 
 
 @regress_last.defjvp
 def regress_last_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     """With ``b = (-w, 1)``: ``dw = K^-1 (dC b)`` and ``dv = b' dC b``, in quadratic time."""
-    lower, weights, variance = factorised(*primals)
+    lower, weights, variance = factor_blocks(*primals)
     contrast = jnp.concatenate([-weights, jnp.ones_like(variance)[..., None]], axis=-1)
     image = jnp.einsum("...ij,...j->...i", tangents[0], contrast, precision="highest")
     change = cho_solve((lower, True), image[..., :-1, None])[..., 0]
@@ -98,7 +98,7 @@ def regress(
 ) -> tuple[Array, Array]:
     """Weights ``(rows, k)`` and residual variances of these cells given their neighbours.
 
-    A neighbour that is not observed gets weight 0. So a table made for another mask, or for the
+    A neighbour that is not observed gets weight 0. So a table made for other gaps, or for the
     complete grid, is still right; it is only less sharp.
     """
     members = jnp.concatenate([neighbours, cells[:, None]], axis=1)
@@ -107,7 +107,7 @@ def regress(
     return regress_last(jnp.where(kept, operator.block(members), 0))
 
 
-def predicted(weights: Array, neighbours: Array, columns: Array) -> Array:
+def weighted_neighbours(weights: Array, neighbours: Array, columns: Array) -> Array:
     """Each row's weighted sum of its neighbours' entries of ``columns``."""
     # One look-up per neighbour fuses into a single loop; a reduction would store them all first.
     pairs = zip(weights.T, neighbours.T, strict=True)
@@ -158,9 +158,14 @@ class Vecchia(eqx.Module):
     def residuals(self, columns: Array) -> Array:
         """Every cell's value less its prediction."""
         sums = jax.lax.map(
-            lambda rows: predicted(rows[0], rows[1], columns), (self.weights, self.neighbours)
+            lambda rows: weighted_neighbours(rows[0], rows[1], columns),
+            (self.weights, self.neighbours),
         )
         return columns - sums.reshape(-1, columns.shape[1])[: len(columns)]
+
+    def prediction_errors(self, operator: Operator, columns: Array) -> tuple[Array, Array]:
+        """``residuals`` and their variances. The factor must have been made with ``predictors``."""
+        return self.residuals(columns), self.variance
 
     def whiten(self, columns: Array) -> Array:
         """``L x``."""

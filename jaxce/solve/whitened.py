@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxce.operators.protocols import Operator
+from jaxce.protocols import Operator
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, Recurrence, SolveInfo, quotient
 from jaxce.solve.system import System, implicit_solve
 from jaxce.solve.vecchia import Vecchia

@@ -18,10 +18,10 @@ class Maximiser(eqx.Module):
 
     method: str = eqx.field(static=True)
     embedding: Embedding | None = eqx.field(static=True)
-    restricted: bool = eqx.field(static=True)
+    reml: bool = eqx.field(static=True)
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     def __call__(self, key: Array, trial: Trial) -> tuple[Unknowns, Estimate]:
-        task = replace(trial.task, embedding=self.embedding, restricted=self.restricted)
+        task = replace(trial.task, embedding=self.embedding, reml=self.reml)
         estimator, options = ESTIMATORS[self.method], dict(self.options)
         return task.unknowns, estimator.run_in_study(task, trial.start, key, **options)

@@ -45,7 +45,7 @@ def is_random(design: str | np.ndarray) -> bool:
 def observed_cells(
     design: str | np.ndarray, missing: float, grid: Grid, random: np.random.Generator
 ) -> np.ndarray:
-    """The mask of one replicate's observed cells."""
+    """True at the observed cells of one replicate."""
     if not isinstance(design, str):
         return ~design
     if design == "disk":

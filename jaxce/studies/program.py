@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxce.arrays import AnyArray
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.devices import cores, gathered, is_default, side_by_side, spread
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import observe_stack
-from jaxce.sampling.samplers import Sampler
-from jaxce.solve.preconditioners import Neighbours
+from jaxce.protocols import Sampler
 
 
 class Trial(NamedTuple):
@@ -34,7 +35,7 @@ class Replicate(NamedTuple):
     """What the host prepares for each data set."""
 
     number: Any
-    observed: Any
+    observed: AnyArray
     neighbours: Neighbours
 
 

@@ -165,3 +165,22 @@ def test_scenes_with_other_gaps_share_one_compilation():
 def test_bad_input(data, options, message):
     with pytest.raises(ValueError, match=message):
         condition(COV, Grid((4, 3)), data, **options)
+
+
+def test_the_sd_draws_only_as_often_as_the_wanted_cells_need():
+    grid = Grid((12, 12))
+    data = scene(grid)[1]
+    data[:, 5:] = np.nan
+    near = np.indices(grid.shape)[1] < 5
+    found = jaxce.condition(COV, grid, data, neighbours=6)
+    _, covariance = oracles.kriging(oracles.matern_matrix(grid, 2.0, 3.0, 0.9, 0.1), data)
+    exact = np.sqrt(np.diag(covariance).clip(0)).reshape(grid.shape)
+    gaps = near & np.isnan(data)
+    part = found.sd(KEY, error=0.003, wanted=near)
+    assert np.sqrt(np.mean((part[gaps] / exact[gaps] - 1) ** 2)) < 0.005
+    # If no gap is wanted, even a strict error takes only the first batch of draws.
+    first_batch = found.sd(KEY, error=0.9, wanted=near)
+    assert not np.allclose(part, first_batch)
+    np.testing.assert_array_equal(found.sd(KEY, error=0.003, wanted=~np.isnan(data)), first_batch)
+    with pytest.raises(ValueError, match="wanted has shape"):
+        found.sd(KEY, wanted=near[0])

@@ -6,7 +6,7 @@ from posterior_oracle import left_out_densities
 
 import jaxce
 from jaxce.conditioning.leave_one_out import LeftOut, leave_one_out
-from jaxce.operators.toeplitz import grid_operator
+from jaxce.operators.builder import grid_operator
 
 
 @pytest.mark.parametrize("step", [1, pytest.param(5, marks=pytest.mark.long)])

@@ -11,7 +11,7 @@ import pytest
 import jaxce
 from jaxce import Cutoff, Exponential, Gaussian, Grid, Matern, Nugget, Standard, Window, embed
 from jaxce.embedding.search import Search
-from jaxce.sampling.samplers import prior_sampler
+from jaxce.sampling.builder import prior_sampler
 
 seeded = functools.partial(hypothesis.settings, derandomize=True, deadline=None, database=None)
 

@@ -22,7 +22,7 @@ def assert_unbiased(estimates, expected, floor=1e-4):
 
 @pytest.mark.parametrize("restricted", [False, True], ids=["known mean", "reml"])
 def test_value_and_gradient_match_dense_algebra(restricted):
-    options = {"trend": "linear", "restricted": True} if restricted else {}
+    options = {"trend": "linear", "reml": True} if restricted else {}
 
     def fast(p, data, key):
         cov = Matern(*p[:3]) + Nugget(p[3])

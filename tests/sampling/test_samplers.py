@@ -6,9 +6,11 @@ import pytest
 import jaxce
 from jaxce import Exponential, Grid, Matern, Nugget
 from jaxce.embedding.fallback import FirstValid
-from jaxce.embedding.separable import SeparableSampler, axis_root
-from jaxce.sampling.samplers import Independent, exact_sampler, neighbours_for, without_torus
-from jaxce.solve.square_root import SPECTRUM, inverse_root, inverse_root_poles
+from jaxce.operators.toeplitz import Toeplitz
+from jaxce.sampling.builder import exact_sampler
+from jaxce.sampling.samplers import Independent, neighbours_for, without_torus
+from jaxce.sampling.separable import SeparableSampler, axis_root
+from jaxce.solve.square_root import SPECTRUM, RootSampler, inverse_root, inverse_root_poles
 
 KEY = jax.random.key(0)
 
@@ -102,3 +104,23 @@ def test_conditional_draws_with_traced_parameters_work_at_any_range():
 
 def exact_on_torus(length, grid):
     return bool(jaxce.embed(Exponential(1.0, length), grid, FirstValid()).valid)
+
+
+@pytest.mark.parametrize("inside_a_loop", [False, True])
+def test_the_iterative_sampler_refuses_a_second_derivative(inside_a_loop):
+    grid = Grid(4)
+    neighbours = jaxce.find_neighbours(grid, count=2).table
+
+    def energy(length, may_be_unused=False):
+        operator = Toeplitz.exact(Exponential(1.0, length), grid)
+        sampler = RootSampler.of(operator, neighbours, grid.shape, may_be_unused)
+        return (sampler.sample(KEY, 1) ** 2).sum()
+
+    if inside_a_loop:
+        function = lambda length: jax.lax.map(energy, length[None])[0]  # noqa: E731
+    else:
+        function = energy
+        assert np.isnan(jax.jit(jax.hessian(lambda length: energy(length, True)))(2.0))
+    for second in (jax.hessian(function), jax.grad(jax.grad(function))):
+        with pytest.raises(TypeError, match="no second derivative"):
+            jax.jit(second).lower(2.0)

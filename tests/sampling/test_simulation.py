@@ -9,9 +9,9 @@ import scipy.stats
 
 import jaxce
 from jaxce import Exponential, Grid, Matern, simulate
-from jaxce.embedding.noise import complex_noise, threefry
-from jaxce.embedding.sampler import by_columns
-from jaxce.sampling.samplers import prior_sampler
+from jaxce.sampling.builder import prior_sampler
+from jaxce.sampling.circulant import by_columns
+from jaxce.sampling.noise import complex_noise, threefry
 
 KEY = jax.random.key(0)
 
@@ -174,7 +174,7 @@ def test_dense_samplers(method):
     oracles.assert_sample_covariance(draws, oracles.matern_matrix(grid, 2.0, 3.0))
 
 
-def test_polygon_mask_matches_matplotlib():
+def test_inside_polygon_matches_matplotlib():
     from matplotlib.path import Path
 
     random = np.random.default_rng(0)
@@ -182,4 +182,4 @@ def test_polygon_mask_matches_matplotlib():
     corners = random.uniform(3, 12, (25, 1)) * np.c_[np.cos(angles), np.sin(angles)]
     grid = Grid((40, 25), (0.5, 0.9))
     expected = Path(corners).contains_points(grid.coordinates().reshape(-1, 2) - 10)
-    assert (jaxce.polygon_mask(corners, grid, origin=-10).ravel() == expected).all()
+    assert (jaxce.inside_polygon(corners, grid, origin=-10).ravel() == expected).all()

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import jaxce
+from jaxce.measurement.ordering import neighbour_table
 from jaxce.solve.conjugate_gradient import conjugate_gradient
-from jaxce.solve.neighbours import neighbour_table
 
 
 def test_columns_converge_separately_and_warm_starts_help():

@@ -10,8 +10,7 @@ from jax import Array
 from jaxce.arrays import irfftn, rfftn, with_rank
 from jaxce.compilation import staged
 from jaxce.embedding import Circulant
-from jaxce.embedding.circulant import multiplicity
-from jaxce.embedding.noise import normal
+from jaxce.embedding.circulant import multiplicity, normal
 from jaxce.estimate.ascent import Evaluation
 from jaxce.estimate.scene_solves import (
     Directions,
@@ -20,11 +19,12 @@ from jaxce.estimate.scene_solves import (
     average_information,
     group_width,
     in_groups,
-    joined,
+    join_groups,
     solve_groups,
 )
 from jaxce.estimate.scoring import mean_and_noise
 from jaxce.estimate.task import Task
+from jaxce.measurement.data_covariance import simulate_data
 from jaxce.measurement.observations import Observations, Regression
 from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.vecchia import Vecchia
@@ -56,16 +56,16 @@ def expect(
     evaluation's value is 0, or NaN if the embedding is invalid or a solve failed.
     """
     width = group_width(factors, task.scenes.columns.shape[2] + draws)
-    noise, groups = drawn(task.scenes, model, factors, key, iteration, draws, width)
-    solutions = solve_groups(model.operator, factors, groups)
-    results = completed(task, model, factors, noise, groups, solutions, width)
+    noise, groups = draw_right_sides(task.scenes, model, factors, key, iteration, draws, width)
+    solutions = solve_groups(model.operator, task.scenes.measurement, factors, groups)
+    results = complete_fields(task, model, factors, noise, groups, solutions, width)
     evaluation, directions, ratio, iterations = results
-    information = average_information(model.operator, factors, directions)
+    information = average_information(model.operator, task.scenes.measurement, factors, directions)
     return evaluation._replace(information=information), ratio, iterations
 
 
 @staged
-def drawn(
+def draw_right_sides(
     scenes: Observations,
     model: Linearised,
     factors: Vecchia,
@@ -80,7 +80,8 @@ def drawn(
     def one(each: tuple[Vecchia, Observations, Array]) -> tuple[Array, Array]:
         factor, scene, key = each
         noise = rfftn(normal(key, (draws, *torus), root.dtype), torus)
-        return noise, factor.whiten(jnp.concatenate([scene.masked, model.on_grid(root * noise)], 1))
+        data = simulate_data(key, scene.measurement, model.on_grid(root * noise))
+        return noise, factor.whiten(jnp.concatenate([scene.observed_columns, data], 1))
 
     keys = jax.random.split(jax.random.fold_in(key, iteration), len(scenes.observed))
     noise, white = jax.lax.map(one, (factors, scenes, keys))
@@ -88,7 +89,7 @@ def drawn(
 
 
 @staged
-def completed(
+def complete_fields(
     task: Task,
     model: Linearised,
     factors: Vecchia,
@@ -115,8 +116,8 @@ def completed(
         regression = Regression.of((gram + gram.T) / 2)
         weights, kriged = jnp.split(factor.whiten_transpose(solution), [known], axis=1)
         trend_weights = weights[:, 1:] @ regression.root
-        fixed = [weights @ regression.contrast, *([trend_weights] if task.restricted else [])]
-        spectra = model.transform(jnp.column_stack([*fixed, kriged]))
+        fixed = [weights @ regression.contrast, *([trend_weights] if task.reml else [])]
+        spectra = model.transform(scene.measurement.transpose(jnp.column_stack([*fixed, kriged])))
         means, kriged = root * spectra[:-draws], root * spectra[-draws:]
 
         # A draw's residual and its kriged part are independent, and their powers add up to 1. So
@@ -126,11 +127,11 @@ def completed(
         residual = share * power(noise - kriged, torus) + (1 - share) * (1 - power(kriged, torus))
         ratios = power(means, torus).sum(axis=0, keepdims=True) + residual
         scores = pairings(slopes, ratios - 1, torus) / 2
-        columns = model.on_grid(slopes * eigenvalues[None] * spectra[:1])
+        columns = scene.measurement.apply(model.on_grid(slopes * eigenvalues[None] * spectra[:1]))
         return ratios.mean(axis=0), scores, columns, trend_weights, *scene.coefficients(regression)
 
-    solution, info, _ = joined(solutions, known + draws)
-    each = factors, task.scenes, noises, joined(groups, known), solution
+    solution, info, _ = join_groups(solutions, known + draws)
+    each = factors, task.scenes, noises, join_groups(groups, known), solution
     ratio, scores, columns, trend_weights, *trend = jax.lax.map(one, each)
     score, noise = mean_and_noise(scores.sum(axis=0))
     usable = jnp.where(circulant.valid & info.converged.all(), 0 * score.sum(), jnp.nan)

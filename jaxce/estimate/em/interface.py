@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import cast, concrete, namespace
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import check_stationary
 from jaxce.derivatives import held_constant, refuse_derivatives
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
@@ -21,9 +20,9 @@ from jaxce.estimate.em.loop import run_em
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
+from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.measurement.observations import Trend, checked_data, observe_stack, trend_terms
 from jaxce.sampling.simulation import checked_count
-from jaxce.solve.preconditioners import Neighbours, stack_neighbours
 
 EM_HAS_NO_DERIVATIVE = (
     "em has no derivative, since it iterates until a random stopping rule is met. Differentiate "
@@ -95,7 +94,7 @@ def em(
         (['mean', 'range', 'variance'], True)
     """
     check_model(cov, grid, embedding, complete=False)
-    check_stationary(cov, "EM")
+    cov.require_spectrum("EM")
     inputs = cov, data, trend, mean, mc_error
     cov, data, mean, mc_error = held_constant((cov, data, mean, mc_error))
     values = checked_data(data, grid, stack=True)
@@ -145,7 +144,7 @@ def compiled_em(
         return dict(zip(names, values.T if stacked else values[0], strict=True))
 
     def errors(covariance: Array) -> dict[str, Array]:
-        return unknowns.grouped(unknowns.errors(estimate.x, covariance), fixed=0.0)
+        return unknowns.by_parameter(unknowns.errors(estimate.x, covariance), fixed=0.0)
 
     return EMResult(
         params=cov.params | by_term(estimate.coefficients),

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxce.arrays import branch, cast, concrete, namespace, select
+from jaxce.arrays import AnyArray, branch, cast, concrete, namespace, select
 from jaxce.compilation import staged
 from jaxce.embedding import Circulant
 from jaxce.estimate.ascent import (
@@ -28,7 +28,7 @@ from jaxce.estimate.ascent import (
 from jaxce.estimate.em.expectation import Linearised, expect, pairings
 from jaxce.estimate.em.maximisation import maximise
 from jaxce.estimate.scene_solves import factorise
-from jaxce.estimate.task import Estimate, Task, pushed_forward
+from jaxce.estimate.task import Estimate, Task, value_and_tangents
 from jaxce.operators.toeplitz import Toeplitz
 
 STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved this far.
@@ -54,7 +54,7 @@ class Progress(NamedTuple):
     invalid_steps: Any
     solver_iterations: Any
     converged: Any
-    trace: Any
+    trace: AnyArray
     factors: tuple[Any, Any]
 
     def estimate(self) -> Estimate:
@@ -75,7 +75,7 @@ def circulant_at(task: Task, x: Array) -> Circulant:
 @staged
 def linearise(task: Task, x: Array) -> Linearised:
     """The model at ``x``."""
-    circulant, tangents = pushed_forward(lambda x: circulant_at(task, x), x)
+    circulant, tangents = value_and_tangents(lambda x: circulant_at(task, x), x)
     slopes = tangents.eigenvalues / circulant.eigenvalues[None]
     return Linearised(circulant, slopes, Toeplitz.within(circulant, task.grid))
 
@@ -86,7 +86,7 @@ def m_step(
     x: Array,
     model: Linearised,
     ratio: Array,
-    score: Array,
+    score: AnyArray,
     radius: Array,
     optimizer: optax.GradientTransformation | None,
 ) -> Array:
@@ -104,13 +104,13 @@ def m_step(
     lower = jnp.maximum(task.unknowns.lower - x, -radius)
     upper = jnp.minimum(task.unknowns.upper - x, radius)
     cells = count * circulant.size
-    step, gradient = maximise(gain, lower, upper, score, complete, cells, optimizer)
+    step, gradient = maximise(gain, lower, upper, jnp.asarray(score), complete, cells, optimizer)
     # What the optimiser left undone counts too, so an inexact M-step cannot move the fixed point.
     return complete @ step + gradient
 
 
 def advance(
-    state: Progress, new: Evaluation, pull: Any, task: Task, draws: int, mc_error: Any
+    state: Progress, new: Evaluation, pull: AnyArray, task: Task, draws: int, mc_error: Any
 ) -> Progress:
     """The accelerated step from a sound iteration; or else back towards the last sound point."""
     xp, x, unknowns = namespace((state.x, new, task.unknowns)), state.x, task.unknowns
@@ -127,8 +127,8 @@ def advance(
     remaining = predicted_gain(pull, new.information, bounded_step(pull, new.information, *box, 1))
     # A draw's score is at most as variable as the data's, which bounds the gain from noise alone.
     noise_level = (count + 3 * math.sqrt(2 * count)) / draws
-    settled = abs(remaining) <= xp.where(state.averaged > 0, 2 * noise_level, noise_level)
-    averaged = xp.where(settled, state.averaged + 1, -1).astype(np.int32)
+    within_noise = abs(remaining) <= xp.where(state.averaged > 0, 2 * noise_level, noise_level)
+    averaged = xp.where(within_noise, state.averaged + 1, -1).astype(np.int32)
     new = new._replace(noise=new.noise + xp.where(averaged > 1, state.best.noise, 0))
     moved = xp.clip(x + step / averaged.clip(min=1).astype(x.dtype), unknowns.lower, unknowns.upper)
     forward = state._replace(x=moved, last=x, best=new, radius=radius, averaged=averaged)
@@ -156,7 +156,7 @@ def advance(
 
 def run_em(
     task: Task,
-    start: Any,
+    start: AnyArray,
     key: Array,
     *,
     draws: int = 8,
@@ -168,7 +168,7 @@ def run_em(
     """Iterate from ``start`` until the Monte Carlo error is ``mc_error`` standard errors."""
     scenes, tables = task.scenes, task.neighbours.table
 
-    def going(state: Progress) -> Any:
+    def should_continue(state: Progress) -> Any:
         return ~state.converged & (state.iterations < max_iterations) & (state.radius > 1e-4)
 
     def step(state: Progress) -> Progress:
@@ -176,7 +176,7 @@ def run_em(
         factors = branch(
             abs(state.x - state.factors[1]).max() <= STALE_DISTANCE,
             lambda: state.factors,
-            lambda: (factorise(model.operator, scenes.observed, tables), state.x),
+            lambda: (factorise(model.operator, scenes.measurement, tables), state.x),
         )
         new, ratio, solves = expect(task, model, factors[0], key, state.iterations, draws)
         pull = m_step(task, state.x, model, ratio, new.score, state.radius, optimizer)
@@ -190,7 +190,7 @@ def run_em(
     factors = None
     if loop is jax.lax.while_loop:
         shapes = jax.eval_shape(
-            lambda x: factorise(linearise(task, x)[2], scenes.observed, tables), start
+            lambda x: factorise(linearise(task, x)[2], scenes.measurement, tables), start
         )
         factors = jax.tree.map(jnp.zeros_like, shapes)
     zero, trace = (
@@ -201,5 +201,5 @@ def run_em(
     first = Progress(
         start, start, task.blank(), radius, *counts, np.False_, trace, (factors, start * np.nan)
     )
-    final = loop(going, step, first)
+    final = loop(should_continue, step, first)
     return final._replace(x=select(final.converged, final.x, final.last), factors=(None, None))

@@ -54,12 +54,12 @@ def maximise(
         method = optax.with_extra_args_support(optimizer)
         basis, scale, steps = jnp.diag(free).astype(score.dtype), 1 / cells, OTHER_STEPS
 
-    def confined(point: Array) -> Array:
+    def step_in_box(point: Array) -> Array:
         step = basis @ point
         return jnp.where(step < lower, lower, jnp.where(step > upper, upper, step))
 
     def iterate(now: Iterate) -> Iterate:
-        step, pull_back = jax.vjp(confined, now.point)
+        step, pull_back = jax.vjp(step_in_box, now.point)
         value, gradient = jax.value_and_grad(objective)(step)
         descent = pull_back(-scale * gradient)[0]
         updates, state = method.update(
@@ -68,7 +68,7 @@ def maximise(
             now.point,
             value=-scale * value,
             grad=descent,
-            value_fn=lambda point: -scale * objective(confined(point)),
+            value_fn=lambda point: -scale * objective(step_in_box(point)),
         )
         inside = (step > lower) & (step < upper)
         promised = jnp.sum((jnp.where(inside, gradient, 0) @ whitening) ** 2) / 2

@@ -9,13 +9,12 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.compilation import everyday
-from jaxce.conditioning.kriging import condition
+from jaxce.conditioning.condition import condition
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import is_stationary
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
-from jaxce.solve.preconditioners import Neighbours
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.version import __version__
 from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.transforms import TRANSFORMS
@@ -83,7 +82,11 @@ def conditional_maps(
         seeds = np.random.default_rng([seed, scene]).integers(2**63, size=2)
         sd_key, draw_key = map(jax.random.key, seeds.tolist())
         progress.stage("Standard deviations")
-        maps.mean[scene], maps.sd[scene] = conditional.mean, conditional.sd(sd_key, error=sd_error)
+        wanted = problem.wanted[scene] if problem.unwanted[scene].any() else None
+        maps.mean[scene], maps.sd[scene] = (
+            conditional.mean,
+            conditional.sd(sd_key, error=sd_error, wanted=wanted),
+        )
         if draws:
             progress.stage("Conditional draws")
             maps.draws[:, scene] = conditional.sample(draw_key, draws, mesh=devices)
@@ -114,7 +117,7 @@ def window_for(
     problem: Problem, cov: Covariance | None, embedding: Embedding | None
 ) -> tuple[slice, ...]:
     """The part of the grid to work on. A pinned torus or a nonstationary model needs all of it."""
-    movable = embedding is None and (cov is None or is_stationary(cov))
+    movable = embedding is None and (cov is None or cov.has_spectrum)
     return problem.wanted_window() if movable else (slice(None),) * problem.grid.ndim
 
 
@@ -133,22 +136,24 @@ def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, Any
     original = geometry.template.attrs
     subject = original.get("long_name") or geometry.template.name or "values"
 
-    def labelled(array: np.ndarray, what: str, leading: tuple[str, ...] = ()) -> xr.DataArray:
+    def label_map(array: np.ndarray, what: str, leading: tuple[str, ...] = ()) -> xr.DataArray:
         result = geometry.wrap(np.where(problem.wanted, array, np.nan), leading)
         return result.assign_attrs(long_name=f"{subject}, {what}")
 
-    def described(array: xr.DataArray, *kept: str) -> xr.DataArray:
+    def keep_attributes(array: xr.DataArray, *kept: str) -> xr.DataArray:
         names = ("long_name", "grid_mapping", *kept)
         array.attrs = {name: value for name, value in array.attrs.items() if name in names}
         return array
 
     variables = {
-        "filled": labelled(filled, "denoised" if denoise else "filled"),
-        "sd": described(labelled(sd, "standard deviation"), "units"),
-        "observed": described(geometry.wrap(observed).assign_attrs(long_name="observed cells")),
+        "filled": label_map(filled, "denoised" if denoise else "filled"),
+        "sd": keep_attributes(label_map(sd, "standard deviation"), "units"),
+        "observed": keep_attributes(
+            geometry.wrap(observed).assign_attrs(long_name="observed cells")
+        ),
     }
     if len(draws):
-        variables["draws"] = labelled(draws, "conditional draws", ("draw",))
+        variables["draws"] = label_map(draws, "conditional draws", ("draw",))
     return xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
 
 

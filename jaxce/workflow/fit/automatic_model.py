@@ -17,7 +17,7 @@ from jaxce.likelihood.vecchia import Rows, composite_value
 from jaxce.measurement.observations import DEGREES, Observations
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.problem import Problem, separate_ranges
-from jaxce.workflow.fit.screening import WorkingModel, begin, screen
+from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
 from jaxce.workflow.report.progress import Progress
 
 CELLS_PER_PARAMETER = 10
@@ -74,7 +74,7 @@ def with_idle_terms(scenes: Observations, terms: int) -> Observations:
     """With further terms that are switched off, so that all trends share one compilation."""
     extra, none = (0, terms - scenes.ordinary.shape[1]), (0, 0)
     return Observations(
-        scenes.observed,
+        scenes.measurement,
         np.pad(scenes.columns, (none, none, extra)),  # type: ignore[arg-type]
         np.pad(scenes.ordinary, (none, extra)),  # type: ignore[arg-type]
         np.pad(scenes.unmixing, (none, extra, extra)),  # type: ignore[arg-type]
@@ -122,7 +122,7 @@ class Comparison:
             return
         else:
             known = self.entries[0][2].search if self.entries else None
-            model = begin(model, problem.grid, self.values, scenes, False, known)
+            model = starting_model(model, problem.grid, self.values, scenes, False, known)
         model = screen(model, self.progress)
         if not self.entries:
             model = model.with_suitable_neighbours()
@@ -141,7 +141,7 @@ def judge_candidate(name: str, problem: Problem, model: WorkingModel, rows: Rows
 
 
 def choose_automatically(
-    problem: Problem, restricted: bool, progress: Progress
+    problem: Problem, reml: bool, progress: Progress
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """The best candidate near its maximum, its problem, and all that were compared."""
     options, grid = trend_options(problem), problem.grid
@@ -150,18 +150,20 @@ def choose_automatically(
     shape: dict[str, Any] = {"range": plain.params["range"]}
     comparison.add("Matern", working, plain + Nugget())
 
-    def fitted() -> Covariance:
+    def current_covariance() -> Covariance:
         return comparison.best()[2].covariance.families()[0]
 
     if oblique := oblique_shape(problem.geometry):
-        turned = family_starting_from(Matern, oblique, fitted(), grid, 0.3)
+        turned = family_starting_from(Matern, oblique, current_covariance(), grid, 0.3)
         comparison.add("anisotropic Matern", working, turned + Nugget())
         shape = oblique if comparison.best()[0].model != "Matern" else shape
     # One Matern fitted to two scales takes a range between them.
     fine = family_starting_from(
-        Matern, shape, fitted(), grid, 0.3, variance=0.5, range=0.5, smoothness=1.3
+        Matern, shape, current_covariance(), grid, 0.3, variance=0.5, range=0.5, smoothness=1.3
     )
-    coarse = family_starting_from(Exponential, shape, fitted(), grid, 3.0, variance=0.5, range=8.0)
+    coarse = family_starting_from(
+        Exponential, shape, current_covariance(), grid, 3.0, variance=0.5, range=8.0
+    )
     comparison.add(f"{comparison.best()[0].model} + Exponential", working, fine + coarse + Nugget())
     structure, _, model = comparison.best()
     for option in options:
@@ -169,6 +171,6 @@ def choose_automatically(
             comparison.add(structure.model, option, model)
 
     best, problem, model = comparison.best()
-    task = replace(model.task, scenes=jax.device_put(problem.scenes()[1]), restricted=restricted)
+    task = replace(model.task, scenes=jax.device_put(problem.scenes()[1]), reml=reml)
     table = [entry[0]._replace(chosen=entry[0] is best) for entry in comparison.entries]
     return problem, replace(model, task=task), table

@@ -1,4 +1,4 @@
-"""The stage of a fit that settles which model is to be estimated."""
+"""The stage of a fit that decides which model is to be estimated."""
 
 import numpy as np
 
@@ -6,9 +6,8 @@ from jaxce.covariance import Covariance
 from jaxce.workflow.data.problem import Problem, separate_ranges
 from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.oversampling import provisional
 from jaxce.workflow.fit.regions import with_regions
-from jaxce.workflow.fit.screening import WorkingModel, begin, screen
+from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
 from jaxce.workflow.report.progress import Progress
 
 
@@ -24,8 +23,11 @@ def choose_model(
         problem, model, comparison = choose_automatically(problem, options.reml, shown)
     else:
         shown.stage("Starting values")
-        covariance = provisional(separate_ranges(covariance, problem.geometry), problem.grid)
-        model, comparison = begin(covariance, problem.grid, *problem.scenes(), options.reml), []
+        covariance = separate_ranges(covariance, problem.geometry)
+        model, comparison = (
+            starting_model(covariance, problem.grid, *problem.scenes(), options.reml),
+            [],
+        )
     if options.regions is not None:
         stationary = screen(model, shown)
         model, comparison = with_regions(stationary, region_weights, problem, comparison, shown)

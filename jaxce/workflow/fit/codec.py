@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxce import covariance, embedding
 from jaxce.covariance.parameters import Unturned, declarations
+from jaxce.nonstationary import Nonstationary
 
 _RADIAL = ("variance", "range", "angle")
 _TORUS = ("factor", "shape")
@@ -37,7 +38,7 @@ BUILT_IN: dict[str, tuple[type, dict[str, str]]] = {
     "Cauchy": (covariance.Cauchy, _entries(*_RADIAL, "power", "decay")),
     "QuasiMatern": (covariance.QuasiMatern, _entries("variance", "range", "smoothness")),
     "Nugget": (covariance.Nugget, _entries("variance")),
-    "Nonstationary": (covariance.Nonstationary, _entries("components", "weights", "oversampling")),
+    "Nonstationary": (Nonstationary, _entries("components", "weights", "oversampling")),
     "Wrapped": (embedding.Wrapped, _entries(*_TORUS, "route")),
     "Standard": (embedding.Standard, _entries(*_TORUS)),
     "Window": (embedding.Window, _entries(*_TORUS, "overlap", "separable")),

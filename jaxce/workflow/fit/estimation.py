@@ -9,7 +9,6 @@ from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.estimators import ESTIMATORS, Outcome, evaluate_at
 from jaxce.estimate.task import Task
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.oversampling import with_enough_oversampling
 from jaxce.workflow.fit.remedies import Attempt, next_attempt, remedies_for
 from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen
 from jaxce.workflow.report.progress import Progress
@@ -25,7 +24,7 @@ def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progres
     else:
         model = model.with_suitable_neighbours()
     model = replace(model, task=replace(model.task, embedding=embedding))
-    return with_enough_oversampling(model)[0]
+    return model.with_enough_resolution()
 
 
 def estimate_model(

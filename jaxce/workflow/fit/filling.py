@@ -7,7 +7,6 @@ from jax.sharding import Mesh
 
 from jaxce.compilation import backstage
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import check_denoisable
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.problem import Problem, pose
 from jaxce.workflow.fill.maps import fill_problem, window_for
@@ -69,7 +68,7 @@ def fit_and_fill(
     filling.check(problem)
     if isinstance(covariance, Covariance):
         if filling.denoise:
-            check_denoisable(covariance)
+            covariance.check_denoising()
         if not slots_of(covariance):
             checked_regions(fitting.regions, covariance, problem, "scoring", None)
             known = fitting.embedding, fitting.seed, fitting.progress

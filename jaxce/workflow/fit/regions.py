@@ -7,24 +7,19 @@ import numpy as np
 import scipy
 
 from jaxce import thresholds
-from jaxce.covariance import Covariance, Nonstationary, Sum
+from jaxce.covariance import Covariance, Sum
 from jaxce.covariance.base import summands
-from jaxce.covariance.nonstationary import (
-    NEEDS_STATIONARITY,
-    is_stationary,
-    is_white,
-    label_weights,
-)
+from jaxce.covariance.field_model import needs_spectrum
 from jaxce.covariance.parameters import declarations, has_unknowns
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.composite import sampled_rows
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.unknowns import slots_of
+from jaxce.nonstationary.covariance import Nonstationary, label_weights
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.automatic_model import CELLS_PER_PARAMETER, Candidate, judge_candidate
-from jaxce.workflow.fit.oversampling import provisional
 from jaxce.workflow.fit.region_labels import label_penalty, propose_labels, window_width
-from jaxce.workflow.fit.screening import WorkingModel, begin, screen
+from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
 from jaxce.workflow.report.progress import Progress
 
 PROPOSED_COUNTS = (2, 3)
@@ -35,21 +30,24 @@ def checked_regions(
     regions: Any, cov: Covariance | None, problem: Problem, method: str, embedding: Embedding | None
 ) -> np.ndarray | None:
     """Refuse what a nonstationary fit cannot do. Returns the weights of a given label map."""
-    stationary = cov is None or is_stationary(cov)
+    stationary = cov is None or cov.has_spectrum
     if regions is None and stationary:
         return None
-    if ESTIMATORS[method].needs_stationarity:
-        raise ValueError(f"method={method!r} {NEEDS_STATIONARITY}")
+    kind = "Nonstationary" if cov is None or stationary else cov.kind_name
+    if ESTIMATORS[method].needs_spectrum:
+        raise ValueError(needs_spectrum(f"method={method!r}", kind))
     if not isinstance(embedding, Wrapped | None):
         raise ValueError(f"{embedding!r} needs a stationary covariance; regions take Wrapped.")
     if cov is not None and regions is None:
         for term in summands(cov):
-            if isinstance(term, Nonstationary) and term.weights.shape[1:] == problem.grid.shape:
-                needed = [len(slots_of(component)) for component in term.components]
-                check_observed(term.weights, needed, problem, range(1, len(needed) + 1))
+            if (blend := term.local_blend()) and blend.weights.shape[1:] == problem.grid.shape:
+                needed = [len(slots_of(component)) for component in blend.components]
+                check_observed(
+                    np.asarray(blend.weights), needed, problem, range(1, len(needed) + 1)
+                )
         return None
     if not stationary:
-        raise ValueError("Give either regions or a Nonstationary covariance, not both.")
+        raise ValueError(f"Give either regions or a {kind} covariance, not both.")
     if cov is not None and not slots_of(summands(cov)[varying_place(cov)]):
         raise ValueError(
             "regions gives each region its own estimates for the covariance's first term, but all "
@@ -94,7 +92,7 @@ def check_observed(weights: np.ndarray, needed: list[int], problem: Problem, nam
 
 def varying_place(cov: Covariance) -> int:
     """The first term of a sum that is no nugget."""
-    return next((place for place, term in enumerate(summands(cov)) if not is_white(term)), 0)
+    return next((place for place, term in enumerate(summands(cov)) if not term.is_white), 0)
 
 
 def regional_covariance(model: WorkingModel, weights: np.ndarray) -> Covariance:
@@ -130,8 +128,8 @@ def with_regions(
                 break
             weights = label_weights(labels, BLEND * window_width(grid))
         progress.stage(f"Screening {count} regions")
-        cov = provisional(regional_covariance(stationary, weights), grid)
-        start = begin(cov, grid, values, scenes, model.task.restricted, model.search)
+        cov = regional_covariance(stationary, weights)
+        start = starting_model(cov, grid, values, scenes, model.task.reml, model.search)
         screened = screen(start, progress)
         candidate = judge_candidate(f"{name}, {count} regions", problem, screened, rows)
         if given is None:

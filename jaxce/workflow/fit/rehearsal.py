@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import jax
 
 from jaxce.compilation import rehearse
-from jaxce.covariance.nonstationary import is_stationary
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.maps import conditional_maps
@@ -39,7 +38,7 @@ class Rehearsal:
         """All that is left."""
         self._estimator(model)
         cov, filling, embedding = model.covariance, self.filling, self.fitting.embedding
-        if filling is not None and is_stationary(cov):
+        if filling is not None and cov.has_spectrum:
             quiet, neighbours = Progress(False), model.task.neighbours
             rehearse(
                 lambda: conditional_maps(problem, cov, 0, quiet, filling, embedding, neighbours),
@@ -53,5 +52,5 @@ class Rehearsal:
             options = first_attempt(model, self.fitting).options | {"max_iterations": 1}
             estimator.run(model.task, model.x, jax.random.key(0), Progress(False).loop, **options)
 
-        if estimator.worth_rehearsing and len(model.x) and is_stationary(model.covariance):
+        if estimator.worth_rehearsing and len(model.x) and model.covariance.has_spectrum:
             rehearse(one_step, (self.fitting.method, model.task))

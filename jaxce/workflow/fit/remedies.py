@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxce.embedding import Wrapped
-from jaxce.embedding.padding import is_padded_enough, padded_for
+from jaxce.embedding.padding import is_padded_enough, torus_with_room
 from jaxce.estimate.estimators import Estimator, Outcome
-from jaxce.workflow.fit.oversampling import oversampling_of, with_enough_oversampling
 from jaxce.workflow.fit.screening import WorkingModel
 
 SAFE_NUGGET = 0.01  # In its coordinate: 0.0005 of the data's roughness from cell to cell.
-TOLERATED_OVERSAMPLING_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ class EnlargeTorus(Remedy):
         if outcome.failed or pinned or self.warning(attempt, outcome) is None:
             return None
         model = replace(attempt.model, x=outcome.estimate.x)
-        torus = padded_for(model.covariance, model.task.grid)
+        torus = torus_with_room(model.covariance, model.task.grid)
         larger = torus != attempt.options["torus"]
         return Attempt(model, attempt.options | {"torus": torus}) if larger else None
 
@@ -116,33 +114,27 @@ class EnlargeTorus(Remedy):
         )
 
 
-class RaiseOversampling(Remedy):
-    """For a nonstationary model, whose spectrum needs more frequencies as its ranges grow."""
+class RaiseResolution(Remedy):
+    """For a covariance whose operator needs a finer resolution as its ranges grow."""
 
     most_tries = 2
 
     def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
         if outcome.failed:
             return None
-        finer = with_enough_oversampling(replace(attempt.model, x=outcome.estimate.x))[0]
-        changed = oversampling_of(finer) != oversampling_of(attempt.model)
-        return replace(attempt, model=finer) if changed else None
+        model = replace(attempt.model, x=outcome.estimate.x)
+        if not model.refinement().changed:
+            return None
+        return replace(attempt, model=model.with_enough_resolution())
 
     def warning(self, attempt: Attempt, outcome: Outcome) -> str | None:
-        error = with_enough_oversampling(replace(attempt.model, x=outcome.estimate.x))[1]
-        if error <= TOLERATED_OVERSAMPLING_ERROR and self.next_attempt(attempt, outcome) is None:
-            return None
-        return (
-            "A fitted range of the Nonstationary reaches round its oversampled torus, so the "
-            "estimates are those of that periodic model, which fills use too. A stationary term "
-            "for the long range, such as + Exponential(), has no such limit."
-        )
+        return replace(attempt.model, x=outcome.estimate.x).refinement().warning
 
 
 def remedies_for(estimator: Estimator) -> list[Remedy]:
     """Fresh remedies, in the order in which they are asked."""
     retreat = [] if estimator.works_on_torus else [ShortenRanges()]
-    return [RaiseNuggetFloor(), *retreat, EnlargeTorus(), RaiseOversampling()]
+    return [RaiseNuggetFloor(), *retreat, EnlargeTorus(), RaiseResolution()]
 
 
 def next_attempt(remedies: list[Remedy], attempt: Attempt, outcome: Outcome) -> Attempt | None:

@@ -63,7 +63,7 @@ def report_fit(
             with everyday(task.scenes.observed.size):
                 known = evaluate_or_raise(task, estimate.x, key).likelihood
         assert known is not None
-        offset = restriction_offset(task, estimate) if task.restricted else 0
+        offset = restriction_offset(task, estimate) if task.reml else 0
         return float(known[0]) + slope + offset, abs(float(known[1]))
 
     messages = list(outcome.warnings)
@@ -77,7 +77,7 @@ def report_fit(
         *infer(task.unknowns, estimate, trend),
         converged=bool(estimate.converged),
         method=options.method,
-        reml=task.restricted,
+        reml=task.reml,
         seed=options.seed,
         num_observed=len(seen),
         num_parameters=len(estimate.x) + estimate.coefficients.size,

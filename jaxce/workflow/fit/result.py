@@ -16,8 +16,8 @@ from jaxce import thresholds
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
-from jaxce.solve.preconditioners import Neighbours
 from jaxce.workflow.data.geometry import locate
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seeded
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps

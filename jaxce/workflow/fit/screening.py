@@ -7,14 +7,15 @@ import numpy as np
 
 from jaxce import thresholds
 from jaxce.covariance import Covariance
-from jaxce.covariance.metric import local_metric
+from jaxce.covariance.field_model import Refinement
 from jaxce.embedding import Embedding
 from jaxce.estimate.composite import maximise_composite, needed_lags, sampled_rows
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
+from jaxce.estimate.unknowns import slots_of
 from jaxce.grid import Grid
+from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.measurement.observations import Observations
-from jaxce.solve.preconditioners import Neighbours, stack_neighbours
 from jaxce.thresholds import neighbour_count
 from jaxce.workflow.report.progress import Progress
 
@@ -34,7 +35,7 @@ class NeighbourSearch:
     ) -> "NeighbourSearch":
         """Search among the ``observed`` cells, ``(scenes, *grid.shape)``."""
         found = stack_neighbours(grid, observed, cov, embedding, neighbour_count(grid))
-        return cls(jax.device_put(found), local_metric(cov, grid))
+        return cls(jax.device_put(found), cov.neighbour_metric(grid))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,27 +66,40 @@ class WorkingModel:
         """The same with these neighbours."""
         return replace(self, task=replace(self.task, neighbours=search.neighbours), search=search)
 
+    def refinement(self) -> Refinement:
+        """What the covariance says of its numerical resolution, at the present values."""
+        template = self.task.unknowns.template
+        if self.task.embedding is not None:
+            return Refinement(template)  # A pinned torus is the resolution.
+        return template.refine_resolution(self.covariance, self.task.grid)
+
+    def with_enough_resolution(self) -> "WorkingModel":
+        """The same with a numerical resolution that suits the present values."""
+        unknowns = replace(self.task.unknowns, template=self.refinement().covariance)
+        return replace(self, task=replace(self.task, unknowns=unknowns))
+
     def with_suitable_neighbours(self) -> "WorkingModel":
         """The same with new neighbours, if the anisotropy has moved far from the search's."""
         cov, grid = self.covariance, self.task.grid
-        misfit = np.linalg.cond(local_metric(cov, grid) @ np.linalg.inv(self.search.metric))
+        misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
         if misfit < METRIC_MISFIT:
             return self
         return self.with_search(NeighbourSearch.of(cov, grid, self.observed))
 
 
-def begin(
+def starting_model(
     cov: Covariance,
     grid: Grid,
     values: np.ndarray,
     scenes: Observations,
-    restricted: bool,
+    reml: bool,
     search: NeighbourSearch | None = None,
 ) -> WorkingModel:
     """The model at the starting values that the data's variogram suggests."""
+    cov = cov.with_starting_resolution(grid) if slots_of(cov) else cov.with_resolution(grid)
     unknowns, x = starting_point(cov, grid, scenes)
     search = search or NeighbourSearch.of(unknowns.covariance(x), grid, np.isfinite(values))
-    task = Task(unknowns, jax.device_put(scenes), search.neighbours, grid, None, restricted)
+    task = Task(unknowns, jax.device_put(scenes), search.neighbours, grid, None, reml)
     return WorkingModel(task, x, search)
 
 

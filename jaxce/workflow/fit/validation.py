@@ -51,10 +51,10 @@ def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, floa
     z = np.abs(truth - filled) / sd
     crps = z * scipy.special.erf(z / np.sqrt(2)) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2)
     crps = sd * (crps - 1 / np.sqrt(np.pi))
-    return averaged(truth, filled, crps, filled - Z_95 * sd, filled + Z_95 * sd)
+    return mean_scores(truth, filled, crps, filled - Z_95 * sd, filled + Z_95 * sd)
 
 
-def averaged(truth: Any, filled: Any, crps: Any, low: Any, high: Any) -> dict[str, float]:
+def mean_scores(truth: Any, filled: Any, crps: Any, low: Any, high: Any) -> dict[str, float]:
     """The scores from each cell's prediction, CRPS and 95% interval."""
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
     return {
@@ -79,7 +79,7 @@ def transformed_scores(truth: Any, mean: Any, sd: Any, name: str) -> dict[str, f
     for level in (np.arange(QUANTILES) + 0.5) / QUANTILES:
         excess = quantile(scipy.special.ndtri(level)) - truth
         crps += 2 * ((excess > 0) - level) * excess / QUANTILES
-    return averaged(truth, transform.moments(mean, sd)[0], crps, quantile(-Z_95), quantile(Z_95))
+    return mean_scores(truth, transform.moments(mean, sd)[0], crps, quantile(-Z_95), quantile(Z_95))
 
 
 def cells_to_hide(

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxce.bayes.scenes import Scene
 from jaxce.conditioning.leave_one_out import DENSE_CELLS, LeftOut, leave_one_out
-from jaxce.operators.toeplitz import grid_operator
-from jaxce.solve.preconditioners import Neighbours
+from jaxce.measurement.neighbours import Neighbours
+from jaxce.operators.builder import grid_operator
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.posterior.model import SITE, SceneModel

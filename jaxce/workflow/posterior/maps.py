@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxce.bayes.batches import with_more_axes
 from jaxce.bayes.results import FilledMap
-from jaxce.conditioning.kriging import Conditional, condition
+from jaxce.conditioning.condition import condition
+from jaxce.conditioning.conditional import Conditional
 from jaxce.embedding import Wrapped
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.maps import TOLERANCE, Maps

@@ -26,8 +26,8 @@ from jaxce.covariance.base import summands
 from jaxce.embedding import Embedding
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
+from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.measurement.observations import Observations, design_matrix
-from jaxce.solve.preconditioners import Neighbours, stack_neighbours
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.posterior.priors import (
     RATIO,
@@ -166,7 +166,7 @@ def traceable(tree: Tree) -> Tree:
 
 def covariance_at(unknowns: Unknowns, values: Array | np.ndarray) -> Covariance:
     """The covariance whose slots have the first of these values."""
-    return unknowns.template.with_params(unknowns.grouped(values[: len(unknowns.slots)]))
+    return unknowns.template.with_params(unknowns.by_parameter(values[: len(unknowns.slots)]))
 
 
 def scene_model(

@@ -180,7 +180,7 @@ def assemble(
     statistics = {name: rows[:, sampling.num_warmup :] for name, rows in chains.history.items()}
     values, slots = statistics.pop("values"), model.unknowns.slots
     scalars = dict(zip(model.labels, np.moveaxis(values, -1, 0), strict=True))
-    first = model.unknowns.grouped(values[0, 0, : len(slots)]).items()
+    first = model.unknowns.by_parameter(values[0, 0, : len(slots)]).items()
     samples = {name: np.tile(x, (*values.shape[:2], *[1] * np.ndim(x))) for name, x in first}
     for slot in slots:
         np.moveaxis(samples[slot.name], (0, 1), (-2, -1))[slot.index] = scalars[slot.label]

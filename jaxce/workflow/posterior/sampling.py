@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from jaxce.bayes.results import torus_is_short
 from jaxce.compilation import everyday
 from jaxce.covariance import Covariance, Matern, Nugget
-from jaxce.covariance.nonstationary import check_stationary
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
@@ -27,7 +26,7 @@ from jaxce.workflow.data.problem import (
     separate_ranges,
     warn_of_unusable,
 )
-from jaxce.workflow.fit.screening import begin, screen
+from jaxce.workflow.fit.screening import screen, starting_model
 from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, start_chains
 from jaxce.workflow.posterior.checkpoint import Checkpoint, identity, prior_marks
 from jaxce.workflow.posterior.model import SceneModel, check_sampler, covariance_at, scene_model
@@ -98,7 +97,7 @@ def sample_posterior(
     grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()[1]
     covariance = Matern() + Nugget() if covariance is None else covariance
     check_model(covariance, grid, embedding, complete=False)
-    check_stationary(covariance, "sample_posterior")
+    covariance.require_spectrum("sample_posterior")
     covariance = separate_ranges(covariance, problem.geometry)
     check_sampler(method, problem)
     warn_of_unusable(problem, "are left out")
@@ -154,7 +153,7 @@ def sample_posterior(
 def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.ndarray:
     """A value per slot near the maximum likelihood, but not out where the likelihood is flat."""
     grid, (values, scenes) = problem.grid, problem.scenes()
-    first = begin(cov, grid, values, scenes, False)
+    first = starting_model(cov, grid, values, scenes, False)
     unknowns = first.task.unknowns
     # Whoever gives a start wants the chains to begin there.
     x = first.x if any(family.init for family in cov.families()) else screen(first, shown).x

@@ -12,13 +12,12 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import is_stationary
 from jaxce.embedding.host import HostModel
 from jaxce.estimate.moments import axis_variogram
 from jaxce.io import cf
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report import panels
-from jaxce.workflow.report.local_parameters import local_maps
+from jaxce.workflow.report.local_parameters import first_blend, local_maps
 
 TELLING_SHARE = 0.45  # of gaps, in the slice that is shown
 PANEL_WIDTH = 5.2  # inches
@@ -61,6 +60,8 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
     where = telling_slice(gaps, shown_dims(data, geometry.dims))
     others = [dim for dim in where if dim in geometry.dims]
     scene, maps = data.isel(where), result.isel(where)
+    if cov is not None and not (cov.has_spectrum or first_blend(cov)):
+        cov = None  # It has neither a variogram nor maps of its parameters to show.
     variogram_column = [["linear"], ["short"]] if cov is not None else [[], []]
     if scene.ndim == 1:
         rows, height = [["series", "series"], ["gap", "sd"]], 3.8
@@ -82,16 +83,16 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
     if others:
         cell = telling_slice(gaps.isel({d: i for d, i in where.items() if d != others[0]}), others)
         cell = {dim: index for dim, index in (where | cell).items() if dim != others[0]}
-        title = f"At {described(data, {dim: cell[dim] for dim in scene.dims})}"
+        title = f"At {describe_place(data, {dim: cell[dim] for dim in scene.dims})}"
         panels.show_series(axes["series"], data.isel(cell), result.isel(cell), title)
-    if cov is not None and not is_stationary(cov):
+    if cov is not None and first_blend(cov):
         local = local_maps(cov, geometry.dims, geometry).isel(where, missing_dims="ignore")
         draw_local([axes["linear"], axes["short"]], local, masked.isel(where))
     elif cov is not None:
         draw_variograms(axes, variograms(problem, cov), problem.transform)
     doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
     name = str(data.attrs.get("long_name") or data.name or "")
-    figure.suptitle(", ".join(filter(None, [name, described(data, where), doubt])), wrap=True)
+    figure.suptitle(", ".join(filter(None, [name, describe_place(data, where), doubt])), wrap=True)
     for text in figure.findobj(Text):
         # Dollar signs in a file's names and units are not formulas.
         text.set_text(text.get_text().replace("$", r"\$"))
@@ -113,7 +114,7 @@ def telling_slice(gaps: xr.DataArray, kept: Sequence[Hashable]) -> dict[Hashable
     return dict(zip(share.dims, map(int, best), strict=True))
 
 
-def described(data: xr.DataArray, where: dict[Hashable, int]) -> str:
+def describe_place(data: xr.DataArray, where: dict[Hashable, int]) -> str:
     """Such as "time = 2020-06-01, depth = 5"."""
 
     def text(value: np.generic) -> str:
@@ -211,7 +212,7 @@ def draw_fields(draws: xr.DataArray, title: str) -> Figure:
     draws = draws.isel(draw=slice(MOST_DRAWS))
     long = [dim for dim in draws.dims[1:] if draws.sizes[dim] > 1] or [draws.dims[-1]]
     where = {dim: 0 for dim in draws.dims[1:] if dim not in long[-2:]}
-    title = ", ".join(filter(None, [title, described(draws, where)]))
+    title = ", ".join(filter(None, [title, describe_place(draws, where)]))
     fields = list(draws.isel(where))
     if len(long) == 1:
         figure, line = plt.subplots(figsize=(2 * PANEL_WIDTH, 4), layout="constrained")

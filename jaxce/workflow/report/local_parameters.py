@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxce.covariance import Covariance, Nonstationary
+from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
+from jaxce.covariance.field_model import Blend
 from jaxce.workflow.data.geometry import Geometry
 
 
@@ -20,26 +21,32 @@ def scalar_params(component: Covariance, ndim: int) -> dict[str, float]:
     return {name: number for name, number in numbers.items() if number is not None}
 
 
+def first_blend(cov: Covariance) -> Blend | None:
+    """The first term whose parameters change across the map, if there is one."""
+    return next((blend for term in summands(cov) if (blend := term.local_blend())), None)
+
+
 def local_maps(
     cov: Covariance, dims: tuple[Hashable, ...], geometry: Geometry | None
 ) -> xr.Dataset:
     """What ``Fit.local_params`` gives; on the data's coordinates if there is a geometry."""
-    term = next((term for term in summands(cov) if isinstance(term, Nonstationary)), None)
-    if term is None:
-        raise ValueError("The fitted covariance is stationary: its params hold everywhere.")
-    weights = abs(np.asarray(term.weights))
+    blend = first_blend(cov)
+    if blend is None:
+        kind = "is stationary" if cov.has_spectrum else "has no local parameters"
+        raise ValueError(f"The fitted covariance {kind}: its params hold everywhere.")
+    weights = abs(np.asarray(blend.weights))
     shares = weights / np.maximum(weights.sum(0), np.finfo(float).tiny)
-    each = [scalar_params(component, len(dims)) for component in term.components]
+    each = [scalar_params(component, len(dims)) for component in blend.components]
     maps: dict[str, Any] = {"region": shares.argmax(0) + 1}
     for name in each[0]:
         if all(name in own for own in each):
             maps[name] = np.tensordot([own[name] for own in each], shares, 1)
 
-    def labelled(name: str) -> xr.DataArray:
+    def label_map(name: str) -> xr.DataArray:
         if geometry is None:
             return xr.DataArray(maps[name], dims=dims)
         array = geometry.wrap(np.broadcast_to(maps[name], geometry.values.shape))
         array.attrs = {key: value for key, value in array.attrs.items() if key == "grid_mapping"}
         return array if geometry.stack is None else array.isel({geometry.stack: 0}, drop=True)
 
-    return xr.Dataset({name: labelled(name) for name in maps})
+    return xr.Dataset({name: label_map(name) for name in maps})

@@ -11,11 +11,10 @@ from jax import Array
 from jaxce.bayes.state import GibbsState
 from jaxce.bayes.statements import NEIGHBOURS
 from jaxce.covariance import Covariance
-from jaxce.covariance.nonstationary import check_stationary
 from jaxce.embedding import Embedding
 from jaxce.estimate.start import starting_point
+from jaxce.measurement.neighbours import Neighbours
 from jaxce.sampling.simulation import checked_count
-from jaxce.solve.preconditioners import Neighbours
 from jaxce.studies.program import Trial
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.posterior.chains import Sampling, first_state, record, sweep
@@ -47,7 +46,7 @@ class Chain(eqx.Module):
         target_accept_prob: float | None = None,
     ) -> "Chain":
         """The default priors are scaled to the ``pilot`` data set."""
-        check_stationary(cov, "MCMC")
+        cov.require_spectrum("MCMC")
         scenes, terms = pilot.scenes()[1], list(pilot.terms())
         check_sampler(sampler, pilot)
         unknowns, rough = starting_point(cov, pilot.grid, scenes)

@@ -14,14 +14,13 @@ from jaxce.estimate.unknowns import Slot
 from jaxce.grid import Grid
 from jaxce.io.checkpoint import digest
 from jaxce.io.run_identity import covariance_identity, version_1_identity
+from jaxce.measurement.neighbours import find_neighbours
 from jaxce.measurement.observations import Trend, checked_mean, design_matrix
-from jaxce.sampling.samplers import exact_sampler
+from jaxce.sampling.builder import exact_sampler
 from jaxce.sampling.simulation import draw
-from jaxce.solve.preconditioners import find_neighbours
 from jaxce.studies.gaps import checked_design, is_random, observed_cells
 from jaxce.studies.program import Experiment, Replicate
 from jaxce.workflow.data.problem import Problem, pose, seeded
-from jaxce.workflow.fit.oversampling import provisional
 from jaxce.workflow.fit.screening import neighbour_count
 from jaxce.workflow.study.estimators import Estimator, by_slot, named, prepare
 from jaxce.workflow.study.table import Records, as_records
@@ -74,7 +73,8 @@ class Plan(NamedTuple):
 
         first, field = surveyed(0), mean + np.asarray(draw(sampler, key, None))
         pilot = posed(np.where(first.observed, field, np.nan), grid, mean, trend)
-        model, terms = provisional(model, grid), {n: t[0] for n, t in pilot.terms().items()}
+        model = model.with_starting_resolution(grid)
+        terms = {n: t[0] for n, t in pilot.terms().items()}
         slots = starting_point(model, grid, pilot.scenes()[1])[0].slots
         if not slots:
             raise ValueError("Every parameter of the model is fixed; leave some as None.")

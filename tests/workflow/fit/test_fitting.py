@@ -12,7 +12,7 @@ import xarray as xr
 
 import jaxce
 from jaxce import Exponential, Grid, Nugget
-from jaxce.embedding.padding import is_padded_enough, padded_for
+from jaxce.embedding.padding import is_padded_enough, torus_with_room
 from jaxce.workflow.fit.validation import cells_to_hide
 
 fit = functools.partial(jaxce.fit, progress=False)
@@ -215,11 +215,13 @@ def test_whittle_methods_maximise_their_objective_and_give_sandwich_errors(metho
 
 def test_the_padding_follows_the_range():
     grid, short, long = Grid((100, 100)), Exponential(1.0, 2.0), Exponential(1.0, (2.0, 30.0))
-    assert padded_for(short, grid).shape == (128, 128) and padded_for(long, grid).shape == (
+    assert torus_with_room(short, grid).shape == (128, 128) and torus_with_room(
+        long, grid
+    ).shape == (
         128,
         240,
     )
-    assert not is_padded_enough(long, grid, padded_for(short, grid))
+    assert not is_padded_enough(long, grid, torus_with_room(short, grid))
 
 
 def test_em_enlarges_a_torus_that_proves_too_small(monkeypatch):

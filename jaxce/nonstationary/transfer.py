@@ -12,8 +12,8 @@ import scipy
 from jax import Array
 
 from jaxce.covariance.base import Covariance
-from jaxce.covariance.nonstationary import Nonstationary
 from jaxce.grid import Grid
+from jaxce.nonstationary.covariance import Nonstationary
 
 Transfer = Callable[[Array, Array], Array]
 
@@ -86,7 +86,7 @@ def interpolate_transfer(
     scales = [np.maximum(each.max(0), 1e-300) for each in (sample, values(candidates, checked))]
     pivots = scipy.linalg.qr((sample / scales[0]).T, mode="r", pivoting=True)[1]
 
-    def interpolated(nodes: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, float]:
+    def fit_weights(nodes: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, float]:
         weights = values(at, fitted) / scales[0] @ np.linalg.pinv(sample[nodes] / scales[0])
         misfit = weights @ values(candidates, checked)[nodes] - values(at, checked)
         return weights, float(np.abs(misfit / scales[1]).max())
@@ -94,8 +94,8 @@ def interpolate_transfer(
     chunks = np.split(places, range(CANDIDATES, len(places), CANDIDATES))
     most = min(max_components, len(pivots))
     for count in range(1, most + 1):
-        if count == most or interpolated(pivots[:count], candidates)[1] <= tolerance:
-            weights, errors = zip(*(interpolated(pivots[:count], at) for at in chunks), strict=True)
+        if count == most or fit_weights(pivots[:count], candidates)[1] <= tolerance:
+            weights, errors = zip(*(fit_weights(pivots[:count], at) for at in chunks), strict=True)
             if max(errors) <= tolerance:
                 break
     else:

@@ -7,7 +7,6 @@ positive semidefinite on any torus, and its error is the covariance across the p
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,16 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import concrete
 from jaxce.compilation import compiled
-from jaxce.covariance import Covariance, Sum
-from jaxce.covariance.base import summands
-from jaxce.covariance.nonstationary import Nonstationary, is_stationary, is_white
+from jaxce.covariance import Covariance
 from jaxce.covariance.parameters import Unturned
 from jaxce.covariance.radial import Radial
-from jaxce.embedding.base import Embedding, fast_size
+from jaxce.embedding.base import fast_size
 from jaxce.embedding.choice import Frozen
 from jaxce.embedding.circulant import multiplicity
+from jaxce.embedding.roots import stacked_roots
 from jaxce.embedding.wrapped import Wrapped
 from jaxce.grid import Grid
 
@@ -37,21 +34,7 @@ FAIR_ERROR, MOST_CELLS = 1e-4, 2**23
 TRACED_FACTOR, TRACED_ERROR, FREE_CELLS = 8.0, 1e-3, 2**14
 
 
-def stacked_roots(components: Sequence[Covariance], grid: Grid, embedding: Embedding) -> Array:
-    """Each component's ``A_k`` on the torus, in the layout of ``rfftn``."""
-
-    def root(component: Covariance) -> Array:
-        return embedding.circulant(component, grid).root()
-
-    # Without their starting values, alike components have one structure, and are compiled once.
-    bare = [component.with_params({}) for component in components]
-    forms = {(jax.tree.structure(c), *map(jnp.shape, jax.tree.leaves(c))) for c in bare}
-    if len(forms) == 1 and len(bare) > 1 and jax.tree.leaves(bare):
-        return jax.lax.map(root, jax.tree.map(lambda *leaves: jnp.stack(leaves), *bare))
-    return jnp.stack([root(component) for component in components])
-
-
-def unturned(part: Any, ndim: int) -> Any:
+def without_rotation(part: Any, ndim: int) -> Any:
     """A rotated family as the aligned one with the same spectrum along each axis.
 
     The sums over the images of a rotated family are not accurate on a torus one cell wide.
@@ -69,7 +52,9 @@ def axis_roots(components: Sequence[Covariance], grid: Grid, axis: int) -> Array
     length = fast_size(np.clip(32 * size, 4096, max(2**16, 4 * size)))
     line = Wrapped(shape=[length if other == axis else 1 for other in range(grid.ndim)])
     upright = jax.tree.map(
-        lambda part: unturned(part, grid.ndim), components, is_leaf=lambda x: isinstance(x, Radial)
+        lambda part: without_rotation(part, grid.ndim),
+        components,
+        is_leaf=lambda x: isinstance(x, Radial),
     )
     roots = stacked_roots(upright, Grid((1,) * grid.ndim, grid.spacing), line)
     return roots.reshape(len(components), -1)[:, : length // 2 + 1]
@@ -126,29 +111,8 @@ def choose_oversampling(
     return Choice(tuple(factors), 0.0)
 
 
-def is_unsettled(term: Covariance) -> bool:
-    """Whether a term of a sum still needs its oversampling chosen."""
-    return isinstance(term, Nonstationary) and term.oversampling is None and not is_white(term)
-
-
-def settled(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Covariance:
-    """The model with its oversampling chosen, wherever that is open and the values are concrete."""
-    if embedding is not None or is_stationary(cov):
-        return cov
-    if not isinstance(cov, Nonstationary):
-        return Sum(tuple(settled(term, grid) for term in summands(cov)))
-    known = concrete(cov.components)
-    if known is None or not is_unsettled(cov):
-        return cov
-    factors, error = choose_oversampling(known, grid)
-    if error > FAIR_ERROR:
-        warnings.warn(
-            f"The Nonstationary's components reach so far that an oversampling of {factors} leaves "
-            f"a covariance error of about {error:.1g} of the variance. Give a larger "
-            "oversampling=, or add the long range as a stationary term, which is exact.",
-            stacklevel=3,
-        )
-    return cov.changed(oversampling=factors)
+class StartingFactors(tuple):
+    """Factors that a fit chose, and so may raise; unlike those that the user gave."""
 
 
 def affordable_factor(grid: Grid, wanted: float) -> float:
@@ -156,19 +120,6 @@ def affordable_factor(grid: Grid, wanted: float) -> float:
     power = 1 / max(len(padded_axes(grid)), 1)
     free, most = ((cells / grid.size) ** power for cells in (FREE_CELLS, MOST_CELLS / 2))
     return float(np.clip(wanted, math.floor(free), max(math.floor(most), 2)))
-
-
-def transfer_functions(
-    term: Nonstationary, grid: Grid, embedding: Embedding | None
-) -> tuple[Array, tuple[int, ...]]:
-    """All ``A_k`` and their torus. They are NaN if none could be chosen and the default fails."""
-    factor = settled(term, grid, embedding).oversampling  # type: ignore[attr-defined]
-    wrapped = embedding or Wrapped(factor or affordable_factor(grid, TRACED_FACTOR))
-    roots = stacked_roots(term.components, grid, wrapped).astype(term.weights.dtype)
-    torus = wrapped.torus(grid)
-    if embedding is None and factor is None:
-        roots *= jnp.where(seam_error(roots, grid, torus) > TRACED_ERROR, jnp.nan, 1)
-    return roots, torus
 
 
 def seam_error(roots: Array, grid: Grid, torus: tuple[int, ...]) -> Array:

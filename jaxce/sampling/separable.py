@@ -10,8 +10,8 @@ from jaxce.arrays import frequencies, safe_sqrt
 from jaxce.covariance import Covariance
 from jaxce.covariance.matern import GaussianMixture
 from jaxce.embedding.mixture import WHITE_WIDTH, theta
-from jaxce.embedding.noise import complex_noise
 from jaxce.grid import Grid
+from jaxce.sampling.noise import complex_noise
 
 LONGEST_AXIS = 1024  # Each Gaussian costs a Cholesky factor per axis.
 

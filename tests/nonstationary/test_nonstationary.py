@@ -14,7 +14,7 @@ import pytest
 import jaxce
 from jaxce import Exponential, Grid, Matern, Nonstationary, Nugget, Wrapped
 from jaxce.likelihood import local_whittle
-from jaxce.operators.toeplitz import grid_operator
+from jaxce.operators.builder import grid_operator
 
 KEY, NUGGET = jax.random.key(0), 0.05
 GRIDS = {1: Grid(24, 0.5), 2: Grid((7, 9), (1.0, 1.5)), 3: Grid((4, 3, 5))}

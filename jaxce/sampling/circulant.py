@@ -3,27 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxce.embedding.circulant import Circulant, multiplicity
-from jaxce.embedding.noise import Noise, complex_noise
+from jaxce.embedding.circulant import Circulant, full_layout, multiplicity
 from jaxce.grid import Grid
+from jaxce.sampling.noise import Noise, complex_noise
 
 SLAB_CELLS = 2**15  # Noise is made and transformed in slabs that stay in the cache.
-
-
-def full_layout(half: Any, shape: tuple[int, ...]) -> Any:
-    """A real, even spectrum at all frequencies, from the layout of ``rfftn``."""
-    xp = np if isinstance(half, np.ndarray) else jnp
-    mirrored = xp.flip(half[..., 1 : (shape[-1] + 1) // 2])
-    others = tuple(range(len(shape) - 1))
-    return xp.concatenate([half, xp.roll(mirrored, 1, others) if others else mirrored], axis=-1)
 
 
 class CirculantSampler(eqx.Module):

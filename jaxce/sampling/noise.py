@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce.embedding.circulant import normal
+
 Noise = Literal["single", "double"]
 
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -33,13 +35,6 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
             second = first ^ (second << bits | second >> (32 - bits))
         first, second = first + schedule[group % 3], second + schedule[(group + 1) % 3] + group
     return first, second
-
-
-def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """``jax.random.normal``, which on its own takes ten seconds to compile for five axes."""
-    return jax.lax.optimization_barrier(jax.random.normal(key, (math.prod(shape),), dtype)).reshape(
-        shape
-    )
 
 
 def complex_noise(

@@ -1,6 +1,6 @@
 """The coarse-to-fine order of the observed cells, and their neighbours. Runs on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
@@ -42,13 +42,28 @@ def neighbour_table(
     """
     steps = np.linalg.norm(metric, axis=0)
     order = coarse_to_fine(observed, steps)
-    table = np.repeat(np.arange(observed.size, dtype=np.int32)[:, None], count, axis=1)
     # A tree can wrap around the axes, but not around oblique ones.
     box = np.array([period or 0 for period in periods]) * steps if any(periods) else None
 
     def locate(cells: np.ndarray) -> np.ndarray:
         indices = np.stack(np.unravel_index(cells, observed.shape), axis=1)
         return indices @ metric.T if box is None else indices * steps
+
+    return nearest_table(observed.ravel(), order, locate, box, count), order
+
+
+def nearest_table(
+    observed: np.ndarray,
+    order: np.ndarray,
+    locate: Callable[[np.ndarray], np.ndarray],
+    box: np.ndarray | None,
+    count: int,
+) -> np.ndarray:
+    """The table of ``neighbour_table``, for slots that ``locate`` maps to points.
+
+    Distances wrap around ``box``, along the axes where its length is not 0.
+    """
+    table = np.repeat(np.arange(observed.size, dtype=np.int32)[:, None], count, axis=1)
 
     def nearest(end: int, cells: np.ndarray, number: int, into: slice, first_rank: int) -> None:
         """Fill these cells' columns ``into`` from the first ``end`` cells of the order."""
@@ -86,4 +101,4 @@ def neighbour_table(
             nearest(end, missing, share, columns, len(order))
         found = np.sort(table[missing], axis=1)
         table[missing] = np.where(np.diff(found, prepend=-1) == 0, missing[:, None], found)
-    return table, order
+    return table

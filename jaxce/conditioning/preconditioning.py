@@ -1,0 +1,118 @@
+"""The choice of kriging's preconditioner.
+
+A plan is what the host decides and prepares, and it builds the preconditioner under ``jit``. A new
+preconditioner is a class in ``solve/``, a plan here, and an entry in ``PLANS``.
+"""
+
+from typing import Protocol, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxce import thresholds
+from jaxce.arrays import concrete
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding, Standard, Wrapped
+from jaxce.grid import Grid
+from jaxce.measurement.data_covariance import DataCovariance
+from jaxce.measurement.neighbours import Neighbours, given_or_found
+from jaxce.protocols import Preconditioner
+from jaxce.solve.precision import Precision
+from jaxce.solve.vecchia import Vecchia
+
+
+class Plan(Protocol):
+    """A pytree from which a preconditioner is built."""
+
+    @classmethod
+    def prepare(
+        cls,
+        cov: Covariance,
+        grid: Grid,
+        data: Array,
+        embedding: Embedding | None,
+        neighbours: Neighbours | int,
+    ) -> Self:
+        """Do the work that needs the host."""
+        ...
+
+    def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
+        """The preconditioner of this matrix."""
+        ...
+
+
+class VecchiaPlan(eqx.Module):
+    """Regress each datum on its neighbours. This serves every covariance and measurement."""
+
+    table: Array
+
+    @classmethod
+    def prepare(
+        cls,
+        cov: Covariance,
+        grid: Grid,
+        data: Array,
+        embedding: Embedding | None,
+        neighbours: Neighbours | int,
+    ) -> Self:
+        """Find the neighbours, unless they are given."""
+        return cls(given_or_found(neighbours, grid, data, cov, embedding).table)
+
+    def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
+        """The factor, with local predictors of the gaps."""
+        return Vecchia.of(matrix, matrix.measurement.observed, self.table, predictors=True)
+
+
+class PrecisionPlan(eqx.Module):
+    """Invert the wrapped covariance on a torus. This needs a spectrum, and data that are cells."""
+
+    torus: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def prepare(
+        cls,
+        cov: Covariance,
+        grid: Grid,
+        data: Array,
+        embedding: Embedding | None,
+        neighbours: Neighbours | int,
+    ) -> Self:
+        """Take the torus of the operator's own products."""
+        if not cov.has_spectrum:
+            raise ValueError(f'A {cov.kind_name} needs preconditioner="vecchia", not "precision".')
+        return cls((embedding or Standard(2.0)).torus(grid))
+
+    def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
+        """The observed block of the inverse."""
+        wrapped = Wrapped(shape=self.torus).circulant(jax.lax.stop_gradient(cov), grid)
+        return Precision.of(wrapped, grid, matrix.measurement.observed)
+
+
+PLANS: dict[str, type[Plan]] = {"vecchia": VecchiaPlan, "precision": PrecisionPlan}
+
+
+def choose_plan(
+    name: str,
+    cov: Covariance,
+    grid: Grid,
+    data: Array,
+    embedding: Embedding | None,
+    neighbours: Neighbours | int,
+) -> Plan:
+    """The plan of this name, or for "auto" the faster one.
+
+    The precision is the exact inverse on a torus without gaps, and cheapest on a tiny grid.
+    Everywhere else Vecchia wins, even with the complete grid's neighbours for traced gaps.
+    """
+    if name == "auto":
+        known = concrete(data)
+        unpadded = embedding is not None and embedding.torus(grid) == grid.shape
+        exact = unpadded and known is not None and not np.isnan(known).any()
+        possible = cov.has_spectrum and not isinstance(neighbours, Neighbours)
+        suits = exact or grid.size <= thresholds.TINY_GRID_CELLS
+        name = "precision" if possible and suits else "vecchia"
+    if name not in PLANS:
+        raise ValueError(f"preconditioner is auto, {' or '.join(PLANS)}, not {name!r}.")
+    return PLANS[name].prepare(cov, grid, data, embedding, neighbours)

@@ -1,0 +1,204 @@
+"""What the rest of the package asks of a covariance, with the answers of a stationary one.
+
+A new kind of covariance overrides ``operator`` and ``sampler``, and any other method whose answer
+differs for it. Nothing else in the package tests for its class.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxce.grid import Grid
+from jaxce.protocols import Operator, Sampler
+
+Built = TypeVar("Built")
+
+
+class Builder(Protocol[Built]):
+    """Holds the grid and the embedding, and builds the operators or samplers that models share.
+
+    Embeddings, operators and samplers lie in layers above the covariances, which reach them
+    through this object alone.
+    """
+
+    @property
+    def grid(self) -> Grid:
+        """The lattice of the field."""
+        ...
+
+    @property
+    def embedding(self) -> Any:
+        """The torus that the user pinned, or None for the model as written."""
+        ...
+
+    def stationary(self, cov: Any) -> Built:
+        """Build for a covariance that has a spectrum."""
+        ...
+
+    def sum(self, parts: Sequence[Built], white_variance: Array | None = None) -> Built:
+        """Build for independent fields, plus white noise with a variance for each cell."""
+        ...
+
+
+class SamplerBuilder(Builder[Sampler], Protocol):
+    """A builder of samplers."""
+
+    @property
+    def noise(self) -> Literal["single", "double"]:
+        """The precision in which white noise is drawn."""
+        ...
+
+    def stationary_field(self, cov: Any, noise: Array) -> Array:
+        """The field that white noise on a torus drives, for a covariance that has a spectrum."""
+        ...
+
+
+class Blend(NamedTuple):
+    """A field that is ``sum_k weights[k] * (one white noise, filtered as components[k])``.
+
+    Attributes:
+        components: ``K`` stationary covariances.
+        weights: ``(K, *grid.shape)``.
+    """
+
+    components: tuple[Any, ...]
+    weights: Array | np.ndarray
+
+
+class Refinement(NamedTuple):
+    """A model with a numerical resolution that suits its fitted values.
+
+    Attributes:
+        changed: Whether the resolution had to be raised.
+        warning: What to tell the user if the fit ends at the old resolution.
+    """
+
+    covariance: Any
+    changed: bool = False
+    warning: str | None = None
+
+
+class FieldModel(eqx.Module):
+    """The part of ``Covariance`` that says how its field behaves on a grid."""
+
+    def operator(self, builder: Builder[Operator]) -> Operator:
+        """The covariance matrix of the cells of ``builder.grid``. It is called under ``jit``."""
+        self.require_both_methods()
+        return builder.stationary(self)
+
+    def sampler(self, builder: SamplerBuilder) -> Sampler:
+        """What draws the field on ``builder.grid``."""
+        self.require_both_methods()
+        return builder.stationary(self)
+
+    def field_from_noise(self, noise: Array, builder: SamplerBuilder) -> Array:
+        """The field ``(..., *grid.shape)`` that white noise ``(..., *torus)`` drives."""
+        self.require_spectrum("field_from_noise")
+        return builder.stationary_field(self, noise)
+
+    # Models that are made of others. The methods further down pass their question on to these.
+
+    def inner(self) -> tuple[Any, ...]:
+        """The covariances of which this one is made. Their parameters count as its own."""
+        return ()
+
+    def with_inner(self, inner: Sequence[Any]) -> Self:
+        """A copy that is made of these covariances instead."""
+        if inner:
+            raise TypeError(f"{type(self).__name__} defines inner(), so it needs with_inner().")
+        return self
+
+    def with_fields(self, **fields: object) -> Self:
+        """A copy with these fields set. Nothing is checked again, and large arrays are shared."""
+        result = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(result, name, value)
+        return result
+
+    # What it can do.
+
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether the matrix depends on the lag alone, so that a torus's FFT diagonalises it.
+
+        EM, the Gibbs step and the exact embeddings need that. A class that makes its own operator
+        or sampler is taken to have none.
+        """
+        kind = type(self)
+        plain = kind.operator is FieldModel.operator and kind.sampler is FieldModel.sampler
+        return plain and all(part.has_spectrum for part in self.inner())
+
+    @property
+    def kind_name(self) -> str:
+        """For messages: the name of the class that keeps the model from having a spectrum."""
+        return type(self).__name__
+
+    def require_spectrum(self, method: str) -> None:
+        """Refuse a model without a spectrum, and say which methods can serve it."""
+        if not self.has_spectrum:
+            raise ValueError(needs_spectrum(method, self.kind_name))
+
+    def require_both_methods(self) -> None:
+        """Refuse to pair a class's own operator with the stationary sampler, or the reverse."""
+        if not self.has_spectrum:
+            raise TypeError(f"{self.kind_name} must define both operator() and sampler().")
+
+    @property
+    def is_white(self) -> bool:
+        """Whether all cells are independent, so that ``white_variance`` is the whole matrix."""
+        return False
+
+    def white_variance(self, dtype: np.dtype) -> Array:
+        """For a white model, the variance: one number, or one for each cell."""
+        raise NotImplementedError
+
+    def local_blend(self) -> Blend | None:
+        """The model as a blend of stationary ones, if it is one.
+
+        This gives it maps of its local parameters, and a local Whittle likelihood.
+        """
+        return None
+
+    # Checks, which raise a ValueError.
+
+    def check_grid(self, grid: Grid) -> None:
+        """Refuse a grid that the model does not fit, such as one of another shape than its maps."""
+        for part in self.inner():
+            part.check_grid(grid)
+
+    def check_denoising(self) -> None:
+        """Refuse to take out a nugget that is no independent noise."""
+        for part in self.inner():
+            part.check_denoising()
+
+    # The numerical resolution, for a model whose operator is computed on a finer lattice.
+
+    def with_resolution(self, grid: Grid, embedding: Any = None) -> Self:
+        """The model with its resolution chosen, where that is open and the values are concrete."""
+        return self.with_inner([part.with_resolution(grid, embedding) for part in self.inner()])
+
+    def with_starting_resolution(self, grid: Grid) -> Self:
+        """The model at a cheap resolution, which is enough to come near the fit's maximum."""
+        return self.with_inner([part.with_starting_resolution(grid) for part in self.inner()])
+
+    def refine_resolution(self, fitted: Self, grid: Grid) -> Refinement:
+        """Raise a starting resolution until it suits ``fitted``, the same model with values."""
+        pairs = zip(self.inner(), fitted.inner(), strict=True)
+        each = [part.refine_resolution(values, grid) for part, values in pairs]
+        return Refinement(
+            self.with_inner([one.covariance for one in each]),
+            any(one.changed for one in each),
+            next((one.warning for one in each if one.warning), None),
+        )
+
+
+def needs_spectrum(method: str, kind: str) -> str:
+    """The message for a method that cannot serve this kind of covariance."""
+    return (
+        f"{method} needs a stationary covariance. A {kind} one is served by simulate, condition, "
+        'the likelihoods, and by fit and fill with method="scoring", "vecchia" or "dense".'
+    )

@@ -1,0 +1,131 @@
+"""Which data are close to each other, for the Vecchia factor. The search runs on the host."""
+
+from operator import index
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxce.arrays import concrete
+from jaxce.covariance import Covariance
+from jaxce.covariance.metric import range_metric
+from jaxce.embedding import Embedding, Wrapped
+from jaxce.grid import Grid
+from jaxce.measurement.observations import gaps_as_nan
+from jaxce.measurement.ordering import nearest_table, neighbour_table
+from jaxce.protocols import Measurement
+
+NEIGHBOURS = 30
+
+
+class Neighbours(eqx.Module):
+    """Which cells each cell is regressed on, as ``jaxce.find_neighbours`` gives it.
+
+    Attributes:
+        table: Flat cell numbers, ``(cells, count)``.
+        order: The observed cells from coarse to fine, then the missing ones, ``(cells,)``.
+    """
+
+    table: Array
+    order: Array
+
+    @classmethod
+    def of(cls, table: np.ndarray, order: np.ndarray, observed: np.ndarray) -> "Neighbours":
+        """From a search's table, and its order of the observed cells alone."""
+        order = np.concatenate([order, np.flatnonzero(~observed)]).astype(np.int32)
+        with jax.ensure_compile_time_eval():
+            return cls(jax.device_put(table), jax.device_put(order))
+
+
+def find_neighbours(
+    grid: Grid,
+    data: ArrayLike | None = None,
+    cov: Covariance | None = None,
+    *,
+    count: int = NEIGHBOURS,
+    embedding: Embedding | None = None,
+) -> Neighbours:
+    """Prepare the Vecchia preconditioner's neighbours once, to pass as ``neighbours=``.
+
+    They affect only the speed and the Monte Carlo error, never what is computed, and serve any
+    gaps on this grid; best those that they were found for. The search takes ``n log n`` time.
+
+    Args:
+        data: Values with NaN for gaps, or a boolean array that is true at observed cells. If left
+            out or traced, the neighbours are those of the complete grid.
+        cov: Distance is measured in its metric, as far as that is known.
+        count: Neighbours per cell. More give fewer iterations and a costlier factor.
+        embedding: A ``Wrapped`` one lets neighbours be found across the torus's seam.
+
+    Example:
+        >>> find_neighbours(jaxce.Grid((10, 10)), count=8).table.shape
+        (100, 8)
+    """
+    count = index(count)
+    if count < 1:
+        raise ValueError(f"count must be at least 1, not {count}.")
+    known = None if data is None else concrete(gaps_as_nan(data))
+    if known is None:
+        observed = np.ones(grid.shape, bool)
+    else:
+        observed = known if known.dtype == bool else ~np.isnan(known)
+    if observed.shape != grid.shape:
+        raise ValueError(f"The data have shape {observed.shape}, but the grid has {grid.shape}.")
+    metric = range_metric([], grid) if cov is None else cov.neighbour_metric(grid)
+    periods = [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
+    if isinstance(embedding, Wrapped):
+        # Across a wide padding, following an oblique metric matters more than the seam.
+        torus, oblique = embedding.torus(grid), np.any(metric != np.diag(np.diag(metric)))
+        if not oblique or min(np.subtract(torus, grid.shape)) < 4:
+            periods = list(torus)
+    return Neighbours.of(*neighbour_table(observed, metric, periods, count), observed)
+
+
+def measurement_neighbours(
+    measurement: Measurement, grid: Grid, cov: Covariance, count: int = NEIGHBOURS
+) -> Neighbours:
+    """The neighbours among the slots of any concrete measurement."""
+    observed = np.asarray(measurement.observed)
+    if measurement.reads_cells:
+        return find_neighbours(grid, observed.reshape(grid.shape), cov, count=count)
+    points = measurement.positions(grid) / grid.spacing @ cov.neighbour_metric(grid).T
+    # In a random order, too, the early data are spread over the whole region.
+    order = np.random.default_rng(0).permutation(np.flatnonzero(observed))
+    return Neighbours.of(
+        nearest_table(observed, order, points.__getitem__, None, count), order, observed
+    )
+
+
+def given_or_found(
+    neighbours: Neighbours | int,
+    grid: Grid,
+    data: ArrayLike | None,
+    cov: Covariance,
+    embedding: Embedding | None,
+) -> Neighbours:
+    """A user's ``neighbours=``: checked against the grid, or found if it is a count."""
+    if not isinstance(neighbours, Neighbours):
+        return find_neighbours(grid, data, cov, count=neighbours, embedding=embedding)
+    if neighbours.table.shape[-2] != grid.size:
+        raise ValueError(f"These neighbours were found for another grid than {grid.shape}.")
+    return neighbours
+
+
+def stack_neighbours(
+    grid: Grid,
+    scenes: Array | np.ndarray,
+    cov: Covariance,
+    embedding: Embedding | None,
+    neighbours: Neighbours | int,
+) -> Neighbours:
+    """Neighbours for each scene of a stack, along a first axis."""
+    if isinstance(neighbours, Neighbours) or concrete(scenes) is None:
+        shared = given_or_found(neighbours, grid, None, cov, embedding)
+        if shared.order.ndim == 2:
+            return shared
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(scenes), *x.shape)), shared)
+    each = [find_neighbours(grid, s, cov, count=neighbours, embedding=embedding) for s in scenes]
+    return jax.tree.map(lambda *parts: np.stack(parts), *each)

@@ -1,0 +1,93 @@
+"""The pieces of the one model that every method is written against.
+
+    data = H (trend + field) + noise,        field ~ Normal(0, C)
+
+An ``Operator`` is ``C``, and a ``Sampler`` draws the field; a covariance makes both. A
+``Measurement`` is ``H`` and the noise. All are pytrees, such as Equinox modules, so that they pass
+through ``jit``, ``vmap`` and ``grad``. Cells are numbered in C order.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from jax import Array
+
+from jaxce.grid import Grid
+
+
+class Multiplier(Protocol):
+    """A symmetric matrix that is known by its products."""
+
+    def matvec(self, columns: Array) -> Array:
+        """The product with columns of shape ``(size, count)``."""
+        ...
+
+
+class Operator(Multiplier, Protocol):
+    """A covariance matrix, whose entries can be looked up too."""
+
+    def block(self, cells: Array) -> Array:
+        """The matrices ``(..., m, m)`` among row numbers ``(..., m)``, which may repeat."""
+        ...
+
+
+class Sampler(Protocol):
+    """Draws zero-mean fields on a grid."""
+
+    def sample(self, key: Array, num: int) -> Array:
+        """Independent fields, ``(num, *grid.shape)``."""
+        ...
+
+
+class Measurement(Protocol):
+    """How the data of one scene come from the field on a grid.
+
+    The data lie in a fixed number of slots, of which some may be empty, so that one compiled
+    program serves every pattern of gaps. What the methods give for an empty slot is ignored, but
+    must be finite.
+    """
+
+    @property
+    def observed(self) -> Array:
+        """True at the slots that hold a datum, ``(slots,)``."""
+        ...
+
+    @property
+    def reads_cells(self) -> bool:
+        """Whether ``H`` is the identity: slot ``i`` is cell ``i``. It is static under ``jit``."""
+        ...
+
+    def apply(self, fields: Array) -> Array:
+        """``H x``: from columns ``(cells, count)`` to columns ``(slots, count)``."""
+        ...
+
+    def transpose(self, columns: Array) -> Array:
+        """``H' y``, for columns that are 0 at the empty slots."""
+        ...
+
+    def block(self, operator: Operator, slots: Array) -> Array:
+        """The entries ``(..., m, m)`` of ``H C H'`` among slot numbers ``(..., m)``."""
+        ...
+
+    def noise_variances(self) -> Array | None:
+        """The variance of each slot's independent error, ``(slots,)``; None if there is none."""
+        ...
+
+    def positions(self, grid: Grid) -> np.ndarray:
+        """Where each slot lies, in the grid's units, ``(slots, d)``. Used on the host."""
+        ...
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse of the data's covariance matrix."""
+
+    def __call__(self, columns: Array) -> Array:
+        """The product with columns ``(slots, count)``; 0 at the empty slots."""
+        ...
+
+    def prediction_errors(self, operator: Operator, columns: Array) -> tuple[Array, Array]:
+        """Each slot's value less a cheap prediction from other data, and the variance of that.
+
+        The better the prediction, the fewer draws a standard deviation needs. It may be 0.
+        """
+        ...
