@@ -122,7 +122,9 @@ def test_a_sum_with_rotation_a_shared_term_and_noise_per_region():
     oracles.assert_sample_covariance(jaxce.simulate(KEY, cov, grid, 3000), matrix)
     mean, covariance = oracles.kriging(matrix, data, nugget_removed=noise)
     found = jaxce.condition(cov, grid, data, denoise=True)
-    oracles.assert_sample_covariance(found.sample(KEY, 2000).reshape(2000, -1) - mean, covariance)
+    oracles.assert_sample_covariance(
+        found.sample(KEY, 2000).reshape(2000, -1) - mean[None], covariance
+    )
     ratios = found.sd(KEY, error=0.03).ravel() / np.sqrt(np.diag(covariance))
     assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.04
 
