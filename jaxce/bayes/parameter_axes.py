@@ -54,8 +54,7 @@ def takes_shape(name: str, entry: Entry, shape: Shape, grid: Grid) -> bool:
         entry.declaration.check_axes(name, shape, grid.ndim)
     except ValueError:
         return False
-    example = np.eye(*shape) if len(shape) == 2 else np.ones(shape)
-    return not shape or not entry.declaration.fault(example, np.zeros(shape, bool))
+    return entry.declaration.takes_shape(shape)
 
 
 def own_rank(name: str, entry: Entry, grid: Grid, batch: Shape) -> int:

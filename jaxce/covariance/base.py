@@ -237,7 +237,10 @@ class Covariance(FieldModel):
                 "it with jaxce.fit."
             )
         for name, entry in entries.items():
-            entry.declaration.check_axes(name, unknown_mask(entry.value).shape, ndim)
+            shape = unknown_mask(entry.value).shape
+            entry.declaration.check_axes(name, shape, ndim)
+            if isinstance(entry.value, Array) and not entry.declaration.takes_shape(shape):
+                raise ValueError(f"{name} has shape {shape}. Only bayes.observe takes a batch.")
             if entry.leader != name:
                 check_tie(name, entry, entries[entry.leader])
         for family in self.families():

@@ -98,6 +98,11 @@ class Real:
         """What is wrong with a finite value, if anything. Its ``unknown`` entries are 1."""
         return "must be one number" if array.ndim else self.domain_fault(array)
 
+    def takes_shape(self, shape: Index) -> bool:
+        """Whether one value of the parameter can have this shape."""
+        example = np.eye(*shape) if len(shape) == 2 else np.ones(shape)
+        return not shape or not self.fault(example, np.zeros(shape, bool))
+
     def domain_fault(self, array: np.ndarray) -> str | None:
         """What is wrong with these numbers, each taken alone."""
         return f"must be at most {self.maximum:g}" if (array > self.maximum).any() else None

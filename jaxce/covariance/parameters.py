@@ -109,6 +109,8 @@ def check_value(name: str, value: Parameter, declaration: Real) -> None:
     """Refuse a concrete value outside the parameter's domain."""
     if value is None or is_traced(value):
         return
+    if isinstance(value, jax.Array) and not declaration.takes_shape(value.shape):
+        return  # A NumPyro site in a plate: ``observe`` reads its axes, and ``check`` refuses them.
     array, unknown = known_entries(value)
     problem = declaration.fault(array, unknown) if np.isfinite(array).all() else "must be finite"
     if problem:

@@ -87,6 +87,22 @@ def test_nested_plates_with_parameters_at_each_level():
     np.testing.assert_allclose(log_likelihood(model, samples)["scene"][0], expected)
 
 
+def test_sites_in_a_plate_make_a_covariance_also_when_they_are_concrete():
+    def model():
+        with numpyro.plate("days", 3):
+            variance = numpyro.sample("variance", dist.LogNormal().mask(False))
+            scale = numpyro.sample("range", dist.LogNormal().expand([2]).to_event(1).mask(False))
+            cov = jaxce.Exponential(variance, scale) + jaxce.Nugget(0.1)
+            observe("scene", cov, GRID, THREE, marginal=True)
+
+    ranges = np.c_[RANGES, RANGES[::-1]]
+    sites = {"variance": jnp.asarray(RANGES), "range": jnp.asarray(ranges)}
+    expected = dense_densities(GRID, THREE, RANGES, ranges, nugget=0.1).sum()
+    np.testing.assert_allclose(log_density(model, (), {}, sites)[0], expected)
+    with pytest.raises(ValueError, match="takes a batch"):
+        jaxce.embed(jaxce.Exponential(sites["variance"], 1.0), GRID)
+
+
 def test_two_ranges_for_two_scenes_on_two_axes_are_never_guessed_at():
     two, ranges = SCENES[:2], RANGES[::2]
 
