@@ -20,6 +20,7 @@ test-examples: $(VENV)/installed-test
 test-newest:
 	$(MAKE) PYTHON="$$($(PYTHON) .ci/newest_python.py)" VENV=.venv-newest .venv-newest/installed-test
 	.venv-newest/bin/pytest -n 2 --dist loadfile $(QUICK)
+	.venv-newest/bin/pytest -n 2 -m long tests/bayes/test_hierarchies.py -k three_scenes
 
 test-long: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m long

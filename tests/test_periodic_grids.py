@@ -104,3 +104,17 @@ def test_a_fit_round_the_globe_finds_the_dense_maximum(method):
     out = fit.fill(sd_error=0.01)
     np.testing.assert_allclose(out.filled.values.ravel(), mean, atol=1e-4)
     assert_sd_matches(out.sd, covariance, values, 0.02)
+
+
+@pytest.mark.parametrize("periodic", [(False, True), (True, True)])
+@pytest.mark.parametrize("length", [9.0, 60.0])
+def test_a_range_beyond_the_period_counts_every_image(periodic, length):
+    grid, cov = jaxce.Grid((9, 11), (1.0, 1.5), periodic=periodic), jaxce.Exponential(2.0, length)
+    images = [
+        np.arange(-150, 151) * n * closed for n, closed in zip(grid.extent, periodic, strict=True)
+    ]
+    down, across = np.meshgrid(*map(np.unique, images))
+    lags = grid.coordinates().reshape(-1, 2)[::7]
+    expected = [2 * np.exp(-np.hypot(down + y, across + x) / length).sum() for y, x in lags]
+    np.testing.assert_allclose(jaxce.dense_covariance(cov, grid)[0, ::7], expected, rtol=1e-5)
+    np.testing.assert_allclose(jaxce.embed(cov, grid).base[0, 0], expected[0], rtol=1e-5)

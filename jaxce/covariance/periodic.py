@@ -1,5 +1,6 @@
 """Sums of a function over all its periodic images, at the cost of two images per axis."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,22 +12,25 @@ from jaxce.arrays import along
 
 # By the number of wrapped axes: the images on each side, and the interpolation nodes per axis.
 FAR_FIELD = {1: (12, 28), 2: (6, 16), 3: (4, 8), 4: (3, 4)}
+COMPLETE_REACH = 20  # Over so many images the fade is slow enough to leave a constant remainder.
 
 Table = Callable[[Sequence[np.ndarray]], Any]
 
 
-def periodic_sum(table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None]) -> Any:
+def periodic_sum(
+    table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None], reach: int = 0
+) -> Any:
     """``sum_j f(h + j * period)`` at every combination of the whole-number ``lags``.
 
     ``table`` evaluates ``f`` on such combinations; an axis whose period is None is not wrapped.
     The two nearest images per axis are summed exactly. The others are at least a period away
     from the peak of ``f``, so their sum is smooth, and is interpolated from a few nodes. A NumPy
-    table keeps the work on the host.
+    table keeps the work on the host. The sum fades out within ``reach`` images on each side.
     """
     wrapped = {axis: period for axis, period in enumerate(periods) if period}
     if not wrapped:
         return table(lags)
-    reach, count = FAR_FIELD[len(wrapped)]
+    reach, count = reach or FAR_FIELD[len(wrapped)][0], FAR_FIELD[len(wrapped)][1]
     lags = [lag % wrapped[axis] if axis in wrapped else lag for axis, lag in enumerate(lags)]
     nodes = [
         chebyshev_cells(wrapped[axis], count) if axis in wrapped else lag
@@ -40,6 +44,28 @@ def periodic_sum(table: Table, lags: Sequence[np.ndarray], periods: Sequence[int
         else:
             far = jnp.moveaxis(jnp.tensordot(basis, far, (1, axis), precision="highest"), 0, axis)
     return image_sum(table, lags, wrapped, 1) + far
+
+
+def complete_periodic_sum(
+    table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None]
+) -> Any:
+    """``periodic_sum`` with the distant images too, which matter for a range of a period or more.
+
+    So far from its peak ``f`` changes little within a period, so their sum is an integral. For
+    that, ``table`` must take fractional lags. With over two wrapped axes it would cost too much.
+    """
+    wrapped = {axis: period for axis, period in enumerate(periods) if period}
+    if not 1 <= len(wrapped) <= 2:
+        return periodic_sum(table, lags, periods)
+    # Steps of a fifth of a period near the origin, which grow until 3,000 periods are covered.
+    even = np.arange(-146, 147) * 0.05
+    periods_away, widths = 4 * np.sinh(even), 4 * np.cosh(even) * 0.05
+    summed = fade_out(np.abs(periods_away), COMPLETE_REACH)
+    volume, kept = (math.prod(along(x, a, len(lags)) for a in wrapped) for x in (widths, summed))
+    values = table([periods_away * wrapped[a] if a in wrapped else x for a, x in enumerate(lags)])
+    weights = np.asarray(volume * (1 - kept), values.dtype)
+    distant = (values * weights).sum(tuple(wrapped), keepdims=True)
+    return periodic_sum(table, lags, periods, COMPLETE_REACH) + distant
 
 
 def image_sum(table: Table, lags: Sequence[np.ndarray], periods: dict[int, int], reach: int) -> Any:

@@ -12,8 +12,10 @@ import scipy
 from jax import Array
 
 from jaxce.arrays import rfftn
-from jaxce.covariance import Covariance
-from jaxce.covariance.periodic import periodic_sum
+from jaxce.covariance import Covariance, Nugget
+from jaxce.covariance.base import summands
+from jaxce.covariance.matern import GaussianMixture
+from jaxce.covariance.periodic import Table, complete_periodic_sum, periodic_sum
 from jaxce.embedding.circulant import Circulant, only_round_off
 from jaxce.grid import Grid, per_axis
 
@@ -121,7 +123,16 @@ def lags_within(reach: Sequence[int], grid: Grid) -> list[np.ndarray]:
 
 def lag_table(cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]) -> Array:
     """The covariance at these whole-cell lags, wrapped around the grid's periodic axes."""
-    return periodic_sum(lambda cells: cov.table(cells, grid.spacing), lags, periods_of(grid))
+    return around_periodic_axes(lambda cells: cov.table(cells, grid.spacing), cov, grid, lags)
+
+
+def around_periodic_axes(
+    table: Table, cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]
+) -> Any:
+    """The sum of this ``table`` of the covariance over its images around the periodic axes."""
+    # The sum of a heavy tail, such as a Cauchy's, need not converge, and stays cut off.
+    converges = all(isinstance(each, GaussianMixture | Nugget) for each in summands(cov))
+    return (complete_periodic_sum if converges else periodic_sum)(table, lags, periods_of(grid))
 
 
 def periods_of(grid: Grid) -> list[int | None]:

@@ -14,8 +14,7 @@ import scipy
 from jaxce.arrays import cast
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, QuasiMatern, Radial
-from jaxce.covariance.periodic import periodic_sum
-from jaxce.embedding.base import fold, lag_table, lags_within, periods_of
+from jaxce.embedding.base import around_periodic_axes, fold, lag_table, lags_within
 from jaxce.embedding.circulant import full_layout
 from jaxce.embedding.cutoff import Continued, Cutoff
 from jaxce.embedding.standard import Tapered
@@ -106,7 +105,7 @@ class HostModel:
         lags = self.lags(self.reach)
         if self.tiled:
             table = functools.partial(tiled_table, self.cov, spacing=self.grid.spacing)
-            return periodic_sum(table, lags, periods_of(self.grid))
+            return around_periodic_axes(table, self.cov, self.grid, lags)
         with jax.core.eval_context(), jax.enable_x64(True):
             whole = np.asarray(table_within(self.cov, self.grid, self.reach))
         return whole[tuple(slice(-len(lag), None) for lag in lags)]

@@ -37,8 +37,8 @@ class Mixed(jaxce.Covariance):
 def mixed(xp, matrix, squared):
     own = LENGTHS[: len(matrix)]
     widths = own[:, None] ** 2 + own**2
-    shapes = xp.exp(-squared[..., None, None] / widths) * (2 * np.outer(own, own) / widths) ** 0.5
-    return (matrix * shapes).sum((-2, -1))
+    shapes = xp.exp(-xp.tensordot(squared, 1 / widths, 0))
+    return xp.tensordot(shapes, matrix * (2 * np.outer(own, own) / widths) ** 0.5, 2)
 
 
 def tied_matrix(first, length, second):
