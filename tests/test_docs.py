@@ -47,3 +47,9 @@ def test_links_exist(page):
 def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "reference.md").read_text()))
     assert {*jaxce.__all__, *jaxce.bayes.__all__} <= listed
+
+
+def test_the_api_page_has_every_public_name():
+    listed = set(re.findall(r":: jaxce\.(?:bayes\.)?(\w+)", (ROOT / "docs" / "api.md").read_text()))
+    others = {"__version__", "bayes", "polygon_mask"}
+    assert listed == {*jaxce.__all__, *jaxce.bayes.__all__} - others
