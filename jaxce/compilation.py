@@ -48,7 +48,7 @@ def setting(variable: ContextVar, value: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def backstage() -> Iterator[None]:
+def background_compilation() -> Iterator[None]:
     """A block in which ``rehearse`` works. Nested ones share the outermost one's thread."""
     if stage.get() is not None:
         yield
@@ -63,11 +63,11 @@ def backstage() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def everyday(cells: int) -> Iterator[None]:
+def workflow_settings(cells: int) -> Iterator[None]:
     """Double precision, and quick compilation of a small job. Not for traced callers."""
     with (
         setting(outermost, cells <= thresholds.QUICK_COMPILATION_CELLS),
-        backstage(),
+        background_compilation(),
         jax.enable_x64(True),
     ):
         yield
@@ -107,8 +107,9 @@ def quick_options() -> dict[str, Any]:
 
 
 def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
-    """``filter_jit``, with the quick options inside ``everyday``. JAX refuses them when nested.
+    """Like ``filter_jit``, but inside ``workflow_settings`` a small job is compiled quickly.
 
+    JAX refuses the options for that in a nested call.
     The function returns a pytree of arrays.
     """
     plain, lock = eqx.filter_jit(function), threading.RLock()

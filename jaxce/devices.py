@@ -36,7 +36,9 @@ def is_default(mesh: Mesh | None) -> bool:
     return mesh is None or mesh.devices.tolist() == jax.local_devices()[:1]
 
 
-def spread(function: Callable[[Any, Any], Tree], mesh: Mesh | None, shared: Any, rows: Any) -> Tree:
+def map_over_devices(
+    function: Callable[[Any, Any], Tree], mesh: Mesh | None, shared: Any, rows: Any
+) -> Tree:
     """``function(shared, part)`` on each device's part of the first axis of ``rows``.
 
     That axis is a multiple of the devices, and is the first of the results too. Call it under
@@ -82,8 +84,8 @@ def padded_numbers(first: int, count: int, multiple: int) -> np.ndarray:
     return first + np.minimum(np.arange(count + -count % multiple, dtype=np.int32), count - 1)
 
 
-def gathered(tree: Tree) -> Tree:
-    """The results of ``spread``, whole in every process and free of their devices."""
+def gather_results(tree: Tree) -> Tree:
+    """The results of ``map_over_devices``, whole in every process and free of their devices."""
 
     def whole(leaf: Any) -> Any:
         if is_traced(leaf) or not isinstance(leaf, jax.Array):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxce
 from jaxce import compilation
-from jaxce.compilation import compiled, everyday, rehearse, staged
+from jaxce.compilation import compiled, rehearse, staged, workflow_settings
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_only_staged_functions_give_placeholders_and_none_is_compiled_twice(comp
         return x + 3
 
     x, results = np.arange(3.0), []
-    with everyday(1):
+    with workflow_settings(1):
         rehearse(lambda: results.extend([later(x).tolist(), needed(x).tolist()]), later)
         compilation.stage.get()[0].submit(int).result()
         assert results == [[1, 1, 1], [3, 4, 5]]

@@ -9,7 +9,7 @@ import pytest
 
 import jaxce
 from jaxce import Exponential, Matern
-from jaxce.covariance.interpolation import tabulated
+from jaxce.covariance.interpolation import evaluate_by_table
 from jaxce.solve.square_root import RootSampler
 
 KEY, GRID = jax.random.key(0), jaxce.Grid((16, 20))
@@ -52,7 +52,7 @@ def test_two_derivatives_of_a_table_are_as_accurate_as_its_values():
     x = np.geomspace(0.05, 5, 2000, dtype=np.float32)
 
     def total(x):
-        return tabulated(lambda x, rate: jnp.exp(-rate * x), x, jnp.float32(2)).sum()
+        return evaluate_by_table(lambda x, rate: jnp.exp(-rate * x), x, jnp.float32(2)).sum()
 
     slope, curvature = jax.jit(lambda x: jax.jvp(jax.grad(total), (x,), (np.ones(2000, "f4"),)))(x)
     np.testing.assert_allclose(slope, -2 * np.exp(-2 * x), atol=2e-6)

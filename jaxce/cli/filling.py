@@ -7,7 +7,7 @@ import xarray as xr
 
 import jaxce
 from jaxce import thresholds
-from jaxce.cli.fitting import estimate, status, taken
+from jaxce.cli.fitting import estimate, pop_estimator_options, status
 from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
@@ -35,7 +35,7 @@ def fill(
     **options: Any,
 ) -> int:
     """Fit or load a model, fill the data, and write the maps and the figure."""
-    estimating = taken(options)
+    estimating = pop_estimator_options(options)
     _check_combination(estimating, model, slices, options["replicates"])
     if model is not None and options["regions"] is not None:
         raise click.UsageError("--regions does not go with --model, which holds its own.")
@@ -46,11 +46,11 @@ def fill(
         estimating.setdefault("seed", saved.seed)
     room = thresholds.FIT_BYTES_PER_CELL if slices is None else thresholds.STACK_BYTES_PER_CELL
     options |= {"bytes_per_cell": room, "replicates": slices or options["replicates"]}
-    data, described, files = read_inputs(**options)
+    data, data_keywords, files = read_inputs(**options)
     outputs.check(data, files)
 
     covariance, progress = estimating.pop("covariance", None), shows_progress(quiet)
-    posing, others = split_keywords(described | estimating)
+    posing, others = split_keywords(data_keywords | estimating)
     if saved is None:
         problem = pose(data, **posing, bytes_per_cell=room)
     else:

@@ -28,7 +28,7 @@ SCORES = {
 }
 
 
-def taken(options: dict[str, Any]) -> dict[str, Any]:
+def pop_estimator_options(options: dict[str, Any]) -> dict[str, Any]:
     """Remove the estimator's options from a command's, and return those that were given."""
     values = {name: options.pop(name) for name in ESTIMATING}
     return {name: value for name, value in values.items() if value is not None}
@@ -70,17 +70,17 @@ def posterior_document(posterior: Any) -> dict[str, Any]:
 
 def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **options: Any) -> int:
     """Print a fit, and save it if asked."""
-    estimating = taken(options)
+    estimating = pop_estimator_options(options)
     if output is not None:
         if estimating.get("method") == "mcmc":
             raise click.UsageError("-o saves one fit, and --method mcmc gives a posterior.")
         if Path(output).suffix.lower() != ".json":
             raise ValueError(f"Cannot write {output}: a fit is saved with the ending .json.")
         check_target(output, overwrite=overwrite)
-    data, described, files = read_inputs(**options)
+    data, data_keywords, files = read_inputs(**options)
     if output is not None:
         check_apart(output, files)
-    result = estimate(data, progress=shows_progress(quiet), **estimating, **described)
+    result = estimate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
     if output is not None:
         result.save(output, overwrite=overwrite)
     document = posterior_document if estimating.get("method") == "mcmc" else as_document
@@ -90,9 +90,9 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
 
 def validate(*, as_json: bool, quiet: bool, **options: Any) -> int:
     """Print the scores of a fill of hidden data."""
-    estimating = taken(options)
-    data, described, _ = read_inputs(**options)
-    scores = jaxce.validate(data, progress=shows_progress(quiet), **estimating, **described)
+    estimating = pop_estimator_options(options)
+    data, data_keywords, _ = read_inputs(**options)
+    scores = jaxce.validate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
     click.echo(as_text(scores | {"converged": not status()}) if as_json else score_table(scores))
     return status()
 

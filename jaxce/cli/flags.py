@@ -43,7 +43,7 @@ class Expression(click.ParamType):
             self.fail(str(error), param, ctx)
 
 
-def together(*decorators: Decorator) -> Decorator:
+def combine_flags(*decorators: Decorator) -> Decorator:
     """Several flags as one decorator, listed in this order by ``--help``."""
 
     def decorate(command: Any) -> Any:
@@ -100,7 +100,7 @@ max_cells = click.option(
     expose_value=False,
     help="The largest grid to accept. Default: 16,384 x 16,384.",
 )
-modelling = together(
+modelling = combine_flags(
     click.option(
         "--covariance",
         type=Expression(),
@@ -141,7 +141,7 @@ modelling = together(
         help="Of the estimator. For mcmc, each chain's sweeps, of which a third warm it up.",
     ),
 )
-reading = together(
+reading = combine_flags(
     click.argument("path", metavar="IN"),
     click.option("--variable", metavar="V", help="The variable, band or column to read."),
     click.option(

@@ -19,7 +19,7 @@ class Inputs(NamedTuple):
     """The data, the keywords that describe them, and the files that these came from."""
 
     data: xr.DataArray
-    described: dict[str, Any]
+    data_keywords: dict[str, Any]
     files: list[str]
 
 
@@ -43,8 +43,8 @@ def read_inputs(
         data, files = read(path, variable=variable, **reading), [path]
     data = select_by_coordinates(data, select)
 
-    def selected(layer: xr.DataArray) -> xr.DataArray:
-        return _renamed(select_by_coordinates(layer, select, strict=False))
+    def apply_selection(layer: xr.DataArray) -> xr.DataArray:
+        return _rename_draw_dimension(select_by_coordinates(layer, select, strict=False))
 
     def layer(flag: str, source: str) -> tuple[str, xr.DataArray]:
         file, name = _split(source)
@@ -52,32 +52,38 @@ def read_inputs(
             files.append(file)
             own = {key: reading[key] for key in ("encoding", "decimal", "day_first")}
             try:
-                return name or Path(file).stem, selected(read(file, variable=name, **own))
+                return name or Path(file).stem, apply_selection(read(file, variable=name, **own))
             except ValueError as error:
                 text = str(error).replace("with --variable", f"with {flag} FILE:VARIABLE")
                 raise ValueError(text.replace("--variable", "FILE:VARIABLE")) from error
         if source in data.coords:
-            return source, _renamed(data[source])
+            return source, _rename_draw_dimension(data[source])
         try:
-            return source, selected(read(path, variable=source, **reading))
+            return source, apply_selection(read(path, variable=source, **reading))
         except ValueError as error:
             cause = str(error).replace("--variable", flag)
             raise ValueError(
                 f"{flag} {source} is neither a file nor a variable. {cause}"
             ) from error
 
-    described: dict[str, Any] = {"trend": trend, "spacing": spacing}
-    described["mask"] = None if mask is None else layer("--mask", mask)[1]
+    data_keywords: dict[str, Any] = {"trend": trend, "spacing": spacing}
+    data_keywords["mask"] = None if mask is None else layer("--mask", mask)[1]
     if regions is not None:
-        described["regions"] = regions if regions == "auto" else layer("--regions", regions)[1]
-    stack = None if replicates is None else _renamed(data).dims[_dimension(data, replicates)]
-    described["replicates"] = stack
+        data_keywords["regions"] = regions if regions == "auto" else layer("--regions", regions)[1]
+    stack = (
+        None
+        if replicates is None
+        else _rename_draw_dimension(data).dims[_dimension(data, replicates)]
+    )
+    data_keywords["replicates"] = stack
     if covariates:
         terms = dict(layer("--covariate", source) for source in covariates)
         if len(terms) < len(covariates):
             raise ValueError(f"Two of the covariates {', '.join(covariates)} have one name.")
-        described["trend"] = _polynomial(_renamed(data), trend, spacing, stack) | terms
-    return Inputs(_renamed(data), described, files)
+        data_keywords["trend"] = (
+            _polynomial(_rename_draw_dimension(data), trend, spacing, stack) | terms
+        )
+    return Inputs(_rename_draw_dimension(data), data_keywords, files)
 
 
 def _split(source: str) -> tuple[str | None, str | None]:
@@ -94,7 +100,7 @@ def _is_grid_file(text: str) -> bool:
     return path.is_file() or (path.is_dir() and bool(path.suffix))
 
 
-def _renamed(data: xr.DataArray) -> xr.DataArray:
+def _rename_draw_dimension(data: xr.DataArray) -> xr.DataArray:
     """An earlier output's dimension "draw" gets out of the way of the new one's."""
     return data.rename(draw="input_draw") if "draw" in {*data.dims, *data.coords} else data
 

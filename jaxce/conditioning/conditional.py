@@ -18,7 +18,7 @@ from jaxce.conditioning.kriging import Kriging
 from jaxce.conditioning.variance import kriging_variance
 from jaxce.covariance import Covariance
 from jaxce.derivatives import held_constant, refuse_derivatives
-from jaxce.devices import flat_mesh, gathered, padded_numbers, spread
+from jaxce.devices import flat_mesh, gather_results, map_over_devices, padded_numbers
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.protocols import Sampler
@@ -63,7 +63,7 @@ class Conditional(eqx.Module):
         numbers = padded_numbers(0, batches, 1 if mesh is None else mesh.size)
         draws = conditional_draws(self, self.sampler(), key, numbers, width, mesh)
         if mesh is not None or len(draws) > count:
-            draws = jax.device_put(gathered(draws)[:count])
+            draws = jax.device_put(gather_results(draws)[:count])
         return draws[0] if num is None else draws
 
     def sd(self, key: Array, *, error: float = 0.07, wanted: ArrayLike | None = None) -> Array:
@@ -121,7 +121,7 @@ def conditional_draws(
         draws = jax.lax.map(functools.partial(batch, *shared), numbers)
         return draws.reshape(-1, *conditional.grid.shape)
 
-    return spread(batches, mesh, (conditional, sampler, key), numbers)
+    return map_over_devices(batches, mesh, (conditional, sampler, key), numbers)
 
 
 @staged

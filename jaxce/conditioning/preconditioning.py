@@ -27,7 +27,7 @@ class Plan(Protocol):
     """A pytree from which a preconditioner is built."""
 
     @classmethod
-    def prepare(
+    def for_data(
         cls,
         cov: Covariance,
         grid: Grid,
@@ -49,7 +49,7 @@ class VecchiaPlan(eqx.Module):
     table: Array
 
     @classmethod
-    def prepare(
+    def for_data(
         cls,
         cov: Covariance,
         grid: Grid,
@@ -71,7 +71,7 @@ class PrecisionPlan(eqx.Module):
     torus: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def prepare(
+    def for_data(
         cls,
         cov: Covariance,
         grid: Grid,
@@ -115,4 +115,4 @@ def choose_plan(
         name = "precision" if possible and suits else "vecchia"
     if name not in PLANS:
         raise ValueError(f"preconditioner is auto, {' or '.join(PLANS)}, not {name!r}.")
-    return PLANS[name].prepare(cov, grid, data, embedding, neighbours)
+    return PLANS[name].for_data(cov, grid, data, embedding, neighbours)

@@ -14,7 +14,7 @@ NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)
 TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES))
 
 
-def tabulated(function: Callable[..., Array], x: Array, *parameters: Array) -> Array:
+def evaluate_by_table(function: Callable[..., Array], x: Array, *parameters: Array) -> Array:
     """``function(x, *parameters)`` for positive ``x``, by piecewise polynomials in ``log x``.
 
     The function acts on each entry of ``x``, and takes whatever may be traced as a parameter.

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxce.arrays import with_rank
-from jaxce.covariance.interpolation import tabulated
+from jaxce.covariance.interpolation import evaluate_by_table
 from jaxce.covariance.parameters import Parameter, parameter
 from jaxce.covariance.radial import Radial
 
@@ -102,7 +102,9 @@ class Matern(GaussianMixture):
 
     def correlation(self, u: Array) -> Array:
         farthest = jax.lax.stop_gradient(60 + 4 * self.smoothness)
-        near = tabulated(matern_correlation, jnp.minimum(u, farthest), jnp.asarray(self.smoothness))
+        near = evaluate_by_table(
+            matern_correlation, jnp.minimum(u, farthest), jnp.asarray(self.smoothness)
+        )
         return jnp.where(u > farthest, 0, near)
 
     def mixture(self, narrowest: Array) -> tuple[Array, Array]:

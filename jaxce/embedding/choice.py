@@ -105,7 +105,7 @@ def choose_embedding(
     limit = default_memory_limit(grid) if memory_limit is None else float(memory_limit)
     if not limit > 0:
         raise ValueError(f"memory_limit is a positive number of bytes, not {memory_limit!r}.")
-    found, largest = cached_search(Frozen.of(known), grid, limit)
+    found, largest = cached_search(HashableModel.of(known), grid, limit)
     if found is not None:
         return found
     if largest is None:
@@ -130,14 +130,14 @@ def choose_embedding(
     return clipped[int(np.argmin(errors))]
 
 
-class Frozen(NamedTuple):
+class HashableModel(NamedTuple):
     """A model with concrete parameters, hashable by their values."""
 
     structure: Any
     values: tuple
 
     @classmethod
-    def of(cls, cov: Covariance) -> "Frozen":
+    def of(cls, cov: Covariance) -> "HashableModel":
         """Freeze the model."""
         leaves, structure = jax.tree.flatten(cov)
         return cls(structure, tuple((np.shape(x), np.asarray(x, float).tobytes()) for x in leaves))
@@ -150,7 +150,7 @@ class Frozen(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def cached_search(
-    frozen: Frozen, grid: Grid, limit: float
+    frozen: HashableModel, grid: Grid, limit: float
 ) -> tuple[Embedding | None, tuple[int, ...] | None]:
     """The search's result and the largest torus allowed, remembered by the parameters' values."""
     if memory_for(grid.shape, grid) > limit:

@@ -55,7 +55,7 @@ class Cutoff(ExactEmbedding):
     def default_factor(self) -> float:
         return 3.0
 
-    def continuation(self, cov: Covariance, grid: Grid) -> "Continued":
+    def continuation(self, cov: Covariance, grid: Grid) -> "ContinuedCovariance":
         """The changed covariance for this grid and torus."""
         if any(grid.periodic):
             raise ValueError("Cutoff is not defined on a periodic axis. Use Window.")
@@ -68,7 +68,7 @@ class Cutoff(ExactEmbedding):
         corners = np.array(list(itertools.product(*[(1 - n, n - 1) for n in grid.shape])))
         clearance = (np.array(self.reach(grid)) + 1.0) * grid.spacing
         clearance = np.where(np.array(grid.shape) > 1, clearance, 1e15)
-        return Continued(cov, (corners * grid.spacing).T, clearance, self.kind)
+        return ContinuedCovariance(cov, (corners * grid.spacing).T, clearance, self.kind)
 
     def base(self, cov: Covariance, grid: Grid) -> Array:
         lags = lags_within(self.reach(grid), grid)
@@ -120,7 +120,7 @@ def joint_of(term: Radial, corners: Array, clearance: Array) -> Joint:
     return Joint(distance, room, value, slope, (value > 0) & (slope < 0), extinct)
 
 
-class Continued(eqx.Module):
+class ContinuedCovariance(eqx.Module):
     """A model with each family continued beyond the grid's diameter.
 
     Attributes:

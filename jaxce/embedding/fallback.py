@@ -7,7 +7,7 @@ from jaxce.arrays import select
 from jaxce.covariance import Covariance
 from jaxce.embedding.base import Embedding, fast_size
 from jaxce.embedding.circulant import Circulant
-from jaxce.embedding.standard import Standard, Tapered
+from jaxce.embedding.standard import Standard, TaperedEmbedding
 from jaxce.embedding.window import Window
 from jaxce.grid import Grid
 
@@ -15,7 +15,7 @@ from jaxce.grid import Grid
 LEAST_PADDING = {1: 512, 2: 64, 3: 12, 4: 0}
 
 
-def candidates(shape: tuple[int, ...]) -> tuple[Tapered, Tapered]:
+def candidates(shape: tuple[int, ...]) -> tuple[TaperedEmbedding, TaperedEmbedding]:
     """The exact embeddings worth trying on a torus. Smooth models favour the first."""
     return Standard(shape=shape), Window(shape=shape, separable=True)
 

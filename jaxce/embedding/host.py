@@ -16,8 +16,8 @@ from jaxce.compilation import compiled
 from jaxce.covariance import Covariance, Nugget, QuasiMatern, Radial
 from jaxce.embedding.base import around_periodic_axes, fold, lag_table, lags_within
 from jaxce.embedding.circulant import full_layout
-from jaxce.embedding.cutoff import Continued, Cutoff
-from jaxce.embedding.standard import Tapered
+from jaxce.embedding.cutoff import ContinuedCovariance, Cutoff
+from jaxce.embedding.standard import TaperedEmbedding
 from jaxce.grid import Grid
 
 Shape = tuple[int, ...]
@@ -32,13 +32,13 @@ def table_within(cov: Covariance, grid: Grid, reach: Shape) -> jax.Array:
 
 
 @compiled
-def tile(cov: Covariance | Continued, lags: list) -> jax.Array:
+def tile(cov: Covariance | ContinuedCovariance, lags: list) -> jax.Array:
     """The covariance on one tile. Its shape is fixed, so one program serves all grids."""
     return cast(cov, np.float64).on_mesh(lags)
 
 
 def tiled_table(
-    cov: Covariance | Continued, lags: Sequence[np.ndarray], spacing: Sequence[float]
+    cov: Covariance | ContinuedCovariance, lags: Sequence[np.ndarray], spacing: Sequence[float]
 ) -> np.ndarray:
     """``cov.table``, tile by tile."""
     *leading, last = (lag * step for lag, step in zip(lags, spacing, strict=True))
@@ -110,7 +110,7 @@ class HostModel:
             whole = np.asarray(table_within(self.cov, self.grid, self.reach))
         return whole[tuple(slice(-len(lag), None) for lag in lags)]
 
-    def eigenvalues(self, embedding: Tapered | Cutoff) -> np.ndarray:
+    def eigenvalues(self, embedding: TaperedEmbedding | Cutoff) -> np.ndarray:
         """Those of ``Standard``, a separable ``Window`` or ``Cutoff``, on a fast torus.
 
         They are in the layout of ``rfftn`` or, if ``even``, at the non-negative frequencies only.
@@ -141,7 +141,7 @@ class HostModel:
             table = np.moveaxis(lines[: half + 1], 0, axis)
         return scipy.fft.dctn(table, 1, axes=axes, workers=-1) if axes else table
 
-    def amplitude(self, embedding: Tapered | Cutoff, dtype: np.dtype) -> np.ndarray:
+    def amplitude(self, embedding: TaperedEmbedding | Cutoff, dtype: np.dtype) -> np.ndarray:
         """``sqrt(eigenvalue / cells)`` at all frequencies, for an embedding known to be valid."""
         torus = embedding.torus(self.grid)
         part = np.sqrt(self.eigenvalues(embedding).clip(min=0) / math.prod(torus)).astype(dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxce.arrays import cast, frequencies, open_mesh, outer_sum, rfftn, with_rank
-from jaxce.covariance.interpolation import tabulated
+from jaxce.covariance.interpolation import evaluate_by_table
 from jaxce.covariance.matern import GaussianMixture
 from jaxce.covariance.periodic import image_sum, periodic_sum
 from jaxce.covariance.radial import combine
@@ -84,5 +84,5 @@ def gaussians(
 
     origin = squared == 0
     positive = jnp.where(origin | (squared > farthest), farthest, squared)
-    away = tabulated(logarithm, positive, log_heights, rates)
+    away = evaluate_by_table(logarithm, positive, log_heights, rates)
     return jnp.where(origin, jnp.exp(log_heights).sum(), jnp.exp(away))

@@ -14,7 +14,7 @@ from jaxce.embedding.circulant import only_round_off
 from jaxce.embedding.cutoff import Cutoff
 from jaxce.embedding.fallback import candidates
 from jaxce.embedding.host import HostModel, Shape
-from jaxce.embedding.standard import Tapered
+from jaxce.embedding.standard import TaperedEmbedding
 from jaxce.grid import Grid
 
 MARGIN = 0.7  # The choice must stay valid when it is built again with other rounding errors.
@@ -62,7 +62,7 @@ class Search:
                 path.append(shape)
         return path
 
-    def candidates(self, shape: Shape) -> Iterator[Tapered | Cutoff]:
+    def candidates(self, shape: Shape) -> Iterator[TaperedEmbedding | Cutoff]:
         """The embeddings to try on a torus, cheapest first."""
         yield from candidates(shape)
         # No window holds a rough model whose range is far beyond the grid, but a plateau does.
@@ -75,14 +75,14 @@ class Search:
         if (2 * ranges > sizes)[sizes > 1].any() and not any(too_short(shape, grid)):
             yield Cutoff(shape=shape, kind="plateau")
 
-    def valid_on(self, shape: Shape) -> Tapered | Cutoff | None:
+    def valid_on(self, shape: Shape) -> TaperedEmbedding | Cutoff | None:
         """An embedding that is valid on this torus, if any."""
         for embedding in self.candidates(shape):
             if only_round_off(self.model.eigenvalues(embedding), MARGIN):
                 return embedding
         return None
 
-    def smallest(self) -> Tapered | Cutoff | None:
+    def smallest(self) -> TaperedEmbedding | Cutoff | None:
         """Double the torus until it is valid, then bisect."""
         cells = [math.prod(shape) for shape in self.path]
         failed, trial, found = -1, 0, None

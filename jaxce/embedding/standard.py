@@ -13,7 +13,7 @@ from jaxce.embedding.base import ExactEmbedding, fold, lag_table, lags_within
 from jaxce.grid import Grid
 
 
-class Tapered(ExactEmbedding):
+class TaperedEmbedding(ExactEmbedding):
     """The covariance times weights that do not depend on it."""
 
     def lags(self, grid: Grid) -> list[np.ndarray]:
@@ -42,7 +42,7 @@ def halfway_shares(lags: Sequence[np.ndarray], axis: int, length: int) -> np.nda
     return along(np.where(2 * np.abs(lags[axis]) == length, 0.5, 1.0), axis, len(lags))
 
 
-class Standard(Tapered):
+class Standard(TaperedEmbedding):
     """The covariance at the shortest lag around the torus. Exact when ``valid``.
 
     The default factor is 2. A smaller torus is valid where the covariance has died out, to

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxce.arrays import along, open_mesh
 from jaxce.embedding.base import lags_within, too_short
-from jaxce.embedding.standard import Tapered, halfway_shares
+from jaxce.embedding.standard import TaperedEmbedding, halfway_shares
 from jaxce.grid import Grid
 
 
-class Window(Tapered):
+class Window(TaperedEmbedding):
     """The covariance times a window that is 1 at the grid's lags and then falls smoothly to 0.
 
     Exact when ``valid``. The default factor is 2.25.

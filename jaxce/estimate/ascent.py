@@ -119,7 +119,9 @@ def corrected_information(information: AnyArray, surprises: AnyArray) -> AnyArra
     return functools.reduce(correct, surprises, information)
 
 
-def advance(state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float) -> Ascent:
+def accept_or_reject(
+    state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float
+) -> Ascent:
     """Accept or reject the trial point, and propose the next."""
     xp, old = namespace((state.x, new, unknowns)), state.best
     step, first = state.trial - state.x, state.iterations == 0
@@ -181,7 +183,7 @@ def ascend(
         evaluation, carried = evaluate(state.trial, state.carry)
         known = concrete(evaluation)
         state = state._replace(carry=carried)
-        return advance(state, evaluation if known is None else known, unknowns, tolerance)
+        return accept_or_reject(state, evaluation if known is None else known, unknowns, tolerance)
 
     radius = np.ones((), start.dtype)
     surprises = np.zeros((MEMORY, 2, len(start)), start.dtype)

@@ -86,7 +86,7 @@ def maximise_dense(
     return ascend(evaluate, task.unknowns, start, task.blank(), **options)
 
 
-class Spectral(eqx.Module):
+class WhittleObjective(eqx.Module):
     """Whittle's objective for one scene, at one point."""
 
     weights: Array
@@ -97,7 +97,7 @@ class Spectral(eqx.Module):
     @classmethod
     def of(
         cls, task: Task, scene: Observations, x: Array, taper: float, debiased: bool
-    ) -> "Spectral":
+    ) -> "WhittleObjective":
         """The modelled periodogram, and the derivatives of its logarithm."""
         grid = task.grid
         weights = modulation(scene.observed.reshape(grid.shape), grid, taper, x.dtype)
@@ -123,7 +123,7 @@ def evaluate_whittle(task: Task, x: Array, taper: float, debiased: bool) -> Eval
     """Whittle's value, score and information, after an ordinary least squares trend."""
 
     def one(scene: Observations) -> tuple[Array, ...]:
-        model = Spectral.of(task, scene, x, taper, debiased)
+        model = WhittleObjective.of(task, scene, x, taper, debiased)
         power = model.power(scene.columns[:, 0])
         value = spectral_log_density(model.spectrum, power, model.share, task.grid)
         score = model.score_sums((power / model.spectrum - 1)[None])[0]
@@ -169,7 +169,10 @@ def whittle_variability(
 
     def one(each: tuple[Observations, Array]) -> tuple[Array, Array]:
         scene, key = each
-        model, basis = Spectral.of(task, scene, x, taper, debiased), scene.observed_columns[:, 1:]
+        model, basis = (
+            WhittleObjective.of(task, scene, x, taper, debiased),
+            scene.observed_columns[:, 1:],
+        )
 
         def statistics(key: Array) -> tuple[Array, Array]:
             field = sampler.sample(key, 1).ravel()

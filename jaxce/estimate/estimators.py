@@ -71,7 +71,9 @@ class Estimator:
     worth_rehearsing: ClassVar[bool] = False
     works_on_torus: ClassVar[bool] = False
 
-    def prepare(self, cov: Covariance, grid: Grid, embedding: Embedding | None) -> dict[str, Any]:
+    def choose_options(
+        self, cov: Covariance, grid: Grid, embedding: Embedding | None
+    ) -> dict[str, Any]:
         """The options of ``run`` that must be chosen on the host, for a model near ``cov``."""
         return {}
 
@@ -149,7 +151,9 @@ class Dense(Climber):
 
     options = frozenset({"tolerance", "reml", "embedding"})
 
-    def prepare(self, cov: Covariance, grid: Grid, embedding: Embedding | None) -> dict[str, Any]:
+    def choose_options(
+        self, cov: Covariance, grid: Grid, embedding: Embedding | None
+    ) -> dict[str, Any]:
         check_dense(grid)
         return {}
 
@@ -208,7 +212,9 @@ class MonteCarloEM(Estimator):
     options = frozenset({"mc_error", "optimizer", "reml", "embedding"})
     needs_spectrum = worth_rehearsing = works_on_torus = True
 
-    def prepare(self, cov: Covariance, grid: Grid, embedding: Embedding | None) -> dict[str, Any]:
+    def choose_options(
+        self, cov: Covariance, grid: Grid, embedding: Embedding | None
+    ) -> dict[str, Any]:
         return {"torus": embedding or torus_with_room(cov, grid)}
 
     def run(self, task: Task, start: Point, key: Array, loop: Loop, **options: Any) -> Outcome:

@@ -26,7 +26,7 @@ from jaxce.estimate.scene_solves import (
 )
 from jaxce.estimate.task import Task
 from jaxce.likelihood.exact import (
-    Solved,
+    SceneSolution,
     control_terms,
     interpret_solves,
     mean_and_error,
@@ -42,7 +42,7 @@ from jaxce.solve.whitened import Whitened
 LEAST_ALLOWANCE = 2.0
 
 
-class Lagged(NamedTuple):
+class LaggingParts(NamedTuple):
     """The costly parts of a step, which may lag behind the parameters without causing bias.
 
     They were made at ``x``, and serve while the divergence from there is within ``allowance``.
@@ -71,7 +71,7 @@ def interpret_scenes(
     solutions: list[Solution],
     count: int,
     reml: bool,
-) -> tuple[Solved, Array, Array]:
+) -> tuple[SceneSolution, Array, Array]:
     """``solve_scenes`` after the solves for its ``count`` columns."""
     each = factors, scenes, join_groups(groups, count), join_groups(solutions, count)
     solved = jax.lax.map(lambda own: interpret_solves(*own, reml=reml), each)
@@ -81,7 +81,7 @@ def interpret_scenes(
 
 def solve_scenes(
     operator: Operator, factors: Vecchia, scenes: Observations, signs: Array, reml: bool
-) -> tuple[Solved, Array, Array]:
+) -> tuple[SceneSolution, Array, Array]:
     """Each scene's solves, and the total log-likelihood with its error; NaN if a solve failed."""
     count = scenes.columns.shape[2] + signs.shape[2]
     groups = grouped_sides(factors, scenes, signs, group_width(factors, count))
@@ -95,14 +95,14 @@ def control_share(
     tangents: Operator,
     measurements: Measurement,
     factors: Vecchia,
-    solved: Solved,
+    solved: SceneSolution,
     tables: Array,
     wanted: Array,
 ) -> Array:
     """The ``wanted`` rows' part of ``control_variates``."""
     count = len(jax.tree.leaves(tangents)[0])
 
-    def one(each: tuple[Measurement, Vecchia, Solved, Array, Array]) -> Array:
+    def one(each: tuple[Measurement, Vecchia, SceneSolution, Array, Array]) -> Array:
         system = Whitened(DataCovariance(operator, each[0]), each[1])
 
         def terms(moved: Operator) -> Array:
@@ -118,7 +118,7 @@ def control_variates(
     tangents: Operator,
     measurements: Measurement,
     factors: Vecchia,
-    solved: Solved,
+    solved: SceneSolution,
     tables: Array,
 ) -> Array:
     """The score's control variate, ``(parameters, probes)``. On the host, in two halves."""
@@ -140,13 +140,13 @@ def derivatives(
     factors: Vecchia,
     controls: Array,
     scenes: Observations,
-    solved: Solved,
+    solved: SceneSolution,
     reml: bool,
     width: int | None,
 ) -> tuple[Directions, Array, Array, Array, Array]:
     """The information's directions, the score and its noise, and the trend with its spread."""
 
-    def one(each: tuple[Observations, Solved]) -> tuple[Array, ...]:
+    def one(each: tuple[Observations, SceneSolution]) -> tuple[Array, ...]:
         def terms(moved: Operator) -> tuple[Array, Array]:
             return score_terms(DataCovariance(moved, each[0].measurement), each[1], reml)
 
@@ -164,14 +164,16 @@ def mean_and_noise(scores: Array) -> tuple[Array, Array]:
     return scores.mean(axis=1), centred @ centred.T / (count * (count - 1))
 
 
-def release(factors: Vecchia | None) -> None:
+def free_factor(factors: Vecchia | None) -> None:
     """Free a stale factor on the host, where the loop's state would keep it beside the new one."""
     if factors is not None and not is_traced(factors) and isinstance(factors.weights, Array):
         factors.weights.delete()
         factors.neighbours.delete()
 
 
-def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluation, Lagged]:
+def evaluate(
+    task: Task, signs: Array, x: Any, lagged: LaggingParts
+) -> tuple[Evaluation, LaggingParts]:
     """The exact log-likelihood at ``x``. The same probes serve every point."""
     operator, tangents = task.linearise(x)
     scenes, tables = task.scenes, task.neighbours.table
@@ -179,7 +181,7 @@ def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluati
     near = (moved @ lagged.information @ moved / 2 <= lagged.allowance) & (abs(moved).max() <= 0.7)
 
     def renew_factors() -> Vecchia:
-        release(lagged.factors)
+        free_factor(lagged.factors)
         return factorise(operator, scenes.measurement, tables)
 
     factors = branch(near, lambda: lagged.factors, renew_factors)
@@ -205,7 +207,7 @@ def evaluate(task: Task, signs: Array, x: Any, lagged: Lagged) -> tuple[Evaluati
     # factor serves until lagging adds as much again. After a failed solve this is NaN: never.
     allowance = 0 * new.value + LEAST_ALLOWANCE + new.error**2 * signs.shape[-1] / 2
     reference = select(near, lagged[:3], (x, new.information, allowance))
-    return new, Lagged(*reference, factors, controls)
+    return new, LaggingParts(*reference, factors, controls)
 
 
 def maximise_exactly(
@@ -222,7 +224,7 @@ def maximise_exactly(
     ``signs`` are the random probes, of shape ``(scenes, cells, probes)``.
     """
     step = functools.partial(evaluate, task, signs)
-    lagged = Lagged(start * np.nan, task.blank().information, task.blank().value, None, None)
+    lagged = LaggingParts(start * np.nan, task.blank().information, task.blank().value, None, None)
     if loop is jax.lax.while_loop or is_traced((task, start)):
         shapes = jax.eval_shape(
             lambda x: factorise(

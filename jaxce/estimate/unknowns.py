@@ -19,12 +19,13 @@ import numpy as np
 
 from jaxce.arrays import AnyArray, namespace
 from jaxce.covariance import Covariance, Product
-from jaxce.covariance.base import Entry, summands
+from jaxce.covariance.base import summands
 from jaxce.covariance.kinds import Index, Real
-from jaxce.covariance.parameters import KINDS, Parameter, has_unknowns, unknown_mask
+from jaxce.covariance.named_parameters import Entry
+from jaxce.covariance.parameters import Parameter, has_unknowns, unknown_mask
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class Slot:
     """One number to estimate.
 
@@ -39,19 +40,7 @@ class Slot:
     index: Index
     rule: Real
     declaration: Real
-    families: tuple[int, ...]
-
-    def __init__(
-        self,
-        parameter: str,
-        index: Index,
-        rule: Real | str,
-        declaration: Real | None = None,
-        families: tuple[int, ...] = (),
-    ) -> None:
-        rule = KINDS[rule]() if isinstance(rule, str) else rule
-        vars(self).update(parameter=parameter, index=index, rule=rule, families=families)
-        vars(self).update(declaration=declaration or rule)
+    families: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
@@ -62,11 +51,6 @@ class Slot:
     def label(self) -> str:
         """Such as "range[1]"."""
         return entry_label(self.name, self.index)
-
-    @property
-    def kind(self) -> str:
-        """The name of its kind."""
-        return self.rule.kind
 
 
 def entry_label(name: str, index: Index) -> str:

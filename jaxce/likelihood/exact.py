@@ -70,7 +70,7 @@ class LikelihoodInfo(NamedTuple):
     converged: Array
 
 
-class Solved(NamedTuple):
+class SceneSolution(NamedTuple):
     """All solves of one scene at one set of parameters.
 
     Attributes:
@@ -114,7 +114,7 @@ def interpret_solves(
     solve: tuple[Array, SolveInfo, Recurrence],
     *,
     reml: bool,
-) -> Solved:
+) -> SceneSolution:
     """The likelihood, the trend and the weights, from the ``solve`` for the right ``sides``."""
     (solution, info, recurrence), width, dtype = solve, scene.columns.shape[1], sides.dtype
     white, signs = jnp.split(sides, [width], axis=1)
@@ -128,10 +128,10 @@ def interpret_solves(
     unwhitened = factor.whiten_transpose(jnp.concatenate([solution, signs], axis=1))
     weights, left, right = jnp.split(unwhitened, [width, width + probes], axis=1)
     weights = jnp.column_stack([weights @ regression.contrast, weights[:, 1:] @ regression.root])
-    return Solved(values, regression, weights, signs, left, right, info.worst())
+    return SceneSolution(values, regression, weights, signs, left, right, info.worst())
 
 
-def score_terms(operator: Operator, solved: Solved, reml: bool) -> tuple[Array, Array]:
+def score_terms(operator: Operator, solved: SceneSolution, reml: bool) -> tuple[Array, Array]:
     """Per probe, a function of the operator whose derivative is the score; and ``C weights``."""
     weights = solved.weights if reml else solved.weights[:, :1]
     products = operator.matvec(jnp.concatenate([weights, solved.right], axis=1))
@@ -142,7 +142,7 @@ def score_terms(operator: Operator, solved: Solved, reml: bool) -> tuple[Array, 
 def control_terms(
     operator: Operator,
     system: Whitened,
-    solved: Solved,
+    solved: SceneSolution,
     table: Array,
     wanted: Array,
     tangents: int = 1,
@@ -271,7 +271,9 @@ def stack_log_likelihood(
     return values.sum(), LikelihoodInfo(jnp.linalg.norm(info.error), *SolveInfo(*info[1:]).worst())
 
 
-def solve_scene(system: Whitened, scene: Observations, signs: Array, settings: Settings) -> Solved:
+def solve_scene(
+    system: Whitened, scene: Observations, signs: Array, settings: Settings
+) -> SceneSolution:
     """Solve for the data, the trend and the probes together."""
     sides = right_sides(system.factor, scene, signs)
     limits = settings.tolerance, settings.max_iterations, settings.round_off
@@ -279,7 +281,7 @@ def solve_scene(system: Whitened, scene: Observations, signs: Array, settings: S
     return interpret_solves(system.factor, scene, sides, solve, reml=settings.reml)
 
 
-def rounding_error(operator: Operator, solved: Solved) -> Array:
+def rounding_error(operator: Operator, solved: SceneSolution) -> Array:
     """About how far the rounding of the covariances moves the log-likelihood.
 
     A change ``dC`` moves it by ``(w' dC w - trace(C^-1 dC)) / 2``, with ``w = C^-1 residual``.
@@ -291,7 +293,7 @@ def rounding_error(operator: Operator, solved: Solved) -> Array:
     return jnp.finfo(variances.dtype).eps * (sensitivity + jnp.abs(solved.values.mean()))
 
 
-def value_and_report(operator: Operator, solved: Solved) -> tuple[Array, LikelihoodInfo]:
+def value_and_report(operator: Operator, solved: SceneSolution) -> tuple[Array, LikelihoodInfo]:
     """The value, which is NaN after a failed solve, and its report."""
     value, error = mean_and_error(solved.values)
     if value.dtype == "float32":

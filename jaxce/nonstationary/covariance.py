@@ -19,7 +19,7 @@ from jaxce.covariance.field_model import Blend, Builder, Refinement, SamplerBuil
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.roots import stacked_roots
 from jaxce.grid import Grid
-from jaxce.nonstationary.operator import Modulated
+from jaxce.nonstationary.operator import ModulatedOperator
 from jaxce.nonstationary.oversampling import (
     FAIR_ERROR,
     TRACED_ERROR,
@@ -141,7 +141,9 @@ class Nonstationary(Covariance):
         grid = builder.grid
         if self.is_white:
             return builder.sum([], self.white_variance(float_dtype(self)))
-        return Modulated.of(self.weights, *self.transfer_functions(grid, builder.embedding), grid)
+        return ModulatedOperator.of(
+            self.weights, *self.transfer_functions(grid, builder.embedding), grid
+        )
 
     def sampler(self, builder: SamplerBuilder) -> Sampler:
         cov = cast(self.with_resolution(builder.grid, builder.embedding), float_dtype(self))

@@ -21,7 +21,7 @@ from jaxce.operators.convolution import by_field, convolve, lag_places, look_up
 UNROLLED_PAIRS = 10  # Up to four components, all look-ups fuse into one pass.
 
 
-class Modulated(eqx.Module):
+class ModulatedOperator(eqx.Module):
     """The covariance matrix of a ``Nonstationary``, for products and for single entries.
 
     Attributes:
@@ -37,7 +37,9 @@ class Modulated(eqx.Module):
     torus: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, weights: Array, roots: Array, fine: tuple[int, ...], grid: Grid) -> "Modulated":
+    def of(
+        cls, weights: Array, roots: Array, fine: tuple[int, ...], grid: Grid
+    ) -> "ModulatedOperator":
         """From the components' ``roots``, which are the ``A_k`` on the torus ``fine``."""
         # However fine the frequencies of the tables are, products need at most twice the grid.
         torus = fine if fine == grid.shape else Standard(2.0).torus(grid)

@@ -20,7 +20,7 @@ from jaxce.covariance import Covariance
 from jaxce.covariance.parameters import Unturned
 from jaxce.covariance.radial import Radial
 from jaxce.embedding.base import fast_size
-from jaxce.embedding.choice import Frozen
+from jaxce.embedding.choice import HashableModel
 from jaxce.embedding.circulant import multiplicity
 from jaxce.embedding.roots import stacked_roots
 from jaxce.embedding.wrapped import Wrapped
@@ -66,7 +66,7 @@ def padded_axes(grid: Grid) -> list[int]:
 
 
 @functools.lru_cache(maxsize=32)
-def decay(frozen: Frozen, grid: Grid, axis: int) -> np.ndarray:
+def decay(frozen: HashableModel, grid: Grid, axis: int) -> np.ndarray:
     """By lag along an axis, the largest correlation between any two components from there on.
 
     It is that of the fields summed over the other axes, which fades no faster than their own.
@@ -80,7 +80,7 @@ def decay(frozen: Frozen, grid: Grid, axis: int) -> np.ndarray:
     return np.maximum.accumulate(largest[::-1])[::-1]
 
 
-class Choice(NamedTuple):
+class OversamplingChoice(NamedTuple):
     """A factor per axis, and the error that is left with it."""
 
     factors: tuple[float, ...]
@@ -93,9 +93,9 @@ def choose_oversampling(
     sharp: float = SHARP_ERROR,
     most_cells: int = MOST_CELLS,
     least: Sequence[float] | None = None,
-) -> Choice:
+) -> OversamplingChoice:
     """Lengthen the worst axis of the torus until the error is small, or the torus too large."""
-    factors, frozen = list(least or [FACTORS[0]] * grid.ndim), Frozen.of(tuple(components))  # type: ignore[arg-type]
+    factors, frozen = list(least or [FACTORS[0]] * grid.ndim), HashableModel.of(tuple(components))  # type: ignore[arg-type]
     decays = {axis: decay(frozen, grid, axis) for axis in padded_axes(grid)}
     while decays:
         torus = Wrapped(factors).torus(grid)
@@ -106,9 +106,9 @@ def choose_oversampling(
         too_large = longer > 2 and cells * longer / factors[worst] > most_cells
         enough = errors[worst] <= (sharp if cells < CHEAP_CELLS else FAIR_ERROR)
         if enough or too_large or gaps[worst] >= len(decays[worst]):
-            return Choice(tuple(factors), errors[worst])
+            return OversamplingChoice(tuple(factors), errors[worst])
         factors[worst] = longer
-    return Choice(tuple(factors), 0.0)
+    return OversamplingChoice(tuple(factors), 0.0)
 
 
 class StartingFactors(tuple):

@@ -37,7 +37,7 @@ class Local(Covariance):
         return (values**2).reshape(frequencies.shape[:-1]).astype(flat.dtype)
 
 
-class Interpolated(NamedTuple):
+class Interpolation(NamedTuple):
     """The model, and its largest error in ``A`` over the largest ``A`` at the same frequency."""
 
     covariance: Nonstationary
@@ -46,7 +46,7 @@ class Interpolated(NamedTuple):
 
 def interpolate_transfer(
     transfer: Transfer, grid: Grid, *, tolerance: float = 1e-3, max_components: int = 12
-) -> Interpolated:
+) -> Interpolation:
     """The ``Nonstationary`` of a transfer function: ``A(u, w) = sum_k weights[k](u) A(u_k, w)``.
 
     A pivoted QR picks the places ``u_k`` that differ most, and least squares gives the weights.
@@ -106,7 +106,7 @@ def interpolate_transfer(
         )
     components = [Local(transfer, place) for place in candidates[pivots[:count]]]
     maps = np.concatenate(weights).T.reshape(count, *grid.shape)
-    return Interpolated(Nonstationary(tuple(components), maps), max(errors))
+    return Interpolation(Nonstationary(tuple(components), maps), max(errors))
 
 
 def trial_frequencies(grid: Grid, random: np.random.Generator) -> np.ndarray:

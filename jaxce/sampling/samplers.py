@@ -15,12 +15,12 @@ from jaxce.covariance import Covariance, Nugget, Sum
 from jaxce.covariance.base import summands
 from jaxce.covariance.matern import GaussianMixture
 from jaxce.embedding import Circulant, Cutoff, Embedding, choose_embedding, embed
-from jaxce.embedding.choice import Frozen, NoEmbeddingError, default_memory_limit
+from jaxce.embedding.choice import HashableModel, NoEmbeddingError, default_memory_limit
 from jaxce.embedding.circulant import normal
 from jaxce.embedding.fallback import FirstValid
 from jaxce.embedding.host import HostModel
 from jaxce.embedding.search import memory_for
-from jaxce.embedding.standard import Tapered
+from jaxce.embedding.standard import TaperedEmbedding
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import find_neighbours
 from jaxce.operators.toeplitz import Toeplitz
@@ -63,15 +63,20 @@ def torus_sampler(
         return make_sampler(valid_circulant(cov, grid, embedding), grid, noise)
     small = math.prod(embedding.torus(grid)) <= thresholds.REMEMBERED_TORUS_CELLS
     make = cached_sampler if small else concrete_sampler
-    return make(Frozen.of(cov), grid, embedding, noise, float_dtype(cov), chosen)
+    return make(HashableModel.of(cov), grid, embedding, noise, float_dtype(cov), chosen)
 
 
 def concrete_sampler(
-    frozen: Frozen, grid: Grid, embedding: Embedding, noise: Noise, dtype: np.dtype, chosen: bool
+    frozen: HashableModel,
+    grid: Grid,
+    embedding: Embedding,
+    noise: Noise,
+    dtype: np.dtype,
+    chosen: bool,
 ) -> Sampler:
     """The sampler for known parameters. It is made at once, also while ``jit`` is tracing."""
     with jax.core.eval_context():
-        if chosen and isinstance(embedding, Tapered | Cutoff):
+        if chosen and isinstance(embedding, TaperedEmbedding | Cutoff):
             amplitude = HostModel(frozen.model(), grid).amplitude(embedding, dtype)
             return CirculantSampler(jax.device_put(amplitude), grid, noise)
         cov = jax.tree.map(lambda leaf: leaf.astype(dtype), frozen.model())
@@ -95,7 +100,7 @@ def sampler_for_any_range(cov: Covariance, grid: Grid) -> Sampler:
             return without_torus(cov, grid, neighbours_for(cov, grid))
     if memory_for(FirstValid().torus(grid), grid) > limit:
         return without_torus(cov, grid, neighbours_for(cov, grid))
-    return Either.of(cast(cov, float_dtype(cov)), grid, neighbours_for(cov, grid))
+    return TorusOrFallback.of(cast(cov, float_dtype(cov)), grid, neighbours_for(cov, grid))
 
 
 def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:
@@ -155,7 +160,7 @@ class Independent(eqx.Module):
         return sum(others, first)
 
 
-class Either(eqx.Module):
+class TorusOrFallback(eqx.Module):
     """For traced parameters: the default torus if it turns out to be valid, and else none."""
 
     valid: Array
@@ -163,13 +168,13 @@ class Either(eqx.Module):
     otherwise: Sampler
 
     @classmethod
-    def of(cls, cov: Covariance, grid: Grid, neighbours: Array | None) -> "Either":
+    def of(cls, cov: Covariance, grid: Grid, neighbours: Array | None) -> "TorusOrFallback":
         """Only the sampler that will be used is prepared. The other holds no NaN to spread."""
         circulant = embed(cov, grid, FirstValid())
         usable = Circulant(circulant.eigenvalues, jnp.asarray(True), circulant.shape)
-        prepare = functools.partial(without_torus, cov, grid, neighbours, True)
-        unused = jax.tree.map(jnp.ones_like, jax.eval_shape(prepare))
-        otherwise = jax.lax.cond(circulant.valid, lambda: unused, prepare)
+        make_fallback = functools.partial(without_torus, cov, grid, neighbours, True)
+        unused = jax.tree.map(jnp.ones_like, jax.eval_shape(make_fallback))
+        otherwise = jax.lax.cond(circulant.valid, lambda: unused, make_fallback)
         return cls(circulant.valid, make_sampler(usable, grid), otherwise)
 
     def sample(self, key: Array, num: int) -> Array:

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxce.arrays import AnyArray
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
-from jaxce.devices import cores, gathered, is_default, side_by_side, spread
+from jaxce.devices import cores, gather_results, is_default, map_over_devices, side_by_side
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
@@ -82,7 +82,7 @@ def run_chunk(experiment: Experiment, replicates: Replicate, mesh: Mesh, vectori
     def run(each: Experiment, part: Replicate) -> tuple:
         return jax.vmap(each)(part) if vectorised else jax.lax.map(lambda one: each(one), part)
 
-    return spread(run, mesh, experiment, replicates)
+    return map_over_devices(run, mesh, experiment, replicates)
 
 
 def is_vectorised(mesh: Mesh) -> bool:
@@ -105,7 +105,7 @@ def results_of(experiment: Experiment, replicates: list[Replicate], mesh: Mesh) 
 
     def run(first: int) -> list[tuple]:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates[first : first + size])
-        results = gathered(run_chunk(experiment, stacked, mesh, is_vectorised(mesh)))
+        results = gather_results(run_chunk(experiment, stacked, mesh, is_vectorised(mesh)))
         return [jax.tree.map(operator.itemgetter(place), results) for place in range(size)]
 
     return [each for part in side_by_side(run, range(0, len(replicates), size)) for each in part]

@@ -30,7 +30,7 @@ from jaxce.operators.toeplitz import Toeplitz
 from jaxce.solve.vecchia import Vecchia
 
 
-class Linearised(NamedTuple):
+class LinearisedCirculant(NamedTuple):
     """The circulant, the derivatives of its log eigenvalues, and its block on the grid."""
 
     circulant: Circulant
@@ -47,8 +47,13 @@ class Linearised(NamedTuple):
         return irfftn(spectra, self.circulant.shape)[inside].reshape(len(spectra), -1).T
 
 
-def expect(
-    task: Task, model: Linearised, factors: Vecchia, key: Array, iteration: Array, draws: int
+def e_step(
+    task: Task,
+    model: LinearisedCirculant,
+    factors: Vecchia,
+    key: Array,
+    iteration: Array,
+    draws: int,
 ) -> tuple[Evaluation, Array, Array]:
     """The observed-data evaluation, the periodogram's ratio, and the solver's iterations.
 
@@ -67,7 +72,7 @@ def expect(
 @staged
 def draw_right_sides(
     scenes: Observations,
-    model: Linearised,
+    model: LinearisedCirculant,
     factors: Vecchia,
     key: Array,
     iteration: Array,
@@ -91,7 +96,7 @@ def draw_right_sides(
 @staged
 def complete_fields(
     task: Task,
-    model: Linearised,
+    model: LinearisedCirculant,
     factors: Vecchia,
     noises: Array,
     groups: Groups,

@@ -144,7 +144,7 @@ def compiled_em(
         return dict(zip(names, values.T if stacked else values[0], strict=True))
 
     def errors(covariance: Array) -> dict[str, Array]:
-        return unknowns.by_parameter(unknowns.errors(estimate.x, covariance), fixed=0.0)
+        return unknowns.parameter_errors(estimate.x, covariance)
 
     return EMResult(
         params=cov.params | by_term(estimate.coefficients),

@@ -25,7 +25,7 @@ from jaxce.estimate.ascent import (
     inverse_information,
     predicted_gain,
 )
-from jaxce.estimate.em.expectation import Linearised, expect, pairings
+from jaxce.estimate.em.expectation import LinearisedCirculant, e_step, pairings
 from jaxce.estimate.em.maximisation import maximise
 from jaxce.estimate.scene_solves import factorise
 from jaxce.estimate.task import Estimate, Task, value_and_tangents
@@ -34,7 +34,7 @@ from jaxce.operators.toeplitz import Toeplitz
 STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved this far.
 
 
-class Progress(NamedTuple):
+class EMState(NamedTuple):
     """The state of EM.
 
     Attributes:
@@ -73,18 +73,18 @@ def circulant_at(task: Task, x: Array) -> Circulant:
 
 
 @staged
-def linearise(task: Task, x: Array) -> Linearised:
+def linearise(task: Task, x: Array) -> LinearisedCirculant:
     """The model at ``x``."""
     circulant, tangents = value_and_tangents(lambda x: circulant_at(task, x), x)
     slopes = tangents.eigenvalues / circulant.eigenvalues[None]
-    return Linearised(circulant, slopes, Toeplitz.within(circulant, task.grid))
+    return LinearisedCirculant(circulant, slopes, Toeplitz.within(circulant, task.grid))
 
 
 @staged
 def m_step(
     task: Task,
     x: Array,
-    model: Linearised,
+    model: LinearisedCirculant,
     ratio: Array,
     score: AnyArray,
     radius: Array,
@@ -109,9 +109,9 @@ def m_step(
     return complete @ step + gradient
 
 
-def advance(
-    state: Progress, new: Evaluation, pull: AnyArray, task: Task, draws: int, mc_error: Any
-) -> Progress:
+def accelerated_step(
+    state: EMState, new: Evaluation, pull: AnyArray, task: Task, draws: int, mc_error: Any
+) -> EMState:
     """The accelerated step from a sound iteration; or else back towards the last sound point."""
     xp, x, unknowns = namespace((state.x, new, task.unknowns)), state.x, task.unknowns
     sound = xp.isfinite(new.value + pull.sum() + new.information.sum())
@@ -137,7 +137,7 @@ def advance(
     forward = forward._replace(converged=precise & (averaged * draws >= 16) & (averaged >= 2))
 
     # With no sound point yet, shorter ranges are the way to a valid embedding.
-    shorter = x - 0.5 * np.array([slot.kind == "range" for slot in unknowns.slots], x.dtype)
+    shorter = x + np.array([slot.rule.rougher for slot in unknowns.slots], x.dtype)
     started = state.iterations > state.invalid_steps
     retreat = xp.where(started, state.last + previous / 4, xp.clip(shorter, unknowns.lower, None))
     backward = state._replace(
@@ -164,28 +164,28 @@ def run_em(
     max_iterations: int = 100,
     optimizer: optax.GradientTransformation | None = None,
     loop: Loop = jax.lax.while_loop,
-) -> Progress:
+) -> EMState:
     """Iterate from ``start`` until the Monte Carlo error is ``mc_error`` standard errors."""
     scenes, tables = task.scenes, task.neighbours.table
 
-    def should_continue(state: Progress) -> Any:
+    def should_continue(state: EMState) -> Any:
         return ~state.converged & (state.iterations < max_iterations) & (state.radius > 1e-4)
 
-    def step(state: Progress) -> Progress:
+    def step(state: EMState) -> EMState:
         model = linearise(task, state.x)
         factors = branch(
             abs(state.x - state.factors[1]).max() <= STALE_DISTANCE,
             lambda: state.factors,
             lambda: (factorise(model.operator, scenes.measurement, tables), state.x),
         )
-        new, ratio, solves = expect(task, model, factors[0], key, state.iterations, draws)
+        new, ratio, solves = e_step(task, model, factors[0], key, state.iterations, draws)
         pull = m_step(task, state.x, model, ratio, new.score, state.radius, optimizer)
         results = new, pull, solves
         new, pull, solves = concrete(results) or results
         bare = state._replace(
             factors=(None, None), solver_iterations=state.solver_iterations + solves
         )
-        return advance(bare, new, pull, task, draws, mc_error)._replace(factors=factors)
+        return accelerated_step(bare, new, pull, task, draws, mc_error)._replace(factors=factors)
 
     factors = None
     if loop is jax.lax.while_loop:
@@ -198,7 +198,7 @@ def run_em(
         start[None] + np.zeros((max_iterations + 1, 1), start.dtype),
     )
     radius, counts = np.ones((), start.dtype), (zero - 1, zero, zero, zero)
-    first = Progress(
+    first = EMState(
         start, start, task.blank(), radius, *counts, np.False_, trace, (factors, start * np.nan)
     )
     final = loop(should_continue, step, first)

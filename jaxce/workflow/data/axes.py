@@ -12,8 +12,8 @@ from jaxce.io import cf
 from jaxce.io.limits import check_size
 from jaxce.workflow.data.lattice import (
     Lattice,
+    all_coordinates,
     as_numbers,
-    complete,
     even_lattice,
     gappy_lattice,
     nearest_lattice,
@@ -56,7 +56,7 @@ def insert_absent_dates(data: xr.DataArray, dim: Hashable) -> tuple[xr.DataArray
     if lattice.size > len(dates):
         check_size([lattice.size if name == dim else size for name, size in data.sizes.items()])
         original = data[dim]
-        data = data.reindex({dim: complete(dates[order], lattice)[order]})
+        data = data.reindex({dim: all_coordinates(dates[order], lattice)[order]})
         data[dim].attrs, data[dim].encoding = original.attrs, original.encoding
     return data, lattice
 

@@ -116,7 +116,7 @@ def nearest_lattice(times: np.ndarray) -> Lattice:
     return Lattice(index, *_step_and_error(times, index), exact=False)
 
 
-def complete(values: np.ndarray, lattice: Lattice) -> np.ndarray:
+def all_coordinates(values: np.ndarray, lattice: Lattice) -> np.ndarray:
     """The coordinates of all cells: those given, and the absent ones between them."""
     if lattice.size == len(values):
         return values

@@ -23,7 +23,7 @@ from jaxce.measurement.observations import (
 )
 from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinels
-from jaxce.workflow.data.transforms import transformed
+from jaxce.workflow.data.transforms import apply_transform
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
 POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates")
@@ -209,7 +209,7 @@ def pose_located(
         excluded = (flags != 0) & (flags == flags)
     gaps = np.isnan(geometry.values) | excluded
     given = np.where(gaps, np.nan, geometry.values)
-    values = transformed(given, transform)
+    values = apply_transform(given, transform)
     if gaps.all() and mean is None:
         cause = "the mask covers all of them" if excluded.any() else "every cell is a gap"
         raise ValueError(f"The data have no observed cells: {cause}.")
@@ -262,10 +262,10 @@ def separate_ranges(cov: Covariance, geometry: Geometry) -> Covariance:
         if getattr(family, "range", 0) is None:
             family = replace(family, range=(None,) * geometry.grid.ndim)  # type: ignore[call-arg]
         families.append(family)
-    return cov.rebuilt(iter(families))
+    return cov.with_families(iter(families))
 
 
-def seeded(seed: int | None) -> tuple[int, jax.Array]:
+def seed_and_key(seed: int | None) -> tuple[int, jax.Array]:
     """The seed, a fresh one for None, and its key."""
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:

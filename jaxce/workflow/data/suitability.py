@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 
-from jaxce.workflow.data.transforms import transformed
+from jaxce.workflow.data.transforms import apply_transform
 
 CUSTOMARY_MARKS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99]
 CUSTOMARY_MARKS += [-99999, -999999, -9999999, -32767, -32768, -(2**31), 1 - 2**31]
@@ -39,7 +39,7 @@ def warn_if_unsuitable(values: np.ndarray, transform: str | None) -> None:
             or describe_directions(values, levels)
             or (describe_offset_zeros(levels, counts) if transform == "log" else None)
             or describe_pile_up(levels, counts, transform)
-            or describe_spikes(transformed(values, transform))
+            or describe_spikes(apply_transform(values, transform))
         )
     if trouble is not None:
         warnings.warn(trouble, stacklevel=4)

@@ -15,7 +15,7 @@ from jaxce.io.fields import compact_dates, is_date, is_missing, is_number, to_da
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable, find_name, listing
 from jaxce.io.table import Table
-from jaxce.workflow.data.lattice import Lattice, complete, gappy_lattice
+from jaxce.workflow.data.lattice import Lattice, all_coordinates, gappy_lattice
 
 # These are coordinates only if points would otherwise repeat; they can as well be the value.
 _FURTHER_AXES = {"z", "k", "depth", "level", "layer", "height", "altitude", "zlev", "t"}
@@ -270,7 +270,11 @@ def _scatter(
             stacklevel=2,
         )
     coords = [
-        (axis.name, complete(axis.levels, lattice), {"units": axis.unit} if axis.unit else {})
+        (
+            axis.name,
+            all_coordinates(axis.levels, lattice),
+            {"units": axis.unit} if axis.unit else {},
+        )
         for axis, lattice in pairs
     ]
     return xr.DataArray(grid, coords=coords)

@@ -41,7 +41,7 @@ TRANSFORMS = {
 }
 
 
-def transformed(values: np.ndarray, name: str | None) -> np.ndarray:
+def apply_transform(values: np.ndarray, name: str | None) -> np.ndarray:
     """The values on the scale on which they are modelled."""
     if name not in TRANSFORMS:
         raise ValueError(f"transform is 'log', 'sqrt' or None, not {name!r}.")

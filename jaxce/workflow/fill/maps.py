@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxce import thresholds
-from jaxce.compilation import everyday
+from jaxce.compilation import workflow_settings
 from jaxce.conditioning.condition import condition
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
@@ -30,11 +30,6 @@ class Maps(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     draws: np.ndarray
-
-
-def check_fill_options(problem: Problem, draws: int, sd_error: float) -> None:
-    """Refuse bad options before any long work."""
-    FillOptions(draws, sd_error=sd_error).check(problem)
 
 
 def conditional_maps(
@@ -172,7 +167,7 @@ def fill_problem(
     part = problem.part(slice(None), window)
     if neighbours is not None and neighbours.order.shape[1] != part.grid.size:
         neighbours = None  # They were found for the whole grid.
-    with everyday(part.values.size), Progress(progress) as shown:
+    with workflow_settings(part.values.size), Progress(progress) as shown:
         maps = conditional_maps(part, cov, seed, shown, options, embedding, neighbours)
 
     def on_whole_grid(array: np.ndarray) -> np.ndarray:

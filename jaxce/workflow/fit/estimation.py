@@ -53,7 +53,9 @@ def estimate_model(
 
 def first_attempt(model: WorkingModel, options: FitOptions) -> Attempt:
     """The user's options for the estimator, and those that it chooses for this model."""
-    own = ESTIMATORS[options.method].prepare(model.covariance, model.task.grid, options.embedding)
+    own = ESTIMATORS[options.method].choose_options(
+        model.covariance, model.task.grid, options.embedding
+    )
     return Attempt(model, options.tuning | own)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 from jax.sharding import Mesh
 
-from jaxce.compilation import backstage
+from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.problem import Problem, pose
@@ -53,9 +53,9 @@ def fill(
         >>> out.filled.values.round(3).tolist()
         [1.0, 2.0, 3.0]
     """
-    described, others = split_keywords(options)
+    data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
-    problem = pose(data, **described).limited_to(max_distance, holes_only)
+    problem = pose(data, **data_keywords).limited_to(max_distance, holes_only)
     return fit_and_fill(problem, covariance, fitting, FillOptions(draws, denoise, sd_error, mesh))[
         1
     ]
@@ -76,6 +76,6 @@ def fit_and_fill(
     window = (
         None if fitting.regions is not None else window_for(problem, covariance, fitting.embedding)
     )
-    with backstage():  # The fill's programs go on compiling after the fit has ended.
+    with background_compilation():  # The fill's programs go on compiling after the fit has ended.
         fitted = fit_problem(problem.part(slice(None), window), covariance, fitting, filling)
         return fitted, fitted._fill(fitted._with_own_trend(problem), filling, fitting.seed)

@@ -3,7 +3,7 @@
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from jaxce.compilation import everyday
+from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance, Nugget
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
@@ -126,7 +126,7 @@ def fit_problem(
         result = report_constant_fit(problem, options)
     else:
         rehearsal = Rehearsal(options, filling)
-        with everyday(problem.values.size), Progress(options.progress) as shown:
+        with workflow_settings(problem.values.size), Progress(options.progress) as shown:
             problem, model, comparison = choose_model(problem, covariance, regions, options, shown)
             rehearsal.after_choice(model)
             model = start_model(model, options.embedding, shown)

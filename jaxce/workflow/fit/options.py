@@ -7,7 +7,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.estimate.estimators import ESTIMATORS, choose_method
 from jaxce.sampling.simulation import checked_count
-from jaxce.workflow.data.problem import POSING, seeded
+from jaxce.workflow.data.problem import POSING, seed_and_key
 
 ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
 
@@ -50,7 +50,7 @@ class FitOptions:
         check_options(tuning)
         if reml is None:
             reml = covariance is None and "reml" in ESTIMATORS[method].options
-        return cls(method, bool(reml), embedding, regions, seeded(seed)[0], progress, tuning)
+        return cls(method, bool(reml), embedding, regions, seed_and_key(seed)[0], progress, tuning)
 
 
 def check_options(options: dict[str, Any]) -> None:
@@ -64,5 +64,5 @@ def check_options(options: dict[str, Any]) -> None:
 
 def split_keywords(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of ``jaxce.fit``'s keywords that describe the data, and the others."""
-    described = {name: value for name, value in keywords.items() if name in POSING}
-    return described, {name: value for name, value in keywords.items() if name not in POSING}
+    data_keywords = {name: value for name, value in keywords.items() if name in POSING}
+    return data_keywords, {name: value for name, value in keywords.items() if name not in POSING}

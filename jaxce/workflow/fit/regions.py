@@ -48,7 +48,7 @@ def checked_regions(
         return None
     if not stationary:
         raise ValueError(f"Give either regions or a {kind} covariance, not both.")
-    if cov is not None and not slots_of(summands(cov)[varying_place(cov)]):
+    if cov is not None and not slots_of(summands(cov)[first_correlated_term(cov)]):
         raise ValueError(
             "regions gives each region its own estimates for the covariance's first term, but all "
             "of that term's parameters are fixed."
@@ -59,7 +59,7 @@ def checked_regions(
         return None
     labels = aligned_labels(regions, problem)
     weights = label_weights(labels)
-    least = 3 if cov is None else len(slots_of(summands(cov)[varying_place(cov)]))
+    least = 3 if cov is None else len(slots_of(summands(cov)[first_correlated_term(cov)]))
     names = [f"{n} (label {label})" for n, label in enumerate(np.unique(labels), 1)]
     check_observed(weights, [least] * len(weights), problem, names)
     return weights
@@ -90,7 +90,7 @@ def check_observed(weights: np.ndarray, needed: list[int], problem: Problem, nam
             )
 
 
-def varying_place(cov: Covariance) -> int:
+def first_correlated_term(cov: Covariance) -> int:
     """The first term of a sum that is no nugget."""
     return next((place for place, term in enumerate(summands(cov)) if not term.is_white), 0)
 
@@ -101,7 +101,10 @@ def regional_covariance(model: WorkingModel, weights: np.ndarray) -> Covariance:
     for free, fitted in zip(template.families(), model.covariance.families(), strict=True):
         names = [name for name in declarations(free) if has_unknowns(getattr(free, name))]
         families.append(replace(free, init={name: getattr(fitted, name) for name in names}))
-    terms, place = list(summands(template.rebuilt(iter(families)))), varying_place(template)
+    terms, place = (
+        list(summands(template.with_families(iter(families)))),
+        first_correlated_term(template),
+    )
     terms[place] = Nonstationary((terms[place],) * len(weights), weights)
     return Sum(tuple(terms)) if len(terms) > 1 else terms[0]
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxce.compilation import everyday
+from jaxce.compilation import workflow_settings
 from jaxce.covariance import Nugget
 from jaxce.embedding import Embedding
 from jaxce.estimate.estimators import Outcome
@@ -15,7 +15,7 @@ from jaxce.workflow.fit.estimation import evaluate_or_raise
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.result import CONSTANT, Fit, Setting
 from jaxce.workflow.fit.screening import WorkingModel
-from jaxce.workflow.fit.standard_errors import infer, plain
+from jaxce.workflow.fit.standard_errors import float_or_array, infer_parameters
 
 
 def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
@@ -60,7 +60,7 @@ def report_fit(
         key = jax.random.key(options.seed % 2**31)
         known = outcome.likelihood
         if known is None:
-            with everyday(task.scenes.observed.size):
+            with workflow_settings(task.scenes.observed.size):
                 known = evaluate_or_raise(task, estimate.x, key).likelihood
         assert known is not None
         offset = restriction_offset(task, estimate) if task.reml else 0
@@ -74,7 +74,7 @@ def report_fit(
         )
     return Fit(
         task.unknowns.covariance(estimate.x),
-        *infer(task.unknowns, estimate, trend),
+        *infer_parameters(task.unknowns, estimate, trend),
         converged=bool(estimate.converged),
         method=options.method,
         reml=task.reml,
@@ -98,7 +98,7 @@ def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
     coefficients = np.full((len(problem.values), len(problem.terms())), np.nan)
     coefficients[usable] = np.einsum("sij,sj->si", scenes.unmixing, scenes.ordinary)
     columns = coefficients[0] if problem.geometry.stack is None else coefficients.T
-    params = {"nugget": 0.0} | dict(zip(problem.terms(), map(plain, columns), strict=True))
+    params = {"nugget": 0.0} | dict(zip(problem.terms(), map(float_or_array, columns), strict=True))
     return Fit(
         covariance=Nugget(0.0),
         params=params,

@@ -19,7 +19,7 @@ from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seeded
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seed_and_key
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.automatic_model import Candidate
@@ -152,20 +152,22 @@ class Fit:
         ``replicates`` describe them as in ``jaxce.fit``; all but the mask default to the fit's.
         The defaults of ``seed`` and ``progress`` are the fit's.
         """
-        described = (trend, mean, spacing, mask, replicates)
+        data_keywords = (trend, mean, spacing, mask, replicates)
         if data is not None:
             problem, fit = (
                 self._pose(data, trend, mean, spacing, mask, replicates),
                 replace(self, _neighbours=None),
             )
-        elif any(option is not None for option in described):
+        elif any(option is not None for option in data_keywords):
             raise ValueError("trend, mean, spacing, mask and replicates need data to describe.")
         else:
             problem, fit = self._own_problem(), self
         problem = problem.limited_to(max_distance, holes_only)
         options = FillOptions(draws, denoise, sd_error, mesh)
         options.check(problem)
-        return fit._fill(problem, options, self.seed if seed is None else seeded(seed)[0], progress)
+        return fit._fill(
+            problem, options, self.seed if seed is None else seed_and_key(seed)[0], progress
+        )
 
     def _fill(
         self, problem: Problem, options: FillOptions, seed: int, progress: bool | None = None

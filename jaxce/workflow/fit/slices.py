@@ -57,14 +57,14 @@ def fill_slices(
     """
     if options.pop("replicates", None) is not None:
         raise ValueError("Slices are fitted one by one, so they cannot have replicates.")
-    described, others = split_keywords(options)
+    data_keywords, others = split_keywords(options)
     room = thresholds.STACK_BYTES_PER_CELL
     if not isinstance(covariance, Fit):
-        whole = pose(data, replicates=dim, bytes_per_cell=room, **described)
-    elif others or "transform" in described:
+        whole = pose(data, replicates=dim, bytes_per_cell=room, **data_keywords)
+    elif others or "transform" in data_keywords:
         raise TypeError(f"A Fit is already fitted, so it takes no {[*others, 'transform'][0]!r}.")
     else:
-        whole = covariance._pose(data, replicates=dim, bytes_per_cell=room, **described)
+        whole = covariance._pose(data, replicates=dim, bytes_per_cell=room, **data_keywords)
     given = None if isinstance(covariance, Fit) else covariance
     fitting = FitOptions.from_keywords(given, seed=seed, progress=progress, **others)
     filling = FillOptions(draws, denoise, sd_error, mesh)
@@ -107,10 +107,10 @@ def fill_each_scene(
         listed = sorted(set(numbers))
         which = ", ".join(map(str, listed[:LISTED])) + ", ..." * (len(listed) > LISTED)
         warnings.warn(f"{len(listed)} slice(s) of {stack} ({which}): {message}", category, 3)
-    return _joined(whole, results, filling.denoise).assign_attrs(jaxce_seed=seed)
+    return _join_slices(whole, results, filling.denoise).assign_attrs(jaxce_seed=seed)
 
 
-def _joined(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) -> xr.Dataset:
+def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) -> xr.Dataset:
     """The slices' results in the input's layout. One that failed keeps only its data."""
     geometry, first = whole.geometry, next(iter(results.values()))
     kept = np.where(whole.observed & (not denoise), geometry.values, np.nan)

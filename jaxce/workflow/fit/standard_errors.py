@@ -19,7 +19,7 @@ class Inference(NamedTuple):
     remarks: dict[str, str]
 
 
-def plain(value: Any) -> Any:
+def float_or_array(value: Any) -> Any:
     """A Python float, or a NumPy array."""
     return float(value) if np.ndim(value) == 0 else np.array(value, float)
 
@@ -46,10 +46,12 @@ def interval(declaration: Real, value: np.ndarray, error: np.ndarray) -> tuple[A
     low, high = np.array(value, float), np.array(value, float)
     for index in map(tuple, np.argwhere(error != 0).tolist()):
         low[index], high[index] = declaration.entry_kind(index).interval(value[index], error[index])
-    return plain(low), plain(high)
+    return float_or_array(low), float_or_array(high)
 
 
-def infer(unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[Any, Any]]) -> Inference:
+def infer_parameters(
+    unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[Any, Any]]
+) -> Inference:
     """What a fit reports. ``trend`` holds each coefficient with its standard error."""
     entries = unknowns.covariance(estimate.x).entries()
     errors, noise = (
@@ -57,9 +59,9 @@ def infer(unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[Any, An
         for matrix in (estimate.covariance, estimate.noise)
     )
     inference = Inference(
-        params={name: plain(entry.value) for name, entry in entries.items()},
-        stderr={name: plain(error) for name, error in errors.items()},
-        mc_error={name: plain(error) for name, error in noise.items()},
+        params={name: float_or_array(entry.value) for name, entry in entries.items()},
+        stderr={name: float_or_array(error) for name, error in errors.items()},
+        mc_error={name: float_or_array(error) for name, error in noise.items()},
         intervals={
             name: interval(entries[name].declaration, entries[name].value, error)
             for name, error in errors.items()
@@ -67,6 +69,12 @@ def infer(unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[Any, An
         remarks=remarks_on(unknowns, estimate),
     )
     for name, (value, error) in trend.items():
-        inference.params[name], inference.stderr[name] = plain(value), plain(error)
-        inference.intervals[name] = plain(value - Z_95 * error), plain(value + Z_95 * error)
+        inference.params[name], inference.stderr[name] = (
+            float_or_array(value),
+            float_or_array(error),
+        )
+        inference.intervals[name] = (
+            float_or_array(value - Z_95 * error),
+            float_or_array(value + Z_95 * error),
+        )
     return inference

@@ -21,7 +21,7 @@ from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.codec import UnknownClassError, decode_model, encode_model
 from jaxce.workflow.fit.result import Fit, Setting
-from jaxce.workflow.fit.standard_errors import plain
+from jaxce.workflow.fit.standard_errors import float_or_array
 
 FORMAT, VERSION = "jaxce-fit", 2
 _SIMPLE = {
@@ -122,7 +122,7 @@ def _strict(value: Any) -> Any:
 def _numbers(value: Any) -> Any:
     """A float or an array, from what ``_strict`` made of it."""
     if isinstance(value, list):
-        return plain([_numbers(entry) for entry in value])
+        return float_or_array([_numbers(entry) for entry in value])
     if type(value) in (int, float):
         return float(value)
     if value not in _NOT_FINITE:

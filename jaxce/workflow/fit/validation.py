@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from jaxce.compilation import everyday
+from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.studies.gaps import cloud_depth
 from jaxce.workflow.data.problem import pose
@@ -125,9 +125,9 @@ def validate(
     """
     if not 0 < fraction < 1:
         raise ValueError(f"fraction lies between 0 and 1, not {fraction!r}.")
-    described, others = split_keywords(options)
+    data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
-    whole = pose(data, **described)
+    whole = pose(data, **data_keywords)
     seed, geometry = fitting.seed, whole.geometry
     random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
     pairs = zip(whole.observed, gaps, strict=True)
@@ -137,7 +137,7 @@ def validate(
     fitted = fit_problem(whole.without(hidden), covariance, fitting)
     if fitted.method == CONSTANT:
         raise ValueError("The observed values are constant, so there is nothing to score.")
-    with everyday(hidden.size), Progress(progress) as shown:
+    with workflow_settings(hidden.size), Progress(progress) as shown:
         maps = conditional_maps(
             fitted._own_problem(),
             fitted.covariance,

@@ -13,7 +13,7 @@ from jaxce.covariance import Covariance, Nugget
 from jaxce.covariance.base import summands
 
 
-class Averaged(Covariance):
+class AverageCovariance(Covariance):
     """The mean of the covariances whose parameters lie along the first axis of ``members``."""
 
     members: Covariance
@@ -47,5 +47,5 @@ def average(covariances: Sequence[Covariance]) -> Covariance:
     for alike in zip(*map(summands, covariances), strict=True):
         members = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
         white = isinstance(members, Nugget)
-        terms.append(Nugget(members.variance.mean()) if white else Averaged(members))
+        terms.append(Nugget(members.variance.mean()) if white else AverageCovariance(members))
     return functools.reduce(operator.add, terms)

@@ -15,7 +15,7 @@ from jaxce.bayes.gibbs import ImputationKernel
 from jaxce.bayes.state import STATISTICS, GibbsState
 from jaxce.bayes.target import Target
 from jaxce.compilation import compiled
-from jaxce.devices import gathered, is_default, padded_numbers, side_by_side, spread
+from jaxce.devices import gather_results, is_default, map_over_devices, padded_numbers, side_by_side
 from jaxce.workflow.posterior.model import VALUES, SceneModel
 
 LONGEST_STRETCH = 256
@@ -66,7 +66,7 @@ def sweep(model: SceneModel, sampling: Sampling, state: GibbsState) -> GibbsStat
 
 
 @eqx.filter_jit
-def stretch(
+def run_sweeps(
     model: SceneModel, sampling: Sampling, state: GibbsState, count: np.ndarray
 ) -> tuple[GibbsState, dict[str, Array]]:
     """``count`` sweeps, whose records fill the first rows."""
@@ -80,15 +80,17 @@ def stretch(
 
 
 @eqx.filter_jit
-def spread_stretch(
+def run_sweeps_on_mesh(
     model: SceneModel, sampling: Sampling, states: list[GibbsState], count: np.ndarray, mesh: Mesh
 ) -> tuple[GibbsState, dict[str, Array]]:
-    """``stretch`` for a multiple of the mesh's size of chains, with the results stacked."""
+    """``run_sweeps`` for a multiple of the mesh's size of chains, with the results stacked."""
 
     def run(shared: tuple, part: GibbsState) -> tuple:
-        return jax.lax.map(lambda state: stretch(shared[0], sampling, state, shared[1]), part)
+        return jax.lax.map(lambda state: run_sweeps(shared[0], sampling, state, shared[1]), part)
 
-    return spread(run, mesh, (model, count), jax.tree.map(lambda *x: jnp.stack(x), *states))
+    return map_over_devices(
+        run, mesh, (model, count), jax.tree.map(lambda *x: jnp.stack(x), *states)
+    )
 
 
 def start_chains(model: SceneModel, sampling: Sampling, key: Array, num_chains: int) -> Chains:
@@ -131,14 +133,16 @@ class Runner:
         """On one device, a chain to a core."""
 
         def run(state: GibbsState) -> tuple:
-            state, rows = stretch(self.model, self.sampling, state, np.asarray(count))
-            return state, gathered(rows)
+            state, rows = run_sweeps(self.model, self.sampling, state, np.asarray(count))
+            return state, gather_results(rows)
 
         return side_by_side(run, states)
 
     def on_mesh(self, states: list[GibbsState], count: int) -> list[tuple]:
         """A share of the chains to each device."""
         padded = [states[number] for number in padded_numbers(0, len(states), self.mesh.size)]
-        stacked = spread_stretch(self.model, self.sampling, padded, np.asarray(count), self.mesh)
-        whole = gathered(stacked)
+        stacked = run_sweeps_on_mesh(
+            self.model, self.sampling, padded, np.asarray(count), self.mesh
+        )
+        whole = gather_results(stacked)
         return [jax.tree.map(operator.itemgetter(number), whole) for number in range(len(states))]

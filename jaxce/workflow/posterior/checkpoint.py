@@ -54,7 +54,7 @@ def state_entries(state: GibbsState) -> dict[str, Array]:
     }
 
 
-def identity(problem: Problem, cov: Covariance, embedding: Embedding | None) -> dict[str, Any]:
+def run_identity(problem: Problem, cov: Covariance, embedding: Embedding | None) -> dict[str, Any]:
     """What tells these data and this model from others.
 
     Only what the user gave is hashed. The last bits of a computed number depend on the processor.

@@ -19,7 +19,7 @@ DENOISING_DRAWS = 100
 MEMBER_SD_ERROR = 0.25  # Over that many draws it averages out to 2.5% or less.
 
 
-def thinned(values: np.ndarray, count: int) -> np.ndarray:
+def thin_draws(values: np.ndarray, count: int) -> np.ndarray:
     """``count`` evenly spaced rows of draws ``(chain, draw, values)``, from all chains."""
     rows = values.reshape(-1, values.shape[-1])
     return rows[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
@@ -66,7 +66,7 @@ def posterior_maps(
         if denoise:
             progress.stage("Denoising")
             change, square = np.zeros((2, *model.grid.shape))
-            for row in thinned(values, DENOISING_DRAWS):
+            for row in thin_draws(values, DENOISING_DRAWS):
                 own, given = conditional(number, row)
                 departure = np.asarray(given.mean) - maps.mean[scene]
                 change += departure / DENOISING_DRAWS
@@ -75,7 +75,7 @@ def posterior_maps(
             maps.mean[scene] += change
             maps.sd[scene] = np.sqrt(np.maximum(square - change**2, 0))
         progress.stage("Conditional draws")
-        for draw, row in enumerate(thinned(values, draws)):
+        for draw, row in enumerate(thin_draws(values, draws)):
             own, given = conditional(number, row)
             maps.draws[draw, scene] = given.sample(own)
     if np.isnan(maps.sd[usable]).any() or np.isnan(maps.draws[:, usable]).any():

@@ -135,9 +135,9 @@ class SceneModel(eqx.Module):
         scales = [
             name
             for name, entry in template.entries().items()
-            if entry.declaration.kind in ("variance", "nugget")
-            and not (name == "nugget" and RATIO in maps)
+            if entry.declaration.is_amplitude and not (name == "nugget" and RATIO in maps)
         ]
+        # A matrix has no prior under its own name, so a model with one is not proportional.
         proportional = all(maps.get(name) is ExpTransform for name in scales) and not any(
             isinstance(term, Product) for term in summands(template)
         )
@@ -159,7 +159,7 @@ def check_sampler(method: str, problem: Problem) -> None:
         )
 
 
-def traceable(tree: Tree) -> Tree:
+def numbers_as_arrays(tree: Tree) -> Tree:
     """The tree with arrays for its numbers, so that other values need no new compilation."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
@@ -189,9 +189,9 @@ def scene_model(
             name, value = RATIO, value / float(cov.params["variance"])
         if name in given:
             priors[name] = given[name]
-        elif slot.kind == "angle":
+        elif np.isfinite(slot.rule.period):
             priors[name] = angle_prior(position, slots, given, value)
-        elif slot.kind == "nugget" and method == "nuts":
+        elif slot.rule.is_noise and method == "nuts":
             priors[name], value = dist.Normal(0.0, variance**0.5), value**0.5
             roots.append(name)
         else:
@@ -202,22 +202,24 @@ def scene_model(
     terms = {name: term[usable] for name, term in problem.terms().items()}
     values, observed = problem.values[usable], problem.observed[usable]
 
-    def batched(array: Any) -> Any:
+    def by_scene(array: Any) -> Any:
         """Rows by scene; without replicates, the only row."""
         return array if replicated else array[0]
 
     scales = [
-        e.value for e in cov.entries().values() if e.declaration.kind in ("variance", "nugget")
+        e.value
+        for e in cov.entries().values()
+        if e.declaration.is_amplitude and not np.ndim(e.value)
     ]
     # With a fixed covariance the data need not vary at all.
     scale = variance if slots else variance + sum(scales) or 1.0
     spreads = np.sqrt(np.maximum(scenes.observed.sum(axis=1), 1) * scale)
     for name, rows in zip(terms, np.swapaxes(scenes.unmixing, 0, 1), strict=True):
-        starts[name] = batched(np.array(list(map(np.dot, rows, scenes.ordinary))))
-        errors = batched(spreads * [np.linalg.norm(row) for row in rows])
+        starts[name] = by_scene(np.array(list(map(np.dot, rows, scenes.ordinary))))
+        errors = by_scene(spreads * [np.linalg.norm(row) for row in rows])
         priors[name] = given.get(name, dist.Normal(starts[name], TREND_WIDTH * errors))
         norms = [np.linalg.norm(x[seen]) for x, seen in zip(terms[name], observed, strict=True)]
-        jitters[name] = batched(JITTER * spreads / norms)
+        jitters[name] = by_scene(JITTER * spreads / norms)
     designs = [
         design_matrix({name: term[scene] for name, term in terms.items()}, grid, np.dtype(float))
         for scene in range(len(usable))
@@ -225,13 +227,13 @@ def scene_model(
     suffixes = [f"[{scene}]" for scene in usable] if replicated else [""]
     return SceneModel(
         unknowns,
-        traceable(priors),
-        traceable(starts),
-        traceable(jitters),
-        batched(values),
-        batched(np.stack(designs)),
-        batched(problem.mean[usable]) if problem.mean.ndim else problem.mean,
-        jax.tree.map(batched, stack_neighbours(grid, values, cov, embedding, NEIGHBOURS)),
+        numbers_as_arrays(priors),
+        numbers_as_arrays(starts),
+        numbers_as_arrays(jitters),
+        by_scene(values),
+        by_scene(np.stack(designs)),
+        by_scene(problem.mean[usable]) if problem.mean.ndim else problem.mean,
+        jax.tree.map(by_scene, stack_neighbours(grid, values, cov, embedding, NEIGHBOURS)),
         grid,
         embedding,
         tuple(terms),

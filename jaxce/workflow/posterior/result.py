@@ -11,16 +11,17 @@ import xarray as xr
 
 from jaxce.bayes.moments import Moments
 from jaxce.bayes.results import pooled, torus_is_short, troubles
-from jaxce.compilation import everyday
+from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.sampling.simulation import checked_count
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seeded
-from jaxce.workflow.fill.maps import as_dataset, check_fill_options
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seed_and_key
+from jaxce.workflow.fill.maps import as_dataset
+from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.posterior.arviz_export import as_arviz, cell_groups, draw_step
 from jaxce.workflow.posterior.average import average
 from jaxce.workflow.posterior.chains import Chains, Sampling
-from jaxce.workflow.posterior.maps import MEMBER_SD_ERROR, posterior_maps, thinned
+from jaxce.workflow.posterior.maps import MEMBER_SD_ERROR, posterior_maps, thin_draws
 from jaxce.workflow.posterior.model import SITE, SceneModel
 from jaxce.workflow.posterior.summary import diagnose, mixing_troubles, summarise
 from jaxce.workflow.posterior.torus import larger_torus
@@ -87,11 +88,11 @@ class Posterior:
         """
         problem = self._problem.limited_to(max_distance, holes_only)
         progress = self._progress if progress is None else progress
-        check_fill_options(problem, draws, MEMBER_SD_ERROR)
+        FillOptions(draws, sd_error=MEMBER_SD_ERROR).check(problem)
         if not self.converged:
             warnings.warn("Filling with chains that did not converge.", ConvergenceWarning, 2)
-        with everyday(problem.grid.size), Progress(progress) as shown:
-            seed, key = seeded(self.seed if seed is None else seed)
+        with workflow_settings(problem.grid.size), Progress(progress) as shown:
+            seed, key = seed_and_key(self.seed if seed is None else seed)
             # The chains have used the key folded with their numbers.
             key, running = jax.random.fold_in(key, 2**30), pooled(self._moments, 1)
             maps = posterior_maps(
@@ -121,7 +122,7 @@ class Posterior:
         Along a curved ridge of the posterior it fits better than the averaged parameters do. Use
         it like any covariance whose parameters are given.
         """
-        rows = thinned(self._values, checked_count(draws, "draws"))
+        rows = thin_draws(self._values, checked_count(draws, "draws"))
         return average([self._model.covariance(row) for row in rows])
 
     def plot(self, kind: str = "trace") -> "Figure":
@@ -160,7 +161,7 @@ class Posterior:
             for group in (self.samples, self.statistics)
         )
         values = self._values[:, ::step] if log_likelihood else None
-        with everyday(self._problem.grid.size), Progress(self._progress) as shown:
+        with workflow_settings(self._problem.grid.size), Progress(self._progress) as shown:
             by_cell = cell_groups(self._problem, self._model, values, max_cells, shown)
         return as_arviz(samples, statistics, by_cell)
 
@@ -168,7 +169,7 @@ class Posterior:
         return dict(zip(self._model.labels, np.moveaxis(self._values, -1, 0), strict=True))
 
 
-def assemble(
+def build_posterior(
     problem: Problem,
     model: SceneModel,
     sampling: Sampling,

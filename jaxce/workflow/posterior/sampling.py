@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxce.bayes.results import torus_is_short
-from jaxce.compilation import everyday
+from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance, Matern, Nugget
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
@@ -22,16 +22,16 @@ from jaxce.workflow.data.problem import (
     ConvergenceWarning,
     Problem,
     pose,
-    seeded,
+    seed_and_key,
     separate_ranges,
     warn_of_unusable,
 )
 from jaxce.workflow.fit.screening import screen, starting_model
 from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, start_chains
-from jaxce.workflow.posterior.checkpoint import Checkpoint, identity, prior_marks
+from jaxce.workflow.posterior.checkpoint import Checkpoint, prior_marks, run_identity
 from jaxce.workflow.posterior.model import SceneModel, check_sampler, covariance_at, scene_model
 from jaxce.workflow.posterior.priors import Priors, given_priors
-from jaxce.workflow.posterior.result import Posterior, assemble
+from jaxce.workflow.posterior.result import Posterior, build_posterior
 from jaxce.workflow.posterior.torus import first_torus, larger_torus, longest_affordable
 from jaxce.workflow.report.progress import Progress
 
@@ -105,13 +105,13 @@ def sample_posterior(
     file = None if checkpoint is None else Checkpoint(checkpoint)
     stored = file.header if file else {}
 
-    with everyday(grid.size), Progress(progress) as shown:
-        seed, key = seeded(stored["run"]["seed"] if seed is None and stored else seed)
+    with workflow_settings(grid.size), Progress(progress) as shown:
+        seed, key = seed_and_key(stored["run"]["seed"] if seed is None and stored else seed)
         unknowns = starting_point(covariance, grid, scenes)[0]
         if not unknowns.slots and not terms:
             raise ValueError("Every parameter and the mean are fixed. Use jaxce.fill.")
         given = given_priors(priors, unknowns.template, unknowns.slots, terms)
-        run = identity(problem, unknowns.template, embedding) | sampling._asdict()
+        run = run_identity(problem, unknowns.template, embedding) | sampling._asdict()
         run |= {"num_chains": num_chains, "seed": seed}
         if file and stored:
             file.check_run(run, problem, unknowns.template)
@@ -144,7 +144,7 @@ def sample_posterior(
                 break
             torus = larger
         chains = run_until(runner, chains, total, "Sampling", save, shown)
-        result = assemble(problem, model, sampling, chains, seed, progress)
+        result = build_posterior(problem, model, sampling, chains, seed, progress)
     for message in result.warnings:
         warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 2)
     return result
@@ -159,7 +159,7 @@ def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.nd
     x = first.x if any(family.init for family in cov.families()) else screen(first, shown).x
     rough, start = unknowns.values(np.asarray(first.x)), unknowns.values(np.asarray(x))
     scales = np.array(
-        [slot.kind in ("variance", "nugget", "range") for slot in unknowns.slots], bool
+        [slot.rule.is_amplitude or slot.rule.is_length for slot in unknowns.slots], bool
     )
     return np.where(scales, np.clip(start, rough / 100, rough * 5), start)
 

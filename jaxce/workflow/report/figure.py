@@ -57,7 +57,7 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
     data = geometry.wrap(np.where(problem.observed, geometry.values, np.nan))
     masked = geometry.wrap(problem.excluded)
     gaps = data.isnull().where(~masked)
-    where = telling_slice(gaps, shown_dims(data, geometry.dims))
+    where = half_observed_slice(gaps, shown_dims(data, geometry.dims))
     others = [dim for dim in where if dim in geometry.dims]
     scene, maps = data.isel(where), result.isel(where)
     if cov is not None and not (cov.has_spectrum or first_blend(cov)):
@@ -81,7 +81,9 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
     else:
         draw_maps(axes, scene, maps, masked.isel(where))
     if others:
-        cell = telling_slice(gaps.isel({d: i for d, i in where.items() if d != others[0]}), others)
+        cell = half_observed_slice(
+            gaps.isel({d: i for d, i in where.items() if d != others[0]}), others
+        )
         cell = {dim: index for dim, index in (where | cell).items() if dim != others[0]}
         title = f"At {describe_place(data, {dim: cell[dim] for dim in scene.dims})}"
         panels.show_series(axes["series"], data.isel(cell), result.isel(cell), title)
@@ -105,7 +107,7 @@ def shown_dims(data: xr.DataArray, dims: Sequence[Hashable]) -> list[Hashable]:
     return ranked[-2:]
 
 
-def telling_slice(gaps: xr.DataArray, kept: Sequence[Hashable]) -> dict[Hashable, int]:
+def half_observed_slice(gaps: xr.DataArray, kept: Sequence[Hashable]) -> dict[Hashable, int]:
     """Indices along all other dimensions: those of the slice that is about half observed."""
     share = gaps.sum(kept) / gaps.count(kept).clip(min=1)
     # A slice that is all gaps or has none shows little, so it comes last.
@@ -128,7 +130,7 @@ def describe_place(data: xr.DataArray, where: dict[Hashable, int]) -> str:
 
 def panel_height(scene: xr.DataArray) -> float:
     """In inches, with room for the title and the labels."""
-    shape = panels.true_shape(panels.upright(scene)) or 0.75
+    shape = panels.true_shape(panels.vertical_axis_first(scene)) or 0.75
     return float(np.clip(0.7 * PANEL_WIDTH * shape + 0.9, 2.8, 5.2))
 
 

@@ -50,7 +50,7 @@ def positions(array: xr.DataArray, dim: Hashable) -> np.ndarray:
     return values if values.dtype.kind == "M" else values.astype(float)
 
 
-def upright(array: xr.DataArray) -> xr.DataArray:
+def vertical_axis_first(array: xr.DataArray) -> xr.DataArray:
     """A map with its vertical axis first."""
     first, second = array.dims
     across = cf.map_direction(array, first) == "x" or str(first).lower() in ACROSS
@@ -74,14 +74,14 @@ def show_map(
     axes: Axes, array: xr.DataArray, title: str, masked: xr.DataArray | None = None, **style: Any
 ) -> None:
     """A map with its colour bar. Plain matrices are drawn as printed, and coordinates upright."""
-    array = upright(array)
+    array = vertical_axis_first(array)
     down, across = array.dims
     thin = {dim: slice(None, None, 1 + size // MOST_DRAWN) for dim, size in array.sizes.items()}
     y, x = (positions(array, dim)[thin[dim]] for dim in array.dims)
     cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
     mesh = axes.pcolormesh(x, y, array.isel(thin).values, **cells, **style)
     if masked is not None and masked.any():
-        covered = np.where(upright(masked).isel(thin), 1.0, np.nan)
+        covered = np.where(vertical_axis_first(masked).isel(thin), 1.0, np.nan)
         axes.pcolormesh(x, y, covered, cmap=ListedColormap([MASK_COLOUR]), **cells)
     sinks = str(down).lower() in DOWNWARD or array[down].attrs.get("positive") == "down"
     if sinks or (down not in array.coords and not cf.is_time(array, down)):

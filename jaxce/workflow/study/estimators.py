@@ -85,7 +85,7 @@ def pick_entries(arrays: Mapping[str, Any], slots: tuple[Slot, ...], xp: ModuleT
     return xp.stack([entry(slot) for slot in slots])
 
 
-def named(estimators: Any) -> dict[str, Any]:
+def label_estimators(estimators: Any) -> dict[str, Any]:
     """The estimators by their labels."""
     if not isinstance(estimators, Mapping):
         listed = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
@@ -97,17 +97,17 @@ def named(estimators: Any) -> dict[str, Any]:
     return {str(label): each for label, each in estimators.items()}
 
 
-def prepare(
-    described: Any, pilot: Problem, truth: Covariance, model: Covariance, slots: tuple[Slot, ...]
+def build_estimator(
+    description: Any, pilot: Problem, truth: Covariance, model: Covariance, slots: tuple[Slot, ...]
 ) -> Estimator:
     """From a method's name, a dict of it and its options, or a function.
 
     ``pilot`` is a data set like the study's, and ``slots`` end with the trend's coefficients.
     """
-    if callable(described):
-        return Estimator(Function(described, slots), function_row, source_digest(described))
-    options = dict(described) if isinstance(described, Mapping) else {"method": described}
-    identity = repr(sorted((name, mark(value)) for name, value in options.items()))
+    if callable(description):
+        return Estimator(Function(description, slots), function_row, source_digest(description))
+    options = dict(description) if isinstance(description, Mapping) else {"method": description}
+    identity = repr(sorted((name, option_text(value)) for name, value in options.items()))
     method = options.pop("method", None)
     check_model(model, pilot.grid, options.get("embedding"), complete=False)
     if method == "mcmc":
@@ -123,7 +123,7 @@ def prepare(
     check_options(options)
     embedding, restricted = options.pop("embedding", None), bool(options.pop("reml", False))
     checked_regions(None, model, pilot, method, embedding)
-    options |= ESTIMATORS[method].prepare(truth, pilot.grid, embedding)
+    options |= ESTIMATORS[method].choose_options(truth, pilot.grid, embedding)
     run = Maximiser(method, embedding, restricted, tuple(options.items()))
     return Estimator(run, lambda result: maximum_row(result[0], result[1], slots), identity)
 
@@ -158,10 +158,10 @@ def source_digest(function: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def mark(option: Any) -> str:
+def option_text(option: Any) -> str:
     """An option as text that is the same in every process."""
     if isinstance(option, Mapping):
-        return repr(sorted((name, mark(value)) for name, value in option.items()))
+        return repr(sorted((name, option_text(value)) for name, value in option.items()))
     if hasattr(option, "log_prob"):
         return repr(
             (type(option).__name__, [np.asarray(x).tolist() for x in jax.tree.leaves(option)])

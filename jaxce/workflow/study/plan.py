@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxce.covariance import Covariance
+from jaxce.covariance.kinds import Real
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.unknowns import Slot
@@ -20,9 +21,9 @@ from jaxce.sampling.builder import exact_sampler
 from jaxce.sampling.simulation import draw
 from jaxce.studies.gaps import checked_design, is_random, observed_cells
 from jaxce.studies.program import Experiment, Replicate
-from jaxce.workflow.data.problem import Problem, pose, seeded
+from jaxce.workflow.data.problem import Problem, pose, seed_and_key
 from jaxce.workflow.fit.screening import neighbour_count
-from jaxce.workflow.study.estimators import Estimator, by_slot, named, prepare
+from jaxce.workflow.study.estimators import Estimator, build_estimator, by_slot, label_estimators
 from jaxce.workflow.study.table import Records, as_records
 
 
@@ -61,26 +62,27 @@ class Plan(NamedTuple):
     ) -> "Plan":
         """From the arguments of ``study``. One pilot data set is drawn, to check them on."""
         check_model(truth, grid)
-        model = unknown(truth) if model is None else model
+        model = with_all_unknown(truth) if model is None else model
         check_model(model, grid, complete=False)
         design, mean = checked_design(gaps, missing, grid), checked_mean(mean, np.zeros(grid.shape))
-        (seed, key), sampler = seeded(seed), exact_sampler(truth, grid)
+        (seed, key), sampler = seed_and_key(seed), exact_sampler(truth, grid)
 
-        def surveyed(number: int) -> Replicate:
+        def survey_replicate(number: int) -> Replicate:
             observed = observed_cells(design, missing, grid, np.random.default_rng([seed, number]))
             found = find_neighbours(grid, observed, truth, count=neighbour_count(grid))
             return Replicate(np.int32(number), observed, jax.tree.map(np.asarray, found))
 
-        first, field = surveyed(0), mean + np.asarray(draw(sampler, key, None))
-        pilot = posed(np.where(first.observed, field, np.nan), grid, mean, trend)
+        first, field = survey_replicate(0), mean + np.asarray(draw(sampler, key, None))
+        pilot = pose_replicate(np.where(first.observed, field, np.nan), grid, mean, trend)
         model = model.with_starting_resolution(grid)
         terms = {n: t[0] for n, t in pilot.terms().items()}
         slots = starting_point(model, grid, pilot.scenes()[1])[0].slots
         if not slots:
             raise ValueError("Every parameter of the model is fixed; leave some as None.")
-        slots += tuple(Slot(name, (), "real") for name in terms)
+        slots += tuple(Slot(name, (), Real(), Real()) for name in terms)
         ready = {
-            n: prepare(each, pilot, truth, model, slots) for n, each in named(estimators).items()
+            n: build_estimator(each, pilot, truth, model, slots)
+            for n, each in label_estimators(estimators).items()
         }
         runs = tuple(each.run for each in ready.values())
         identity = {
@@ -94,7 +96,7 @@ class Plan(NamedTuple):
         }
         return cls(
             Experiment(key, sampler, mean, model, tuple(terms.items()), runs, grid),
-            surveyed if is_random(design) else lambda number: first._replace(number=number),
+            survey_replicate if is_random(design) else lambda number: first._replace(number=number),
             ready,
             slots,
             by_slot(truth.params | true_coefficients(mean, terms, grid), slots),
@@ -111,7 +113,7 @@ class Plan(NamedTuple):
         return as_records(rows, len(readers), len(self.slots))
 
 
-def unknown(truth: Covariance) -> Covariance:
+def with_all_unknown(truth: Covariance) -> Covariance:
     """The same families with every parameter to be estimated."""
     blank = {0: lambda size: None, 1: lambda size: (None,) * size}
     blank[2] = lambda size: tuple((None,) * (i + 1) + (0.0,) * (size - i - 1) for i in range(size))
@@ -119,7 +121,7 @@ def unknown(truth: Covariance) -> Covariance:
     return truth.with_params({n: blank[len(s)](max(s, default=0)) for n, s in shapes.items()})
 
 
-def posed(data: np.ndarray, grid: Grid, mean: np.ndarray, trend: Trend) -> Problem:
+def pose_replicate(data: np.ndarray, grid: Grid, mean: np.ndarray, trend: Trend) -> Problem:
     """A data set of the study, checked as ``fit`` would check it."""
     if 1 in grid.shape:
         raise ValueError(f"The grid {grid.shape} has an axis of one cell; leave that axis out.")

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jax.sharding import Mesh
 
-from jaxce.compilation import everyday
+from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh, padded_numbers
 from jaxce.grid import Grid
@@ -20,7 +20,7 @@ from jaxce.version import __version__
 from jaxce.workflow.data.problem import ConvergenceWarning
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.study.plan import Plan
-from jaxce.workflow.study.table import Records, tabulate
+from jaxce.workflow.study.table import Records, summary_table
 
 FORMAT, VERSION = "jaxce-study", 2
 DEVICE_BYTES, BYTES_PER_CELL, DENSE_MATRICES = 1e9, 4000, 8
@@ -74,7 +74,7 @@ def study(
     count, mesh = checked_count(replicates, "replicates"), flat_mesh(mesh)
     size = None if chunk_size is None else checked_count(chunk_size, "chunk_size")
     file = None if checkpoint is None else Archive(checkpoint, FORMAT, VERSION)
-    with everyday(grid.size), Progress(progress) as shown:
+    with workflow_settings(grid.size), Progress(progress) as shown:
         plan = Plan.of(truth, grid, estimators, gaps, missing, model, mean, trend, seed)
         size = min(size or default_chunk(grid, mesh, plan.dense is not None), count)
         size += -size % shares(mesh)
@@ -89,7 +89,7 @@ def study(
             if file:
                 file.write({"run": plan.identity}, records)
     records = {name: rows[:count] for name, rows in records.items()}
-    table = tabulate(records, list(plan.estimators), plan.slots, plan.true_values, plan.dense)
+    table = summary_table(records, list(plan.estimators), plan.slots, plan.true_values, plan.dense)
     warn_of_failures(table)
     return table.assign_attrs(
         truth=repr(truth), seed=plan.identity["seed"], jaxce_version=__version__

@@ -25,7 +25,7 @@ def as_records(rows: Sequence[Sequence[Mapping[str, Any]]], estimators: int, siz
     }
 
 
-def tabulate(
+def summary_table(
     records: Records,
     labels: Sequence[str],
     slots: Sequence[Slot],
