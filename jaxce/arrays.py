@@ -78,9 +78,11 @@ def along(vector: Any, axis: int, ndim: int) -> Any:
 def with_rank(array: ArrayLike, ndim: int) -> Array:
     """The array with first axes of length 1 added, up to ``ndim`` axes.
 
-    This is what broadcasting does unasked, unless ``jax_numpy_rank_promotion`` forbids it.
+    This is what broadcasting does unasked, unless ``jax_numpy_rank_promotion`` forbids it. A NumPy
+    array stays one, so that its values are still known inside ``jit``.
     """
-    return jnp.expand_dims(array, tuple(range(ndim - np.ndim(array))))
+    xp: Any = np if isinstance(array, np.ndarray) else jnp
+    return xp.expand_dims(array, tuple(range(ndim - np.ndim(array))))
 
 
 def open_mesh(vectors: Sequence[Any]) -> list[Any]:

@@ -34,6 +34,9 @@ QUICK_COMPILATION_CELLS = 2**18
 CACHED_TRANSFORM_CELLS = 2**16
 # Up to here the circulant's inverse preconditions well enough, and needs no search for neighbours.
 TINY_GRID_CELLS = 64
+# Up to here a Cholesky factor takes milliseconds, so ``observe`` and the leave-one-out densities
+# use one, and have no Monte Carlo error.
+QUICK_CHOLESKY_CELLS = 512
 # On a larger grid the Hessian for the standard errors would cost as much as the fit.
 HESSIAN_CELLS = 2**16
 # Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.

@@ -26,11 +26,6 @@ def with_more_axes(tree: Tree, count: int) -> Tree:
     return jax.tree.map(lambda x: x[(None,) * count] if eqx.is_array(x) else x, tree)
 
 
-def with_rank(array: Any, rank: int) -> Any:
-    """An array with as many axes of length 1 in front as give it this rank."""
-    return with_more_axes(array, rank - array.ndim)
-
-
 def batch_shape_of(tree: Any, rank: int) -> Shape:
     """The shape to which the first ``rank`` axes of all arrays broadcast."""
     arrays = filter(eqx.is_array, jax.tree.leaves(tree))
@@ -61,7 +56,7 @@ def over_batch(function: Callable, shape: Shape, *trees: Any, in_turn: bool = Fa
     if not shape:
         return function(*trees)
     rank, count = len(shape), math.prod(shape)
-    own, shared = eqx.partition(trees, lambda x: eqx.is_array(x) and math.prod(x.shape[:rank]) > 1)
+    own, shared = eqx.partition(trees, lambda x: eqx.is_array(x) and math.prod(x.shape[:rank]) != 1)
     shared = first_member(shared, rank)
 
     def flattened(array: Array) -> Array:

@@ -14,7 +14,8 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.kl import kl_divergence
 from numpyro.distributions.util import validate_sample
 
-from jaxce.bayes.batches import Shape, batch_shape_of, over_batch, with_more_axes, with_rank
+from jaxce.arrays import with_rank
+from jaxce.bayes.batches import Shape, batch_shape_of, over_batch, with_more_axes
 from jaxce.embedding import Circulant
 
 

@@ -13,14 +13,9 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from jaxce.bayes.batches import (
-    Shape,
-    batch_shape_of,
-    member_keys,
-    over_batch,
-    with_more_axes,
-    with_rank,
-)
+from jaxce import thresholds
+from jaxce.arrays import with_rank
+from jaxce.bayes.batches import Shape, batch_shape_of, member_keys, over_batch, with_more_axes
 from jaxce.bayes.scenes import Scene, Scenes
 from jaxce.conditioning.condition import condition
 from jaxce.covariance import Covariance
@@ -31,9 +26,6 @@ from jaxce.likelihood.exact import log_likelihood
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import checked_data, gaps_as_nan
 from jaxce.sampling.builder import exact_sampler, prior_sampler
-
-# Up to this many cells a Cholesky factor takes milliseconds, and has no Monte Carlo error.
-DENSE_CELLS = 512
 
 
 class Options(NamedTuple):
@@ -134,8 +126,14 @@ class GridNormal(Distribution):
         """The log-likelihood of each scene's observed cells.
 
         With ``intermediates``, which hold the residual on the whole torus, it is the joint density
-        of the observed and the unobserved cells.
+        of the observed and the unobserved cells. An empty residual stands for latent cells that
+        could not be put in their places.
         """
+        if intermediates and not intermediates[0].size:
+            raise ValueError(
+                "The gaps of observe's data are hidden by a JAX transformation, so they cannot be "
+                "a site. Pass marginal=True, or the data as a NumPy array, or use ImputationNUTS."
+            )
         scenes = self.scenes(value)
         if intermediates:
             return over_batch(Circulant.log_prob, scenes.shape, scenes.circulants(), *intermediates)
@@ -153,7 +151,7 @@ class GridNormal(Distribution):
                 probes=self.options.probes,
             )
 
-        if self.options.grid.size <= DENSE_CELLS:
+        if self.options.grid.size <= thresholds.QUICK_CHOLESKY_CELLS:
             return scenes.map(dense, in_turn=True)
         # The probes never change, so the density is one smooth function, as samplers require.
         keys = member_keys(jax.random.key(0), scenes.shape)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import is_traced
-from jaxce.bayes.handlers import LastSite, is_guided, plates
+from jaxce.bayes.handlers import LastSite, is_guided, plates, traces_with
 from jaxce.bayes.scenes import Scenes
 
 
@@ -35,6 +35,9 @@ def supplied_cells(name: str, count: int) -> Array | None:
     last = LastSite()
     with last:
         cells = numpyro.sample(f"{name}_unobserved", flat, infer=outside)
+    if not jnp.size(cells):  # It only asked whether cells are supplied, and must leave no record.
+        for trace in traces_with(last.site):
+            del trace[last.site["name"]]
     return None if last.site["intermediates"] or not jnp.size(cells) else jnp.asarray(cells)
 
 
@@ -42,13 +45,9 @@ def completed_residual(name: str, scenes: Scenes) -> Array | None:
     """The residual ``(*batch, *torus)`` with the latent cells; None if there are none to use."""
     scene = scenes.stacked
     if is_traced(scene.data):
-        # The gaps cannot be counted. That does no harm unless a sampler has counted them before.
-        if supplied_cells(name, 0) is not None:
-            raise ValueError(
-                f"The gaps of {name!r} are hidden by a JAX transformation, so they cannot be a "
-                "site. Pass marginal=True, or the data as a NumPy array, or use ImputationNUTS."
-            )
-        return None
+        # The gaps cannot be counted, so they are integrated out. If a sampler has counted them
+        # before, the empty residual makes the joint density raise; all else needs no cells.
+        return None if supplied_cells(name, 0) is None else jnp.zeros(0)
     unobserved = np.ones(scenes.shape + scene.torus, bool)
     unobserved[tuple(map(slice, scenes.shape + scene.grid.shape))] = np.isnan(scene.data)
     field = scenes.map(lambda each: each.pad(each.residual))

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from numpyro.infer import init_to_median
 from numpyro.infer.hmc import momentum_generator
@@ -52,6 +53,17 @@ class ImputationNUTS(ImputationKernel):
     ) -> None:
         super().__init__(model, target_accept_prob, init_strategy, ensemble, ensemble_thinning)
         self.max_tree_depth = checked_count(max_tree_depth, "max_tree_depth")
+
+    def requirements(self, target: Target, position: Array) -> dict[str, Array]:
+        requirements = super().requirements(target, position)
+        if target.has_marginal_sites:
+            message = (
+                "The gradient is NaN at every starting point. With marginal=True, pass covariates "
+                "through np.nan_to_num first; their values in the gaps play no part."
+            )
+            slope = jax.grad(lambda position: target(position).log_prior)(position)
+            requirements[message] = ~jnp.isnan(slope).any()
+        return requirements
 
     def update(
         self, key: Array, target: Target, state: GibbsState, completed: Mapping[str, Completed]

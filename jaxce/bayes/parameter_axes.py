@@ -4,11 +4,14 @@ A range may have axes of its own: one entry per axis of the grid, or a matrix. A
 read in two ways is refused, unless the site that it comes from tells.
 """
 
+import warnings
+
 import jax
 import numpy as np
 
-from jaxce.bayes.batches import Shape, first_member, with_rank
-from jaxce.bayes.handlers import site_holding
+from jaxce.arrays import with_rank
+from jaxce.bayes.batches import Shape, first_member
+from jaxce.bayes.handlers import is_in_open_plates, site_holding, traces
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import Entry
 from jaxce.embedding import Embedding
@@ -17,13 +20,24 @@ from jaxce.grid import Grid
 
 
 def with_batch_axes(
-    cov: Covariance, grid: Grid, embedding: Embedding | None, batch: Shape
+    cov: Covariance,
+    grid: Grid,
+    embedding: Embedding | None,
+    batch: Shape,
+    *,
+    prefer_shared: bool = False,
 ) -> Covariance:
-    """The checked covariance, with as many batch axes in front of every array as ``batch`` has."""
+    """The checked covariance, with as many batch axes in front of every array as ``batch`` has.
+
+    With ``prefer_shared``, a parameter that can be read in two ways is shared by the batch if it
+    can be, with a warning.
+    """
     if not isinstance(cov, Covariance) or not isinstance(grid, Grid):
         check_model(cov, grid, embedding)
     members = {
-        name: first_member(entry.value, entry.value.ndim - own_rank(name, entry, grid, batch))
+        name: first_member(
+            entry.value, entry.value.ndim - own_rank(name, entry, grid, batch, prefer_shared)
+        )
         for name, entry in cov.entries().items()
         if getattr(entry.value, "ndim", 0)
     }
@@ -57,7 +71,7 @@ def takes_shape(name: str, entry: Entry, shape: Shape, grid: Grid) -> bool:
     return entry.declaration.takes_shape(shape)
 
 
-def own_rank(name: str, entry: Entry, grid: Grid, batch: Shape) -> int:
+def own_rank(name: str, entry: Entry, grid: Grid, batch: Shape, prefer_shared: bool) -> int:
     """How many of a parameter's last axes are its own."""
     shape, site = entry.value.shape, site_holding(entry.value)
     ranks = [
@@ -77,15 +91,31 @@ def own_rank(name: str, entry: Entry, grid: Grid, batch: Shape) -> int:
     # With one entry in all, every reading is the same covariance.
     if len(ranks) == 1 or entry.value.size == 1:
         return ranks[0]
-    # A site in a plate, or with an event shape, has declared which axes are which.
+    # A site in these very plates, or with an event shape, has declared which axes are which.
     declared = site and (site["cond_indep_stack"] or site["fn"].event_dim)
-    if site and declared and site["fn"].event_dim in ranks:
+    if site and declared and is_in_open_plates(site) and site["fn"].event_dim in ranks:
         return site["fn"].event_dim
-    # Whoever writes an axis of length 1 in front means a batch axis.
-    if shape[0] == 1 and len(shape) - len(batch) in ranks:
-        return len(shape) - len(batch)
-    raise ValueError(
-        f"{name} has shape {shape}, and with {grid.ndim} axes and a batch of shape {batch} that "
-        f"can be read in two ways. Pass {name}[..., None] for one number per scene, {name}[None] "
-        "for a value that all scenes share, or one whole matrix per scene."
+    message = two_readings(name, shape, ranks, batch)
+    if not (prefer_shared and len(shape) in ranks):
+        raise ValueError(message)
+    warnings.warn(f"{message} It is taken to be shared by all scenes.", stacklevel=5)
+    return len(shape)
+
+
+def two_readings(name: str, shape: Shape, ranks: list[int], batch: Shape) -> str:
+    """Say how to write each reading. With all the batch axes in front, a shape has only one."""
+    advice = []
+    for rank in ranks:
+        leading = len(shape) - rank
+        index = ", ".join(["None"] * (len(batch) - leading) + ["..."] + ["None"] * (not rank))
+        value = ("one number", "one number per axis", "a matrix")[rank]
+        meaning = f"{value} for each scene" if leading else f"{value} that all scenes share"
+        if rank and leading == len(batch):
+            advice.append(f"a whole matrix for each scene in place of {value}")
+        else:
+            advice.append(f"{name}[{index.removesuffix(', ...')}] for {meaning}")
+    unseen = "" if traces() else " Only under handlers.trace can a site's plates tell which it is."
+    return (
+        f"{name} has shape {shape}, and with a batch of shape {batch} that can be read in two "
+        f"ways. Pass {', or '.join(advice)}.{unseen}"
     )

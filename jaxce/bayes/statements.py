@@ -9,16 +9,27 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import concrete, is_traced
-from jaxce.bayes.batches import Shape, over_batch, with_more_axes, with_rank
+from jaxce.arrays import concrete, with_rank
+from jaxce.bayes.batches import Shape, batch_shape_of, over_batch, with_more_axes
+from jaxce.bayes.counting import check_masks_and_scales, check_plates
+from jaxce.bayes.distribution import TorusNormal
 from jaxce.bayes.grid_normal import GridNormal, Options, checked_scenes
-from jaxce.bayes.handlers import LastSite, is_predicting, is_under, plate_shape
+from jaxce.bayes.handlers import (
+    LastSite,
+    is_given,
+    is_inspecting,
+    is_predicting,
+    is_under,
+    masks_and_scales,
+    plate_shape,
+    traces_with,
+)
 from jaxce.bayes.latent_cells import completed_residual
 from jaxce.bayes.parameter_axes import fits, with_batch_axes
 from jaxce.bayes.takeover import Imputing, is_scaled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
-from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding import Embedding, Wrapped, embed
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
@@ -52,7 +63,8 @@ def observe(
 
     Args:
         cov: With the model's sites as its parameters. They may have the batch axes in front.
-        data: ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is simulated.
+        data: ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is simulated;
+            without ``marginal`` it is cut from the site ``name + "_torus"``.
         mean: A number, or an array that broadcasts against the data, computed in any way. One
             number per scene is ``level[..., None, None]`` on a grid with two axes.
         marginal: Integrate the gaps out, and add the likelihood of the observed cells.
@@ -78,6 +90,8 @@ def observe(
         check_model(cov, grid)
     values = None if data is None else checked_scenes(data, grid)
     mean = gaps_as_nan(mean).astype(jnp.result_type(float))
+    if values is not None:
+        check_plates(name, values.shape, grid.ndim)
     batch = batch_shape(grid, values, mean)
     cov = with_batch_axes(cov, grid, embedding, batch)
     if not marginal:
@@ -92,25 +106,56 @@ def observe(
         count = checked_count(neighbours, "neighbours")
     options = Options(grid, embedding, marginal, count, checked_count(probes, "probes", 2))
     field = GridNormal(cov, with_rank(mean, len(batch) + grid.ndim), found, options, batch)
+    needs_torus = values is None and not marginal
+    if needs_torus and (is_given(f"{name}_torus", field) or not is_given(name, field)):
+        return simulate_on_torus(name, field)
     return observe_field(name, field, values)
+
+
+def simulate_on_torus(name: str, field: GridNormal) -> Array:
+    """The mean plus the grid's part of a site that holds the whole torus."""
+    grid, embedding, batch = field.options.grid, field.options.embedding, field.batch_shape
+    check_masks_and_scales(name, batch)
+    distinct = batch_shape_of(field.cov, len(batch))
+    circulants = over_batch(lambda cov: embed(cov, grid, embedding), distinct, field.cov)
+    torus = numpyro.sample(f"{name}_torus", TorusNormal(0.0, circulants).expand(batch))
+    residual = jnp.asarray(torus)[(..., *map(slice, grid.shape))]
+    rank = max(residual.ndim, field.loc.ndim)
+    value = with_rank(field.loc, rank) + with_rank(residual, rank)
+    return jnp.asarray(numpyro.deterministic(name, value))
 
 
 def observe_field(name: str, field: GridNormal, data: Array | np.ndarray | None) -> Array:
     """Make the site, and treat its gaps as the handlers around it require."""
-    imputing = is_under(Imputing)
-    if data is not None and not imputing and is_predicting():
-        key = numpyro.prng_key()
-        data = data if key is None else field.fill(key, data)
+    imputing, batch = is_under(Imputing), field.batch_shape
+    if data is not None:
+        check_masks_and_scales(name, batch)
     last = LastSite()
     with last:
         value = numpyro.sample(name, field, obs=data)
-    if not last.site["is_observed"]:
-        return value
     site = last.site
+    if value is not data:
+        if not site["is_observed"] and not is_given(name, field):
+            check_masks_and_scales(name, batch)
+            return value
+        # A handler has supplied the data, and they may have batch axes of their own.
+        check_plates(name, np.shape(value), field.event_dim)
+        batch = np.broadcast_shapes(batch, np.shape(value)[: -field.event_dim])
+        check_masks_and_scales(name, batch)
+    if not site["is_observed"]:
+        return value
+    if not imputing and is_predicting():
+        key = numpyro.prng_key()
+        value = value if key is None else field.fill(key, value)
+        for trace in traces_with(site):
+            trace[site["name"]]["value"] = value
+        return value
     if field.options.marginal or not imputing:
         warn_of_missing_mean(name, field.loc)
-    # Under a mask or a scale, latent cells would give another posterior. They are integrated out.
+    # Under a mask or a scale, latent cells would give another posterior, and if the site is
+    # blocked they would have no density. They are integrated out.
     plain = isinstance(site["fn"], GridNormal) and not is_scaled(site)
+    plain = plain and not masks_and_scales(len(batch)) and bool(traces_with(site))
     if plain and not imputing and not field.options.marginal:
         residual = completed_residual(name, site["fn"].scenes(value))
         if residual is not None:
@@ -139,12 +184,14 @@ def batch_shape(grid: Grid, data: Array | np.ndarray | None, mean: Array | np.nd
 
 def warn_of_missing_mean(name: str, mean: Array | np.ndarray) -> None:
     """Explain a gradient that will be NaN: reverse mode multiplies a missing covariate by 0."""
-    known = concrete(mean) if is_traced(mean) else None
+    # A NumPy array depends on no site. Samplers and SVI begin with one run outside ``jit``, which
+    # is the only chance to see the values of any other mean.
+    known = concrete(mean) if isinstance(mean, Array) and not is_inspecting() else None
     if known is not None and np.isnan(known).any():
         warnings.warn(
-            f"The mean of {name!r} is NaN in places, which makes the gradient of its coefficients "
-            "NaN. Pass covariates through np.nan_to_num first; their values in the gaps play no "
-            "part in the likelihood.",
+            f"The mean of {name!r} is NaN in places, so the gradient of any coefficient in it "
+            "is NaN. Pass covariates through np.nan_to_num first; their values in the gaps play "
+            "no part in the likelihood.",
             stacklevel=4,
         )
 
@@ -167,7 +214,7 @@ def latent_field(
         >>> jax.eval_shape(predictive, jax.random.key(0))["counts"].shape
         (3, 8, 8)
     """
-    batched = with_batch_axes(cov, grid, embedding, plate_shape())
+    batched = with_batch_axes(cov, grid, embedding, plate_shape(), prefer_shared=True)
     embedding = embedding or DEFAULT_EMBEDDING
     if len(terms := summands(cov)) > 1 and not cov.has_spectrum:
         sites = {f"{name}_{number}": term for number, term in enumerate(terms, 1)}

@@ -34,7 +34,7 @@ class Imputing(Messenger):
         if is_scaled(msg):
             raise ValueError(
                 f"observe({msg['name']!r}) is under handlers.scale, and a scaled likelihood has no "
-                "gaps to impute. Pass marginal=True to observe."
+                "gaps to impute. Pass marginal=True to observe, and mark single cells with NaN."
             )
         scenes = field.expand(msg["fn"].batch_shape).scenes(msg["value"])
         msg["scenes"] = with_masks(scenes, masks) if masks else scenes

@@ -61,6 +61,7 @@ class Target:
         shapes: The unconstrained shape of each latent site.
         supports: The type of each one's map from the real line.
         known_data: The data of the scenes whose gaps no transformation hides.
+        has_marginal_sites: Whether some ``observe`` integrates its gaps out.
     """
 
     def __init__(self, model: Callable, args: tuple, kwargs: Mapping[str, Any] | None) -> None:
@@ -72,6 +73,7 @@ class Target:
             trace = self.trace(jax.random.key(0), init_to_feasible)
             data = {name: each.stacked.data for name, each in scenes_of(trace).items()}
             self.known_data = {name: each for name, each in data.items() if not is_traced(each)}
+            self.has_marginal_sites = any(site.get("marginal") for site in trace.values())
             latent = {name: site["fn"] for name, site in trace.items() if is_latent(site)}
             self.supports = {name: bijection_type(fn.support) for name, fn in latent.items()}
             return unconstrained(trace)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.grid import Grid
 from jaxce.likelihood.cholesky import observed_cholesky
 from jaxce.protocols import Operator
@@ -19,7 +20,6 @@ from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, default_tolerance
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
 
-DENSE_CELLS = 512  # Up to here the precision is inverted whole.
 GROUPS = 144  # About the most solves for the diagonal: cells 12 apart on a plane share one.
 GROUPS_AT_ONCE = 8
 
@@ -70,7 +70,7 @@ def leave_one_out(
         left_out: It must be concrete.
     """
     observed, residual = jnp.asarray(observed), jnp.where(observed, residual, 0)
-    if len(observed) <= DENSE_CELLS:
+    if len(observed) <= thresholds.QUICK_CHOLESKY_CELLS:
         matrix = operator.block(jnp.arange(len(observed), dtype=jnp.int32))
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         precision = jax.scipy.linalg.cho_solve(

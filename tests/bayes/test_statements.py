@@ -14,7 +14,8 @@ from numpyro.infer.util import log_density
 from posterior_oracle import dense_densities, scenes_of
 
 import jaxce
-from jaxce.bayes import grid_normal, latent_field, observe
+from jaxce import thresholds
+from jaxce.bayes import latent_field, observe
 
 KEY, GRID, EXACT = jax.random.key(0), jaxce.Grid((4, 5)), jaxce.Standard(3)
 SCENES, COV = scenes_of(GRID, 6), jaxce.Exponential(1.0, 1.5)
@@ -150,7 +151,7 @@ def test_a_scan_of_scenes_and_a_subsample():
 def test_the_likelihood_of_a_large_grid_and_its_gradient_are_near_the_dense_ones(monkeypatch):
     grid = jaxce.Grid((10, 13))
     data = scenes_of(grid, 3)
-    monkeypatch.setattr(grid_normal, "DENSE_CELLS", 0)
+    monkeypatch.setattr(thresholds, "QUICK_CHOLESKY_CELLS", 0)
 
     def total(ranges):
         def model():

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.bayes.scenes import Scene
-from jaxce.conditioning.leave_one_out import DENSE_CELLS, LeftOut, leave_one_out
+from jaxce.conditioning.leave_one_out import LeftOut, leave_one_out
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.operators.builder import grid_operator
 from jaxce.workflow.data.problem import Problem
@@ -26,7 +27,7 @@ ARVIZ_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
 
 def draw_step(model: SceneModel, shape: tuple[int, ...], max_draws: int | None) -> int:
     """The thinning that leaves at most ``max_draws`` of draws ``(chain, draw)``, or one a chain."""
-    if max_draws is None and model.grid.size <= DENSE_CELLS:
+    if max_draws is None and model.grid.size <= thresholds.QUICK_CHOLESKY_CELLS:
         return 1
     return math.ceil(shape[1] / max((max_draws or LARGE_GRID_DRAWS) // shape[0], 1))
 

@@ -14,9 +14,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import ExpTransform, IdentityTransform, biject_to
 
-from jaxce.arrays import Tree
+from jaxce.arrays import Tree, with_rank
 from jaxce.bayes import ImputationMetropolis, ImputationNUTS
-from jaxce.bayes.batches import Shape, with_more_axes, with_rank
+from jaxce.bayes.batches import Shape, with_more_axes
 from jaxce.bayes.gibbs import ImputationKernel
 from jaxce.bayes.grid_normal import GridNormal, Options
 from jaxce.bayes.statements import NEIGHBOURS, PROBES, observe_field
