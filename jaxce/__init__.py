@@ -1,7 +1,7 @@
 """Gaussian random fields on large grids with gaps: fit, fill and simulate, in JAX."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxce.conditioning.condition import condition
 from jaxce.conditioning.conditional import Conditional
@@ -129,7 +129,7 @@ _LAZY = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "bayes":
         return importlib.import_module("jaxce.bayes")
     if name in _LAZY:

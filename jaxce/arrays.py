@@ -1,13 +1,14 @@
 """Small array helpers that every layer shares."""
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 Tree = TypeVar("Tree")
 # For code that runs in NumPy on the host, and in JAX when it is traced.
@@ -20,7 +21,7 @@ def concrete(tree: Tree) -> Tree | None:
     ``grad`` hides nothing: a choice made from these values is simply not differentiated.
     """
 
-    def reveal(leaf: Any) -> np.ndarray:
+    def reveal(leaf: ArrayLike) -> np.ndarray:
         return np.asarray(jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf)
 
     try:
@@ -29,25 +30,25 @@ def concrete(tree: Tree) -> Tree | None:
         return None
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is under a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(tree: Any) -> Any:
+def namespace(tree: object) -> ModuleType:
     """``jax.numpy`` for traced values; else NumPy, where small steps cost no compilation."""
     return jnp if is_traced(tree) else np
 
 
-def float_dtype(tree: Any) -> np.dtype:
+def float_dtype(tree: object) -> np.dtype:
     """Single precision if any leaf has it, else JAX's default floating type."""
     dtypes = [getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(tree)]
     single = any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8 for dtype in dtypes)
     return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
-    """The tree with every leaf as a JAX array of this type."""
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Convert every leaf of the tree to a JAX array of this type."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
@@ -57,7 +58,7 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
-def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def branch(condition: ArrayLike, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """``lax.cond``, or a plain ``if`` when the condition is known."""
     if is_traced(condition):
         return jax.lax.cond(condition, if_true, if_false)
@@ -70,7 +71,7 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
-def along(vector: Any, axis: int, ndim: int) -> Any:
+def along(vector: AnyArray, axis: int, ndim: int) -> Any:
     """A vector shaped to broadcast along one of ``ndim`` axes."""
     return vector.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
@@ -85,12 +86,12 @@ def with_rank(array: ArrayLike, ndim: int) -> Array:
     return xp.expand_dims(array, tuple(range(ndim - np.ndim(array))))
 
 
-def open_mesh(vectors: Sequence[Any]) -> list[Any]:
+def open_mesh(vectors: Sequence[AnyArray]) -> list[Any]:
     """Vectors shaped to broadcast against each other, one per axis."""
     return [along(vector, axis, len(vectors)) for axis, vector in enumerate(vectors)]
 
 
-def stacked_mesh(vectors: Sequence[Any]) -> Array:
+def stacked_mesh(vectors: Sequence[AnyArray]) -> Array:
     """All combinations of the vectors' entries, with shape ``(*lengths, ndim)``."""
     return jnp.stack(jnp.meshgrid(*vectors, indexing="ij"), axis=-1)
 
@@ -110,7 +111,7 @@ def frequencies(shape: Sequence[int]) -> list[np.ndarray]:
     return [2 * np.pi * cycles for cycles in (*full, np.fft.rfftfreq(shape[-1]))]
 
 
-def rfftn(x: Array, shape: Sequence[int]) -> Array:
+def rfftn(x: AnyArray, shape: Sequence[int]) -> Array:
     """The real FFT over the last ``len(shape)`` axes. XLA itself takes at most three at once."""
     x = jnp.fft.rfftn(x, shape[-3:], axes=range(-min(len(shape), 3), 0))
     return jnp.fft.fft(x, shape[0], axis=-4) if len(shape) == 4 else x

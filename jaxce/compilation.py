@@ -8,7 +8,7 @@ first ones run, a second thread rehearses the rest: it goes through the same cal
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxce import thresholds
 
@@ -23,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On the CPU these take about 40% off the compiler's time, but make the Vecchia products
 # slower, which outweighs that on a large grid.
-QUICK_OPTIONS = {
+QUICK_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -34,12 +35,12 @@ stage: ContextVar[tuple[ThreadPoolExecutor, threading.Event] | None] = ContextVa
     "stage", default=None
 )
 rehearsing: ContextVar[threading.Event | None] = ContextVar("rehearsing", default=None)
-rehearsed: set[Any] = set()
+rehearsed: set[Hashable] = set()
 
 
 @contextlib.contextmanager
-def setting(variable: ContextVar, value: Any) -> Iterator[None]:
-    """A context variable, for the length of a block."""
+def setting(variable: ContextVar, value: object) -> Iterator[None]:
+    """Set a context variable for the length of a ``with`` block."""
     token = variable.set(value)
     try:
         yield
@@ -64,7 +65,7 @@ def background_compilation() -> Iterator[None]:
 
 @contextlib.contextmanager
 def workflow_settings(cells: int) -> Iterator[None]:
-    """Double precision, and quick compilation of a small job. Not for traced callers."""
+    """Compute in double precision, and compile a small job quickly. Do not use it under ``jit``."""
     with (
         setting(outermost, cells <= thresholds.QUICK_COMPILATION_CELLS),
         background_compilation(),
@@ -73,7 +74,7 @@ def workflow_settings(cells: int) -> Iterator[None]:
         yield
 
 
-def rehearse(work: Callable[[], Any], like: Any) -> None:
+def rehearse(work: Callable[[], object], like: object) -> None:
     """Compile the staged functions of ``work`` in the background, once per shape of ``like``.
 
     Its result and its errors mean nothing and are dropped: the real call meets any real error.
@@ -92,10 +93,10 @@ def rehearse(work: Callable[[], Any], like: Any) -> None:
 
 
 @functools.cache
-def quick_options() -> dict[str, Any]:
-    """Those of the options that this backend and this version of XLA know."""
+def quick_options() -> dict[str, str | bool]:
+    """The options for quick compilation that this backend and this version of XLA accept."""
 
-    def known(options: dict[str, Any]) -> bool:
+    def known(options: dict[str, str | bool]) -> bool:
         try:
             jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
         except jax.errors.JaxRuntimeError:
@@ -115,7 +116,7 @@ def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
     plain, lock = eqx.filter_jit(function), threading.RLock()
 
     @functools.wraps(function, assigned=("__name__",))
-    def flat(arrays: list, others: tuple, structure: Any) -> Any:
+    def flat(arrays: list, others: tuple, structure: PyTreeDef) -> object:
         args, kwargs = structure.unflatten(eqx.combine(arrays, list(others)))
         return function(*args, **kwargs)
 
@@ -147,5 +148,5 @@ def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
 
 
 def staged(function: Function) -> Function:
-    """``compiled``, and not run in a rehearsal. So its results must never enter a cache."""
+    """Like ``compiled``, but a rehearsal only compiles it. Never cache its results."""
     return compiled(function, may_rehearse=True)

@@ -8,16 +8,19 @@ import contextvars
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxce.arrays import Tree, is_traced
+
+Piece = TypeVar("Piece")
 
 AXIS = "pieces"
 
@@ -37,7 +40,7 @@ def is_default(mesh: Mesh | None) -> bool:
 
 
 def map_over_devices(
-    function: Callable[[Any, Any], Tree], mesh: Mesh | None, shared: Any, rows: Any
+    function: Callable[..., Tree], mesh: Mesh | None, shared: object, rows: object
 ) -> Tree:
     """``function(shared, part)`` on each device's part of the first axis of ``rows``.
 
@@ -57,11 +60,11 @@ def map_over_devices(
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """The number of processor cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def side_by_side(function: Callable[[Any], Tree], pieces: Sequence[Any]) -> list[Tree]:
+def side_by_side(function: Callable[[Piece], Tree], pieces: Sequence[Piece]) -> list[Tree]:
     """``function`` of each piece, from one thread per core.
 
     Inside a loop XLA keeps about one core busy, and it runs one thread's programs in turn.
@@ -70,7 +73,7 @@ def side_by_side(function: Callable[[Any], Tree], pieces: Sequence[Any]) -> list
     if threads < 2 or is_traced(pieces) or jax.default_backend() != "cpu":
         return [function(piece) for piece in pieces]
 
-    def run(piece: Any) -> Tree:
+    def run(piece: Piece) -> Tree:
         with jax.enable_x64(double):
             return jax.block_until_ready(function(piece))
 
@@ -85,9 +88,9 @@ def padded_numbers(first: int, count: int, multiple: int) -> np.ndarray:
 
 
 def gather_results(tree: Tree) -> Tree:
-    """The results of ``map_over_devices``, whole in every process and free of their devices."""
+    """Copy the results of ``map_over_devices`` from their devices, whole, to every process."""
 
-    def whole(leaf: Any) -> Any:
+    def whole(leaf: Array) -> Any:
         if is_traced(leaf) or not isinstance(leaf, jax.Array):
             return leaf
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):

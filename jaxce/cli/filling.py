@@ -1,6 +1,6 @@
 """``jaxce fill``."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import xarray as xr
@@ -18,6 +18,9 @@ from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.slices import fill_each_scene
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def fill(
@@ -82,7 +85,7 @@ def fill(
     if fitted is not None and not quiet:
         click.echo(f"{fitted.summary()}\n")
 
-    def figure() -> Any:
+    def figure() -> "Figure":
         from jaxce.workflow.report.figure import draw_fit
 
         return draw_fit(problem, covariance, result)

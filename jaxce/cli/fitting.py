@@ -40,7 +40,7 @@ def status() -> int:
     return NOT_CONVERGED if stalled else 0
 
 
-def estimate(data: xr.DataArray, **options: Any) -> Any:
+def estimate(data: xr.DataArray, **options: Any) -> "jaxce.Fit | jaxce.Posterior":
     """A ``Fit``, or a posterior for the method "mcmc"."""
     if options.get("method") != "mcmc":
         return jaxce.fit(data, **options)
@@ -56,7 +56,7 @@ def estimate(data: xr.DataArray, **options: Any) -> Any:
     return jaxce.sample_posterior(data, **options)
 
 
-def posterior_document(posterior: Any) -> dict[str, Any]:
+def posterior_document(posterior: "jaxce.Posterior") -> dict[str, Any]:
     """A posterior under the keys of a fit: its medians, standard deviations and 95% intervals."""
     pooled = {name: np.concatenate(chains) for name, chains in posterior.samples.items()}
     return {
@@ -81,10 +81,14 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
     if output is not None:
         check_apart(output, files)
     result = estimate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
-    if output is not None:
+    if output is not None and isinstance(result, jaxce.Fit):
         result.save(output, overwrite=overwrite)
-    document = posterior_document if estimating.get("method") == "mcmc" else as_document
-    click.echo(as_text(document(result)) if as_json else result.summary())
+    if not as_json:
+        click.echo(result.summary())
+    elif isinstance(result, jaxce.Fit):
+        click.echo(as_text(as_document(result)))
+    else:
+        click.echo(as_text(posterior_document(result)))
     return status()
 
 
@@ -98,7 +102,7 @@ def validate(*, as_json: bool, quiet: bool, **options: Any) -> int:
 
 
 def score_table(scores: dict[str, float]) -> str:
-    """The scores for reading."""
+    """Lay out the validation scores as a table of text."""
     rows = [
         [label, format(scores[name], "," if name == "cells" else ".4g")]
         for name, label in SCORES.items()

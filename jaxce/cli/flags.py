@@ -2,12 +2,11 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
 
 import click
 
 METHODS = ("scoring", "em", "vecchia", "whittle", "debiased", "dense")
-Decorator = Callable[[Any], Any]
+Decorator = Callable[[Callable], Callable]
 
 
 class Numbers(click.ParamType):
@@ -18,7 +17,9 @@ class Numbers(click.ParamType):
     def __init__(self, kind: type) -> None:
         self.kind = kind
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
         try:
             numbers = tuple(map(self.kind, value.lower().replace("x", ",").split(",")))
         except ValueError:
@@ -34,7 +35,9 @@ class Expression(click.ParamType):
 
     name = "model"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
         from jaxce.cli.expression import parse_covariance
 
         try:
@@ -46,7 +49,7 @@ class Expression(click.ParamType):
 def combine_flags(*decorators: Decorator) -> Decorator:
     """Several flags as one decorator, listed in this order by ``--help``."""
 
-    def decorate(command: Any) -> Any:
+    def decorate(command: Callable) -> Callable:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -55,12 +58,12 @@ def combine_flags(*decorators: Decorator) -> Decorator:
 
 
 def one_of(*choices: str) -> click.Choice:
-    """A choice in any case."""
+    """A flag's type that accepts one of these words, in upper or lower case."""
     return click.Choice(choices, case_sensitive=False)
 
 
 def _limit_cells(ctx: click.Context, _: click.Parameter, limit: float | None) -> None:
-    """The variable is what every check of a size reads, however deep it lies."""
+    """Put the limit in the environment variable that every check of a size reads."""
     if limit is not None:
         before = os.environ.get("JAXCE_MAX_CELLS", "")
         os.environ["JAXCE_MAX_CELLS"] = str(limit)

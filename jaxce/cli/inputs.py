@@ -12,6 +12,7 @@ from jaxce.io.limits import READING_BYTES_PER_CELL, reading_for
 from jaxce.io.options import find_name
 from jaxce.measurement.observations import trend_terms
 from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.input_types import Layer, Spacing
 from jaxce.workflow.data.reading import read
 
 
@@ -33,7 +34,7 @@ def read_inputs(
     mask: str | None,
     regions: str | None,
     replicates: str | None,
-    spacing: Any,
+    spacing: Spacing | None,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     **reading: Any,
 ) -> Inputs:
@@ -101,7 +102,7 @@ def _is_grid_file(text: str) -> bool:
 
 
 def _rename_draw_dimension(data: xr.DataArray) -> xr.DataArray:
-    """An earlier output's dimension "draw" gets out of the way of the new one's."""
+    """Rename an input's dimension "draw", so that it does not clash with that of the new draws."""
     return data.rename(draw="input_draw") if "draw" in {*data.dims, *data.coords} else data
 
 
@@ -116,7 +117,9 @@ def _dimension(data: xr.DataArray, wanted: str) -> int:
     return number
 
 
-def _polynomial(data: xr.DataArray, trend: str | None, spacing: Any, stack: Any) -> dict[str, Any]:
+def _polynomial(
+    data: xr.DataArray, trend: str | None, spacing: Spacing | None, stack: Any
+) -> dict[str, Layer]:
     """A polynomial trend's terms as covariates, so that others can go beside them."""
     geometry = locate(data, spacing=spacing, stack=stack)
     return {

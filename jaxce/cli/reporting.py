@@ -42,7 +42,7 @@ def report(kind: str, message: object) -> None:
 
 
 def shows_progress(quiet: bool) -> bool:
-    """Only on a terminal: in a log, a bar's redrawn lines would bury the messages."""
+    """Whether to show a progress bar. Only a terminal gets one, since it would clutter a log."""
     return not quiet and sys.stderr.isatty()
 
 
@@ -51,7 +51,9 @@ def warnings_so_far() -> dict[str, type[Warning]]:
     return click.get_current_context().meta.setdefault(_SEEN, {})
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
     if str(message) not in warnings_so_far():
         warnings_so_far()[str(message)] = category
         report("Warning", message)
@@ -60,7 +62,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 class PlainGroup(click.Group):
     """Commands that end in one line and a status, and never in a traceback."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show_warning

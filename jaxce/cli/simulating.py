@@ -1,6 +1,6 @@
 """``jaxce simulate``."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 import jax
@@ -10,6 +10,10 @@ import xarray as xr
 import jaxce
 from jaxce.cli.outputs import Outputs
 from jaxce.io.limits import check_size
+from jaxce.workflow.data.input_types import Spacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 AXES = ("w", "z", "y", "x")
 TORUS_BYTES_PER_CELL = 60
@@ -18,10 +22,10 @@ DRAW_BYTES_PER_CELL = 24  # The draw, and its copies on the way to the file.
 
 def simulate(
     *,
-    shape: Any,
+    shape: int | tuple[int, ...],
     covariance: jaxce.Covariance | None,
     num: int,
-    spacing: Any,
+    spacing: Spacing,
     approximate: bool,
     seed: int,
     output: str,
@@ -56,7 +60,7 @@ def simulate(
         "jaxce_version": jaxce.__version__,
     }
 
-    def figure() -> Any:
+    def figure() -> "Figure":
         from jaxce.workflow.report.figure import draw_fields
 
         return draw_fields(draws, repr(covariance))

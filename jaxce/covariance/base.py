@@ -114,7 +114,7 @@ class Combination(Covariance):
         return cls(tuple(term for terms in nested for term in terms))
 
     def join(self, values: Iterator[Array]) -> Array:
-        """The operation."""
+        """Combine the values of the terms, by adding or by multiplying them."""
         raise NotImplementedError
 
     def covariance(self, lags: Array) -> Array:
@@ -157,7 +157,7 @@ class Sum(Combination):
         return self.build(builder, lambda term: term.sampler(builder))
 
     def build(self, builder: Builder[Built], own: Callable[[Covariance], Built]) -> Built:
-        """Terms with a spectrum merge into one part, and each of the others makes its ``own``."""
+        """Build one part for all terms with a spectrum, and call ``own`` for each of the others."""
         if self.has_spectrum:
             return builder.stationary(self)
         terms = Terms.of(self)

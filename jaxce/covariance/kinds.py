@@ -36,9 +36,9 @@ class Scales(NamedTuple):
     """
 
     grid: Grid
-    variance: Array
-    roughness: Array
-    lengths: Array
+    variance: Values
+    roughness: Values
+    lengths: Values
     sharers: int
     stretch: float
 
@@ -144,7 +144,7 @@ class Real:
         return Search(1.0, *self.search, self.start)
 
     def prior(self, index: Index, grid: Grid, variance: float, turned: bool) -> Prior:
-        """The default, for data of this ``variance`` and a family that may be ``turned``."""
+        """The default prior for data of this ``variance``. ``turned`` says if it is rotated."""
         return Prior("Uniform", tuple(map(float, self.search)))
 
     def interval(self, value: float, error: float) -> tuple[float, float]:

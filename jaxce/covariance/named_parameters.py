@@ -133,7 +133,7 @@ class NamedParameters(FieldModel):
         return self.with_families(iter(families))
 
     def with_families(self, families: Iterator[Self]) -> Self:
-        """The same structure over other families, which come in the order of ``families()``."""
+        """A copy whose families are replaced by these, given in the order of ``families()``."""
         if not self.inner():
             return next(families)
         own = next(families) if declarations(self) else self

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -132,10 +132,10 @@ def freeze_ties(tie: str | Iterable | None) -> tuple[tuple[str, str], ...]:
     return tuple(sorted(dict(pairs).items()))
 
 
-def freeze_starts(init: Any) -> tuple[tuple[str, Any], ...]:
+def freeze_starts(init: Any) -> tuple[tuple[str, Hashable], ...]:
     """Starting values in a hashable form, since they are static."""
 
-    def freeze(value: Any) -> Any:
+    def freeze(value: Any) -> Hashable:
         return tuple(map(freeze, value)) if np.ndim(value) else float(value)
 
     pairs = init.items() if isinstance(init, Mapping) else init or ()

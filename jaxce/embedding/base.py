@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxce.arrays import rfftn
+from jaxce.arrays import AnyArray, rfftn
 from jaxce.covariance import Covariance, Nugget
 from jaxce.covariance.base import summands
 from jaxce.covariance.matern import GaussianMixture
@@ -140,7 +140,7 @@ def periods_of(grid: Grid) -> list[int | None]:
     return [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
 
 
-def fold(table: Any, lags: Sequence[np.ndarray], torus: Sequence[int]) -> Any:
+def fold(table: AnyArray, lags: Sequence[np.ndarray], torus: Sequence[int]) -> Any:
     """Add up the values whose lags fall on the same cell. Lags lie within one period of 0.
 
     A NumPy table stays on the host, where trying many tori costs no compilation.

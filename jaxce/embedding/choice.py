@@ -2,12 +2,13 @@
 
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxce.arrays import cast, concrete, float_dtype
 from jaxce.covariance import Covariance
@@ -27,7 +28,7 @@ class NoEmbeddingError(ValueError):
 
 
 def default_memory_limit(grid: Grid) -> float:
-    """In bytes."""
+    """The most memory, in bytes, that the search for a torus may plan to use."""
     return max(MEMORY_LIMIT, BYTES_PER_CELL * grid.size)
 
 
@@ -133,7 +134,7 @@ def choose_embedding(
 class HashableModel(NamedTuple):
     """A model with concrete parameters, hashable by their values."""
 
-    structure: Any
+    structure: PyTreeDef
     values: tuple
 
     @classmethod

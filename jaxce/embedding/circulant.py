@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import irfftn, rfftn, safe_sqrt, with_rank
+from jaxce.arrays import AnyArray, irfftn, namespace, rfftn, safe_sqrt, with_rank
 
 
 def multiplicity(shape: Sequence[int]) -> np.ndarray:
@@ -26,14 +26,16 @@ def periodogram(z: Array, shape: Sequence[int]) -> Array:
     return (transform.real**2 + transform.imag**2) / math.prod(shape)
 
 
-def only_round_off(eigenvalues: Any, share: float = 1.0) -> Any:
+def only_round_off(eigenvalues: AnyArray, share: float = 1.0) -> AnyArray:
     """Whether eigenvalues from an FFT are non-negative up to its rounding error.
 
     That error is a few units of precision times their root mean square, at every frequency. Both
     tests are relative, so the verdict does not depend on the variance. ``share`` tightens them.
     """
     unit = share * max(4 * float(np.finfo(eigenvalues.dtype).eps), 1e-14)
-    relative = eigenvalues / abs(eigenvalues).max().clip(min=np.finfo(eigenvalues.dtype).tiny)
+    relative = eigenvalues / namespace(eigenvalues).abs(eigenvalues).max().clip(
+        min=np.finfo(eigenvalues.dtype).tiny
+    )
     negative = (-relative).clip(min=0)
     return (negative.max() <= 4 * unit) & (negative.mean() <= unit * (relative**2).mean() ** 0.5)
 
@@ -132,7 +134,7 @@ class Circulant(eqx.Module):
         return x
 
 
-def full_layout(half: Any, shape: tuple[int, ...]) -> Any:
+def full_layout(half: AnyArray, shape: tuple[int, ...]) -> Any:
     """A real, even spectrum at all frequencies, from the layout of ``rfftn``."""
     xp = np if isinstance(half, np.ndarray) else jnp
     mirrored = xp.flip(half[..., 1 : (shape[-1] + 1) // 2])

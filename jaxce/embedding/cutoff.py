@@ -99,7 +99,7 @@ class Cutoff(ExactEmbedding):
 
 
 class Joint(NamedTuple):
-    """A family at the grid's diameter. Distances are scaled by its range."""
+    """A family's value and slope at the grid's diameter, with distances scaled by its range."""
 
     distance: Array
     room: Array

@@ -21,7 +21,7 @@ MARGIN = 0.7  # The choice must stay valid when it is built again with other rou
 
 
 class Search:
-    """Tries tori for one model.
+    """The search for the smallest torus on which one model has a valid embedding.
 
     Attributes:
         path: The tori that fit the memory limit, from small to large.

@@ -35,7 +35,7 @@ class TaperedEmbedding(ExactEmbedding):
 
 
 def halfway_shares(lags: Sequence[np.ndarray], axis: int, length: int) -> np.ndarray:
-    """Half way round an even torus both directions are shortest, and each gets half.
+    """Weights that split the lag half way round an even torus between its two directions.
 
     They differ for a rotated model, and only their mean keeps the matrix symmetric.
     """

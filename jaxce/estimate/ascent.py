@@ -33,10 +33,10 @@ class Evaluation(NamedTuple):
         coefficients, spread: Per scene, the trend's coefficients and their covariance.
     """
 
-    value: Any
-    error: Any
+    value: AnyArray
+    error: AnyArray
     score: AnyArray
-    information: Any
+    information: Any  # None in an E-step, which finds it afterwards.
     noise: AnyArray
     coefficients: AnyArray
     spread: AnyArray
@@ -50,18 +50,22 @@ class Ascent(NamedTuple):
             information did not foresee; ``(MEMORY, 2, parameters)``.
     """
 
-    x: Any
+    x: AnyArray
     best: Evaluation
-    trial: Any
-    radius: Any
-    iterations: Any
-    converged: Any
+    trial: AnyArray
+    radius: AnyArray
+    iterations: AnyArray
+    converged: AnyArray
     surprises: AnyArray
     carry: Any
 
 
 def bounded_step(
-    score: AnyArray, information: AnyArray, lower: AnyArray, upper: AnyArray, radius: Any
+    score: AnyArray,
+    information: AnyArray,
+    lower: AnyArray,
+    upper: AnyArray,
+    radius: AnyArray | float,
 ) -> AnyArray:
     """About the maximum of ``score' s - s' information s / 2`` in the box and within ``radius``.
 
@@ -90,7 +94,7 @@ def bounded_step(
 
 
 def predicted_gain(score: AnyArray, information: AnyArray, step: AnyArray) -> AnyArray:
-    """What the quadratic model gains by a step."""
+    """The rise in log-likelihood that the quadratic approximation predicts for a step."""
     return score @ step - step @ information @ step / 2
 
 
@@ -129,12 +133,12 @@ def accept_or_reject(
     new = select(finite, new, old._replace(value=xp.asarray(np.nan, state.x.dtype)))
     # Near the top a noisy value cannot judge a step, but the scores at its two ends can.
     by_value, by_scores = new.value - old.value, (old.score + new.score) @ step / 2
-    precision = 8 * float(np.finfo(step.dtype).eps) * abs(new.value)
+    precision = 8 * float(np.finfo(step.dtype).eps) * xp.abs(new.value)
     agree = abs(by_value - by_scores) <= 4 * (new.error + old.error) + precision
     gain = xp.where(agree, by_scores, by_value)
     accepted = finite & (first | (gain > 0))
     expected = predicted_gain(old.score, old.information, step)
-    length = abs(step).max(initial=0)
+    length = xp.abs(step).max(initial=0)
     radius = xp.where(gain > expected / 4, xp.maximum(state.radius, 2 * length), length / 2)
     radius = xp.where(first, state.radius, xp.where(accepted, radius, length / 4))
     radius = xp.minimum(radius, LARGEST_RADIUS).astype(step.dtype)
@@ -158,7 +162,7 @@ def accept_or_reject(
 
 
 def ascend(
-    evaluate: Callable[[Any, Any], tuple[Evaluation, Any]],
+    evaluate: Callable[[AnyArray, Any], tuple[Evaluation, Any]],
     unknowns: Unknowns,
     start: AnyArray,
     blank: Evaluation,
@@ -175,7 +179,7 @@ def ascend(
         blank: Zeros in the shape of an evaluation.
     """
 
-    def should_continue(state: Ascent) -> Any:
+    def should_continue(state: Ascent) -> AnyArray:
         alive = (state.radius > SMALLEST_RADIUS) & (state.best.value == state.best.value)
         return alive & ~state.converged & (state.iterations < max_iterations)
 
@@ -187,7 +191,9 @@ def ascend(
 
     radius = np.ones((), start.dtype)
     surprises = np.zeros((MEMORY, 2, len(start)), start.dtype)
-    first = Ascent(start, blank, start, radius, np.int32(0), np.False_, surprises, carry)
+    first = Ascent(
+        start, blank, start, radius, np.array(0, np.int32), np.array(False), surprises, carry
+    )
     return loop(should_continue, step, first)
 
 

@@ -75,7 +75,7 @@ def maximise_dense(
     """Ascend the likelihood by Cholesky factors."""
     check_dense(task.grid)
 
-    def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
+    def evaluate(x: AnyArray, carry: None) -> tuple[Evaluation, None]:
         return evaluate_dense(*task.linearise(x), task.scenes, task.reml), carry
 
     options: dict[str, Any] = {
@@ -96,7 +96,7 @@ class WhittleObjective(eqx.Module):
 
     @classmethod
     def of(
-        cls, task: Task, scene: Observations, x: Array, taper: float, debiased: bool
+        cls, task: Task, scene: Observations, x: AnyArray, taper: float, debiased: bool
     ) -> "WhittleObjective":
         """The modelled periodogram, and the derivatives of its logarithm."""
         grid = task.grid
@@ -119,7 +119,7 @@ class WhittleObjective(eqx.Module):
 
 
 @compiled
-def evaluate_whittle(task: Task, x: Array, taper: float, debiased: bool) -> Evaluation:
+def evaluate_whittle(task: Task, x: AnyArray, taper: float, debiased: bool) -> Evaluation:
     """Whittle's value, score and information, after an ordinary least squares trend."""
 
     def one(scene: Observations) -> tuple[Array, ...]:
@@ -147,7 +147,7 @@ def maximise_whittle(
     if not reads_cells_exactly(task.scenes.measurement):
         raise ValueError("Whittle's methods need data that are cells, with no errors of their own.")
 
-    def evaluate(x: Any, carry: None) -> tuple[Evaluation, None]:
+    def evaluate(x: AnyArray, carry: None) -> tuple[Evaluation, None]:
         return evaluate_whittle(task, x, taper, debiased), carry
 
     options: dict[str, Any] = {
@@ -160,7 +160,7 @@ def maximise_whittle(
 
 @compiled
 def whittle_variability(
-    task: Task, x: Array, sampler: Sampler, key: Array, taper: float, debiased: bool
+    task: Task, x: AnyArray, sampler: Sampler, key: Array, taper: float, debiased: bool
 ) -> tuple[Array, Array]:
     """The covariance of Whittle's score, and of each scene's least squares trend, by simulation.
 

@@ -1,7 +1,6 @@
 """The maximum of Vecchia's likelihood: an estimator, and on a sample of rows a cheap start."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +70,7 @@ def has_formula(cov: Covariance) -> bool:
 @staged
 def linearise_sparsely(
     unknowns: Unknowns, x: AnyArray, grid: Grid, places: Array
-) -> tuple[Any, Any]:
+) -> tuple[Operator, Operator]:
     """``Task.linearise`` for entries alone, with only these places of the table filled in."""
     shape = [2 * size - 1 for size in grid.shape]
     middle = math.prod(shape) // 2

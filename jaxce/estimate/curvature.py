@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxce.arrays import AnyArray
 from jaxce.estimate.unknowns import Unknowns
 
 WEAK = 0.12  # The standard error of a coordinate beyond which its direction is measured.
@@ -11,8 +12,8 @@ STEP = 0.02
 
 
 def observed_information(
-    score_at: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
+    score_at: Callable[[AnyArray], AnyArray],
+    x: AnyArray,
     information: np.ndarray,
     unknowns: Unknowns,
 ) -> np.ndarray:

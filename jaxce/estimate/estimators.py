@@ -47,9 +47,9 @@ class Outcome:
     """
 
     estimate: Estimate
-    failed: Array | bool = False
-    stuck: Array | bool = False
-    likelihood: tuple[Array | float, Array | float] | None = None
+    failed: AnyArray | bool = False
+    stuck: AnyArray | bool = False
+    likelihood: tuple[AnyArray | float, AnyArray | float] | None = None
     ascent: Ascent | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -102,7 +102,7 @@ class Climber(Estimator):
     exact: ClassVar[bool] = True
 
     def ascend(self, task: Task, start: Point, key: Array, **options: Any) -> Ascent:
-        """The state at the top."""
+        """Climb the objective from ``start``, and return the state in which the ascent ended."""
         raise NotImplementedError
 
     def run(self, task: Task, start: Point, key: Array, loop: Loop, **options: Any) -> Outcome:
@@ -126,7 +126,7 @@ class Climber(Estimator):
         if not state.converged or task.scenes.observed.size > thresholds.HESSIAN_CELLS:
             return outcome
 
-        def score_at(point: Point) -> np.ndarray:
+        def score_at(point: Point) -> AnyArray:
             best = self.ascend(task, point, key, loop=loop, **options | {"max_iterations": 1}).best
             return best.score + 0 * best.value
 
@@ -281,7 +281,7 @@ def random_signs(task: Task, key: Array, probes: int | None = None) -> Array:
     return jax.device_put(2 * random.integers(2, size=shape, dtype=np.int8) - 1)
 
 
-def evaluate_at(task: Task, x: np.ndarray, key: Array) -> Outcome:
+def evaluate_at(task: Task, x: AnyArray, key: Array) -> Outcome:
     """The exact likelihood and the trend at one point, with no step from it."""
     operator, signs = task.operator(x), random_signs(task, key)
     factors = factorise(operator, task.scenes.measurement, task.neighbours.table)

@@ -1,6 +1,6 @@
 """Rough scales of the data, from their variogram along each axis."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from jaxce.embedding.base import fast_size
 from jaxce.grid import Grid
 
 
-def axis_variogram(residuals: AnyArray, observed: AnyArray, axis: int) -> tuple[Any, Any]:
+def axis_variogram(residuals: AnyArray, observed: AnyArray, axis: int) -> tuple[AnyArray, AnyArray]:
     """Half the mean squared difference at lags 0, 1, ... along an axis, and the number of pairs.
 
     The arrays are 0 where nothing is observed, and all other axes are pooled.
@@ -28,7 +28,7 @@ def axis_variogram(residuals: AnyArray, observed: AnyArray, axis: int) -> tuple[
 
 
 class Moments(NamedTuple):
-    """The data's scales.
+    """The variance, roughness and correlation lengths of the data, from which estimators start.
 
     Attributes:
         variance: Of the residuals.
@@ -36,9 +36,9 @@ class Moments(NamedTuple):
         lengths: Per axis, the lag in cells at which the correlation has fallen to 1/e.
     """
 
-    variance: Any
-    roughness: Any
-    lengths: Any
+    variance: AnyArray
+    roughness: AnyArray
+    lengths: AnyArray
 
     @classmethod
     def of(cls, residuals: AnyArray, observed: AnyArray, grid: Grid) -> "Moments":

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import AnyArray, branch, concrete, is_traced, select
+from jaxce.arrays import AnyArray, branch, concrete, is_traced, namespace, select
 from jaxce.compilation import staged
 from jaxce.devices import side_by_side
 from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
@@ -48,9 +48,9 @@ class LaggingParts(NamedTuple):
     They were made at ``x``, and serve while the divergence from there is within ``allowance``.
     """
 
-    x: Any
+    x: AnyArray
     information: AnyArray
-    allowance: Any
+    allowance: AnyArray
     factors: Any
     controls: Any
 
@@ -99,7 +99,7 @@ def control_share(
     tables: Array,
     wanted: Array,
 ) -> Array:
-    """The ``wanted`` rows' part of ``control_variates``."""
+    """Compute the part of ``control_variates`` that comes from the ``wanted`` rows."""
     count = len(jax.tree.leaves(tangents)[0])
 
     def one(each: tuple[Measurement, Vecchia, SceneSolution, Array, Array]) -> Array:
@@ -172,13 +172,15 @@ def free_factor(factors: Vecchia | None) -> None:
 
 
 def evaluate(
-    task: Task, signs: Array, x: Any, lagged: LaggingParts
+    task: Task, signs: Array, x: AnyArray, lagged: LaggingParts
 ) -> tuple[Evaluation, LaggingParts]:
     """The exact log-likelihood at ``x``. The same probes serve every point."""
     operator, tangents = task.linearise(x)
     scenes, tables = task.scenes, task.neighbours.table
     moved = x - lagged.x
-    near = (moved @ lagged.information @ moved / 2 <= lagged.allowance) & (abs(moved).max() <= 0.7)
+    near = (moved @ lagged.information @ moved / 2 <= lagged.allowance) & (
+        namespace(moved).abs(moved).max() <= 0.7
+    )
 
     def renew_factors() -> Vecchia:
         free_factor(lagged.factors)

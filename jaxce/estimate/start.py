@@ -1,14 +1,12 @@
 """Starting values and the box to search, from the data's own scales."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import concrete, namespace
+from jaxce.arrays import AnyArray, concrete, namespace
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
 from jaxce.covariance.kinds import Scales, Search
@@ -20,7 +18,7 @@ from jaxce.measurement.observations import Observations
 SCALE_SEPARATION = 6.0  # between the starting ranges of the families in a sum
 
 
-def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[Unknowns, Any]:
+def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[Unknowns, AnyArray]:
     """The unknowns of a model, and where to start."""
     check_estimable(scenes, len(slots_of(cov)))
     with np.errstate(invalid="ignore"):  # A fixed model may meet data without any variation.

@@ -1,7 +1,6 @@
 """What every estimator is given, and what every estimator returns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -54,7 +53,7 @@ class Task(eqx.Module):
 def operator_at(
     unknowns: Unknowns, x: AnyArray, grid: Grid, embedding: Embedding | None
 ) -> Operator:
-    """With ``linearise``, the only compiled step that knows the family."""
+    """The covariance matrix at ``x``. Only this and ``linearise`` are compiled for each family."""
     return grid_operator(cast(unknowns.covariance(x), x.dtype), grid, embedding)
 
 
@@ -81,13 +80,13 @@ class Estimate(eqx.Module):
         coefficients, spread: Per scene, the trend's coefficients and their covariance.
     """
 
-    x: Any
-    covariance: Any
-    noise: Any
-    coefficients: Any
-    spread: Any
-    iterations: Any
-    converged: Any
+    x: AnyArray
+    covariance: AnyArray
+    noise: AnyArray
+    coefficients: AnyArray
+    spread: AnyArray
+    iterations: AnyArray | int
+    converged: AnyArray | bool
 
     @classmethod
     def of(cls, state: Ascent) -> "Estimate":

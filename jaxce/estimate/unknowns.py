@@ -44,12 +44,12 @@ class Slot:
 
     @property
     def name(self) -> str:
-        """Of the array that it is an entry of: the parameter, or a matrix's factor."""
+        """The name of the array that holds this number: the parameter, or a matrix's factor."""
         return self.parameter + self.declaration.suffix
 
     @property
     def label(self) -> str:
-        """Such as "range[1]"."""
+        """The name of this one number, such as "range[1]"."""
         return entry_label(self.name, self.index)
 
 
@@ -110,8 +110,12 @@ def ellipses(slots: tuple[Slot, ...]) -> list[tuple[int, int, int]]:
 
 
 def fill_unknowns(
-    value: Parameter, numbers: Mapping[Index, Any], zero: Any, xp: ModuleType, at: Index = ()
-) -> Any:
+    value: Parameter,
+    numbers: Mapping[Index, AnyArray],
+    zero: AnyArray,
+    xp: ModuleType,
+    at: Index = (),
+) -> AnyArray:
     """A parameter with its Nones replaced. Those above the diagonal of a factor become 0."""
     if value is None:
         return numbers.get(at, zero)
@@ -130,12 +134,12 @@ class Unknowns(eqx.Module):
     """
 
     template: Covariance
-    units: Any
-    lower: Any
-    upper: Any
+    units: AnyArray
+    lower: AnyArray
+    upper: AnyArray
     slots: tuple[Slot, ...] = eqx.field(static=True)
 
-    def params(self, x: AnyArray) -> dict[str, Any]:
+    def params(self, x: AnyArray) -> dict[str, Parameter]:
         """The parameters that have a free entry, by name."""
         arrays = self.by_parameter(self.values(x))
         return {s.parameter: s.declaration.compose(arrays[s.name]) for s in self.first_slots()}
@@ -148,7 +152,7 @@ class Unknowns(eqx.Module):
         """The model at ``x``."""
         return self.template.with_params(self.params(x))
 
-    def by_parameter(self, values: Any, *, fixed: float | None = None) -> dict[str, Any]:
+    def by_parameter(self, values: AnyArray, *, fixed: float | None = None) -> dict[str, AnyArray]:
         """One number per slot as named arrays, whose other entries are as given or ``fixed``."""
         xp, entries = namespace((values, self)), dict[str, dict]()
         for position, slot in enumerate(self.slots):
@@ -176,7 +180,7 @@ class Unknowns(eqx.Module):
         values = [slot.rule.value(xp, coordinate, unit) for slot, coordinate, unit in triples]
         return self.apply_diagonals(values, xp, lambda entry, diagonal: entry * diagonal)
 
-    def coordinates(self, values: Any) -> Any:
+    def coordinates(self, values: AnyArray) -> AnyArray:
         """The inverse of ``values``."""
         xp = namespace((values, self))
         values = self.apply_diagonals(list(values), xp, lambda entry, diagonal: entry / diagonal)
@@ -191,7 +195,7 @@ class Unknowns(eqx.Module):
             )
         return xp.stack(x) if x else xp.zeros(0, self.units.dtype)
 
-    def apply_diagonals(self, values: list[Any], xp: ModuleType, apply: Callable) -> AnyArray:
+    def apply_diagonals(self, values: list, xp: ModuleType, apply: Callable) -> AnyArray:
         """Relate each off-diagonal entry to its row's diagonal one, or else to its own unit."""
         place = {(slot.name, slot.index): position for position, slot in enumerate(self.slots)}
         for position, slot in enumerate(self.slots):
@@ -201,7 +205,7 @@ class Unknowns(eqx.Module):
                 values[position] = apply(values[position], scale)
         return xp.stack(values) if values else xp.zeros(0, self.units.dtype)
 
-    def jacobian(self, x: AnyArray) -> Any:
+    def jacobian(self, x: AnyArray) -> AnyArray:
         """``d values / d x``."""
         if namespace((x, self)) is not np:
             return jax.jacfwd(self.values)(x)
@@ -212,12 +216,12 @@ class Unknowns(eqx.Module):
             changes[:, angle] -= math.pi * np.round(changes[:, angle] / math.pi)
         return changes.T / 2e-6
 
-    def errors(self, x: AnyArray, covariance: AnyArray) -> Any:
+    def errors(self, x: AnyArray, covariance: AnyArray) -> AnyArray:
         """The standard error of each slot's value, from the covariance of ``x``."""
         jacobian = self.jacobian(x)
         return ((jacobian @ covariance) * jacobian).sum(axis=1).clip(min=0) ** 0.5
 
-    def parameter_errors(self, x: AnyArray, covariance: AnyArray) -> dict[str, Any]:
+    def parameter_errors(self, x: AnyArray, covariance: AnyArray) -> dict[str, Parameter]:
         """The standard errors of ``params(x)`` by the delta method; 0 for a fixed entry."""
         xp, arrays, errors = namespace((x, self)), self.by_parameter(self.values(x)), {}
         changes = [self.by_parameter(column, fixed=0.0) for column in self.jacobian(x).T]

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxce.io.atomic import atomic_path, check_target
 from jaxce.version import __version__
 
 
-def digest(*arrays: Any) -> str:
+def digest(*arrays: npt.ArrayLike) -> str:
     """A hash of the shapes and values, in which all NaNs are alike."""
     found = hashlib.sha256()
     for array in map(np.asarray, arrays):
@@ -74,14 +75,14 @@ class Archive:
         """The error for a file that cannot be resumed. The file is left as it is."""
         return ValueError(f"{self.path} {reason}. Pass another path as checkpoint=, or delete it.")
 
-    def check(self, run: Mapping[str, Any]) -> None:
+    def check(self, run: Mapping[str, object]) -> None:
         """Refuse a file from another run."""
         stored = self.header["run"]
         differing = [name for name, value in run.items() if not agrees(stored.get(name), value)]
         if differing:
             raise self.refusal(f"is from a run that differs in its {' and '.join(differing)}")
 
-    def write(self, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    def write(self, header: Mapping[str, object], arrays: Mapping[str, Any]) -> None:
         """Replace the file."""
         text = json.dumps({**self.stamp, "jaxce": __version__, **header})
         with atomic_path(self.path, overwrite=True) as temporary, temporary.open("wb") as file:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ VALID_RANGE = ("valid_range", "valid_min", "valid_max")
 STORAGE_ATTRIBUTES = (*FILL_VALUES, *PACKING, *VALID_RANGE, "actual_range", "grid_mapping")
 
 # The cells that became gaps, by the words that say why.
+Attributes = Mapping[Hashable, Any]  # A file may store anything under a name.
 Gaps = dict[str, np.ndarray]
 
 
@@ -56,7 +57,7 @@ def with_gaps(data: xr.DataArray, values: np.ndarray, gaps: Gaps) -> xr.DataArra
     return link_crs(result)
 
 
-def with_declared_sign(stored: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
+def with_declared_sign(stored: np.ndarray, attrs: Attributes) -> np.ndarray:
     """Integers as ``_Unsigned`` declares them, for formats that have only one kind."""
     kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
     if kind is None or stored.dtype.kind not in "iu":
@@ -64,7 +65,7 @@ def with_declared_sign(stored: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarr
     return stored.astype(f"{kind}{stored.dtype.itemsize}")
 
 
-def scaled_values(stored: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
+def scaled_values(stored: np.ndarray, attrs: Attributes) -> np.ndarray:
     """A float64 copy, times the scale and plus the offset."""
     with np.errstate(invalid="ignore"):
         values = stored.astype(np.float64)
@@ -73,7 +74,7 @@ def scaled_values(stored: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
     return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
-def scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[float, float]:
+def scale_and_offset(attrs: Attributes) -> tuple[float, float]:
     """Float32 attributes count as the decimals that their author wrote: 0.01, not 0.0099999998."""
     scale, offset = (
         float(str(next(iter(numbers_in(attrs.get(key))), default)))
@@ -82,7 +83,7 @@ def scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[float, float]:
     return scale, offset
 
 
-def marked_gaps(stored: np.ndarray, attrs: Mapping[Any, Any], names: Iterable[str]) -> Gaps:
+def marked_gaps(stored: np.ndarray, attrs: Attributes, names: Iterable[str]) -> Gaps:
     """The cells that hold the value of an attribute with one of these names, in any case."""
     names = {name.lower() for name in names}
     return {
@@ -94,7 +95,7 @@ def marked_gaps(stored: np.ndarray, attrs: Mapping[Any, Any], names: Iterable[st
     }
 
 
-def holds_mark(stored: np.ndarray, marks: ArrayLike | None, attrs: Mapping[Any, Any]) -> np.ndarray:
+def holds_mark(stored: np.ndarray, marks: ArrayLike | None, attrs: Attributes) -> np.ndarray:
     """Where the stored numbers equal one of the marks, in the precision of their own type."""
     found = np.zeros(stored.shape, bool)
     for mark in numbers_in(marks):
@@ -104,7 +105,7 @@ def holds_mark(stored: np.ndarray, marks: ArrayLike | None, attrs: Mapping[Any, 
 
 
 def invalid_cells(
-    stored: np.ndarray, attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], data: np.ndarray
+    stored: np.ndarray, attrs: Attributes, encoding: Attributes, data: np.ndarray
 ) -> Gaps:
     """The cells of a file that were never written, or lie outside its valid range.
 
@@ -127,9 +128,7 @@ def invalid_cells(
     return gaps
 
 
-def _outside(
-    stored: np.ndarray, limits: list, attrs: Mapping[Any, Any], data: np.ndarray
-) -> np.ndarray:
+def _outside(stored: np.ndarray, limits: list, attrs: Attributes, data: np.ndarray) -> np.ndarray:
     """The conventions put limits in stored units, but some producers give them unpacked."""
     integers, nowhere = stored.dtype.kind in "iu", np.zeros(stored.shape, bool)
     given = [limit for limit in limits if limit is not None]
@@ -158,7 +157,7 @@ def _outside(
     return as_stored
 
 
-def numbers_in(attribute: Any) -> list:
+def numbers_in(attribute: object) -> list:
     """The numbers of an attribute, each in its own type. Some producers write them as text."""
     if isinstance(attribute, str):
         words = re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", attribute)
@@ -167,7 +166,7 @@ def numbers_in(attribute: Any) -> list:
     return [np.asarray(item)[()] for item in items if np.asarray(item).dtype.kind in "fiu"]
 
 
-def _in_type(number: np.generic, dtype: np.dtype, attrs: Mapping[Any, Any]) -> Any:
+def _in_type(number: np.generic, dtype: np.dtype, attrs: Attributes) -> Any:
     """A mark or limit as a stored number. Under ``_Unsigned`` it may have the other sign."""
     if dtype.kind == "f":
         with np.errstate(over="ignore"):

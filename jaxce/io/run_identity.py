@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxce.covariance import Covariance, Product, Sum
+from jaxce.covariance.parameters import Parameter
 from jaxce.io.checkpoint import OneOf, digest
 
 
@@ -17,7 +18,7 @@ def form_of(cov: Covariance) -> str:
     )
 
 
-def as_lists(value: Any) -> Any:
+def as_lists(value: Parameter) -> object:
     """A parameter as JSON has it. None marks an entry that is estimated."""
     if isinstance(value, list | tuple):
         return [as_lists(entry) for entry in value]
@@ -49,7 +50,7 @@ def version_1_identity(cov: Covariance) -> list[OneOf]:
 def version_1_text(cov: Covariance) -> str:
     """The ``repr`` that a stationary covariance had in those files."""
 
-    def number(value: Any) -> str:
+    def number(value: Parameter) -> str:
         if isinstance(value, list):
             return f"({', '.join(map(number, value))})"
         return "None" if value is None else f"{value:.6g}"

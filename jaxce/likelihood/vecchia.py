@@ -1,14 +1,12 @@
 """Vecchia's composite likelihood."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast
+from jaxce.arrays import AnyArray, cast
 from jaxce.compilation import staged
 from jaxce.covariance import Covariance
 from jaxce.embedding.choice import check_model
@@ -29,9 +27,9 @@ class Rows(eqx.Module):
         weights: How many cells each row stands for: 1, more in a subsample, 0 for none.
     """
 
-    cells: Any
-    neighbours: Any
-    weights: Any
+    cells: AnyArray
+    neighbours: AnyArray
+    weights: AnyArray
 
     @classmethod
     def all(cls, scenes: Observations, tables: Array) -> "Rows":
@@ -54,11 +52,11 @@ def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Ar
 
 
 def composite(
-    residuals: Array, log_variance: Array, weights: Array, reml: bool
+    residuals: Array, log_variance: Array, weights: AnyArray, reml: bool
 ) -> tuple[Array, Regression]:
     """The weighted sum of the rows' log densities."""
     gram = residuals.T @ (residuals * (weights * jnp.exp(-log_variance))[:, None])
-    return gaussian_log_density(weights.sum(), weights @ log_variance, gram, reml)
+    return gaussian_log_density(weights.sum(), jnp.matmul(weights, log_variance), gram, reml)
 
 
 @staged

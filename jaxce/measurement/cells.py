@@ -35,7 +35,7 @@ class Cells(eqx.Module):
         return operator.block(slots)
 
     def noise_variances(self) -> Array | None:
-        """There is none: a nugget belongs to the covariance."""
+        """Cells are read without error, since a nugget belongs to the covariance."""
         return None
 
     def positions(self, grid: Grid) -> np.ndarray:

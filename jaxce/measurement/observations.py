@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
@@ -20,7 +21,7 @@ from jaxce.measurement.cells import Cells
 from jaxce.protocols import Measurement
 
 # A name in DEGREES, or covariates: one array, a list or a dict of arrays with the grid's shape.
-Trend = Any
+Trend = str | npt.ArrayLike | Mapping[str, npt.ArrayLike] | None
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 
 
@@ -47,11 +48,13 @@ def checked_data(data: ArrayLike, grid: Grid, *, stack: bool = False) -> Any:
     return values.reshape(-1, *grid.shape) if stack else values
 
 
-def polynomial_terms(degree: int, grid: Grid, positions: Sequence[np.ndarray]) -> dict[str, Any]:
+def polynomial_terms(
+    degree: int, grid: Grid, positions: Sequence[np.ndarray]
+) -> dict[str, AnyArray]:
     """The monomials of the positions by name. A periodic axis has no ends, so no polynomial."""
     mesh = open_mesh(list(positions))
     axes = [a for a in range(grid.ndim) if grid.shape[a] > 1 and not grid.periodic[a]]
-    terms: dict[str, Any] = {"mean": np.ones(())}
+    terms: dict[str, AnyArray] = {"mean": np.ones(())}
     if degree >= 1:
         terms |= {f"slope_{axis}": mesh[axis] for axis in axes}
     if degree >= 2:
@@ -61,7 +64,7 @@ def polynomial_terms(degree: int, grid: Grid, positions: Sequence[np.ndarray]) -
     return terms
 
 
-def trend_terms(trend: Trend, grid: Grid) -> dict[str, Any]:
+def trend_terms(trend: Trend, grid: Grid) -> dict[str, AnyArray]:
     """The trend's terms by coefficient name, each broadcasting to the grid's shape.
 
     Positions are measured from the middle of the grid. Covariates come with an intercept, "mean".
@@ -83,7 +86,7 @@ def trend_terms(trend: Trend, grid: Grid) -> dict[str, Any]:
     return {"mean": np.ones(())} | terms
 
 
-def named_covariates(trend: Trend, shape: tuple[int, ...]) -> dict[str, Any]:
+def named_covariates(trend: Any, shape: tuple[int, ...]) -> dict[str, Any]:
     """Covariates by name, from a dict, a list, one array, or an array of them stacked."""
     if isinstance(trend, Mapping):
         return dict(trend)
@@ -96,7 +99,7 @@ def named_covariates(trend: Trend, shape: tuple[int, ...]) -> dict[str, Any]:
     return {f"covariate_{number}": values for number, values in enumerate(trend)}
 
 
-def design_matrix(terms: Mapping[str, Any], grid: Grid, dtype: np.dtype) -> AnyArray:
+def design_matrix(terms: Mapping[str, AnyArray], grid: Grid, dtype: np.dtype) -> AnyArray:
     """The terms as the columns of a matrix ``(cells, terms)``."""
     xp = namespace(dict(terms))
     columns = [xp.broadcast_to(term, grid.shape).ravel().astype(dtype) for term in terms.values()]
@@ -124,7 +127,7 @@ def check_design(design: AnyArray, names: Sequence[str], observed: np.ndarray) -
             )
 
 
-def checked_mean(mean: ArrayLike, data: AnyArray) -> Any:
+def checked_mean(mean: ArrayLike, data: AnyArray) -> AnyArray:
     """A known mean that broadcasts to the data, with their type: a scalar, or of their rank."""
     mean = gaps_as_nan(mean)
     shapes = zip(mean.shape[::-1], data.shape[::-1], strict=False)
@@ -184,7 +187,7 @@ class Observations(eqx.Module):
     cell_basis: Array | None = None
 
     @classmethod
-    def of(cls, data: AnyArray, design: AnyArray, mean: Any = 0.0) -> "Observations":
+    def of(cls, data: AnyArray, design: AnyArray, mean: AnyArray | float = 0.0) -> "Observations":
         """From a grid's data with NaN for gaps, a design ``(cells, terms)`` and a known offset."""
         xp = namespace((data, design, mean))
         observed = ~xp.isnan(data)
@@ -244,7 +247,9 @@ class Observations(eqx.Module):
         return self.unmixing @ (self.ordinary - regression.contrast[1:]), root @ root.T
 
 
-def observe(data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]) -> Observations:
+def observe(
+    data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, AnyArray]
+) -> Observations:
     """Check the mean and the trend against checked data of one scene, and prepare them."""
     design = design_matrix(terms, grid, data.dtype)
     known = concrete((data, design))
@@ -254,13 +259,13 @@ def observe(data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any
 
 
 def observe_stack(
-    data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, Any]
+    data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, AnyArray]
 ) -> Observations:
     """``observe`` for checked scenes along a first axis. Each has its own coefficients."""
     means = checked_mean(mean, data)
     xp = namespace((data, means, dict(terms)))
 
-    def one(scene: AnyArray, offset: AnyArray, own: Sequence[Any]) -> Observations:
+    def one(scene: AnyArray, offset: AnyArray, own: Sequence[AnyArray]) -> Observations:
         return observe(scene, grid, offset, dict(zip(terms, own, strict=True)))
 
     spread = [xp.broadcast_to(term, data.shape) for term in terms.values()]

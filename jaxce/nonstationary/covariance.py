@@ -7,12 +7,13 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce import thresholds
-from jaxce.arrays import cast, concrete, float_dtype, is_traced, safe_sqrt
+from jaxce.arrays import AnyArray, cast, concrete, float_dtype, is_traced, safe_sqrt
 from jaxce.compilation import compiled
 from jaxce.covariance.base import Covariance, Nugget
 from jaxce.covariance.field_model import Blend, Builder, Refinement, SamplerBuilder
@@ -47,7 +48,7 @@ def as_components(components: Sequence[Covariance]) -> tuple[Covariance, ...]:
     return listed
 
 
-def as_weights(weights: Any) -> Any:
+def as_weights(weights: ArrayLike) -> AnyArray:
     """Concrete weights in double precision, so that they never decide a result's type."""
     if is_traced(weights):
         return jnp.asarray(weights) * 1.0
@@ -88,7 +89,7 @@ class Nonstationary(Covariance):
     """
 
     components: tuple[Covariance, ...] = eqx.field(converter=as_components)
-    weights: Any = eqx.field(converter=as_weights)
+    weights: AnyArray = eqx.field(converter=as_weights)
     oversampling: Any = eqx.field(
         default=None, converter=as_oversampling, static=True, kw_only=True
     )
@@ -239,7 +240,7 @@ class Nonstationary(Covariance):
         )
 
 
-def label_weights(labels: Any, blend: float = 0.0) -> np.ndarray:
+def label_weights(labels: npt.ArrayLike, blend: float = 0.0) -> np.ndarray:
     """One map for each distinct label, which is 1 in its region; smoothed over ``blend`` cells."""
     if not 0 <= blend < np.inf:
         raise ValueError(f"blend is a number of cells, at least 0, not {blend!r}.")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import irfftn, rfftn
+from jaxce.arrays import AnyArray, irfftn, rfftn
 from jaxce.embedding.base import at_grid_lags, fold, lags_within
 from jaxce.embedding.standard import Standard
 from jaxce.grid import Grid
@@ -30,7 +30,7 @@ class ModulatedOperator(eqx.Module):
         eigenvalues: Per pair, those of a circulant that contains ``C_kl``.
     """
 
-    weights: Array
+    weights: AnyArray
     tables: Array
     eigenvalues: Array
     grid: Grid = eqx.field(static=True)
@@ -38,7 +38,7 @@ class ModulatedOperator(eqx.Module):
 
     @classmethod
     def of(
-        cls, weights: Array, roots: Array, fine: tuple[int, ...], grid: Grid
+        cls, weights: AnyArray, roots: Array, fine: tuple[int, ...], grid: Grid
     ) -> "ModulatedOperator":
         """From the components' ``roots``, which are the ``A_k`` on the torus ``fine``."""
         # However fine the frequencies of the tables are, products need at most twice the grid.

@@ -34,7 +34,7 @@ FAIR_ERROR, MOST_CELLS = 1e-4, 2**23
 TRACED_FACTOR, TRACED_ERROR, FREE_CELLS = 8.0, 1e-3, 2**14
 
 
-def without_rotation(part: Any, ndim: int) -> Any:
+def without_rotation(part: Covariance, ndim: int) -> Covariance:
     """A rotated family as the aligned one with the same spectrum along each axis.
 
     The sums over the images of a rotated family are not accurate on a torus one cell wide.

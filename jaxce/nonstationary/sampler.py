@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxce.arrays import irfftn, rfftn, with_rank
+from jaxce.arrays import AnyArray, irfftn, rfftn, with_rank
 from jaxce.embedding.circulant import full_layout
 from jaxce.grid import Grid
 from jaxce.sampling.circulant import CirculantSampler
@@ -21,12 +21,12 @@ class ModulatedSampler(eqx.Module):
     its stationary field.
     """
 
-    weights: Array
+    weights: AnyArray
     samplers: CirculantSampler
 
     @classmethod
     def of(
-        cls, weights: Array, roots: Array, torus: tuple[int, ...], grid: Grid, noise: Noise
+        cls, weights: AnyArray, roots: Array, torus: tuple[int, ...], grid: Grid, noise: Noise
     ) -> "ModulatedSampler":
         """From the components' ``roots``, which are the ``A_k`` on the torus."""
         amplitudes = jax.vmap(lambda root: full_layout(root, torus))(roots)
@@ -36,7 +36,7 @@ class ModulatedSampler(eqx.Module):
     def sample(self, key: Array, num: int) -> Array:
         """``(num, *grid.shape)``."""
 
-        def add(total: Array, each: tuple[Array, CirculantSampler]) -> tuple[Array, None]:
+        def add(total: Array, each: tuple[AnyArray, CirculantSampler]) -> tuple[Array, None]:
             return total + each[0][None] * each[1].sample(key, num), None
 
         zeros = jnp.zeros((num, *self.weights.shape[1:]), self.weights.dtype)
@@ -44,7 +44,7 @@ class ModulatedSampler(eqx.Module):
 
 
 def filter_noise(
-    noise: Array, weights: Array, roots: Array, torus: tuple[int, ...], grid: Grid
+    noise: Array, weights: AnyArray, roots: Array, torus: tuple[int, ...], grid: Grid
 ) -> Array:
     """The field ``(..., *grid.shape)`` that white noise ``(..., *torus)`` drives."""
     if noise.shape[-grid.ndim :] != torus:

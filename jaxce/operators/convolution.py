@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import irfftn, rfftn
+from jaxce.arrays import AnyArray, irfftn, rfftn
 from jaxce.grid import Grid
 
 
@@ -23,7 +23,7 @@ def by_field(function: Callable[[Array], Array], columns: Array, grid: Grid, cel
 
 
 def convolve(
-    field: Array,
+    field: AnyArray,
     eigenvalues: Array,
     torus: tuple[int, ...],
     multiply: Callable[[Array, Array], Array] = operator.mul,
@@ -54,6 +54,6 @@ def lag_places(cells: Array, grid: Grid) -> Array:
     return places[..., :, None] - places[..., None, :] + math.prod(lengths) // 2
 
 
-def look_up(table: Array, places: Array) -> Array:
+def look_up(table: AnyArray, places: Array) -> Array:
     """Entries of the flattened table, without the bounds checks that cost as much."""
-    return table.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.ravel(table).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -138,7 +138,7 @@ def without_torus(
 
 
 class White(eqx.Module):
-    """A nugget's draws."""
+    """Draws white noise, which is the field of a nugget."""
 
     sd: Array
     grid: Grid = eqx.field(static=True)
@@ -161,7 +161,7 @@ class Independent(eqx.Module):
 
 
 class TorusOrFallback(eqx.Module):
-    """For traced parameters: the default torus if it turns out to be valid, and else none."""
+    """Draws for traced parameters, on the default torus if that is valid, or else without one."""
 
     valid: Array
     on_torus: Sampler

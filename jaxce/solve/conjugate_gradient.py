@@ -43,7 +43,7 @@ class Recurrence(NamedTuple):
 
 
 class State(NamedTuple):
-    """The iteration's carry."""
+    """What conjugate gradients carry from one iteration to the next."""
 
     solution: Array
     residual: Array

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxce.arrays import with_rank
+from jaxce.arrays import AnyArray, Tree, with_rank
 from jaxce.protocols import Operator
 
 PRODUCT_ROWS = 1024  # A chunk whose temporaries stay in the cache.
@@ -34,12 +33,12 @@ def in_chunks(rows: Array, size: int) -> Array:
 
 
 def map_rows(
-    function: Callable[..., Any],
-    *arrays: Array,
+    function: Callable[..., Tree],
+    *arrays: AnyArray,
     wanted: Array | None = None,
     tangents: int = 1,
     size: int | None = None,
-) -> Any:
+) -> Tree:
     """Apply a function chunk by chunk to cells, their neighbours, and any further rows.
 
     A chunk without any ``wanted`` row is skipped, and gives zeros. ``tangents`` is the
@@ -50,7 +49,7 @@ def map_rows(
         size = int(np.clip(INLINE_OPERATIONS / (members**2 * max(members / 3, tangents)), 1, 128))
     function = jax.jit(function)  # so that it is traced once
 
-    def apply(each: tuple[list[Array], Array | None]) -> Any:
+    def apply(each: tuple[list[Array], Array | None]) -> Tree:
         chunk, flags = each
         if flags is None:
             return function(*chunk)

@@ -1,8 +1,7 @@
 """Designs of gaps. Runs on the host."""
 
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
 import scipy
 
 from jaxce.grid import Grid
@@ -18,7 +17,7 @@ def cloud_depth(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarr
     return scipy.fft.ifftn(response * scipy.fft.fftn(random.normal(size=shape))).real
 
 
-def checked_design(gaps: Any, missing: float, grid: Grid) -> str | np.ndarray:
+def checked_design(gaps: str | npt.ArrayLike, missing: float, grid: Grid) -> str | np.ndarray:
     """The name of a design, or a mask that is true at the gaps."""
     if not 0 <= missing < 1:
         raise ValueError(f"missing is a share of the cells, from 0 to below 1, not {missing!r}.")

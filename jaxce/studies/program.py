@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,13 +28,13 @@ class Trial(NamedTuple):
 
     data: Array
     task: Task
-    start: Array
+    start: AnyArray
 
 
 class Replicate(NamedTuple):
     """What the host prepares for each data set."""
 
-    number: Any
+    number: int | np.integer | Array
     observed: AnyArray
     neighbours: Neighbours
 
@@ -49,14 +49,14 @@ class Experiment(eqx.Module):
 
     key: Array
     sampler: Sampler
-    mean: Any
+    mean: AnyArray
     model: Covariance
-    terms: tuple[tuple[str, Any], ...]
-    estimators: tuple[Callable[[Array, Trial], Any], ...]
+    terms: tuple[tuple[str, AnyArray], ...]
+    estimators: tuple[Callable[[Array, Trial], object], ...]
     grid: Grid = eqx.field(static=True)
 
     def keys(self, replicate: Replicate) -> Array:
-        """That of the data, and that of the estimators."""
+        """The random key of a replicate's data, and the key of its estimators."""
         return jax.random.split(jax.random.fold_in(self.key, replicate.number))
 
     def data(self, replicate: Replicate) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxce.arrays import irfftn, rfftn, with_rank
+from jaxce.arrays import AnyArray, irfftn, rfftn, with_rank
 from jaxce.compilation import staged
 from jaxce.embedding import Circulant
 from jaxce.embedding.circulant import multiplicity, normal
@@ -52,10 +52,12 @@ def e_step(
     model: LinearisedCirculant,
     factors: Vecchia,
     key: Array,
-    iteration: Array,
+    iteration: AnyArray,
     draws: int,
 ) -> tuple[Evaluation, Array, Array]:
-    """The observed-data evaluation, the periodogram's ratio, and the solver's iterations.
+    """Run one E-step: complete the torus by conditional draws, and evaluate the score there.
+
+    Returns the observed-data evaluation, the periodogram's ratio, and the iteration count.
 
     The ratio is the expected periodogram of the completed field over the eigenvalues. The
     evaluation's value is 0, or NaN if the embedding is invalid or a solve failed.
@@ -75,7 +77,7 @@ def draw_right_sides(
     model: LinearisedCirculant,
     factors: Vecchia,
     key: Array,
-    iteration: Array,
+    iteration: AnyArray,
     draws: int,
     width: int | None,
 ) -> tuple[Array, Groups]:

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, concrete, namespace
+from jaxce.arrays import AnyArray, cast, concrete, namespace
 from jaxce.covariance import Covariance
 from jaxce.derivatives import held_constant, refuse_derivatives
 from jaxce.embedding import Embedding
@@ -128,7 +128,7 @@ def em(
 @eqx.filter_jit
 def compiled_em(
     task: Task,
-    start: Array,
+    start: AnyArray,
     key: Array,
     mc_error: ArrayLike,
     names: tuple[str, ...],
@@ -140,10 +140,10 @@ def compiled_em(
     estimate, unknowns = state.estimate(), task.unknowns
     cov = cast(unknowns.covariance(estimate.x), start.dtype)
 
-    def by_term(values: Array) -> dict[str, Array]:
+    def by_term(values: AnyArray) -> dict[str, Array]:
         return dict(zip(names, values.T if stacked else values[0], strict=True))
 
-    def errors(covariance: Array) -> dict[str, Array]:
+    def errors(covariance: AnyArray) -> dict[str, Array]:
         return unknowns.parameter_errors(estimate.x, covariance)
 
     return EMResult(
@@ -152,9 +152,9 @@ def compiled_em(
         | by_term(jnp.sqrt(jnp.diagonal(estimate.spread, 0, 1, 2))),
         mc_error=errors(estimate.noise),
         covariance=cov,
-        converged=state.converged,
+        converged=jnp.asarray(state.converged),
         trace=jax.vmap(unknowns.params)(state.trace),
-        iterations=state.iterations,
-        invalid_steps=state.invalid_steps,
-        solver_iterations=state.solver_iterations,
+        iterations=jnp.asarray(state.iterations),
+        invalid_steps=jnp.asarray(state.invalid_steps),
+        solver_iterations=jnp.asarray(state.solver_iterations),
     )

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxce.arrays import AnyArray, branch, cast, concrete, namespace, select
 from jaxce.compilation import staged
@@ -35,7 +36,7 @@ STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved 
 
 
 class EMState(NamedTuple):
-    """The state of EM.
+    """What EM carries from one iteration to the next.
 
     Attributes:
         x: The next point to work at; at the end, the estimate.
@@ -45,15 +46,15 @@ class EMState(NamedTuple):
         factors: The Vecchia factors, and the point at which they were made.
     """
 
-    x: Any
-    last: Any
+    x: AnyArray
+    last: AnyArray
     best: Evaluation
-    radius: Any
-    averaged: Any
-    iterations: Any
-    invalid_steps: Any
-    solver_iterations: Any
-    converged: Any
+    radius: AnyArray
+    averaged: AnyArray
+    iterations: AnyArray
+    invalid_steps: AnyArray
+    solver_iterations: AnyArray
+    converged: AnyArray
     trace: AnyArray
     factors: tuple[Any, Any]
 
@@ -65,7 +66,7 @@ class EMState(NamedTuple):
         return Estimate(self.x, inverse, noise, *trend, self.iterations, self.converged)
 
 
-def circulant_at(task: Task, x: Array) -> Circulant:
+def circulant_at(task: Task, x: AnyArray) -> Circulant:
     """The torus's covariance matrix; invalid also if it is singular."""
     assert task.embedding is not None
     built = task.embedding.circulant(cast(task.unknowns.covariance(x), x.dtype), task.grid)
@@ -73,8 +74,8 @@ def circulant_at(task: Task, x: Array) -> Circulant:
 
 
 @staged
-def linearise(task: Task, x: Array) -> LinearisedCirculant:
-    """The model at ``x``."""
+def linearise(task: Task, x: AnyArray) -> LinearisedCirculant:
+    """The torus's covariance matrix at ``x``, with its derivatives in the coordinates."""
     circulant, tangents = value_and_tangents(lambda x: circulant_at(task, x), x)
     slopes = tangents.eigenvalues / circulant.eigenvalues[None]
     return LinearisedCirculant(circulant, slopes, Toeplitz.within(circulant, task.grid))
@@ -83,11 +84,11 @@ def linearise(task: Task, x: Array) -> LinearisedCirculant:
 @staged
 def m_step(
     task: Task,
-    x: Array,
+    x: AnyArray,
     model: LinearisedCirculant,
     ratio: Array,
     score: AnyArray,
-    radius: Array,
+    radius: AnyArray,
     optimizer: optax.GradientTransformation | None,
 ) -> Array:
     """The M-step's pull: its step, times the complete-data information."""
@@ -110,15 +111,15 @@ def m_step(
 
 
 def accelerated_step(
-    state: EMState, new: Evaluation, pull: AnyArray, task: Task, draws: int, mc_error: Any
+    state: EMState, new: Evaluation, pull: AnyArray, task: Task, draws: int, mc_error: ArrayLike
 ) -> EMState:
-    """The accelerated step from a sound iteration; or else back towards the last sound point."""
+    """Step forward after a valid iteration, or go back towards the last valid point."""
     xp, x, unknowns = namespace((state.x, new, task.unknowns)), state.x, task.unknowns
     sound = xp.isfinite(new.value + pull.sum() + new.information.sum())
     new, pull = select(sound, (new, pull), (state.best, 0 * x))
     box, count = (unknowns.lower - x, unknowns.upper - x), len(x)
     previous = x - state.last
-    length = abs(previous).max()
+    length = xp.abs(previous).max()
     overshot = (state.averaged < 0) & (
         -new.score @ previous > 0.7 * state.best.score @ previous + 1
     )
@@ -160,7 +161,7 @@ def run_em(
     key: Array,
     *,
     draws: int = 8,
-    mc_error: Any = 0.2,
+    mc_error: ArrayLike = 0.2,
     max_iterations: int = 100,
     optimizer: optax.GradientTransformation | None = None,
     loop: Loop = jax.lax.while_loop,
@@ -168,7 +169,7 @@ def run_em(
     """Iterate from ``start`` until the Monte Carlo error is ``mc_error`` standard errors."""
     scenes, tables = task.scenes, task.neighbours.table
 
-    def should_continue(state: EMState) -> Any:
+    def should_continue(state: EMState) -> AnyArray:
         return ~state.converged & (state.iterations < max_iterations) & (state.radius > 1e-4)
 
     def step(state: EMState) -> EMState:
@@ -199,7 +200,14 @@ def run_em(
     )
     radius, counts = np.ones((), start.dtype), (zero - 1, zero, zero, zero)
     first = EMState(
-        start, start, task.blank(), radius, *counts, np.False_, trace, (factors, start * np.nan)
+        start,
+        start,
+        task.blank(),
+        radius,
+        *counts,
+        np.array(False),
+        trace,
+        (factors, start * np.nan),
     )
     final = loop(should_continue, step, first)
     return final._replace(x=select(final.converged, final.x, final.last), factors=(None, None))

@@ -1,7 +1,7 @@
 """The M-step: optax on the gradient of the averaged complete-data log-likelihood."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ class Iterate(NamedTuple):
     """The optimiser's carry, with the best point that it has evaluated."""
 
     point: Array
-    state: Any
+    state: optax.OptState
     steps: Array
     loss: Array
     best: Array

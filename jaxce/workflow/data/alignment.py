@@ -1,19 +1,19 @@
 """Lay a mask, label map or covariate over the data."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxce.io import cf
+from jaxce.workflow.data.input_types import Layer
 from jaxce.workflow.data.lattice import as_numbers
 
 _TOLERANCE = 0.1  # of a cell: rounded coordinates match, a grid shifted by half a cell does not
 
 
 def align_to(
-    other: Any, name: str, template: xr.DataArray, given: xr.DataArray, stack: Hashable | None
+    other: Layer, name: str, template: xr.DataArray, given: xr.DataArray, stack: Hashable | None
 ) -> np.ndarray:
     """``other`` in the layout of ``template``, which is ``given`` plus its absent dates."""
     if isinstance(other, xr.Dataset):
@@ -21,7 +21,7 @@ def align_to(
     labelled = isinstance(other, xr.DataArray) and (
         set(other.dims) & set(template.dims) or (other.indexes and template.indexes)
     )
-    if labelled:
+    if labelled and isinstance(other, xr.DataArray):
         variable = _by_label(other, name, template, given, stack)
     else:
         variable = _by_position(other, name, template, given, stack)
@@ -35,10 +35,14 @@ def align_to(
 
 
 def _by_position(
-    other: Any, name: str, template: xr.DataArray, given: xr.DataArray, stack: Hashable | None
+    other: Layer, name: str, template: xr.DataArray, given: xr.DataArray, stack: Hashable | None
 ) -> xr.Variable:
-    if np.ma.is_masked(other):
-        other = other.filled(False) if other.dtype == bool else other.astype(float).filled(np.nan)
+    if isinstance(other, np.ma.MaskedArray) and np.ma.is_masked(other):
+        other = (
+            other.filled(False)
+            if other.dtype == bool
+            else np.ma.filled(other.astype(float), np.nan)
+        )
     values = np.asarray(other)
     dims = [dim for dim in template.dims if template.sizes[dim] > 1]
     scene = [dim for dim in dims if dim != stack]

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +12,7 @@ from jaxce.io import cf
 from jaxce.workflow.data import axes
 from jaxce.workflow.data.alignment import align_to
 from jaxce.workflow.data.curvilinear import curved_axes, with_straight_coordinates
+from jaxce.workflow.data.input_types import Data, Layer, Spacing
 from jaxce.workflow.data.labelled import as_labelled, as_layer
 
 
@@ -102,7 +102,7 @@ class Geometry:
         )
         return cf.link_crs(result)
 
-    def align(self, other: Any, name: str) -> np.ndarray:
+    def align(self, other: Layer, name: str) -> np.ndarray:
         """A mask, label map or covariate as an array of shape ``(scenes, *grid.shape)``.
 
         A DataArray is matched by its dimensions and coordinates, and an array by its shape. Either
@@ -114,7 +114,7 @@ class Geometry:
 
 
 def locate(
-    data: Any, *, spacing: float | Sequence[float] | None = None, stack: str | int | None = None
+    data: Data, *, spacing: float | Sequence[float] | None = None, stack: str | int | None = None
 ) -> Geometry:
     """Check data and find the lattice on which they lie.
 
@@ -195,7 +195,7 @@ def _stack_dimension(data: xr.DataArray, stack: str | int | None) -> Hashable | 
 
 
 def _given_steps(
-    spacing: Any, data: xr.DataArray, dims: tuple[Hashable, ...], stack: Hashable | None
+    spacing: Spacing | None, data: xr.DataArray, dims: tuple[Hashable, ...], stack: Hashable | None
 ) -> dict[Hashable, float] | None:
     """The spacing of each dimension. The user may or may not count those that are no axes."""
     if spacing is None:

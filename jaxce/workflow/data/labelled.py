@@ -19,12 +19,13 @@ import xarray as xr
 from jaxce.io import cf, packing
 from jaxce.io.limits import check_size
 from jaxce.workflow.data.frames import frame_to_array
+from jaxce.workflow.data.input_types import Data, Layer
 
 MOST_CELLS_REREAD = 2**26  # A larger file takes too long to compare with.
 MOST_FLAGS = 8  # Distinct values outside a valid range that still look like a file's own flags.
 
 
-def as_labelled(data: Any) -> xr.DataArray:
+def as_labelled(data: Data) -> xr.DataArray:
     """A float64 copy of any accepted input, with NaN for its gaps."""
     if isinstance(data, xr.Dataset):
         data = only_variable(data)
@@ -61,12 +62,12 @@ def only_variable(dataset: xr.Dataset) -> xr.DataArray:
     return dataset.set_coords([n for n in others if n == mapping or cf.angle_of_name(n)])[names[0]]
 
 
-def as_real_array(data: Any) -> np.ndarray:
+def as_real_array(data: Data) -> np.ndarray:
     """A plain, masked or nested input in float64."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise ValueError(f"The data must be an array, not the text {str(data)!r}; use jaxce.read.")
     try:
-        array = np.ma.asarray(data)
+        array: np.ma.MaskedArray = np.ma.asarray(data)
     except ValueError:
         raise ValueError("The data's rows are not all of one length.") from None
     check_size(array.shape)
@@ -81,7 +82,7 @@ def as_real_array(data: Any) -> np.ndarray:
     return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
 
 
-def as_layer(layer: Any) -> Any:
+def as_layer(layer: Layer) -> Layer:
     """A mask, label map or covariate, decoded by the same rules as the data."""
     if isinstance(layer, pd.DataFrame):
         layer = frame_to_array(layer)

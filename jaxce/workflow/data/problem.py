@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxce import thresholds
+from jaxce.arrays import AnyArray
 from jaxce.covariance import Covariance
 from jaxce.grid import Grid
 from jaxce.io.limits import check_size
@@ -22,6 +23,7 @@ from jaxce.measurement.observations import (
     trend_terms,
 )
 from jaxce.workflow.data.geometry import Geometry, locate
+from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinels
 from jaxce.workflow.data.transforms import apply_transform
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
@@ -78,17 +80,17 @@ class Problem:
     def terms(self) -> dict[str, np.ndarray]:
         """The trend's terms by coefficient name."""
         if isinstance(self.trend, dict):
-            terms = {"mean": np.ones(())} | self.trend
+            terms: dict[str, AnyArray] = {"mean": np.ones(()), **self.trend}
         else:
             terms = trend_terms(self.trend, self.grid)
         return {name: np.broadcast_to(term, self.values.shape) for name, term in terms.items()}
 
     def with_trend(self, trend: str) -> "Problem":
-        """The same with a polynomial trend."""
+        """A copy of the problem with this polynomial trend."""
         return replace(self, trend=trend)
 
     def limited_to(self, max_distance: float | None = None, holes_only: bool = False) -> "Problem":
-        """The same, with gaps that are far from data or reach the border marked as unwanted."""
+        """A copy in which gaps that are far from data, or reach the border, are left unfilled."""
         gaps, map_axes = ~self.observed & ~self.excluded, self.geometry.map_axes
         units = {self.geometry.units[axis] for axis in map_axes} - {"", "cells"}
         if max_distance is not None and len(units) > 1:
@@ -114,7 +116,7 @@ class Problem:
         )
 
     def without(self, hidden: np.ndarray) -> "Problem":
-        """The same with these cells as further gaps."""
+        """A copy of the problem in which these cells are gaps too."""
         geometry = replace(self.geometry, values=np.where(hidden, np.nan, self.geometry.values))
         return replace(self, geometry=geometry, values=np.where(hidden, np.nan, self.values))
 
@@ -167,12 +169,12 @@ class Problem:
 
 
 def pose(
-    data: Any,
+    data: Data,
     *,
     trend: Trend = None,
-    mean: Any = None,
-    spacing: Any = None,
-    mask: Any = None,
+    mean: Layer | None = None,
+    spacing: Spacing | None = None,
+    mask: Mask | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
@@ -193,8 +195,8 @@ def pose_located(
     geometry: Geometry,
     *,
     trend: Trend = None,
-    mean: Any = None,
-    mask: Any = None,
+    mean: Layer | None = None,
+    mask: Mask | None = None,
     transform: str | None = None,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
 ) -> Problem:
@@ -214,7 +216,7 @@ def pose_located(
         cause = "the mask covers all of them" if excluded.any() else "every cell is a gap"
         raise ValueError(f"The data have no observed cells: {cause}.")
 
-    def everywhere(array: Any, name: str) -> np.ndarray:
+    def everywhere(array: Layer, name: str) -> np.ndarray:
         aligned = np.where(excluded, 0.0, geometry.align(array, name))
         if not np.isfinite(aligned).all():
             raise ValueError(
@@ -225,27 +227,30 @@ def pose_located(
         return aligned
 
     known = np.zeros(())
+    checked_trend: str | dict[str, np.ndarray] | None = None
     if mean is not None:
         known = everywhere(mean, "mean") if np.ndim(mean) else np.asarray(mean, float)
         if not np.isfinite(known).all():
             raise ValueError(f"mean must be finite, not {mean!r}.")
     elif trend is None or isinstance(trend, str):
-        trend = trend or "constant"
-        trend_terms(trend, geometry.grid)
+        checked_trend = trend or "constant"
+        trend_terms(checked_trend, geometry.grid)
     else:
         named = covariates(trend, geometry.template.shape)
-        trend = {name: everywhere(values, name) for name, values in named.items()}
+        checked_trend = {name: everywhere(values, name) for name, values in named.items()}
     warn_if_unsuitable(given, transform)
     unwanted = np.zeros_like(excluded)
-    return Problem(geometry, values, excluded, trend, known, transform, trend_is_default, unwanted)
+    return Problem(
+        geometry, values, excluded, checked_trend, known, transform, trend_is_default, unwanted
+    )
 
 
-def covariates(trend: Trend, shape: tuple[int, ...]) -> dict[str, Any]:
+def covariates(trend: Any, shape: tuple[int, ...]) -> dict[str, Layer]:
     """Covariates by name. A DataArray brings its own."""
     if isinstance(trend, xr.DataArray):
         trend = [trend]
     if isinstance(trend, list | tuple):
-        names = [getattr(each, "name", None) for each in trend]
+        names: list = [getattr(each, "name", None) for each in trend]
         if all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
             trend = dict(zip(names, trend, strict=True))
     named = named_covariates(trend, shape)
@@ -266,7 +271,7 @@ def separate_ranges(cov: Covariance, geometry: Geometry) -> Covariance:
 
 
 def seed_and_key(seed: int | None) -> tuple[int, jax.Array]:
-    """The seed, a fresh one for None, and its key."""
+    """Return the seed and its random key. For None, a fresh seed is drawn."""
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number, at least 0, not {seed!r}.")

@@ -23,13 +23,13 @@ class Transform(NamedTuple):
 
 
 def lognormal_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of ``exp(z)``."""
+    """The moments of ``exp(z)`` for a normal ``z``."""
     expected = np.exp(mean + sd**2 / 2)
     return expected, expected * np.sqrt(np.expm1(sd**2))
 
 
 def square_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of ``z^2``."""
+    """The moments of ``z^2`` for a normal ``z``."""
     return mean**2 + sd**2, sd * np.sqrt(4 * mean**2 + 2 * sd**2)
 
 

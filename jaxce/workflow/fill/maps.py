@@ -1,7 +1,7 @@
 """The filled map, its standard deviations and draws."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ TOLERANCE = 1e-6
 
 
 class Maps(NamedTuple):
-    """On the transformed scale, ``(scenes, *grid.shape)``; draws have one more first axis."""
+    """Filled maps on the transformed scale, ``(scenes, *grid.shape)``. Draws add a first axis."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -116,7 +116,7 @@ def window_for(
     return problem.wanted_window() if movable else (slice(None),) * problem.grid.ndim
 
 
-def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, Any]) -> xr.Dataset:
+def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, object]) -> xr.Dataset:
     """The maps on the data's own scale, in the input's layout."""
     transform, geometry, observed = (
         TRANSFORMS[problem.transform],
@@ -180,8 +180,8 @@ def fill_problem(
     return as_dataset(problem, maps, options.denoise, result_attributes(problem, cov, seed))
 
 
-def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str, Any]:
-    """How a map was made."""
+def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str, object]:
+    """The attributes of a result, which record how its maps were made."""
     return {
         "jaxce_covariance": repr(cov),
         "jaxce_range_units": ", ".join(problem.geometry.units),

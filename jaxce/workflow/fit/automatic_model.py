@@ -24,7 +24,7 @@ CELLS_PER_PARAMETER = 10
 
 
 class Candidate(NamedTuple):
-    """One line of the comparison."""
+    """One model that the automatic choice compared, with its score."""
 
     model: str
     trend: str
@@ -71,7 +71,7 @@ def family_starting_from(
 
 
 def with_idle_terms(scenes: Observations, terms: int) -> Observations:
-    """With further terms that are switched off, so that all trends share one compilation."""
+    """Add trend terms that are switched off, so that all trends share one compilation."""
     extra, none = (0, terms - scenes.ordinary.shape[1]), (0, 0)
     return Observations(
         scenes.measurement,
@@ -131,7 +131,7 @@ class Comparison:
 
 
 def judge_candidate(name: str, problem: Problem, model: WorkingModel, rows: Rows) -> Candidate:
-    """A model's line of the comparison."""
+    """Score a fitted model for the automatic choice."""
     scenes = model.task.scenes
     value = float(composite_value(model.task.operator(model.x), scenes, rows, False))
     own, terms = len(model.x), len(problem.terms()) * len(scenes.observed)

@@ -52,7 +52,7 @@ class UnknownClassError(ValueError):
     """The file is sound, but names a class that was not supplied."""
 
 
-def encode_model(model: Any) -> Any:
+def encode_model(model: object) -> Any:
     """The model as JSON values, once it is known to come back from them unchanged."""
     classes: set[type] = set()
     encoded = _encode(model, classes)
@@ -67,7 +67,7 @@ def encode_model(model: Any) -> Any:
     return encoded
 
 
-def _encode(value: Any, classes: set[type]) -> Any:
+def _encode(value: object, classes: set[type]) -> Any:
     if isinstance(value, eqx.Module):
         kind = type(value)
         names = [name for name, (known, _) in BUILT_IN.items() if known is kind]

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import jax
-import numpy as np
 
+from jaxce.arrays import AnyArray
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.estimators import ESTIMATORS, Outcome, evaluate_at
 from jaxce.estimate.task import Task
@@ -59,7 +59,7 @@ def first_attempt(model: WorkingModel, options: FitOptions) -> Attempt:
     return Attempt(model, options.tuning | own)
 
 
-def evaluate_or_raise(task: Task, x: np.ndarray, key: jax.Array) -> Outcome:
+def evaluate_or_raise(task: Task, x: AnyArray, key: jax.Array) -> Outcome:
     """The exact likelihood and the trend at one point."""
     outcome = evaluate_at(task, x, key)
     if outcome.failed:
@@ -67,7 +67,7 @@ def evaluate_or_raise(task: Task, x: np.ndarray, key: jax.Array) -> Outcome:
     return outcome
 
 
-def singular_error(task: Task, x: np.ndarray) -> ValueError:
+def singular_error(task: Task, x: AnyArray) -> ValueError:
     """The error for a model at which nothing could be solved."""
     cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
     return ValueError(

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
+from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.problem import Problem, pose
 from jaxce.workflow.fill.maps import fill_problem, window_for
 from jaxce.workflow.fill.options import FillOptions
@@ -18,7 +19,7 @@ from jaxce.workflow.fit.result import Fit
 
 
 def fill(
-    data: Any,
+    data: Data,
     covariance: Covariance | None = None,
     *,
     draws: int = 0,

@@ -1,7 +1,7 @@
 """``fit``, as stages that each run once: pose, choose, start, estimate, report."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance, Nugget
@@ -9,6 +9,7 @@ from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
 from jaxce.measurement.observations import Trend
+from jaxce.workflow.data.input_types import Data, Layer, Mask, Regions, Spacing
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, warn_of_unusable
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.choice import choose_model
@@ -25,17 +26,17 @@ if TYPE_CHECKING:
 
 
 def fit(
-    data: Any,
+    data: Data,
     covariance: Covariance | None = None,
     *,
     trend: Trend = None,
-    mean: Any = None,
+    mean: Layer | None = None,
     method: str | None = None,
-    spacing: Any = None,
-    mask: Any = None,
+    spacing: Spacing | None = None,
+    mask: Mask | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
-    regions: Any = None,
+    regions: Regions | None = None,
     embedding: Embedding | None = None,
     reml: bool | None = None,
     seed: int | None = 0,

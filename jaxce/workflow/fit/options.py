@@ -7,6 +7,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.estimate.estimators import ESTIMATORS, choose_method
 from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.input_types import Regions
 from jaxce.workflow.data.problem import POSING, seed_and_key
 
 ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
@@ -23,7 +24,7 @@ class FitOptions:
     method: str
     reml: bool
     embedding: Embedding | None
-    regions: Any
+    regions: Regions | None
     seed: int
     progress: bool
     tuning: dict[str, Any]
@@ -36,7 +37,7 @@ class FitOptions:
         method: str | None = None,
         reml: bool | None = None,
         embedding: Embedding | None = None,
-        regions: Any = None,
+        regions: Regions | None = None,
         seed: int | None = 0,
         progress: bool = True,
         **tuning: Any,

@@ -1,7 +1,7 @@
 """``fit(regions=...)``: from a fitted stationary model to one with a component per region."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -16,6 +16,7 @@ from jaxce.estimate.composite import sampled_rows
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.unknowns import slots_of
 from jaxce.nonstationary.covariance import Nonstationary, label_weights
+from jaxce.workflow.data.input_types import Layer, Regions
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.automatic_model import CELLS_PER_PARAMETER, Candidate, judge_candidate
 from jaxce.workflow.fit.region_labels import label_penalty, propose_labels, window_width
@@ -27,7 +28,11 @@ BLEND = 0.75  # of the window that found the regions, which cannot place a borde
 
 
 def checked_regions(
-    regions: Any, cov: Covariance | None, problem: Problem, method: str, embedding: Embedding | None
+    regions: Regions | None,
+    cov: Covariance | None,
+    problem: Problem,
+    method: str,
+    embedding: Embedding | None,
 ) -> np.ndarray | None:
     """Refuse what a nonstationary fit cannot do. Returns the weights of a given label map."""
     stationary = cov is None or cov.has_spectrum
@@ -53,7 +58,7 @@ def checked_regions(
             "regions gives each region its own estimates for the covariance's first term, but all "
             "of that term's parameters are fixed."
         )
-    if isinstance(regions, str) or np.ndim(regions) == 0:
+    if regions is None or isinstance(regions, str) or np.ndim(regions) == 0:
         if regions != "auto":
             raise ValueError(f'regions is a map of labels or "auto", not {regions!r}.')
         return None
@@ -65,7 +70,7 @@ def checked_regions(
     return weights
 
 
-def aligned_labels(regions: Any, problem: Problem) -> np.ndarray:
+def aligned_labels(regions: Layer, problem: Problem) -> np.ndarray:
     """The label map on the grid. A masked cell needs no label, and takes the nearest one."""
     scenes = problem.geometry.align(regions, "regions")
     scenes = scenes[problem.usable()]
@@ -78,7 +83,9 @@ def aligned_labels(regions: Any, problem: Problem) -> np.ndarray:
     return labels[tuple(nearest)]
 
 
-def check_observed(weights: np.ndarray, needed: list[int], problem: Problem, names: Any) -> None:
+def check_observed(
+    weights: np.ndarray, needed: list[int], problem: Problem, names: Iterable[object]
+) -> None:
     """Refuse a region that has no more observed cells than parameters to estimate."""
     seen = problem.observed[problem.usable()].sum(0)
     for own, parameters, name in zip(weights, needed, names, strict=True):

@@ -20,7 +20,7 @@ from jaxce.workflow.report.progress import Progress
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """What lies ahead of a fit: its estimator, and perhaps a fill.
+    """Compiles a fit's estimator, and perhaps a fill, in the background before they are needed.
 
     Only stationary models are rehearsed, since the shapes of others still change during the fit.
     """
@@ -29,13 +29,13 @@ class Rehearsal:
     filling: FillOptions | None
 
     def after_choice(self, model: WorkingModel) -> None:
-        """An estimator that chooses no torus from the estimates can be compiled this early."""
+        """Start compiling the estimator, unless its torus depends on the starting estimates."""
         if not ESTIMATORS[self.fitting.method].works_on_torus:
             task = replace(model.task, embedding=self.fitting.embedding)
             self._estimator(replace(model, task=task))
 
     def after_start(self, problem: Problem, model: WorkingModel) -> None:
-        """All that is left."""
+        """Start compiling whatever had to wait for the starting estimates."""
         self._estimator(model)
         cov, filling, embedding = model.covariance, self.filling, self.fitting.embedding
         if filling is not None and cov.has_spectrum:

@@ -26,7 +26,7 @@ class Attempt:
 
 
 class Remedy:
-    """One kind of second try.
+    """A way to change the model or the options, so that a troubled fit can be run again.
 
     Attributes:
         most_tries: How often it may be applied in one fit.
@@ -46,7 +46,7 @@ class Remedy:
 
 
 class RaiseNuggetFloor(Remedy):
-    """For data without any noise, whose nugget falls until nothing can be solved."""
+    """Keeps the nugget above a floor, when noiseless data drive it so low that solves fail."""
 
     most_tries = 1
 
@@ -75,7 +75,7 @@ class RaiseNuggetFloor(Remedy):
 
 
 class ShortenRanges(Remedy):
-    """For a start at which the matrix is singular: a rougher model is easier to solve."""
+    """Starts again from shorter ranges, when the matrix is singular at the start."""
 
     most_tries = 7
 
@@ -89,7 +89,7 @@ class ShortenRanges(Remedy):
 
 
 class EnlargeTorus(Remedy):
-    """For an estimator on a wrapped torus, whose fitted range reaches across the padding."""
+    """Runs again on a larger torus, when the fitted range reaches across the padding."""
 
     most_tries = 2
 
@@ -115,7 +115,7 @@ class EnlargeTorus(Remedy):
 
 
 class RaiseResolution(Remedy):
-    """For a covariance whose operator needs a finer resolution as its ranges grow."""
+    """Runs again at a finer numerical resolution, when the fitted ranges need one."""
 
     most_tries = 2
 

@@ -102,7 +102,7 @@ def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
     return Fit(
         covariance=Nugget(0.0),
         params=params,
-        stderr={name: abs(0 * value) for name, value in params.items()},
+        stderr={name: float_or_array(np.abs(0 * value)) for name, value in params.items()},
         mc_error={},
         intervals={name: (value, value) for name, value in params.items()},
         remarks={"nugget": "the data are constant about their trend"},

@@ -19,10 +19,12 @@ from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seed_and_key
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.automatic_model import Candidate
+from jaxce.workflow.fit.standard_errors import Reported
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import summarise
 
@@ -72,10 +74,10 @@ class Fit:
     """
 
     covariance: Covariance
-    params: dict[str, Any]
-    stderr: dict[str, Any]
-    mc_error: dict[str, Any]
-    intervals: dict[str, tuple[Any, Any]]
+    params: dict[str, Reported]
+    stderr: dict[str, Reported]
+    mc_error: dict[str, Reported]
+    intervals: dict[str, tuple[Reported, Reported]]
     remarks: dict[str, str]
     converged: bool
     method: str
@@ -130,7 +132,7 @@ class Fit:
 
     def fill(
         self,
-        data: Any = None,
+        data: Data | None = None,
         *,
         draws: int = 0,
         denoise: bool = False,
@@ -141,9 +143,9 @@ class Fit:
         progress: bool | None = None,
         mesh: Mesh | None = None,
         trend: Trend = None,
-        mean: Any = None,
-        spacing: Any = None,
-        mask: Any = None,
+        mean: Layer | None = None,
+        spacing: Spacing | None = None,
+        mask: Mask | None = None,
         replicates: str | int | None = None,
     ) -> xr.Dataset:
         """Fill the fitted data or, with the same covariance, other ``data``. See ``jaxce.fill``.
@@ -226,11 +228,11 @@ class Fit:
 
     def _pose(
         self,
-        data: Any,
+        data: Data,
         trend: Trend = None,
-        mean: Any = None,
-        spacing: Any = None,
-        mask: Any = None,
+        mean: Layer | None = None,
+        spacing: Spacing | None = None,
+        mask: Mask | None = None,
         replicates: str | int | None = None,
         bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     ) -> Problem:
@@ -266,7 +268,7 @@ class Fit:
             bytes_per_cell=bytes_per_cell,
         )
 
-    def _inherited_mean(self) -> tuple[Trend, Any]:
+    def _inherited_mean(self) -> tuple[Trend, float | None]:
         """The fit's trend or known mean, for other data."""
         setting = self._setting
         if setting.trend == "covariates":

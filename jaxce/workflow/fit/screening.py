@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxce import thresholds
+from jaxce.arrays import AnyArray
 from jaxce.covariance import Covariance
 from jaxce.covariance.field_model import Refinement
 from jaxce.embedding import Embedding
@@ -48,7 +49,7 @@ class WorkingModel:
     """
 
     task: Task
-    x: np.ndarray
+    x: AnyArray
     search: NeighbourSearch
     screened: bool = False
 
@@ -63,7 +64,7 @@ class WorkingModel:
         return np.asarray(self.task.scenes.observed).reshape(-1, *self.task.grid.shape)
 
     def with_search(self, search: NeighbourSearch) -> "WorkingModel":
-        """The same with these neighbours."""
+        """A copy of the working model that uses these neighbours."""
         return replace(self, task=replace(self.task, neighbours=search.neighbours), search=search)
 
     def refinement(self) -> Refinement:
@@ -74,12 +75,12 @@ class WorkingModel:
         return template.refine_resolution(self.covariance, self.task.grid)
 
     def with_enough_resolution(self) -> "WorkingModel":
-        """The same with a numerical resolution that suits the present values."""
+        """A copy whose numerical resolution suits the present parameter values."""
         unknowns = replace(self.task.unknowns, template=self.refinement().covariance)
         return replace(self, task=replace(self.task, unknowns=unknowns))
 
     def with_suitable_neighbours(self) -> "WorkingModel":
-        """The same with new neighbours, if the anisotropy has moved far from the search's."""
+        """A copy with new neighbours, if the anisotropy has changed much since they were found."""
         cov, grid = self.covariance, self.task.grid
         misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
         if misfit < METRIC_MISFIT:

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from jaxce import thresholds
 from jaxce.covariance import Covariance
+from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill
@@ -22,7 +23,7 @@ LISTED = 5
 
 
 def fill_slices(
-    data: Any,
+    data: Data,
     dim: str | int,
     covariance: Covariance | Fit | None = None,
     *,

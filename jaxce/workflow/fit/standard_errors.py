@@ -1,25 +1,30 @@
 """From an estimate in its coordinates to named values, errors, intervals and remarks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxce.arrays import AnyArray
 from jaxce.covariance.kinds import Z_95, Real
+from jaxce.covariance.parameters import Parameter
 from jaxce.estimate.task import Estimate
 from jaxce.estimate.unknowns import Unknowns, ellipses, entry_label
 
+# What a fit reports for one parameter: a number, or an array of them.
+Reported = float | np.ndarray
+
 
 class Inference(NamedTuple):
-    """By parameter name; ``remarks`` by the label of a single number, such as "range[1]"."""
+    """Estimates and their uncertainty by parameter. ``remarks`` go by labels such as "range[1]"."""
 
-    params: dict[str, Any]
-    stderr: dict[str, Any]
-    mc_error: dict[str, Any]
-    intervals: dict[str, tuple[Any, Any]]
+    params: dict[str, Reported]
+    stderr: dict[str, Reported]
+    mc_error: dict[str, Reported]
+    intervals: dict[str, tuple[Reported, Reported]]
     remarks: dict[str, str]
 
 
-def float_or_array(value: Any) -> Any:
+def float_or_array(value: Parameter) -> Reported:
     """A Python float, or a NumPy array."""
     return float(value) if np.ndim(value) == 0 else np.array(value, float)
 
@@ -36,12 +41,14 @@ def remarks_on(unknowns: Unknowns, estimate: Estimate) -> dict[str, str]:
             remarks[label] = "at the bound of the anisotropy"
         elif at_lower[place] or at_upper[place]:
             remarks[label] = slot.rule.bound_remark("lower" if at_lower[place] else "upper")
-        elif slot.rule.is_unidentified(values[place], errors[place], unknowns.units[place]):
+        elif slot.rule.is_unidentified(
+            values[place], float(errors[place]), float(unknowns.units[place])
+        ):
             remarks[label] = "not identified by the data"
     return remarks
 
 
-def interval(declaration: Real, value: np.ndarray, error: np.ndarray) -> tuple[Any, Any]:
+def interval(declaration: Real, value: np.ndarray, error: np.ndarray) -> tuple[Reported, Reported]:
     """The ends of the 95% interval of each entry of a parameter."""
     low, high = np.array(value, float), np.array(value, float)
     for index in map(tuple, np.argwhere(error != 0).tolist()):
@@ -50,7 +57,7 @@ def interval(declaration: Real, value: np.ndarray, error: np.ndarray) -> tuple[A
 
 
 def infer_parameters(
-    unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[Any, Any]]
+    unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[AnyArray, AnyArray]]
 ) -> Inference:
     """What a fit reports. ``trend`` holds each coefficient with its standard error."""
     entries = unknowns.covariance(estimate.x).entries()

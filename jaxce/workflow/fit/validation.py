@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.studies.gaps import cloud_depth
+from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.problem import pose
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import conditional_maps
@@ -54,7 +55,9 @@ def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, floa
     return mean_scores(truth, filled, crps, filled - Z_95 * sd, filled + Z_95 * sd)
 
 
-def mean_scores(truth: Any, filled: Any, crps: Any, low: Any, high: Any) -> dict[str, float]:
+def mean_scores(
+    truth: np.ndarray, filled: np.ndarray, crps: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> dict[str, float]:
     """The scores from each cell's prediction, CRPS and 95% interval."""
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
     return {
@@ -67,7 +70,9 @@ def mean_scores(truth: Any, filled: Any, crps: Any, low: Any, high: Any) -> dict
     }
 
 
-def transformed_scores(truth: Any, mean: Any, sd: Any, name: str) -> dict[str, float]:
+def transformed_scores(
+    truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str
+) -> dict[str, float]:
     """The scores on the data's scale of predictions that are normal on the transformed one."""
     transform = TRANSFORMS[name]
 
@@ -103,7 +108,7 @@ def cells_to_hide(
 
 
 def validate(
-    data: Any,
+    data: Data,
     covariance: Covariance | None = None,
     *,
     fraction: float = 0.2,

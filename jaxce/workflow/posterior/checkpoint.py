@@ -55,7 +55,7 @@ def state_entries(state: GibbsState) -> dict[str, Array]:
 
 
 def run_identity(problem: Problem, cov: Covariance, embedding: Embedding | None) -> dict[str, Any]:
-    """What tells these data and this model from others.
+    """Describe the data and the model, so that a checkpoint of another run is recognised.
 
     Only what the user gave is hashed. The last bits of a computed number depend on the processor.
     """
@@ -93,7 +93,7 @@ class Checkpoint(Archive):
         super().__init__(path, FORMAT, VERSION)
         self.written = time.monotonic()
 
-    def check_run(self, run: Mapping[str, Any], problem: Problem, cov: Covariance) -> None:
+    def check_run(self, run: Mapping[str, object], problem: Problem, cov: Covariance) -> None:
         """Refuse a file from another run. Version 1 described a run in other terms."""
         if self.header["version"] == 1:
             terms, grid, stored = problem.terms(), problem.grid, self.header["run"]
@@ -146,7 +146,7 @@ class Checkpoint(Archive):
         except (KeyError, IndexError, ValueError):
             raise self.refusal("is damaged") from None
 
-    def save(self, header: Mapping[str, Any], chains: Chains, *, now: bool = False) -> None:
+    def save(self, header: Mapping[str, object], chains: Chains, *, now: bool = False) -> None:
         """Write the chains, if ``now`` or if the last writing is long enough ago."""
         if not now and time.monotonic() - self.written < INTERVAL:
             return

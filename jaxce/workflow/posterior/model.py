@@ -125,7 +125,7 @@ class SceneModel(eqx.Module):
         return transform(free + spread * jax.random.normal(site["kwargs"]["rng_key"], free.shape))
 
     def kernel(self, method: str, acceptance: float | None) -> ImputationKernel:
-        """The sampler."""
+        """Build the NumPyro kernel that samples this model by the given method."""
         options: dict[str, Any] = {"init_strategy": functools.partial(self.start)}
         options |= {} if acceptance is None else {"target_accept_prob": acceptance}
         if method == "nuts":
@@ -202,7 +202,7 @@ def scene_model(
     terms = {name: term[usable] for name, term in problem.terms().items()}
     values, observed = problem.values[usable], problem.observed[usable]
 
-    def by_scene(array: Any) -> Any:
+    def by_scene(array: np.ndarray) -> np.ndarray:
         """Rows by scene; without replicates, the only row."""
         return array if replicated else array[0]
 

@@ -4,7 +4,6 @@ import functools
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -18,6 +17,7 @@ from jaxce.embedding.choice import check_model
 from jaxce.estimate.start import starting_point
 from jaxce.measurement.observations import Trend
 from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.problem import (
     ConvergenceWarning,
     Problem,
@@ -39,7 +39,7 @@ SHORTEST_PILOT = 20  # A shorter warm-up says nothing about the ranges that the 
 
 
 def sample_posterior(
-    data: Any,
+    data: Data,
     covariance: Covariance | None = None,
     *,
     priors: Priors = None,
@@ -48,9 +48,9 @@ def sample_posterior(
     num_chains: int = 2,
     method: str = "nuts",
     trend: Trend = None,
-    mean: Any = None,
-    spacing: Any = None,
-    mask: Any = None,
+    mean: Layer | None = None,
+    spacing: Spacing | None = None,
+    mask: Mask | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
     embedding: Embedding | None = None,

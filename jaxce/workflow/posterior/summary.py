@@ -36,7 +36,7 @@ def diagnose(draws: np.ndarray) -> tuple[float, float]:
 
 
 def mixing_troubles(r_hat: dict[str, float], ess: dict[str, float]) -> list[str]:
-    """What the diagnostics give cause to say."""
+    """The warnings to give if the diagnostics show that the chains mixed poorly."""
     apart = [f"{name} ({x:.2f})" for name, x in r_hat.items() if x > LARGEST_R_HAT]
     few = [f"{name} ({x:.0f})" for name, x in ess.items() if x < FEWEST_EFFECTIVE]
     found = []

@@ -32,7 +32,7 @@ def torus_for(cov: Covariance, grid: Grid, *, spread: float = 1.0) -> np.ndarray
 
 
 def first_torus(cov: Covariance, grid: Grid) -> Wrapped:
-    """From an estimate. The fewer ranges fit into the grid, the farther the chain will stray."""
+    """Choose the chains' torus from an estimate, with more room the longer its range is."""
     patches = np.prod(np.maximum(grid.shape / needed_padding(cov, grid).clip(min=1), 1))
     wanted = torus_for(cov, grid, spread=math.exp(1 / math.sqrt(patches)))
     return Wrapped(shape=np.minimum(wanted, longest_affordable(grid)))

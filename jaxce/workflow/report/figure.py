@@ -117,7 +117,7 @@ def half_observed_slice(gaps: xr.DataArray, kept: Sequence[Hashable]) -> dict[Ha
 
 
 def describe_place(data: xr.DataArray, where: dict[Hashable, int]) -> str:
-    """Such as "time = 2020-06-01, depth = 5"."""
+    """Name a slice by its coordinates, such as "time = 2020-06-01, depth = 5"."""
 
     def text(value: np.generic) -> str:
         if isinstance(value, np.datetime64):
@@ -129,7 +129,7 @@ def describe_place(data: xr.DataArray, where: dict[Hashable, int]) -> str:
 
 
 def panel_height(scene: xr.DataArray) -> float:
-    """In inches, with room for the title and the labels."""
+    """The height of a panel in inches, with room for the title and the labels."""
     shape = panels.true_shape(panels.vertical_axis_first(scene)) or 0.75
     return float(np.clip(0.7 * PANEL_WIDTH * shape + 0.9, 2.8, 5.2))
 
@@ -196,7 +196,7 @@ def draw_local(places: Sequence[Axes], local: xr.Dataset, masked: xr.DataArray) 
 def draw_variograms(
     axes: dict[str, Axes], curves: list[panels.Variogram], transform: str | None
 ) -> None:
-    """On linear and on log scales; or, if the axes have two units, one panel for each."""
+    """Draw variograms on linear and log scales, or in one panel per unit if the axes have two."""
     title = f"Variogram{f' of the {transform}' if transform else ''} (dots: data less trend)"
     units = list(dict.fromkeys(curve.unit for curve in reversed(curves)))
     if len(units) == 2:

@@ -1,7 +1,6 @@
 """Maps of a nonstationary model's parameters."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +36,7 @@ def local_maps(
     weights = abs(np.asarray(blend.weights))
     shares = weights / np.maximum(weights.sum(0), np.finfo(float).tiny)
     each = [scalar_params(component, len(dims)) for component in blend.components]
-    maps: dict[str, Any] = {"region": shares.argmax(0) + 1}
+    maps: dict[str, np.ndarray] = {"region": shares.argmax(0) + 1}
     for name in each[0]:
         if all(name in own for own in each):
             maps[name] = np.tensordot([own[name] for own in each], shares, 1)

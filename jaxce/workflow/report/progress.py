@@ -1,9 +1,11 @@
 """Loops on the host, which show progress and let Ctrl-C through."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 from tqdm import tqdm
+
+from jaxce.arrays import Tree
 
 DELAY = 1.0  # seconds before a bar appears
 
@@ -26,7 +28,9 @@ class Progress:
         self.bar.set_description_str(description, refresh=False)
         self.bar.update(0)
 
-    def loop(self, going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    def loop(
+        self, going: Callable[[Tree], object], step: Callable[[Tree], Tree], state: Tree
+    ) -> Tree:
         """``lax.while_loop`` on the host. Its pieces compile once, whichever model uses them."""
         while going(state):
             state = step(state)

@@ -1,7 +1,6 @@
 """One chain of ``sample_posterior`` as an estimator inside a study's program."""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +24,7 @@ from jaxce.workflow.posterior.torus import first_torus
 
 
 class Chain(eqx.Module):
-    """Every replicate has the same priors and torus, and starts near the truth."""
+    """MCMC as a study's estimator. All replicates share priors and torus, and start near truth."""
 
     model: SceneModel
     sampling: Sampling = eqx.field(static=True)
@@ -76,10 +75,10 @@ class Chain(eqx.Module):
         kept = ("values", "failed_solves")
         return {name: history[name][-self.num_samples :] for name in kept}
 
-    def row(self, result: dict[str, np.ndarray]) -> dict[str, Any]:
+    def row(self, result: dict[str, np.ndarray]) -> dict[str, object]:
         """The posterior's mean, sd and central interval, and how the chain mixed."""
         draws = result["values"]
-        row: dict[str, Any] = {"failed": True, "iterations": len(draws)}
+        row: dict[str, object] = {"failed": True, "iterations": len(draws)}
         if not (draws.std(axis=0) > 0).all():
             return row
         centred = draws - draws.mean(axis=0)

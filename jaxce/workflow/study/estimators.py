@@ -2,7 +2,7 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxce.arrays import AnyArray
 from jaxce.covariance import Covariance
 from jaxce.covariance.kinds import Z_95
 from jaxce.embedding.choice import check_model
@@ -25,6 +27,9 @@ from jaxce.workflow.fit.options import check_options
 from jaxce.workflow.fit.regions import checked_regions
 
 Row = dict[str, Any]
+# A method's name, a dict of it and its options, or a function of a key and the data.
+Description = str | Mapping[str, Any] | Callable[[Array, Array], object]
+Descriptions = Description | Sequence[Description] | Mapping[str, Description]
 
 
 class Estimator(NamedTuple):
@@ -36,7 +41,7 @@ class Estimator(NamedTuple):
         identity: What tells it from others in a checkpoint.
     """
 
-    run: Any
+    run: Callable[[Array, Trial], object]
     read: Callable[[Any], Row]
     identity: str
 
@@ -44,10 +49,10 @@ class Estimator(NamedTuple):
 class Function(eqx.Module):
     """A user's function of a key and the data."""
 
-    function: Callable[[Array, Array], Any] = eqx.field(static=True)
+    function: Callable[[Array, Array], object] = eqx.field(static=True)
     slots: tuple[Slot, ...] = eqx.field(static=True)
 
-    def __call__(self, key: Array, trial: Trial) -> tuple[Array, Array, Array]:
+    def __call__(self, key: Array, trial: Trial) -> tuple[AnyArray, AnyArray, Array]:
         result = self.function(key, trial.data)
         params = getattr(result, "params", result)
         names = dict.fromkeys(slot.parameter for slot in self.slots)
@@ -63,7 +68,9 @@ class Function(eqx.Module):
         return values, errors, ~sound
 
 
-def by_slot(params: Mapping[str, Any], slots: tuple[Slot, ...], xp: ModuleType = np) -> Any:
+def by_slot(
+    params: Mapping[str, ArrayLike], slots: tuple[Slot, ...], xp: ModuleType = np
+) -> AnyArray:
     """The value that these parameters give each slot."""
     arrays = {
         slot.name: slot.declaration.decompose(xp.asarray(params[slot.parameter], float))
@@ -73,10 +80,12 @@ def by_slot(params: Mapping[str, Any], slots: tuple[Slot, ...], xp: ModuleType =
     return pick_entries(arrays, slots, xp)
 
 
-def pick_entries(arrays: Mapping[str, Any], slots: tuple[Slot, ...], xp: ModuleType) -> Any:
+def pick_entries(
+    arrays: Mapping[str, ArrayLike], slots: tuple[Slot, ...], xp: ModuleType
+) -> AnyArray:
     """One number per slot, and NaN where its array is absent. A number serves every axis."""
 
-    def entry(slot: Slot) -> Any:
+    def entry(slot: Slot) -> AnyArray:
         value = xp.asarray(arrays.get(slot.name, np.nan), float)
         if value.ndim == 0 and not slot.rule.is_relative:
             return value
@@ -85,7 +94,7 @@ def pick_entries(arrays: Mapping[str, Any], slots: tuple[Slot, ...], xp: ModuleT
     return xp.stack([entry(slot) for slot in slots])
 
 
-def label_estimators(estimators: Any) -> dict[str, Any]:
+def label_estimators(estimators: Any) -> dict[str, Description]:
     """The estimators by their labels."""
     if not isinstance(estimators, Mapping):
         listed = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
@@ -98,15 +107,21 @@ def label_estimators(estimators: Any) -> dict[str, Any]:
 
 
 def build_estimator(
-    description: Any, pilot: Problem, truth: Covariance, model: Covariance, slots: tuple[Slot, ...]
+    description: Description,
+    pilot: Problem,
+    truth: Covariance,
+    model: Covariance,
+    slots: tuple[Slot, ...],
 ) -> Estimator:
-    """From a method's name, a dict of it and its options, or a function.
+    """Build an estimator from a method's name, a dict of it and its options, or a function.
 
     ``pilot`` is a data set like the study's, and ``slots`` end with the trend's coefficients.
     """
     if callable(description):
         return Estimator(Function(description, slots), function_row, source_digest(description))
-    options = dict(description) if isinstance(description, Mapping) else {"method": description}
+    options: dict[str, Any] = (
+        dict(description) if isinstance(description, Mapping) else {"method": description}
+    )
     identity = repr(sorted((name, option_text(value)) for name, value in options.items()))
     method = options.pop("method", None)
     check_model(model, pilot.grid, options.get("embedding"), complete=False)
@@ -143,13 +158,13 @@ def maximum_row(unknowns: Unknowns, estimate: Estimate, slots: tuple[Slot, ...])
 
 
 def function_row(result: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Row:
-    """With symmetric intervals."""
+    """The row of a user's function: its estimates, standard errors and symmetric intervals."""
     values, errors, failed = result
     ends = {"low": values - Z_95 * errors, "high": values + Z_95 * errors}
     return {"estimate": values, "stderr": errors, "failed": failed} | ends
 
 
-def source_digest(function: Any) -> str:
+def source_digest(function: Callable) -> str:
     """A hash of a function's source or, where Python cannot find that, of its name."""
     try:
         text = inspect.getsource(function)
@@ -158,7 +173,7 @@ def source_digest(function: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def option_text(option: Any) -> str:
+def option_text(option: object) -> str:
     """An option as text that is the same in every process."""
     if isinstance(option, Mapping):
         return repr(sorted((name, option_text(value)) for name, value in option.items()))

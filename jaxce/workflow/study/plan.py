@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import numpy.typing as npt
+from jax.typing import ArrayLike
 
+from jaxce.arrays import AnyArray
 from jaxce.covariance import Covariance
 from jaxce.covariance.kinds import Real
 from jaxce.embedding.choice import check_model
@@ -23,7 +26,13 @@ from jaxce.studies.gaps import checked_design, is_random, observed_cells
 from jaxce.studies.program import Experiment, Replicate
 from jaxce.workflow.data.problem import Problem, pose, seed_and_key
 from jaxce.workflow.fit.screening import neighbour_count
-from jaxce.workflow.study.estimators import Estimator, build_estimator, by_slot, label_estimators
+from jaxce.workflow.study.estimators import (
+    Descriptions,
+    Estimator,
+    build_estimator,
+    by_slot,
+    label_estimators,
+)
 from jaxce.workflow.study.table import Records, as_records
 
 
@@ -42,7 +51,7 @@ class Plan(NamedTuple):
     replicate: Callable[[int], Replicate]
     estimators: dict[str, Estimator]
     slots: tuple[Slot, ...]
-    true_values: np.ndarray
+    true_values: AnyArray
     dense: str | None
     identity: dict[str, Any]
     version_1_identity: dict[str, Any]
@@ -52,11 +61,11 @@ class Plan(NamedTuple):
         cls,
         truth: Covariance,
         grid: Grid,
-        estimators: Any,
-        gaps: Any,
+        estimators: Descriptions,
+        gaps: str | npt.ArrayLike,
         missing: float,
         model: Covariance | None,
-        mean: Any,
+        mean: ArrayLike,
         trend: Trend,
         seed: int,
     ) -> "Plan":
@@ -121,7 +130,7 @@ def with_all_unknown(truth: Covariance) -> Covariance:
     return truth.with_params({n: blank[len(s)](max(s, default=0)) for n, s in shapes.items()})
 
 
-def pose_replicate(data: np.ndarray, grid: Grid, mean: np.ndarray, trend: Trend) -> Problem:
+def pose_replicate(data: np.ndarray, grid: Grid, mean: AnyArray, trend: Trend) -> Problem:
     """A data set of the study, checked as ``fit`` would check it."""
     if 1 in grid.shape:
         raise ValueError(f"The grid {grid.shape} has an axis of one cell; leave that axis out.")
@@ -132,10 +141,10 @@ def pose_replicate(data: np.ndarray, grid: Grid, mean: np.ndarray, trend: Trend)
 def is_dense(estimator: Estimator) -> bool:
     """Whether it is the dense maximum of the model as written."""
     run = estimator.run
-    return getattr(run, "method", None) == "dense" and run.embedding is None
+    return getattr(run, "method", None) == "dense" and getattr(run, "embedding", None) is None
 
 
-def true_coefficients(mean: np.ndarray, terms: dict[str, Any], grid: Grid) -> dict[str, float]:
+def true_coefficients(mean: AnyArray, terms: dict[str, AnyArray], grid: Grid) -> dict[str, float]:
     """The least squares coefficients of the true mean."""
     design = design_matrix(terms, grid, np.dtype(float))
     values = np.linalg.lstsq(design, np.broadcast_to(mean, grid.shape).ravel())[0]

@@ -2,11 +2,12 @@
 
 import os
 import warnings
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import xarray as xr
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
@@ -19,6 +20,7 @@ from jaxce.studies.program import is_vectorised, results_of, shares
 from jaxce.version import __version__
 from jaxce.workflow.data.problem import ConvergenceWarning
 from jaxce.workflow.report.progress import Progress
+from jaxce.workflow.study.estimators import Descriptions
 from jaxce.workflow.study.plan import Plan
 from jaxce.workflow.study.table import Records, summary_table
 
@@ -29,13 +31,13 @@ DEVICE_BYTES, BYTES_PER_CELL, DENSE_MATRICES = 1e9, 4000, 8
 def study(
     truth: Covariance,
     grid: Grid,
-    estimators: Any = "scoring",
+    estimators: Descriptions = "scoring",
     *,
     replicates: int = 100,
-    gaps: Any = "complete",
+    gaps: str | npt.ArrayLike = "complete",
     missing: float = 0.25,
     model: Covariance | None = None,
-    mean: Any = 0.0,
+    mean: ArrayLike = 0.0,
     trend: Trend = "constant",
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -114,7 +116,7 @@ def stored_records(file: Archive | None, plan: Plan) -> Records:
 
 
 def warn_of_failures(table: xr.Dataset) -> None:
-    """Summaries of the survivors alone may flatter an estimator."""
+    """Warn of failed replicates, since summaries of the others alone may flatter an estimator."""
     counts = [f"{n} of {label}" for label, n in table.failures.to_series().items() if n]
     if counts:
         warnings.warn(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxce.arrays import AnyArray
 from jaxce.estimate.unknowns import Slot
 
 PER_PARAMETER = ("estimate", "stderr", "low", "high", "chain_lag_1", "chain_ess")
@@ -29,7 +30,7 @@ def summary_table(
     records: Records,
     labels: Sequence[str],
     slots: Sequence[Slot],
-    truth: np.ndarray,
+    truth: AnyArray,
     dense: str | None,
 ) -> xr.Dataset:
     """The summaries over the replicates that did not fail, and the records behind them."""
