@@ -82,7 +82,7 @@ def _starts(node: ast.expr) -> dict[Any, Any]:
     return {getattr(key, "value", getattr(key, "id", None)): _value(value) for key, value in pairs}
 
 
-def _ties(node: ast.expr) -> Any:
+def _ties(node: ast.expr) -> object:
     match node:
         case ast.Name(name) | ast.Constant(str(name)):
             return name

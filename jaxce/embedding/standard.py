@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import along
+from jaxce.arrays import AnyArray, along
 from jaxce.covariance import Covariance
 from jaxce.embedding.base import ExactEmbedding, fold, lag_table, lags_within
 from jaxce.grid import Grid
@@ -24,7 +24,7 @@ class TaperedEmbedding(ExactEmbedding):
         """Factors that broadcast against the table at those lags."""
         raise NotImplementedError
 
-    def base_from_table(self, table: Any, grid: Grid) -> Any:
+    def base_from_table(self, table: AnyArray, grid: Grid) -> Any:
         """The base array from the table at ``lags``, in NumPy or in JAX."""
         factors = [weights.astype(table.dtype) for weights in self.weights(grid)]
         weighted = functools.reduce(lambda product, factor: product * factor, factors, table)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, concrete, frequencies, is_traced
+from jaxce.arrays import AnyArray, cast, concrete, frequencies, is_traced
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import Terms
 from jaxce.covariance.field_model import Blend
@@ -107,7 +107,7 @@ def local_logdet(cov: Covariance, grid: Grid, cells: Array, counts: Array) -> Ar
     white = terms.white_variance(grid, dtype)
     noise = jnp.zeros(grid.size, dtype) if white is None else white.ravel()
 
-    def means(at: Any, waves: Any, weights: np.ndarray) -> Array:
+    def means(at: Array, waves: AnyArray | slice, weights: np.ndarray) -> Array:
         @jax.checkpoint
         def chunk(rows: Array) -> Array:
             spectrum = noise[rows, None] + level.ravel()[waves][None]

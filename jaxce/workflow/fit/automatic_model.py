@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxce import thresholds
 from jaxce.covariance import Covariance, Exponential, Matern, Nugget
+from jaxce.covariance.parameters import Parameter
 from jaxce.covariance.radial import range_matrix
 from jaxce.estimate.composite import sampled_rows
 from jaxce.estimate.unknowns import slots_of
@@ -34,7 +35,7 @@ class Candidate(NamedTuple):
     chosen: bool = False
 
 
-def oblique_shape(geometry: Geometry) -> dict[str, Any] | None:
+def oblique_shape(geometry: Geometry) -> dict[str, Parameter] | None:
     """The free range of a full anisotropy among the axes that share a unit, if any do."""
     ndim, groups = geometry.grid.ndim, geometry.unit_groups
     if len(groups) == ndim:
@@ -47,7 +48,7 @@ def oblique_shape(geometry: Geometry) -> dict[str, Any] | None:
 
 
 def family_starting_from(
-    family: type, shape: dict[str, Any], like: Any, grid: Grid, least: float, **scales: float
+    family: type, shape: dict[str, Parameter], like: Any, grid: Grid, least: float, **scales: float
 ) -> Covariance:
     """A free family of this shape that starts from a fitted one, with some parameters scaled.
 
@@ -147,7 +148,7 @@ def choose_automatically(
     options, grid = trend_options(problem), problem.grid
     comparison, working = Comparison(options, progress), options[min(1, len(options) - 1)]
     plain = separate_ranges(Matern(), problem.geometry)
-    shape: dict[str, Any] = {"range": plain.params["range"]}
+    shape: dict[str, Parameter] = {"range": plain.params["range"]}
     comparison.add("Matern", working, plain + Nugget())
 
     def current_covariance() -> Covariance:

@@ -107,7 +107,7 @@ def as_text(document: dict[str, Any]) -> str:
     return re.sub(flat, lambda match: f"[{' '.join(match[1].split())}]", text)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {name: _strict(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):

@@ -1,7 +1,6 @@
 """From a study's numbers per replicate to its table."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +14,9 @@ DIMS = ("replicate", "estimator", "parameter")
 Records = dict[str, np.ndarray]
 
 
-def as_records(rows: Sequence[Sequence[Mapping[str, Any]]], estimators: int, size: int) -> Records:
+def as_records(
+    rows: Sequence[Sequence[Mapping[str, object]]], estimators: int, size: int
+) -> Records:
     """Arrays from each replicate's row for each estimator. What a row lacks is NaN, or 0."""
     blanks = dict.fromkeys(PER_PARAMETER, np.full(size, np.nan))
     return {
