@@ -48,9 +48,9 @@ if TYPE_CHECKING:
     from jaxce.workflow.data.reading import read
     from jaxce.workflow.fit.filling import fill
     from jaxce.workflow.fit.fitting import fit
+    from jaxce.workflow.fit.loading import load
     from jaxce.workflow.fit.result import Fit
     from jaxce.workflow.fit.slices import fill_slices
-    from jaxce.workflow.fit.storage import load
     from jaxce.workflow.fit.validation import scores, validate
     from jaxce.workflow.posterior.result import Posterior
     from jaxce.workflow.posterior.sampling import sample_posterior
@@ -120,7 +120,7 @@ _LAZY = {
     "fill": "jaxce.workflow.fit.filling",
     "fill_slices": "jaxce.workflow.fit.slices",
     "fit": "jaxce.workflow.fit.fitting",
-    "load": "jaxce.workflow.fit.storage",
+    "load": "jaxce.workflow.fit.loading",
     "read": "jaxce.workflow.data.reading",
     "sample_posterior": "jaxce.workflow.posterior.sampling",
     "scores": "jaxce.workflow.fit.validation",

@@ -13,7 +13,7 @@ from jaxce.arrays import with_rank
 from jaxce.bayes.batches import Shape, first_member
 from jaxce.bayes.handlers import is_in_open_plates, site_holding, traces
 from jaxce.covariance import Covariance
-from jaxce.covariance.base import Entry
+from jaxce.covariance.named_parameters import Entry
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid

@@ -13,7 +13,7 @@ from jaxce.cli.outputs import check_apart
 from jaxce.cli.reporting import NOT_CONVERGED, shows_progress, warnings_so_far
 from jaxce.io.atomic import check_target
 from jaxce.workflow.data.problem import ConvergenceWarning
-from jaxce.workflow.fit.storage import as_document, as_text
+from jaxce.workflow.fit.saving import as_document, as_text
 from jaxce.workflow.report.summary import table
 
 ESTIMATING = ("covariance", "method", "transform", "max_iterations", "seed")

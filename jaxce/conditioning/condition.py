@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, is_traced
+from jaxce.arrays import AnyArray, cast, is_traced
 from jaxce.compilation import staged
 from jaxce.conditioning.conditional import Conditional
 from jaxce.conditioning.kriging import Kriging
@@ -16,6 +16,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
+from jaxce.measurement.cells import Cells
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours
 from jaxce.measurement.observations import (
@@ -81,7 +82,7 @@ def condition(
         observe(values, grid, mean, trend_terms(trend, grid)),
         values,
         checked_mean(mean, values),
-        choose_plan(preconditioner, cov, grid, values, embedding, neighbours),
+        choose_plan(preconditioner, cov, grid, Cells.of(values), embedding, neighbours),
         embedding=embedding,
         denoise=denoise,
         tolerance=tolerance,
@@ -93,7 +94,7 @@ def condition_on(
     cov: Covariance,
     grid: Grid,
     scene: Observations,
-    data: Array,
+    data: AnyArray,
     mean: ArrayLike,
     plan: Plan,
     *,
@@ -123,7 +124,7 @@ def krige(
     cov: Covariance,
     grid: Grid,
     scene: Observations,
-    data: Array,
+    data: AnyArray,
     mean: ArrayLike,
     plan: Plan,
     embedding: Embedding | None,

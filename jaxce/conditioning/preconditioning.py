@@ -8,7 +8,6 @@ from typing import Protocol, Self
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax import Array
 
 from jaxce import thresholds
@@ -16,9 +15,9 @@ from jaxce.arrays import concrete
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding, Standard, Wrapped
 from jaxce.grid import Grid
-from jaxce.measurement.data_covariance import DataCovariance
+from jaxce.measurement.data_covariance import DataCovariance, reads_cells_exactly
 from jaxce.measurement.neighbours import Neighbours, given_or_found
-from jaxce.protocols import Preconditioner
+from jaxce.protocols import Measurement, Preconditioner
 from jaxce.solve.precision import Precision
 from jaxce.solve.vecchia import Vecchia
 
@@ -31,7 +30,7 @@ class Plan(Protocol):
         cls,
         cov: Covariance,
         grid: Grid,
-        data: Array,
+        measurement: Measurement,
         embedding: Embedding | None,
         neighbours: Neighbours | int,
     ) -> Self:
@@ -53,12 +52,12 @@ class VecchiaPlan(eqx.Module):
         cls,
         cov: Covariance,
         grid: Grid,
-        data: Array,
+        measurement: Measurement,
         embedding: Embedding | None,
         neighbours: Neighbours | int,
     ) -> Self:
         """Find the neighbours, unless they are given."""
-        return cls(given_or_found(neighbours, grid, data, cov, embedding).table)
+        return cls(given_or_found(neighbours, grid, measurement, cov, embedding).table)
 
     def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
         """The factor, with local predictors of the gaps."""
@@ -75,7 +74,7 @@ class PrecisionPlan(eqx.Module):
         cls,
         cov: Covariance,
         grid: Grid,
-        data: Array,
+        measurement: Measurement,
         embedding: Embedding | None,
         neighbours: Neighbours | int,
     ) -> Self:
@@ -97,7 +96,7 @@ def choose_plan(
     name: str,
     cov: Covariance,
     grid: Grid,
-    data: Array,
+    measurement: Measurement,
     embedding: Embedding | None,
     neighbours: Neighbours | int,
 ) -> Plan:
@@ -107,12 +106,13 @@ def choose_plan(
     Everywhere else Vecchia wins, even with the complete grid's neighbours for traced gaps.
     """
     if name == "auto":
-        known = concrete(data)
+        known = concrete(measurement.observed)
         unpadded = embedding is not None and embedding.torus(grid) == grid.shape
-        exact = unpadded and known is not None and not np.isnan(known).any()
-        possible = cov.has_spectrum and not isinstance(neighbours, Neighbours)
+        exact = unpadded and known is not None and known.all()
+        plain = cov.has_spectrum and reads_cells_exactly(measurement)
+        possible = plain and not isinstance(neighbours, Neighbours)
         suits = exact or grid.size <= thresholds.TINY_GRID_CELLS
         name = "precision" if possible and suits else "vecchia"
     if name not in PLANS:
         raise ValueError(f"preconditioner is auto, {' or '.join(PLANS)}, not {name!r}.")
-    return PLANS[name].for_data(cov, grid, data, embedding, neighbours)
+    return PLANS[name].for_data(cov, grid, measurement, embedding, neighbours)

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxce.arrays import cast, float_dtype, open_mesh
 from jaxce.covariance.field_model import Builder, Built, SamplerBuilder
 from jaxce.covariance.metric import range_metric
-from jaxce.covariance.named_parameters import Entry as Entry
 from jaxce.covariance.named_parameters import NamedParameters
 from jaxce.covariance.parameters import (
     Parameter,

@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxce.arrays import AnyArray, namespace
 from jaxce.grid import Grid
 from jaxce.protocols import Operator
 
@@ -16,6 +17,11 @@ class Cells(eqx.Module):
     """
 
     observed: Array
+
+    @classmethod
+    def of(cls, data: AnyArray) -> "Cells":
+        """The cells of one scene that are not NaN. They stay concrete if the data are."""
+        return cls(~namespace(data).isnan(data).ravel())
 
     @property
     def reads_cells(self) -> bool:

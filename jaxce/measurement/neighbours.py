@@ -14,6 +14,7 @@ from jaxce.covariance import Covariance
 from jaxce.covariance.metric import range_metric
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.grid import Grid
+from jaxce.measurement.cells import Cells
 from jaxce.measurement.observations import gaps_as_nan
 from jaxce.measurement.ordering import nearest_table, neighbour_table
 from jaxce.protocols import Measurement
@@ -85,12 +86,17 @@ def find_neighbours(
 
 
 def measurement_neighbours(
-    measurement: Measurement, grid: Grid, cov: Covariance, count: int = NEIGHBOURS
+    measurement: Measurement,
+    grid: Grid,
+    cov: Covariance,
+    count: int = NEIGHBOURS,
+    embedding: Embedding | None = None,
 ) -> Neighbours:
-    """The neighbours among the slots of any concrete measurement."""
-    observed = np.asarray(measurement.observed)
+    """The neighbours among the slots of any measurement. Only that of cells may be traced."""
     if measurement.reads_cells:
-        return find_neighbours(grid, observed.reshape(grid.shape), cov, count=count)
+        cells = measurement.observed.reshape(grid.shape)
+        return find_neighbours(grid, cells, cov, count=count, embedding=embedding)
+    observed = np.asarray(measurement.observed)
     points = measurement.positions(grid) / grid.spacing @ cov.neighbour_metric(grid).T
     # In a random order, too, the early data are spread over the whole region.
     order = np.random.default_rng(0).permutation(np.flatnonzero(observed))
@@ -102,14 +108,14 @@ def measurement_neighbours(
 def given_or_found(
     neighbours: Neighbours | int,
     grid: Grid,
-    data: ArrayLike | None,
+    measurement: Measurement,
     cov: Covariance,
     embedding: Embedding | None,
 ) -> Neighbours:
-    """A user's ``neighbours=``: checked against the grid, or found if it is a count."""
+    """A user's ``neighbours=``: checked against the data, or found if it is a count."""
     if not isinstance(neighbours, Neighbours):
-        return find_neighbours(grid, data, cov, count=neighbours, embedding=embedding)
-    if neighbours.table.shape[-2] != grid.size:
+        return measurement_neighbours(measurement, grid, cov, neighbours, embedding)
+    if neighbours.table.shape[-2] != len(measurement.observed):
         raise ValueError(f"These neighbours were found for another grid than {grid.shape}.")
     return neighbours
 
@@ -123,7 +129,7 @@ def stack_neighbours(
 ) -> Neighbours:
     """Neighbours for each scene of a stack, along a first axis."""
     if isinstance(neighbours, Neighbours) or concrete(scenes) is None:
-        shared = given_or_found(neighbours, grid, None, cov, embedding)
+        shared = given_or_found(neighbours, grid, Cells.of(np.zeros(grid.shape)), cov, embedding)
         if shared.order.ndim == 2:
             return shared
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(scenes), *x.shape)), shared)

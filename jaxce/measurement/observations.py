@@ -184,7 +184,7 @@ class Observations(eqx.Module):
     columns: Array
     ordinary: Array
     unmixing: Array
-    cell_basis: Array | None = None
+    cell_basis: AnyArray | None = None
 
     @classmethod
     def of(cls, data: AnyArray, design: AnyArray, mean: AnyArray | float = 0.0) -> "Observations":
@@ -196,15 +196,18 @@ class Observations(eqx.Module):
 
     @classmethod
     def of_measurement(
-        cls, measurement: Measurement, data: Array, design: Array, mean: ArrayLike = 0.0
+        cls, measurement: Measurement, data: AnyArray, design: AnyArray, mean: ArrayLike = 0.0
     ) -> "Observations":
         """From any measurement's data, ``(slots,)``.
 
         The design ``(cells, terms)`` and the known mean are those of the field, on the grid.
         """
-        known = jnp.broadcast_to(jnp.ravel(mean), len(design)).astype(data.dtype)
-        values = jnp.where(measurement.observed, data - measurement.apply(known[:, None])[:, 0], 0)
-        scene = cls.of_slots(measurement, values, measurement.apply(design))
+        xp, observed = namespace((measurement, data, design, mean)), measurement.observed
+        known = xp.broadcast_to(xp.ravel(mean), len(design)).astype(data.dtype)
+        values = xp.where(observed, data - measurement.apply(known[:, None])[:, 0], 0)
+        scene = cls.of_slots(measurement, values, measurement.apply(xp.asarray(design)))
+        if measurement.reads_cells:
+            return scene
         return replace(scene, cell_basis=design @ scene.unmixing)
 
     @classmethod
@@ -232,7 +235,7 @@ class Observations(eqx.Module):
         return self.measurement.observed
 
     @property
-    def basis_on_cells(self) -> Array:
+    def basis_on_cells(self) -> AnyArray:
         """The trend's orthonormal basis at every cell of the grid, ``(cells, terms)``."""
         return self.columns[..., 1:] if self.cell_basis is None else self.cell_basis
 

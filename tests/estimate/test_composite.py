@@ -12,7 +12,7 @@ COV = Exponential(range=(None, None), angle=None) + Nugget()
 
 
 def test_sampled_rows_keep_the_coarse_ones_and_need_only_some_lags(monkeypatch):
-    model = starting_model(COV, GRID, DATA, observe_stack(DATA, GRID, 0.0, {}), False)
+    model = starting_model(COV, GRID, observe_stack(DATA, GRID, 0.0, {}), False)
     rows = composite.sampled_rows(model.task, 300)
     assert np.isclose(np.sum(rows.weights), np.isfinite(DATA).sum())
     assert (np.asarray(rows.cells)[0, :50] == np.asarray(model.task.neighbours.order)[0, :50]).all()

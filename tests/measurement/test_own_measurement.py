@@ -21,6 +21,10 @@ from jaxce.likelihood.exact import Settings, log_likelihood_of
 from jaxce.measurement.cells import Cells
 from jaxce.measurement.neighbours import measurement_neighbours
 from jaxce.measurement.observations import Observations
+from jaxce.workflow.data.problem import Problem, pose
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.filling import fit_and_fill
+from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.report.progress import Progress
 
 GRID, KEY = Grid((12, 10)), jax.random.key(0)
@@ -181,6 +185,28 @@ def test_estimators_reach_the_dense_maximum(points, method, options):
     residual = points.data - KNOWN_MEAN
     best, _, errors = oracles.dense_maximum(points.matrix, TRUTH, residual, points.h @ DESIGN)
     assert estimate.converged and (abs(unknowns.values(estimate.x) - best) < 0.15 * errors).all()
+
+
+def test_a_problem_with_its_own_measurement_is_fitted_and_filled():
+    case = make_case("cells")
+
+    class ProblemWithErrors(Problem):
+        def measurement(self, scene):
+            return case.scene.measurement
+
+    problem = ProblemWithErrors(
+        **vars(pose(case.data.reshape(GRID.shape), trend=[DESIGN[:, 1].reshape(GRID.shape)]))
+    )
+    options = FitOptions.from_keywords(Exponential(), probes=64, progress=False)
+    fit, out = fit_and_fill(problem, Exponential(), options, FillOptions(denoise=True))
+    found = np.array([fit.params["variance"], fit.params["range"]])
+    best, _, errors = oracles.dense_maximum(case.matrix, TRUTH, case.data, DESIGN)
+    assert fit.converged and (abs(found - best) < 0.15 * errors).all()
+    field = oracles.matern_matrix(GRID, *found)
+    joint = np.block([[field, field], [field, case.matrix(found)]])
+    values = np.concatenate([np.full(GRID.size, np.nan), case.data])
+    mean = oracles.kriging(joint, values, np.vstack([DESIGN, DESIGN]))[0][: GRID.size]
+    np.testing.assert_allclose(out.filled.values.ravel(), mean, atol=1e-4)
 
 
 def test_whittle_refuses_data_that_are_not_cells(points):

@@ -13,15 +13,16 @@ from jaxce.arrays import AnyArray
 from jaxce.covariance import Covariance
 from jaxce.grid import Grid
 from jaxce.io.limits import check_size
+from jaxce.measurement.cells import Cells
 from jaxce.measurement.observations import (
     Observations,
     Trend,
     check_design,
     design_matrix,
     named_covariates,
-    observe_stack,
     trend_terms,
 )
+from jaxce.protocols import Measurement
 from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinels
@@ -142,7 +143,7 @@ class Problem:
         """Whether the data are constant, or otherwise leave nothing beside their trend."""
         if self.observed.sum() < len(self.terms()) * len(self.usable()) + 2:
             return False
-        scenes = self.scenes()[1]
+        scenes = self.scenes()
         round_off = 20 * np.finfo(float).eps * np.linalg.norm(scenes.ordinary)
         return bool(np.linalg.norm(scenes.columns[..., 0]) <= round_off)
 
@@ -160,12 +161,25 @@ class Problem:
             raise problems[0]
         return np.array(usable)
 
-    def scenes(self) -> tuple[np.ndarray, Observations]:
-        """The usable scenes' values, and the same made ready for the solvers."""
-        usable = self.usable()
-        terms = {name: term[usable] for name, term in self.terms().items()}
-        mean = np.broadcast_to(self.mean, self.values.shape)[usable]
-        return self.values[usable], observe_stack(self.values[usable], self.grid, mean, terms)
+    def measurement(self, scene: int) -> Measurement:
+        """How the scene of this number was measured. Other kinds of data override this."""
+        return Cells.of(self.values[scene])
+
+    def observations(self, scene: int) -> Observations:
+        """The data and the trend of the scene of this number, made ready for the solvers."""
+        terms = {name: term[scene] for name, term in self.terms().items()}
+        design = design_matrix(terms, self.grid, np.dtype(float))
+        data, measurement = self.values[scene].ravel(), self.measurement(scene)
+        return Observations.of_measurement(measurement, data, design, self.known_mean(scene))
+
+    def known_mean(self, scene: int) -> np.ndarray:
+        """The known mean of the scene of this number, at every cell."""
+        return np.broadcast_to(self.mean[scene] if self.mean.ndim else self.mean, self.grid.shape)
+
+    def scenes(self) -> Observations:
+        """The ``observations`` of all usable scenes, along a first axis."""
+        each = [self.observations(scene) for scene in self.usable()]
+        return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
 
 def pose(
@@ -285,5 +299,5 @@ def warn_of_unusable(problem: Problem, consequence: str) -> None:
         warnings.warn(
             f"{unusable} of {len(problem.values)} scenes have too few data for their own trend, "
             f"and {consequence}.",
-            stacklevel=3,
+            stacklevel=4,
         )

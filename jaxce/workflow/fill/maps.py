@@ -9,7 +9,8 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.compilation import workflow_settings
-from jaxce.conditioning.condition import condition
+from jaxce.conditioning.condition import condition_on
+from jaxce.conditioning.preconditioning import choose_plan
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
@@ -45,10 +46,12 @@ def conditional_maps(
     shape, grid = problem.values.shape, problem.grid
     draws, denoise, sd_error, mesh = options.draws, options.denoise, options.sd_error, options.mesh
     check_model(cov, grid, embedding)
+    if embedding is not None:
+        embedding.check(cov, grid)
     maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
     devices = flat_mesh(mesh, math.ceil(max(draws, 1) / thresholds.draws_per_batch(grid.size)))
     for number, scene in enumerate(problem.usable()):
-        values, trend = problem.values[scene], problem.trend
+        values = problem.values[scene]
         if not denoise and np.isfinite(values[problem.wanted[scene]]).all():
             maps.mean[scene], maps.sd[scene], maps.draws[:, scene] = values, 0, values
             continue
@@ -56,16 +59,17 @@ def conditional_maps(
         own: Neighbours | int = thresholds.neighbour_count(grid)
         if neighbours is not None:
             own = jax.tree.map(lambda x, n=number: np.asarray(x)[n], neighbours)
-        conditional = condition(
+        data, mean = problem.observations(scene), problem.known_mean(scene)
+        conditional = condition_on(
             cov,
             grid,
+            data,
             values,
-            np.broadcast_to(problem.mean, shape)[scene],
-            trend={n: v[scene] for n, v in trend.items()} if isinstance(trend, dict) else trend,
+            np.ascontiguousarray(mean),
+            choose_plan("auto", cov, grid, data.measurement, embedding, own),
             embedding=embedding,
             denoise=denoise,
             tolerance=TOLERANCE,
-            neighbours=own,
         )
         if not conditional.info.converged:
             raise RuntimeError(
@@ -96,7 +100,7 @@ def conditional_maps(
 def trend_maps(problem: Problem, draws: int) -> Maps:
     """The maps of data that lie exactly on their trend, which is then certain."""
     mean, usable = np.full(problem.values.shape, np.nan), problem.usable()
-    scenes = problem.scenes()[1]
+    scenes = problem.scenes()
     fitted = np.einsum("sct,st->sc", scenes.columns[..., 1:], scenes.ordinary)
     known = np.broadcast_to(problem.mean, mean.shape)[usable]
     mean[usable] = known + fitted.reshape(known.shape)

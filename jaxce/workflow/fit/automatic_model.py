@@ -74,11 +74,11 @@ def family_starting_from(
 def with_idle_terms(scenes: Observations, terms: int) -> Observations:
     """Add trend terms that are switched off, so that all trends share one compilation."""
     extra, none = (0, terms - scenes.ordinary.shape[1]), (0, 0)
-    return Observations(
-        scenes.measurement,
-        np.pad(scenes.columns, (none, none, extra)),  # type: ignore[arg-type]
-        np.pad(scenes.ordinary, (none, extra)),  # type: ignore[arg-type]
-        np.pad(scenes.unmixing, (none, extra, extra)),  # type: ignore[arg-type]
+    return replace(
+        scenes,
+        columns=np.pad(scenes.columns, (none, none, extra)),  # type: ignore[arg-type]
+        ordinary=np.pad(scenes.ordinary, (none, extra)),  # type: ignore[arg-type]
+        unmixing=np.pad(scenes.unmixing, (none, extra, extra)),  # type: ignore[arg-type]
     )
 
 
@@ -92,7 +92,7 @@ def trend_options(problem: Problem) -> list[Problem]:
         except ValueError:
             break
         richer = len(options[-1].terms()) < len(option.terms()) <= count / CELLS_PER_PARAMETER
-        scenes = option.scenes()[1]
+        scenes = option.scenes()
         varies = np.linalg.norm(scenes.columns[..., 0]) > 1e-9 * np.linalg.norm(scenes.ordinary)
         if same_scenes and richer and varies:
             options.append(option)
@@ -100,22 +100,34 @@ def trend_options(problem: Problem) -> list[Problem]:
 
 
 class Comparison:
-    """The candidates so far, all judged on the same rows and neighbours."""
+    """The candidates so far, all judged on the same rows and neighbours.
+
+    Attributes:
+        options: The problem under each trend that may be chosen.
+        working: The one of them under which covariances are compared.
+        shape: The free range and angle of the best anisotropy so far.
+    """
 
     def __init__(self, options: list[Problem], progress: Progress) -> None:
         self.progress, self.width = progress, len(options[-1].terms())
-        self.values = options[0].scenes()[0]
-        self.count = int(np.isfinite(self.values).sum())
+        self.options, self.working = options, options[min(1, len(options) - 1)]
+        self.count = int(options[0].observed[options[0].usable()].sum())
+        plain = separate_ranges(Matern(), self.working.geometry)
+        self.shape: dict[str, Parameter] = {"range": plain.params["range"]}
         self.entries: list[tuple[Candidate, Problem, WorkingModel]] = []
 
     def best(self) -> tuple[Candidate, Problem, WorkingModel]:
         """The entry with the lowest criterion."""
         return min(self.entries, key=lambda entry: entry[0].criterion)
 
+    def best_family(self) -> Covariance:
+        """The first family of the best entry, with its fitted values."""
+        return self.best()[2].covariance.families()[0]
+
     def add(self, name: str, problem: Problem, model: Covariance | WorkingModel) -> None:
         """Fit a new covariance, or an earlier one under another trend, and judge it."""
         self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
-        scenes = with_idle_terms(problem.scenes()[1], self.width)
+        scenes = with_idle_terms(problem.scenes(), self.width)
         if isinstance(model, WorkingModel):
             task = replace(model.task, scenes=jax.device_put(scenes))
             model = replace(model, task=task, screened=False)
@@ -123,7 +135,7 @@ class Comparison:
             return
         else:
             known = self.entries[0][2].search if self.entries else None
-            model = starting_model(model, problem.grid, self.values, scenes, False, known)
+            model = starting_model(model, problem.grid, scenes, False, known)
         model = screen(model, self.progress)
         if not self.entries:
             model = model.with_suitable_neighbours()
@@ -141,37 +153,49 @@ def judge_candidate(name: str, problem: Problem, model: WorkingModel, rows: Rows
     return Candidate(name, problem.trend_name, own + terms, value, criterion)
 
 
+def add_matern(comparison: Comparison) -> None:
+    """The first candidate: one scale, with its smoothness."""
+    comparison.add("Matern", comparison.working, Matern(**comparison.shape) + Nugget())
+
+
+def add_anisotropy(comparison: Comparison) -> None:
+    """Ranges that differ by direction. If they win, the later candidates have them too."""
+    problem, name = comparison.working, "anisotropic Matern"
+    if oblique := oblique_shape(problem.geometry):
+        turned = family_starting_from(Matern, oblique, comparison.best_family(), problem.grid, 0.3)
+        comparison.add(name, problem, turned + Nugget())
+        comparison.shape = oblique if comparison.best()[0].model == name else comparison.shape
+
+
+def add_second_scale(comparison: Comparison) -> None:
+    """A longer scale beside the first. One Matern fitted to both takes a range between them."""
+    start = comparison.shape, comparison.best_family(), comparison.working.grid
+    fine = family_starting_from(Matern, *start, 0.3, variance=0.5, range=0.5, smoothness=1.3)
+    coarse = family_starting_from(Exponential, *start, 3.0, variance=0.5, range=8.0)
+    name = f"{comparison.best()[0].model} + Exponential"
+    comparison.add(name, comparison.working, fine + coarse + Nugget())
+
+
+def add_other_trends(comparison: Comparison) -> None:
+    """The best covariance under each of the other trends."""
+    best, _, model = comparison.best()
+    for option in comparison.options:
+        if option is not comparison.working:
+            comparison.add(best.model, option, model)
+
+
+# Each step adds the candidates that apply to the data, and may build on the best so far.
+STEPS = (add_matern, add_anisotropy, add_second_scale, add_other_trends)
+
+
 def choose_automatically(
     problem: Problem, reml: bool, progress: Progress
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """The best candidate near its maximum, its problem, and all that were compared."""
-    options, grid = trend_options(problem), problem.grid
-    comparison, working = Comparison(options, progress), options[min(1, len(options) - 1)]
-    plain = separate_ranges(Matern(), problem.geometry)
-    shape: dict[str, Parameter] = {"range": plain.params["range"]}
-    comparison.add("Matern", working, plain + Nugget())
-
-    def current_covariance() -> Covariance:
-        return comparison.best()[2].covariance.families()[0]
-
-    if oblique := oblique_shape(problem.geometry):
-        turned = family_starting_from(Matern, oblique, current_covariance(), grid, 0.3)
-        comparison.add("anisotropic Matern", working, turned + Nugget())
-        shape = oblique if comparison.best()[0].model != "Matern" else shape
-    # One Matern fitted to two scales takes a range between them.
-    fine = family_starting_from(
-        Matern, shape, current_covariance(), grid, 0.3, variance=0.5, range=0.5, smoothness=1.3
-    )
-    coarse = family_starting_from(
-        Exponential, shape, current_covariance(), grid, 3.0, variance=0.5, range=8.0
-    )
-    comparison.add(f"{comparison.best()[0].model} + Exponential", working, fine + coarse + Nugget())
-    structure, _, model = comparison.best()
-    for option in options:
-        if option is not working:
-            comparison.add(structure.model, option, model)
-
+    comparison = Comparison(trend_options(problem), progress)
+    for add_candidates in STEPS:
+        add_candidates(comparison)
     best, problem, model = comparison.best()
-    task = replace(model.task, scenes=jax.device_put(problem.scenes()[1]), reml=reml)
+    task = replace(model.task, scenes=jax.device_put(problem.scenes()), reml=reml)
     table = [entry[0]._replace(chosen=entry[0] is best) for entry in comparison.entries]
     return problem, replace(model, task=task), table

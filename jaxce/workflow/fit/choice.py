@@ -25,7 +25,7 @@ def choose_model(
         shown.stage("Starting values")
         covariance = separate_ranges(covariance, problem.geometry)
         model, comparison = (
-            starting_model(covariance, problem.grid, *problem.scenes(), options.reml),
+            starting_model(covariance, problem.grid, problem.scenes(), options.reml),
             [],
         )
     if options.regions is not None:

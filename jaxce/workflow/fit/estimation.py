@@ -19,7 +19,9 @@ def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progres
     model = screen(model, shown)
     if isinstance(embedding, Wrapped):
         # On a wrapped torus, a cell's neighbours may lie across the seam.
-        search = NeighbourSearch.of(model.covariance, model.task.grid, model.observed, embedding)
+        search = NeighbourSearch.of(
+            model.covariance, model.task.grid, model.task.scenes.measurement, embedding
+        )
         model = model.with_search(search)
     else:
         model = model.with_suitable_neighbours()

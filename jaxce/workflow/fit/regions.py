@@ -124,7 +124,7 @@ def with_regions(
     progress: Progress,
 ) -> tuple[WorkingModel, list[Candidate]]:
     """The model with the given weights, or else the best of it and of the proposed regions."""
-    grid, (values, scenes) = problem.grid, problem.scenes()
+    grid, values, scenes = problem.grid, problem.values[problem.usable()], problem.scenes()
     rows, observed = sampled_rows(model.task, thresholds.COMPARING_ROWS), np.isfinite(values)
     table = table or [judge_candidate("stationary", problem, model, rows)._replace(chosen=True)]
     best = next(candidate for candidate in table if candidate.chosen)
@@ -139,7 +139,7 @@ def with_regions(
             weights = label_weights(labels, BLEND * window_width(grid))
         progress.stage(f"Screening {count} regions")
         cov = regional_covariance(stationary, weights)
-        start = starting_model(cov, grid, values, scenes, model.task.reml, model.search)
+        start = starting_model(cov, grid, scenes, model.task.reml, model.search)
         screened = screen(start, progress)
         candidate = judge_candidate(f"{name}, {count} regions", problem, screened, rows)
         if given is None:

@@ -13,7 +13,8 @@ from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.estimation import evaluate_or_raise
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.result import CONSTANT, Fit, Setting
+from jaxce.workflow.fit.record import Setting
+from jaxce.workflow.fit.result import CONSTANT, Fit
 from jaxce.workflow.fit.screening import WorkingModel
 from jaxce.workflow.fit.standard_errors import float_or_array, infer_parameters
 
@@ -94,7 +95,7 @@ def report_fit(
 
 def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
     """The fit of data that lie exactly on their trend: a field without any variance."""
-    scenes, usable = problem.scenes()[1], problem.usable()
+    scenes, usable = problem.scenes(), problem.usable()
     coefficients = np.full((len(problem.values), len(problem.terms())), np.nan)
     coefficients[usable] = np.einsum("sij,sj->si", scenes.unmixing, scenes.ordinary)
     columns = coefficients[0] if problem.geometry.stack is None else coefficients.T

@@ -1,21 +1,15 @@
 """The result of a fit."""
 
-import functools
-import math
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from jax.sharding import Mesh
 
 from jaxce import thresholds
-from jaxce.covariance import Covariance
-from jaxce.embedding import Embedding
-from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
@@ -23,8 +17,8 @@ from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seed_and_key
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
-from jaxce.workflow.fit.automatic_model import Candidate
-from jaxce.workflow.fit.standard_errors import Reported
+from jaxce.workflow.fit.record import FitRecord
+from jaxce.workflow.fit.saving import save_fit
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import summarise
 
@@ -35,29 +29,8 @@ if TYPE_CHECKING:
 CONSTANT = "constant"  # The method of a fit to data without any variation.
 
 
-class Setting(NamedTuple):
-    """What a model needs to be applied to other data.
-
-    Attributes:
-        trend: "constant", "linear", "quadratic", "covariates" or "known".
-        mean: The known mean if it is one number.
-        covariates: Their names.
-        replicates: The name of the dimension that indexed the scenes.
-    """
-
-    grid: Grid
-    dims: tuple[str, ...]
-    units: tuple[str, ...]
-    trend: str
-    mean: float | None
-    covariates: tuple[str, ...]
-    transform: str | None
-    replicates: str | None
-    embedding: Embedding | None
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitRecord):
     """A fitted model, as ``jaxce.fit`` and ``jaxce.load`` return it.
 
     Attributes:
@@ -73,55 +46,9 @@ class Fit:
         details: Counts such as "iterations", and for EM the "torus" and the "invalid_steps".
     """
 
-    covariance: Covariance
-    params: dict[str, Reported]
-    stderr: dict[str, Reported]
-    mc_error: dict[str, Reported]
-    intervals: dict[str, tuple[Reported, Reported]]
-    remarks: dict[str, str]
-    converged: bool
-    method: str
-    reml: bool
-    seed: int
-    num_observed: int
-    num_parameters: int
-    comparison: list[Candidate]
-    warnings: list[str]
-    details: dict[str, Any]
-    _setting: Setting
-    _evaluate: Callable[[], tuple[float, float]]
     _problem: Problem | None = None
     _neighbours: Neighbours | None = None
     _progress: bool = True
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The deferred likelihood holds JAX arrays, which another process may load as float32.
-        return self.__dict__ | {"_evaluate": functools.partial(tuple, self._likelihood)}
-
-    @functools.cached_property
-    def _likelihood(self) -> tuple[float, float]:
-        # Methods other than scoring need a further solve for it, which a plain fill can skip.
-        return self._evaluate()
-
-    @property
-    def log_likelihood(self) -> float:
-        """The exact log-likelihood of the observed cells at the estimate, also after REML."""
-        return self._likelihood[0]
-
-    @property
-    def log_likelihood_error(self) -> float:
-        """Its Monte Carlo standard error."""
-        return self._likelihood[1]
-
-    @property
-    def aic(self) -> float:
-        """``-2 log_likelihood + 2 num_parameters``."""
-        return -2 * self.log_likelihood + 2 * self.num_parameters
-
-    @property
-    def bic(self) -> float:
-        """``-2 log_likelihood + log(num_observed) num_parameters``."""
-        return -2 * self.log_likelihood + math.log(max(self.num_observed, 1)) * self.num_parameters
 
     def __repr__(self) -> str:
         return f"Fit({self.covariance!r}, method={self.method!r}, converged={self.converged})"
@@ -217,9 +144,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit, without its data, as JSON that ``jaxce.load`` reads."""
-        from jaxce.workflow.fit.storage import save
-
-        save(self, path, overwrite=overwrite)
+        save_fit(self, path, overwrite=overwrite)
 
     def _own_problem(self) -> Problem:
         if self._problem is None:

@@ -1,6 +1,7 @@
 """A model while it is being fitted, and the cheap first fit with which every method starts."""
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -15,8 +16,9 @@ from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.estimate.unknowns import slots_of
 from jaxce.grid import Grid
-from jaxce.measurement.neighbours import Neighbours, stack_neighbours
+from jaxce.measurement.neighbours import Neighbours, measurement_neighbours
 from jaxce.measurement.observations import Observations
+from jaxce.protocols import Measurement
 from jaxce.thresholds import neighbour_count
 from jaxce.workflow.report.progress import Progress
 
@@ -32,10 +34,17 @@ class NeighbourSearch:
 
     @classmethod
     def of(
-        cls, cov: Covariance, grid: Grid, observed: np.ndarray, embedding: Embedding | None = None
+        cls,
+        cov: Covariance,
+        grid: Grid,
+        measurements: Measurement,
+        embedding: Embedding | None = None,
     ) -> "NeighbourSearch":
-        """Search among the ``observed`` cells, ``(scenes, *grid.shape)``."""
-        found = stack_neighbours(grid, observed, cov, embedding, neighbour_count(grid))
+        """Search among the data of each scene. ``measurements`` has the scenes as a first axis."""
+        stacked, count = jax.device_get(measurements), neighbour_count(grid)
+        scenes = (jax.tree.map(itemgetter(n), stacked) for n in range(len(stacked.observed)))
+        each = [measurement_neighbours(scene, grid, cov, count, embedding) for scene in scenes]
+        found = jax.tree.map(lambda *parts: np.stack(parts), *each)
         return cls(jax.device_put(found), cov.neighbour_metric(grid))
 
 
@@ -57,11 +66,6 @@ class WorkingModel:
     def covariance(self) -> Covariance:
         """The model at ``x``."""
         return self.task.unknowns.covariance(self.x)
-
-    @property
-    def observed(self) -> np.ndarray:
-        """Where there are data, ``(scenes, *grid.shape)``."""
-        return np.asarray(self.task.scenes.observed).reshape(-1, *self.task.grid.shape)
 
     def with_search(self, search: NeighbourSearch) -> "WorkingModel":
         """A copy of the working model that uses these neighbours."""
@@ -85,13 +89,12 @@ class WorkingModel:
         misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
         if misfit < METRIC_MISFIT:
             return self
-        return self.with_search(NeighbourSearch.of(cov, grid, self.observed))
+        return self.with_search(NeighbourSearch.of(cov, grid, self.task.scenes.measurement))
 
 
 def starting_model(
     cov: Covariance,
     grid: Grid,
-    values: np.ndarray,
     scenes: Observations,
     reml: bool,
     search: NeighbourSearch | None = None,
@@ -99,7 +102,7 @@ def starting_model(
     """The model at the starting values that the data's variogram suggests."""
     cov = cov.with_starting_resolution(grid) if slots_of(cov) else cov.with_resolution(grid)
     unknowns, x = starting_point(cov, grid, scenes)
-    search = search or NeighbourSearch.of(unknowns.covariance(x), grid, np.isfinite(values))
+    search = search or NeighbourSearch.of(unknowns.covariance(x), grid, scenes.measurement)
     task = Task(unknowns, jax.device_put(scenes), search.neighbours, grid, None, reml)
     return WorkingModel(task, x, search)
 

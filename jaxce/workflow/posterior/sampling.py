@@ -94,7 +94,7 @@ def sample_posterior(
         transform=transform,
         replicates=replicates,
     )
-    grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()[1]
+    grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()
     covariance = Matern() + Nugget() if covariance is None else covariance
     check_model(covariance, grid, embedding, complete=False)
     covariance.require_spectrum("sample_posterior")
@@ -152,8 +152,7 @@ def sample_posterior(
 
 def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.ndarray:
     """A value per slot near the maximum likelihood, but not out where the likelihood is flat."""
-    grid, (values, scenes) = problem.grid, problem.scenes()
-    first = starting_model(cov, grid, values, scenes, False)
+    first = starting_model(cov, problem.grid, problem.scenes(), False)
     unknowns = first.task.unknowns
     # Whoever gives a start wants the chains to begin there.
     x = first.x if any(family.init for family in cov.families()) else screen(first, shown).x

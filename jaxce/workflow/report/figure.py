@@ -26,7 +26,7 @@ MOST_DRAWS = 4
 
 def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
     """Along each axis, that of the data less their least squares trend, and the model's."""
-    grid, scenes = problem.grid, problem.scenes()[1]
+    grid, scenes = problem.grid, problem.scenes()
     model = HostModel(cov, grid)
     residuals, observed = (
         x.reshape(-1, *grid.shape) for x in (scenes.columns[..., 0], scenes.observed)

@@ -46,7 +46,7 @@ class Chain(eqx.Module):
     ) -> "Chain":
         """The default priors are scaled to the ``pilot`` data set."""
         cov.require_spectrum("MCMC")
-        scenes, terms = pilot.scenes()[1], list(pilot.terms())
+        scenes, terms = pilot.scenes(), list(pilot.terms())
         check_sampler(sampler, pilot)
         unknowns, rough = starting_point(cov, pilot.grid, scenes)
         start = unknowns.values(rough)

@@ -85,7 +85,7 @@ class Plan(NamedTuple):
         pilot = pose_replicate(np.where(first.observed, field, np.nan), grid, mean, trend)
         model = model.with_starting_resolution(grid)
         terms = {n: t[0] for n, t in pilot.terms().items()}
-        slots = starting_point(model, grid, pilot.scenes()[1])[0].slots
+        slots = starting_point(model, grid, pilot.scenes())[0].slots
         if not slots:
             raise ValueError("Every parameter of the model is fixed; leave some as None.")
         slots += tuple(Slot(name, (), Real(), Real()) for name in terms)

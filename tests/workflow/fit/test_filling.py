@@ -73,9 +73,9 @@ def test_in_a_stack_the_limits_hold_within_each_map():
 
 
 def test_cells_that_are_left_out_are_not_solved_for(monkeypatch):
-    shapes, condition = [], maps.condition
+    shapes, condition = [], maps.condition_on
     monkeypatch.setattr(
-        maps, "condition", lambda *a, **k: shapes.append(a[1].shape) or condition(*a, **k)
+        maps, "condition_on", lambda *a, **k: shapes.append(a[1].shape) or condition(*a, **k)
     )
     core = scene().values[2:-2, 2:-2]
     core[:, -2:] = core[-2:] = 20.0

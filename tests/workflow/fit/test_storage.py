@@ -11,7 +11,7 @@ from scenes import kriged, scene
 
 import jaxce
 from jaxce.workflow.fit.codec import decode_model, encode_model
-from jaxce.workflow.fit.storage import as_document, as_text
+from jaxce.workflow.fit.saving import as_document, as_text
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit-version-1.json"
 

@@ -1,9 +1,8 @@
-"""Fits as JSON files. docs/saved-fits.md describes the format."""
+"""Read a saved fit. docs/saved-fits.md describes the format."""
 
 import json
 import math
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,35 +13,17 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
-from jaxce.io.atomic import atomic_path
 from jaxce.measurement.observations import DEGREES
 from jaxce.version import __version__
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
-from jaxce.workflow.fit.codec import UnknownClassError, decode_model, encode_model
-from jaxce.workflow.fit.result import Fit, Setting
+from jaxce.workflow.fit.codec import UnknownClassError, decode_model
+from jaxce.workflow.fit.record import Setting
+from jaxce.workflow.fit.result import Fit
+from jaxce.workflow.fit.saving import FORMAT, NUMBER_ENTRIES, PLAIN_ENTRIES, VERSION
 from jaxce.workflow.fit.standard_errors import float_or_array
 
-FORMAT, VERSION = "jaxce-fit", 2
-_SIMPLE = {
-    "converged": bool,
-    "method": str,
-    "reml": bool,
-    "seed": int,
-    "num_observed": int,
-    "num_parameters": int,
-    "remarks": dict,
-    "warnings": list,
-    "details": dict,
-}
-_NUMBERS = ("params", "stderr", "mc_error")
 _NOT_FINITE = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
-
-
-def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a fit, without its data, whole or not at all."""
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        temporary.write_text(as_text(as_document(fit)) + "\n", encoding="utf-8")
 
 
 def load(path: str | os.PathLike[str], *, families: Iterable[type] = ()) -> Fit:
@@ -76,51 +57,8 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type] = ()) -> Fit:
         raise ValueError(f"{path} is damaged: {str(error).rstrip('.')}.") from error
 
 
-def as_document(fit: Fit) -> dict[str, Any]:
-    """All that is stored of a fit."""
-    setting, grid = fit._setting, fit._setting.grid
-    tied = any(entry.leader != name for name, entry in fit.covariance.entries().items())
-    return {
-        "format": FORMAT,
-        # Version 2 adds only ties, so a fit without any stays readable by older releases.
-        "format_version": VERSION if tied else 1,
-        "jaxce_version": __version__,
-        "covariance": repr(fit.covariance),
-        "model": encode_model(fit.covariance),
-        **{name: getattr(fit, name) for name in (*_NUMBERS, "intervals")},
-        **{n: getattr(fit, n) for n in ("log_likelihood", "log_likelihood_error", "aic", "bic")},
-        **{name: getattr(fit, name) for name in _SIMPLE},
-        "setting": setting._asdict()
-        | {
-            "grid": {"shape": grid.shape, "spacing": grid.spacing, "periodic": grid.periodic},
-            "embedding": encode_model(setting.embedding),
-        },
-        "comparison": [candidate._asdict() for candidate in fit.comparison],
-    }
-
-
-def as_text(document: dict[str, Any]) -> str:
-    """Strict JSON at full precision, with each list of numbers on one line."""
-    text = json.dumps(_strict(document), indent=2, allow_nan=False)
-    # JSON text has no line break inside a string, so this touches only the layout.
-    flat = r'\[\n\s*([^\[\]{}"]*?)\n\s*\]'
-    return re.sub(flat, lambda match: f"[{' '.join(match[1].split())}]", text)
-
-
-def _strict(value: object) -> object:
-    if isinstance(value, dict):
-        return {name: _strict(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
-    if hasattr(value, "tolist"):
-        return _strict(value.tolist())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
-
-
 def _numbers(value: Any) -> Any:
-    """A float or an array, from what ``_strict`` made of it."""
+    """A float or an array, from its form in strict JSON."""
     if isinstance(value, list):
         return float_or_array([_numbers(entry) for entry in value])
     if type(value) in (int, float):
@@ -160,14 +98,14 @@ def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _from_document(document: dict[str, Any], families: list[type]) -> Fit:
-    for name, kind in _SIMPLE.items():
+    for name, kind in PLAIN_ENTRIES.items():
         if type(document[name]) is not kind:
             raise ValueError(f"its {name} is {document[name]!r}")
     setting = _setting(document["setting"], families)
     model = decode_model(document["model"], families)
     check_model(model, setting.grid, setting.embedding)
     numbers: dict[str, Any] = {
-        key: {n: _numbers(v) for n, v in document[key].items()} for key in _NUMBERS
+        key: {n: _numbers(v) for n, v in document[key].items()} for key in NUMBER_ENTRIES
     }
     for name, value in model.params.items():
         if not np.array_equal(value, numbers["params"][name]):
@@ -185,7 +123,7 @@ def _from_document(document: dict[str, Any], families: list[type]) -> Fit:
         _setting=setting,
         _evaluate=lambda: likelihood,
         **numbers,
-        **{name: document[name] for name in _SIMPLE},
+        **{name: document[name] for name in PLAIN_ENTRIES},
     )
     fit.summary()  # It reads every entry, so damage shows now and not at some later use.
     return fit

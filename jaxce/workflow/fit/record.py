@@ -1,0 +1,86 @@
+"""What is known of a fit without its data: all that a saved file holds."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding
+from jaxce.grid import Grid
+from jaxce.workflow.fit.automatic_model import Candidate
+from jaxce.workflow.fit.standard_errors import Reported
+
+
+class Setting(NamedTuple):
+    """What a model needs to be applied to other data.
+
+    Attributes:
+        trend: "constant", "linear", "quadratic", "covariates" or "known".
+        mean: The known mean if it is one number.
+        covariates: Their names.
+        replicates: The name of the dimension that indexed the scenes.
+    """
+
+    grid: Grid
+    dims: tuple[str, ...]
+    units: tuple[str, ...]
+    trend: str
+    mean: float | None
+    covariates: tuple[str, ...]
+    transform: str | None
+    replicates: str | None
+    embedding: Embedding | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitRecord:
+    """The estimates and how they were made. The docstring of ``Fit`` explains the fields."""
+
+    covariance: Covariance
+    params: dict[str, Reported]
+    stderr: dict[str, Reported]
+    mc_error: dict[str, Reported]
+    intervals: dict[str, tuple[Reported, Reported]]
+    remarks: dict[str, str]
+    converged: bool
+    method: str
+    reml: bool
+    seed: int
+    num_observed: int
+    num_parameters: int
+    comparison: list[Candidate]
+    warnings: list[str]
+    details: dict[str, Any]
+    _setting: Setting
+    _evaluate: Callable[[], tuple[float, float]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The deferred likelihood holds JAX arrays, which another process may load as float32.
+        return self.__dict__ | {"_evaluate": functools.partial(tuple, self._likelihood)}
+
+    @functools.cached_property
+    def _likelihood(self) -> tuple[float, float]:
+        # Methods other than scoring need a further solve for it, which a plain fill can skip.
+        return self._evaluate()
+
+    @property
+    def log_likelihood(self) -> float:
+        """The exact log-likelihood of the observed cells at the estimate, also after REML."""
+        return self._likelihood[0]
+
+    @property
+    def log_likelihood_error(self) -> float:
+        """Its Monte Carlo standard error."""
+        return self._likelihood[1]
+
+    @property
+    def aic(self) -> float:
+        """``-2 log_likelihood + 2 num_parameters``."""
+        return -2 * self.log_likelihood + 2 * self.num_parameters
+
+    @property
+    def bic(self) -> float:
+        """``-2 log_likelihood + log(num_observed) num_parameters``."""
+        return -2 * self.log_likelihood + math.log(max(self.num_observed, 1)) * self.num_parameters

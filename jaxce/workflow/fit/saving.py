@@ -1,0 +1,75 @@
+"""Write a fit as a JSON file. docs/saved-fits.md describes the format."""
+
+import json
+import math
+import os
+import re
+from typing import Any
+
+from jaxce.io.atomic import atomic_path
+from jaxce.version import __version__
+from jaxce.workflow.fit.codec import encode_model
+from jaxce.workflow.fit.record import FitRecord
+
+FORMAT, VERSION = "jaxce-fit", 2
+PLAIN_ENTRIES = {
+    "converged": bool,
+    "method": str,
+    "reml": bool,
+    "seed": int,
+    "num_observed": int,
+    "num_parameters": int,
+    "remarks": dict,
+    "warnings": list,
+    "details": dict,
+}
+NUMBER_ENTRIES = ("params", "stderr", "mc_error")
+
+
+def save_fit(fit: FitRecord, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a fit, without its data, whole or not at all."""
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        temporary.write_text(as_text(as_document(fit)) + "\n", encoding="utf-8")
+
+
+def as_document(fit: FitRecord) -> dict[str, Any]:
+    """All that is stored of a fit."""
+    setting, grid = fit._setting, fit._setting.grid
+    tied = any(entry.leader != name for name, entry in fit.covariance.entries().items())
+    return {
+        "format": FORMAT,
+        # Version 2 adds only ties, so a fit without any stays readable by older releases.
+        "format_version": VERSION if tied else 1,
+        "jaxce_version": __version__,
+        "covariance": repr(fit.covariance),
+        "model": encode_model(fit.covariance),
+        **{name: getattr(fit, name) for name in (*NUMBER_ENTRIES, "intervals")},
+        **{n: getattr(fit, n) for n in ("log_likelihood", "log_likelihood_error", "aic", "bic")},
+        **{name: getattr(fit, name) for name in PLAIN_ENTRIES},
+        "setting": setting._asdict()
+        | {
+            "grid": {"shape": grid.shape, "spacing": grid.spacing, "periodic": grid.periodic},
+            "embedding": encode_model(setting.embedding),
+        },
+        "comparison": [candidate._asdict() for candidate in fit.comparison],
+    }
+
+
+def as_text(document: dict[str, Any]) -> str:
+    """Strict JSON at full precision, with each list of numbers on one line."""
+    text = json.dumps(_strict(document), indent=2, allow_nan=False)
+    # JSON text has no line break inside a string, so this touches only the layout.
+    flat = r'\[\n\s*([^\[\]{}"]*?)\n\s*\]'
+    return re.sub(flat, lambda match: f"[{' '.join(match[1].split())}]", text)
+
+
+def _strict(value: object) -> object:
+    if isinstance(value, dict):
+        return {name: _strict(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
