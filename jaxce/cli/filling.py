@@ -11,7 +11,6 @@ from jaxce.cli.fitting import estimate, pop_estimator_options, status
 from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
-from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.problem import Problem, pose
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill
@@ -61,29 +60,28 @@ def fill(
     problem, filling = problem.limited_to(max_distance, holes_only), FillOptions(draws, denoise)
     filling.check(problem)
 
-    fitted: Any = None
     if others.get("method") == "mcmc":
-        fitted = estimate(data, covariance=covariance, progress=progress, **posing, **others)
-        limits = {"max_distance": max_distance, "holes_only": holes_only}
-        result, covariance = fitted.fill(draws=draws, denoise=denoise, **limits), None
+        posterior = estimate(data, covariance=covariance, progress=progress, **posing, **others)
+        outputs.say(f"{posterior.summary()}\n")
+        result = posterior.fill(
+            draws=draws, denoise=denoise, max_distance=max_distance, holes_only=holes_only
+        )
+        covariance = None  # There is no single one for the figure's variogram.
     else:
         fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
         if slices is not None:
-            result, covariance = (
-                fill_each_scene(problem, saved or covariance, fitting, filling),
-                None,
-            )
+            result = fill_each_scene(problem, saved or covariance, fitting, filling)
+            covariance = None
         elif saved is not None:
             result = saved._fill(problem, filling, fitting.seed, progress)
             covariance = saved.covariance
         else:
-            if covariance is not None and not slots_of(covariance) and "method" in others:
-                outputs.say(f"{fit_problem(problem, covariance, fitting).summary()}\n")
             fitted, result = fit_and_fill(problem, covariance, fitting, filling)
+            if fitted is None and "method" in others:  # A fixed model's likelihood was asked for.
+                fitted = fit_problem(problem, covariance, fitting)
             if fitted is not None:
+                outputs.say(f"{fitted.summary()}\n")
                 problem, covariance = fitted._with_own_trend(problem), fitted.covariance
-    if fitted is not None and not quiet:
-        click.echo(f"{fitted.summary()}\n")
 
     def figure() -> "Figure":
         from jaxce.workflow.report.figure import draw_fit

@@ -157,7 +157,7 @@ def describe_spikes(values: np.ndarray) -> str | None:
 
 
 def find_spikes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the spikes, tallest first, and their distances from the neighbours' median.
+    """The indices of the spikes, the clearest first, and their distances from the neighbours' median.
 
     A spike is tall beside the scene's large steps and beside the spread of its own neighbours. And
     there is a clear break between the spikes and all other cells, which real heavy tails lack.
@@ -183,12 +183,12 @@ def find_spikes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     cells, around = cells[judged], around[judged]
     middle = np.nanmedian(around, axis=1)
     heights = np.abs(values[tuple(cells.T)] - middle)
-    # At a cliff or in a rough patch the neighbours disagree among themselves.
-    heights[heights < 5 * np.nanmedian(np.abs(around - middle[:, None]), axis=1)] = 0
-    order = np.argsort(-heights)
-    cells, heights = cells[order], heights[order]
-    following = np.maximum(np.append(heights[1:], 0), large_step)
-    breaks = np.flatnonzero((heights > 4 * large_step) & (heights > 2.5 * following))
+    # At a cliff or in a rough patch the neighbours disagree among themselves, which excuses a part.
+    excess = heights - 2 * np.nanmedian(np.abs(around - middle[:, None]), axis=1)
+    order = np.argsort(-excess)
+    cells, heights, excess = cells[order], heights[order], excess[order]
+    following = np.maximum(np.append(excess[1:], 0), large_step / 2)
+    breaks = np.flatnonzero((excess > 3 * large_step) & (excess > 2.5 * following))
     count = breaks[-1] + 1 if len(breaks) else 0
     return cells[:count], heights[:count]
 

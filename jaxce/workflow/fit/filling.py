@@ -57,15 +57,14 @@ def fill(
     data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
     problem = pose(data, **data_keywords).limited_to(max_distance, holes_only)
-    return fit_and_fill(problem, covariance, fitting, FillOptions(draws, denoise, sd_error, mesh))[
-        1
-    ]
+    filling = FillOptions(draws, denoise, sd_error, mesh)
+    return fit_and_fill(problem, covariance, fitting, filling)[1]
 
 
 def fit_and_fill(
     problem: Problem, covariance: Covariance | None, fitting: FitOptions, filling: FillOptions
 ) -> tuple[Fit | None, xr.Dataset]:
-    """The fit, or None if nothing had to be estimated, and the maps."""
+    """Fit and fill posed data. Returns the fit, or None if nothing was estimated, and the maps."""
     filling.check(problem)
     if isinstance(covariance, Covariance):
         if filling.denoise:
@@ -74,9 +73,9 @@ def fit_and_fill(
             checked_regions(fitting.regions, covariance, problem, "scoring", None)
             known = fitting.embedding, fitting.seed, fitting.progress
             return None, fill_problem(problem, covariance, filling, *known)
-    window = (
-        None if fitting.regions is not None else window_for(problem, covariance, fitting.embedding)
-    )
+    part = problem
+    if fitting.regions is None:  # Regions are mapped on the whole grid.
+        part = problem.part(slice(None), window_for(problem, covariance, fitting.embedding))
     with background_compilation():  # The fill's programs go on compiling after the fit has ended.
-        fitted = fit_problem(problem.part(slice(None), window), covariance, fitting, filling)
+        fitted = fit_problem(part, covariance, fitting, filling)
         return fitted, fitted._fill(fitted._with_own_trend(problem), filling, fitting.seed)

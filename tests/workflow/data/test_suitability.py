@@ -94,3 +94,10 @@ def test_real_scenes_warn_only_of_their_own_trouble(real_data, name, variable):
     found = messages(jaxce.read(real_data(name), variable=variable).values)
     piled_up = name in ("bounded_ice.nc", "counts_trees.nc")
     assert [message[:16] for message in found] == ["The data pile up"] * piled_up
+
+
+def test_spikes_are_found_in_rough_real_terrain(real_data):
+    heights = jaxce.read(real_data("elev.tif")).values
+    heights[[40, 55, 70], [30, 50, 35]] += 300
+    (message,) = messages(heights)
+    assert message.startswith("3 cell(s) are spikes") and "(55, 50)" in message
