@@ -23,7 +23,10 @@ PROBE_STEP = 0.1
 
 
 def count_directions(target: Target, name: str) -> int:
-    """In how many ways the sites can change the residual; 0 if at most by a constant."""
+    """Count the directions in which the sites can change the residual of the statement ``name``.
+
+    The count is 0 if they change it at most by a constant.
+    """
 
     def varying(scenes: Scenes) -> tuple:
         scene = scenes.stacked
@@ -39,8 +42,8 @@ class Directions(NamedTuple):
     """The ways in which the mean changes, and how the unobserved cells follow.
 
     Attributes:
-        basis: Orthonormal on the observed cells, ``(count, *grid)``.
-        continued: Its kriging, ``(count, *torus)``.
+        basis: Fields that are orthonormal on the observed cells, ``(count, *grid)``.
+        continued: The basis kriged onto the whole torus, ``(count, *torus)``.
     """
 
     basis: Array
@@ -48,7 +51,7 @@ class Directions(NamedTuple):
 
     @classmethod
     def empty(cls, scene: Scene, count: int) -> "Directions":
-        """Zeros of the right shapes."""
+        """Return ``count`` directions that are all zero, in the shapes that this scene needs."""
         count = min(count, scene.grid.size)
         return cls(jnp.zeros((count, *scene.grid.shape)), jnp.zeros((count, *scene.torus)))
 
@@ -56,16 +59,16 @@ class Directions(NamedTuple):
     def spanning(
         cls, scene: Scene, changes: Array, circulant: Circulant, solver: Solver
     ) -> "Directions":
-        """The directions that span these changes of the residual, ``(count, *grid)``."""
+        """Return the directions that span these changes of the residual, ``(count, *grid)``."""
         basis = jnp.linalg.qr(changes.reshape(len(changes), -1).T)[0].T.reshape(changes.shape)
         continued, info = solver.krige(scene, circulant, basis)
         return cls(basis, jnp.where(jnp.isfinite(info.residual), continued, 0))
 
 
 def residual_changes(target: Target, name: str, position: Array, count: int) -> Array:
-    """What small random moves of the sites do to the residual, ``(*batch, count, *grid)``.
+    """Return how small random moves of the sites change the residual, ``(*batch, count, *grid)``.
 
-    They span a regression's design exactly.
+    These changes span a regression's design exactly.
     """
     scenes = target(position).scenes[name]
     moves = PROBE_STEP * jax.random.normal(jax.random.key(0), (count, target.size))
@@ -90,12 +93,12 @@ class Completed(NamedTuple):
 
     @classmethod
     def of(cls, scene: Scene, field: Array, directions: Directions) -> "Completed":
-        """Transform the field once."""
+        """Store an imputed field with its periodogram, so that its FFT is taken only once."""
         power = periodogram(field, field.shape)
         return cls(jnp.asarray(scene.mean), scene.residual, field, directions, power, field.mean())
 
     def power(self, moved: Scene, residual: Array | None = None) -> Array:
-        """The periodogram at other parameters. It takes no FFT where the mean allows.
+        """Return the periodogram at the parameters of ``moved``, without an FFT if the mean allows.
 
         The moved scene's ``residual`` is needed only if there are directions.
         """

@@ -46,11 +46,8 @@ class TorusNormal(Distribution):
     ) -> None:
         if not isinstance(circulant, Circulant):
             raise TypeError(f"Expected the result of jaxce.embed, not {circulant!r}.")
-        loc, circulant, torus = (
-            jnp.asarray(loc),
-            jax.tree.map(jnp.asarray, circulant),
-            circulant.shape,
-        )
+        loc, torus = jnp.asarray(loc), circulant.shape
+        circulant = jax.tree.map(jnp.asarray, circulant)
         try:
             shape = np.broadcast_shapes(loc.shape, (*circulant.valid.shape, *torus))
         except ValueError:
@@ -68,16 +65,16 @@ class TorusNormal(Distribution):
 
     @property
     def batch_shape(self) -> Shape:
-        """Read from the arrays, to which ``vmap`` and ``scan`` add axes."""
+        """The batch shape. It is read from the arrays, to which ``vmap`` and ``scan`` add axes."""
         return batch_shape_of((self.loc, self.circulant), self.circulant.valid.ndim)
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:
-        """All real fields."""
+        """The support, which is all real fields."""
         return constraints.independent(constraints.real, self.event_dim)
 
     def expand(self, batch_shape: Sequence[int]) -> "TorusNormal":
-        """The same with a larger batch, whose members share the circulant."""
+        """Return the distribution with a larger batch, whose members share the circulant."""
         shape, own = tuple(batch_shape), self.batch_shape
         if len(shape) < len(own):
             raise ValueError(f"Cannot broadcast distribution of shape {own} to shape {shape}")
@@ -86,24 +83,24 @@ class TorusNormal(Distribution):
         return TorusNormal(loc, self.circulant, validate_args=self._validate_args)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Draws of shape ``(*sample_shape, *batch_shape, *torus)``."""
+        """Draw fields of shape ``(*sample_shape, *batch_shape, *torus)``."""
         noise = jax.random.normal(key, self.shape(sample_shape), self.circulant.eigenvalues.dtype)
         return self.each(lambda loc, circulant, x: loc + circulant.color(x), noise)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log density of complete fields ``(..., *torus)``."""
+        """Return the log density of complete fields ``(..., *torus)``."""
         fields = self.circulant.check_field(value)
         return self.each(lambda loc, circulant, x: circulant.log_prob(x - loc), fields)
 
     @property
     def mean(self) -> Array:
-        """``loc`` at every cell."""
+        """The mean, which is ``loc`` repeated at every cell."""
         return jnp.broadcast_to(self.loc, self.shape())
 
     @property
     def mode(self) -> Array:
-        """The mean."""
+        """The mode, which equals the mean."""
         return self.mean
 
     @property
@@ -113,12 +110,15 @@ class TorusNormal(Distribution):
         return jnp.broadcast_to(variance[(..., *[None] * self.event_dim)], self.shape())
 
     def entropy(self) -> Array:
-        """``(cells * log(2 pi e) + log det C) / 2``."""
+        """Return the entropy, ``(cells * log(2 pi e) + log det C) / 2``."""
         constant = self.circulant.size * math.log(2 * math.pi * math.e)
         return self.each(lambda _, circulant: (constant + circulant.logdet()) / 2)
 
     def each(self, function: Callable[..., Array], *fields: Array) -> Array:
-        """``function(loc, circulant, *fields)`` for each member; the fields' batches broadcast."""
+        """Call ``function(loc, circulant, *fields)`` for each member of the batch.
+
+        The batch axes of the fields broadcast against the distribution's.
+        """
         own = self.batch_shape
         shape = np.broadcast_shapes(own, *(x.shape[: -self.event_dim] for x in fields))
         members = with_more_axes((self.loc, self.circulant), len(shape) - len(own))
@@ -128,13 +128,13 @@ class TorusNormal(Distribution):
 
 @promote_batch_shape.register
 def after_scan(stacked: TorusNormal) -> TorusNormal:
-    """Its batch shape already has the axis that ``scan`` adds."""
+    """Return the distribution unchanged: its batch shape already has the axis of ``scan``."""
     return stacked
 
 
 @kl_divergence.register(TorusNormal, TorusNormal)
 def torus_divergence(p: TorusNormal, q: TorusNormal) -> Array:
-    """``KL(p || q)``: a sum over frequencies, since the FFT diagonalises both."""
+    """Compute ``KL(p || q)`` as a sum over frequencies, since the FFT diagonalises both."""
     if p.event_shape != q.event_shape:
         raise ValueError(f"The tori differ: {p.event_shape} and {q.event_shape}.")
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,17 +69,23 @@ class ImputationKernel(MCMCKernel):
         self.num_warmup = 0
 
     def tuner(self, target: Target) -> Tuner:
-        """The warm-up of the update."""
+        """Return the tuner that adapts the update's step size and metric during the warm-up."""
         return Tuner(target.size, self.num_warmup, self.target_accept_prob)
 
     def update(
         self, key: Array, target: Target, state: GibbsState, completed: Mapping[str, Completed]
     ) -> tuple[Array, Tuning, Move]:
-        """A new position given the completed grids."""
+        """Update the position given the completed grids.
+
+        Return the new position, the new tuning, and how the move went.
+        """
         raise NotImplementedError
 
     def requirements(self, target: Target, position: Array) -> dict[str, Array]:
-        """What must hold at the start, by the message to give if it does not."""
+        """Test what must hold at the start.
+
+        Each result is keyed by the message to give if it is false.
+        """
         message = (
             "No starting point has a finite density and a valid embedding. Pass init_strategy="
             "init_to_value(...) with a shorter range, or a larger embedding, and check that the "
@@ -91,11 +97,14 @@ class ImputationKernel(MCMCKernel):
         self,
         rng_key: Array,
         num_warmup: int,
-        init_params: Mapping[str, Any] | None,
+        init_params: Mapping[str, ArrayLike] | None,
         model_args: tuple = (),
-        model_kwargs: Mapping[str, Any] | None = None,
+        model_kwargs: Mapping[str, object] | None = None,
     ) -> GibbsState:
-        """The state before the first sweep. ``init_params`` are unconstrained, as for NUTS."""
+        """Return the state before the first sweep.
+
+        ``init_params`` are unconstrained, as for NUTS.
+        """
         # NumPyro calls ``init`` again on resuming unless it finds ``_sample_fn``.
         self.num_warmup, self._sample_fn = num_warmup, self.sample
         target = Target(self.model, model_args, model_kwargs)
@@ -113,9 +122,13 @@ class ImputationKernel(MCMCKernel):
         return state
 
     def start(
-        self, target: Target, key: Array, given: Mapping[str, Any] | None
+        self, target: Target, key: Array, given: Mapping[str, ArrayLike] | None
     ) -> tuple[GibbsState, dict[str, Array]]:
-        """``init`` as one program. Where it cannot raise, a start that fails gives NaN draws."""
+        """Do the work of ``init`` as one traceable program.
+
+        Return the state and the results of ``requirements``. Traced code cannot raise, so a start
+        that fails gives NaN draws.
+        """
         key, start_key = jax.random.split(key)
 
         def attempt(carry: tuple) -> tuple:
@@ -141,7 +154,7 @@ class ImputationKernel(MCMCKernel):
         return strongly_typed(state), requirements
 
     def grid_state(self, target: Target, name: str, scenes: Scenes) -> GridState:
-        """The start for one ``observe``."""
+        """Return the starting state for one ``observe`` statement."""
         count = count_directions(target, name)
 
         def start(scene: Scene, neighbours: Neighbours) -> GridState:
@@ -154,9 +167,9 @@ class ImputationKernel(MCMCKernel):
         return scenes.map(start, scenes.neighbours(target.known_data.get(name)))
 
     def sample(
-        self, state: GibbsState, model_args: tuple, model_kwargs: Mapping[str, Any] | None
+        self, state: GibbsState, model_args: tuple, model_kwargs: Mapping[str, object] | None
     ) -> GibbsState:
-        """One sweep of a chain, or of vectorised chains."""
+        """Run one sweep of a chain, or of vectorised chains."""
         sweep = functools.partial(self.sweep, Target(self.model, model_args, model_kwargs))
         return jax.vmap(sweep)(state) if state.i.ndim else sweep(state)
 
@@ -222,12 +235,12 @@ class ImputationKernel(MCMCKernel):
         return scenes.map(draw, circulants, grid, member_keys(key, scenes.shape), in_turn=True)
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
-        """The text beside NumPyro's progress bar."""
+        """Return the text beside NumPyro's progress bar."""
         return f"{state.solver_iterations} solver iterations, {state.num_steps} steps"
 
 
 def is_possible(target: Target, position: Array) -> Array:
-    """Whether the density is positive at this position."""
+    """Return whether the density is positive at this position."""
     run = target(position)
     possible = jnp.isfinite(run.log_prior)
     for scenes in run.scenes.values():

@@ -39,7 +39,10 @@ class Options(NamedTuple):
 
 
 def checked_scenes(data: ArrayLike, grid: Grid) -> Array | np.ndarray:
-    """Data of shape ``(..., *grid.shape)`` in JAX's floating type, with NaN for gaps."""
+    """Check data of shape ``(..., *grid.shape)``, and convert them to JAX's floating type.
+
+    Gaps become NaN.
+    """
     values = gaps_as_nan(data)
     if values.shape[-grid.ndim :] != grid.shape:
         raise ValueError(f"The data have shape {values.shape}, but the grid has {grid.shape}.")
@@ -74,16 +77,16 @@ class GridNormal(Distribution):
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:
-        """All real fields."""
+        """The support, which is all real fields."""
         return constraints.independent(constraints.real, self.event_dim)
 
     @property
     def has_rsample(self) -> bool:
-        """Draws are differentiable in the parameters."""
+        """True, since draws are differentiable in the parameters."""
         return True
 
     def expand(self, batch_shape: Sequence[int]) -> Self:
-        """The same with a larger batch, whose members share its arrays."""
+        """Return the distribution with a larger batch, whose members share its arrays."""
         shape = np.broadcast_shapes(self.batch_shape, tuple(batch_shape))
         larger = with_more_axes(self, len(shape) - len(self.batch_shape))
         larger = copy.copy(larger)
@@ -91,7 +94,7 @@ class GridNormal(Distribution):
         return larger
 
     def scenes(self, value: ArrayLike) -> Scenes:
-        """The scenes that have these data."""
+        """Pair these data with the distribution's parameters, as a batch of scenes."""
         grid, embedding = self.options.grid, self.options.embedding
         data = checked_scenes(value, grid)
         whole = self.expand(data.shape[: -grid.ndim])
@@ -101,7 +104,7 @@ class GridNormal(Distribution):
         return Scenes(scene, whole.batch_shape)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Whole fields, ``(*sample_shape, *batch_shape, *grid.shape)``."""
+        """Draw whole fields, of shape ``(*sample_shape, *batch_shape, *grid.shape)``."""
         grid, embedding, shape = self.options.grid, self.options.embedding, self.batch_shape
 
         def draws(cov: Covariance, loc: Array, key: Array) -> Array:
@@ -112,7 +115,7 @@ class GridNormal(Distribution):
         return jnp.moveaxis(fields, len(shape), 0).reshape(self.shape(sample_shape))
 
     def fill(self, key: Array, value: ArrayLike) -> Array:
-        """The data with one conditional draw in their gaps."""
+        """Return the data with one conditional draw in their gaps."""
 
         def draw(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
             arguments = scene.cov, scene.grid, scene.data, scene.mean
@@ -123,7 +126,7 @@ class GridNormal(Distribution):
         return scenes.map(draw, scenes.neighbours(), member_keys(key, scenes.shape), in_turn=True)
 
     def log_prob(self, value: ArrayLike, intermediates: Sequence[Array] | None = None) -> Array:
-        """The log-likelihood of each scene's observed cells.
+        """Return the log-likelihood of each scene's observed cells.
 
         With ``intermediates``, which hold the residual on the whole torus, it is the joint density
         of the observed and the unobserved cells. An empty residual stands for latent cells that
@@ -160,7 +163,7 @@ class GridNormal(Distribution):
 
 @promote_batch_shape.register
 def after_scan(stacked: GridNormal) -> GridNormal:
-    """The distribution with the axis that ``scan`` has put in front of its arrays as a batch."""
+    """Make a batch axis of the axis that ``scan`` has put in front of the distribution's arrays."""
     rank = stacked.loc.ndim - stacked.event_dim
     promoted = copy.copy(stacked)
     promoted._batch_shape = np.broadcast_shapes(stacked.batch_shape, batch_shape_of(stacked, rank))

@@ -1,4 +1,4 @@
-"""What NumPyro's handlers around a statement say about it.
+"""Questions about the NumPyro handlers that are active around a statement.
 
 NumPyro has no public way to ask, and its ``scan`` hides the outer handlers from any message. So
 this module, and no other, reads NumPyro's stack of handlers.
@@ -18,38 +18,38 @@ Site = dict[str, Any]
 
 
 def is_under(kind: type[Messenger]) -> bool:
-    """Whether a handler of this kind is running the model."""
+    """Return whether a handler of this kind is running the model."""
     return any(isinstance(handler, kind) for handler in _PYRO_STACK)
 
 
 def is_predicting() -> bool:
-    """Whether all densities are switched off, as ``Predictive`` does."""
+    """Return whether all densities are switched off, as ``Predictive`` does."""
     return any(isinstance(each, handlers.mask) and each.mask is False for each in _PYRO_STACK)
 
 
 def is_guided() -> bool:
-    """Whether the latent sites come from a guide, as in SVI."""
+    """Return whether the latent sites come from a guide, as in SVI."""
     return is_under(handlers.replay)
 
 
-def plates() -> list[Any]:
-    """The plates around the statement, of either of the classes that NumPyro has for them."""
+def plates() -> list[Messenger]:
+    """Return the plates around the statement, of either of NumPyro's two classes of plate."""
     return [handler for handler in _PYRO_STACK if hasattr(handler, "subsample_size")]
 
 
 def plate_shape() -> tuple[int, ...]:
-    """The batch shape that the plates give a site."""
+    """Return the batch shape that the plates give a site."""
     shapes = [(plate.subsample_size, *[1] * (-plate.dim - 1)) for plate in plates()]
     return np.broadcast_shapes(*shapes)
 
 
 def is_inspecting() -> bool:
-    """Whether the model runs only to show its sites, as for ArviZ and ``render_model``."""
+    """Return whether the model runs only to show its sites, as for ArviZ and ``render_model``."""
     return any(getattr(each, "substitute_fn", None) is init_to_sample for each in _PYRO_STACK)
 
 
 def is_in_open_plates(site: Site) -> bool:
-    """Whether all the plates of an earlier site are around the statement too."""
+    """Return whether all the plates of an earlier site are around the statement too."""
     frames: set[tuple[str, int]] = set()
     for handler in reversed(_PYRO_STACK):
         if any(handler is plate for plate in plates()):
@@ -60,7 +60,10 @@ def is_in_open_plates(site: Site) -> bool:
 
 
 def masks_and_scales(batch_rank: int) -> list[tuple[str, tuple[int, ...]]]:
-    """The kind and the shape of each one in force, less the axes that belong to a ``scan``."""
+    """Return the kind and the shape of each mask and scale that is in force.
+
+    Axes that belong to a ``scan`` are left out of the shapes.
+    """
     found, scans = [], 0
     for handler in reversed(_PYRO_STACK):
         if isinstance(handler, handlers.infer_config):
@@ -75,7 +78,7 @@ def masks_and_scales(batch_rank: int) -> list[tuple[str, tuple[int, ...]]]:
 
 
 def is_given(name: str, distribution: Distribution) -> bool:
-    """Whether ``condition``, or ``substitute`` with a dict, has a value for such a site."""
+    """Return whether ``condition``, or ``substitute`` with a dict, has a value for such a site."""
     site: Site = {"type": "sample", "name": name, "fn": distribution, "value": None, "args": ()}
     site |= {"kwargs": {"rng_key": None, "sample_shape": ()}, "is_observed": False, "infer": {}}
     site |= {"scale": None, "intermediates": [], "cond_indep_stack": []}
@@ -93,18 +96,18 @@ def is_given(name: str, distribution: Distribution) -> bool:
 
 
 def traces() -> list[dict[str, Site]]:
-    """The records that are being made of the run."""
+    """Return the traces that handlers are recording of this run of the model."""
     return [handler.trace for handler in _PYRO_STACK if isinstance(handler, handlers.trace)]
 
 
 def traces_with(site: Site) -> list[dict[str, Site]]:
-    """The records that hold a copy of this site. A copy shares its list of intermediates."""
+    """Return the traces that hold a copy of this site. A copy shares its list of intermediates."""
     name, shared = site["name"], site["intermediates"]
     return [trace for trace in traces() if trace.get(name, {}).get("intermediates") is shared]
 
 
 def site_holding(value: ArrayLike) -> Site | None:
-    """The earlier sample site whose value is this very array, if the run is being recorded."""
+    """Find the earlier sample site whose value is this very array, if the run is being traced."""
     sites = (site for trace in traces() for site in trace.values() if site["type"] == "sample")
     return next((site for site in sites if site["value"] is value), None)
 

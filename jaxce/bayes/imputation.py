@@ -22,7 +22,11 @@ SUSPECTED_WASTE = 0.02  # The share of all iterations that is blamed on an old f
 
 
 def when(condition: Array, function: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """``function(value) if condition else value``. Unlike ``cond``, it also skips under vmap."""
+    """Return ``function(value)`` if the condition holds, and else ``value``.
+
+    Unlike ``lax.cond``, it also skips the work under ``vmap``, if the condition is false for the
+    whole batch.
+    """
     return jax.lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), function(carry[1])),
@@ -43,8 +47,8 @@ class Solver(NamedTuple):
 
     Attributes:
         anchor: The eigenvalues for which the factor is made.
-        fresh_iterations: What a solve took when the factor was new.
-        waste: The iterations beyond that, summed since.
+        fresh_iterations: The number of iterations that a solve took when the factor was new.
+        waste: The iterations beyond that number, summed over the solves since then.
     """
 
     anchor: Array
@@ -54,7 +58,7 @@ class Solver(NamedTuple):
 
     @classmethod
     def empty(cls, scene: Scene, neighbours: Array) -> "Solver":
-        """A solver that makes its factor at the first solve."""
+        """Return a solver that makes its factor at the first solve."""
         anchor = jnp.zeros([len(axis) for axis in frequencies(scene.torus)])
         shapes = jax.eval_shape(lambda: factorise(scene, anchor, neighbours))
         factor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -62,7 +66,7 @@ class Solver(NamedTuple):
         return cls(anchor, jnp.int32(0), jnp.full((), jnp.inf), cache)
 
     def prepared(self, scene: Scene, circulant: Circulant, renew: Array) -> "Solver":
-        """The solver with a factor that is good enough for this circulant."""
+        """Return the solver with a factor that is good enough for this circulant."""
         renew |= self.waste > FACTOR_COST
         anchor = jnp.where(renew, circulant.eigenvalues, self.anchor)
         factor = when(
@@ -78,7 +82,7 @@ class Solver(NamedTuple):
         )
 
     def after(self, iterations: Array) -> "Solver":
-        """The solver once it has taken this many iterations."""
+        """Return the solver with a solve of this many iterations added to its account of waste."""
         fresh = jnp.where(self.fresh_iterations == 0, iterations, self.fresh_iterations)
         waste = self.waste + jnp.maximum(iterations - fresh, 0) + SUSPECTED_WASTE * iterations
         return self._replace(fresh_iterations=fresh, waste=waste)
@@ -103,7 +107,7 @@ class Solver(NamedTuple):
 
 
 def factorise(scene: Scene, eigenvalues: Array, neighbours: Array) -> Vecchia:
-    """The Vecchia factor of the circulant with these eigenvalues."""
+    """Return the Vecchia factor of the circulant with these eigenvalues."""
     circulant = Circulant(eigenvalues, jnp.asarray(True), scene.torus)
     matrix = DataCovariance(Toeplitz.within(circulant, scene.grid), scene.measurement)
     return Vecchia.of(matrix, matrix.measurement.observed, neighbours)
@@ -112,7 +116,10 @@ def factorise(scene: Scene, eigenvalues: Array, neighbours: Array) -> Vecchia:
 def impute(
     key: Array, scene: Scene, circulant: Circulant, solver: Solver
 ) -> tuple[Array, SolveInfo]:
-    """The residual on the whole torus: an unconditional draw plus the kriging of its misfit."""
+    """Draw the residual on the whole torus, given the observed cells.
+
+    It is an unconditional draw plus the kriging of that draw's misfit to the data.
+    """
     draw = circulant.sample(key)
     simulated = simulate_data(key, scene.measurement, scene.crop(draw).reshape(-1, 1))
     correction, info = solver.krige(scene, circulant, scene.residual.reshape(1, -1) - simulated.T)
@@ -124,12 +131,12 @@ def impute(
 
 
 def with_observed(scene: Scene, field: Array, values: Array) -> Array:
-    """A field on the torus with these values of the grid at the observed cells."""
+    """Put ``values``, which lie on the grid, into the observed cells of a field on the torus."""
     return jnp.where(scene.pad(scene.observed), scene.pad(values), field)
 
 
 def seam_correlation(scene: Scene, circulant: Circulant) -> Array:
-    """About the largest correlation that wrapping adds between opposite edges of the grid."""
+    """Estimate the largest correlation that wrapping adds between opposite edges of the grid."""
     grid, base, largest = scene.grid, circulant.base, jnp.zeros(())
     if not isinstance(scene.embedding, Wrapped):
         return largest
@@ -143,5 +150,5 @@ def seam_correlation(scene: Scene, circulant: Circulant) -> Array:
 
 
 def is_invalid(circulant: Circulant) -> Array:
-    """Whether the embedding has no density."""
+    """Return whether the embedding has no density."""
     return ~(circulant.valid & (circulant.eigenvalues > 0).all())

@@ -16,12 +16,15 @@ from jaxce.bayes.scenes import Scenes
 
 
 class UnobservedCells(dist.ImproperUniform):
-    """A flat density: the field's own is at the site of the data."""
+    """A flat density for the latent cells. The field's own density is at the site of the data."""
 
     def sample_with_intermediates(
         self, key: Array | None, sample_shape: tuple[int, ...] = ()
     ) -> tuple[Array, list[Array]]:
-        """NumPyro asks for this if nobody supplies the cells. The intermediate marks that case."""
+        """Return zeros, with an intermediate that marks that nobody supplied the cells.
+
+        NumPyro calls this only in that case.
+        """
         return jnp.zeros(self.shape(sample_shape)), [jnp.zeros(())]
 
     def log_prob(self, value: ArrayLike, intermediates: Sequence[Array] | None = None) -> Array:
@@ -29,7 +32,10 @@ class UnobservedCells(dist.ImproperUniform):
 
 
 def supplied_cells(name: str, count: int) -> Array | None:
-    """The site's value, if a sampler or a guide supplies one: one vector, outside any plate."""
+    """Return the latent cells if a sampler or a guide supplies them, and else None.
+
+    Their site is one vector of length ``count``, outside any plate.
+    """
     flat = UnobservedCells(dist.constraints.real, (), (count,))
     outside = {"block_plates": [plate.name for plate in plates()]}
     last = LastSite()
@@ -42,7 +48,10 @@ def supplied_cells(name: str, count: int) -> Array | None:
 
 
 def completed_residual(name: str, scenes: Scenes) -> Array | None:
-    """The residual ``(*batch, *torus)`` with the latent cells; None if there are none to use."""
+    """Return the residual with the latent cells in their places, ``(*batch, *torus)``.
+
+    The result is None if there are no latent cells to use.
+    """
     scene = scenes.stacked
     if is_traced(scene.data):
         # The gaps cannot be counted, so they are integrated out. If a sampler has counted them

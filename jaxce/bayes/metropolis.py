@@ -70,12 +70,12 @@ class ImputationMetropolis(ImputationKernel):
         self.variances = (variance,) if isinstance(variance, str) else tuple(variance or ())
 
     def entries(self, target: Target, sites: Sequence[str]) -> np.ndarray:
-        """The mask of these sites in the position."""
+        """Return a boolean mask of the entries of the position that belong to these sites."""
         parts = [np.full(shape, name in sites).ravel() for name, shape in target.shapes.items()]
         return np.concatenate([np.zeros(0, bool), *parts])
 
     def walking(self, target: Target) -> np.ndarray:
-        """The entries of the position that take the random walk."""
+        """Return the entries of the position that take the random walk."""
         return np.flatnonzero(~self.entries(target, self.means + self.variances[:1]))
 
     def tuner(self, target: Target) -> Tuner:
@@ -126,7 +126,7 @@ class ImputationMetropolis(ImputationKernel):
         return requirements | {message: ~broken}
 
     def marginal(self, scene: Scene, torus: Completed) -> Marginal:
-        """Eq. 13 at the scene's parameters."""
+        """Evaluate the marginal likelihood of eq. 13 at the scene's parameters."""
         circulant = scene.circulant()
         invalid, origin = is_invalid(circulant), (0,) * scene.grid.ndim
         eigenvalues = jnp.where(invalid, 1, circulant.eigenvalues)
@@ -139,7 +139,7 @@ class ImputationMetropolis(ImputationKernel):
         return Marginal(value, squares, eigenvalues[origin] / circulant.size, invalid)
 
     def freedom(self, scene: Scene) -> int:
-        """The degrees of freedom of the sum of squares."""
+        """Return the degrees of freedom of the sum of squares."""
         return int(np.prod(scene.torus)) - len(self.means)
 
     def update(

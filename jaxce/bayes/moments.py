@@ -7,7 +7,10 @@ from jax import Array
 
 
 class Moments(NamedTuple):
-    """Welford's running moments of so many ``maps``, and a ring of the latest thinned ones."""
+    """Welford's running moments of the filled maps, and a ring buffer of the latest thinned ones.
+
+    ``maps`` is their number, and ``squares`` is the sum of their squared deviations from ``mean``.
+    """
 
     maps: Array
     mean: Array
@@ -16,11 +19,11 @@ class Moments(NamedTuple):
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], ensemble: int) -> "Moments":
-        """Before the first map."""
+        """Return the moments of no maps, with room for ``ensemble`` maps of this shape."""
         return cls(jnp.int32(0), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((ensemble, *shape)))
 
     def including(self, field: Array, counts: Array, thinning: int) -> "Moments":
-        """With one more map, if it ``counts``."""
+        """Return the moments with ``field`` added, or unchanged if ``counts`` is false."""
         count = self.maps + counts
         change = jnp.where(counts, field - self.mean, 0)
         share = 1 / jnp.maximum(count, 1).astype(field.dtype)

@@ -70,7 +70,7 @@ class ImputationNUTS(ImputationKernel):
     ) -> tuple[Array, Tuning, Move]:
         gradient = jax.jit(functools.partial(potential_and_gradient, target, completed))
 
-        # NumPyro's tree only passes the gradient along, so the embedding's verdict rides with it.
+        # NumPyro's tree only passes the gradient along, so the flag ``invalid`` is paired with it.
         def leapfrog(step: Array, inverse_mass: Array, point: tuple) -> IntegratorState:
             position, momentum, _, (slope, _) = point
             momentum -= step / 2 * slope

@@ -27,7 +27,7 @@ def with_batch_axes(
     *,
     prefer_shared: bool = False,
 ) -> Covariance:
-    """The checked covariance, with as many batch axes in front of every array as ``batch`` has.
+    """Check the covariance, and give each of its arrays as many batch axes as ``batch`` has.
 
     With ``prefer_shared``, a parameter that can be read in two ways is shared by the batch if it
     can be, with a warning.
@@ -57,13 +57,13 @@ def with_batch_axes(
 
 
 def fits(shape: Shape, batch: Shape) -> bool:
-    """Whether a shape broadcasts to the batch's."""
+    """Return whether a shape broadcasts to the batch's."""
     pairs = zip(shape[::-1], batch[::-1], strict=False)
     return len(shape) <= len(batch) and all(size in (1, whole) for size, whole in pairs)
 
 
 def takes_shape(name: str, entry: Entry, shape: Shape, grid: Grid) -> bool:
-    """Whether a single scene's parameter may have this shape."""
+    """Return whether a single scene's parameter may have this shape."""
     try:
         entry.declaration.check_axes(name, shape, grid.ndim)
     except ValueError:
@@ -72,7 +72,7 @@ def takes_shape(name: str, entry: Entry, shape: Shape, grid: Grid) -> bool:
 
 
 def own_rank(name: str, entry: Entry, grid: Grid, batch: Shape, prefer_shared: bool) -> int:
-    """How many of a parameter's last axes are its own."""
+    """Return how many of a parameter's last axes are its own, and not those of the batch."""
     shape, site = entry.value.shape, site_holding(entry.value)
     ranks = [
         rank
@@ -103,7 +103,10 @@ def own_rank(name: str, entry: Entry, grid: Grid, batch: Shape, prefer_shared: b
 
 
 def two_readings(name: str, shape: Shape, ranks: list[int], batch: Shape) -> str:
-    """Say how to write each reading. With all the batch axes in front, a shape has only one."""
+    """Return a message that says how to write each reading of an ambiguous shape.
+
+    With all the batch axes in front, a shape has only one reading.
+    """
     advice = []
     for rank in ranks:
         leading = len(shape) - rank

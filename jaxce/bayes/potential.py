@@ -16,14 +16,17 @@ from jaxce.embedding import Circulant
 def scene_density(
     scene: Scene, circulant: Circulant, completed: Completed, residual: Array | None
 ) -> tuple[Array, Array]:
-    """The log density of a completed torus, and whether its embedding is invalid."""
+    """Return the log density of a completed torus, and whether its embedding is invalid."""
     return circulant.periodogram_log_prob(completed.power(scene, residual)), is_invalid(circulant)
 
 
 def potential_and_gradient(
     target: Target, completed: Mapping[str, Completed], position: Array
 ) -> tuple[tuple[Array, Array], Array]:
-    """The energy and whether an embedding is invalid; then the gradient."""
+    """Return ``((energy, invalid), gradient)`` at this position.
+
+    ``invalid`` says whether the embedding of any scene is invalid.
+    """
 
     def residuals_at(position: Array) -> dict[str, Array]:
         scenes = target(position).scenes

@@ -1,4 +1,4 @@
-"""The priors of the papers."""
+"""The priors that Stroud, Stein and Lysen, and Guinness and Fuentes, use in their papers."""
 
 import math
 
@@ -9,7 +9,7 @@ PAPERS = ("stroud", "guinness-fuentes")
 
 
 def paper_priors(paper: str) -> dict[str, dist.Distribution]:
-    """The priors of "stroud" (Stroud, Stein and Lysen) or "guinness-fuentes", by parameter name.
+    """Return the priors of "stroud" (Stroud, Stein and Lysen) or "guinness-fuentes", by name.
 
     Both have the improper ``1 / variance`` with a flat mean, a uniform power on (0, 2), and the
     density ``0.5 / (1 + 0.5 x)^2`` for the range, in the grid's units. Guinness and Fuentes give

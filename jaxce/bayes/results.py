@@ -21,8 +21,8 @@ class FilledMap(NamedTuple):
     """The posterior of a grid's cells, over all chains. At observed cells it is the data.
 
     Attributes:
-        mean: ``(*batch, *grid.shape)``, where the batch is that of the scenes in a plate.
-        sd: It includes the nugget and the uncertainty of all parameters.
+        mean: The mean, ``(*batch, *grid.shape)``, where the batch is that of the scenes in a plate.
+        sd: The standard deviation, which includes the nugget and the uncertainty of all parameters.
         draws: The thinned ensembles, ``(draws, *batch, *grid.shape)``.
         num_maps: How many maps went into ``mean`` and ``sd``; the fewest of any scene.
     """
@@ -34,7 +34,7 @@ class FilledMap(NamedTuple):
 
 
 def pooled(moments: Moments, thinning: int) -> FilledMap:
-    """The maps from the moments of several chains, whose axes are ``(chain, *batch, ...)``."""
+    """Pool the moments of several chains, whose axes are ``(chain, *batch, ...)``, into maps."""
     arrays = [np.asarray(each) for each in moments]
     batch = arrays[0].shape[1:]
     maps = [
@@ -51,7 +51,7 @@ def pooled(moments: Moments, thinning: int) -> FilledMap:
 
 
 def pooled_scene(moments: Moments, thinning: int) -> FilledMap:
-    """One scene's map from the moments of several chains, which lie along the first axis."""
+    """Pool one scene's moments from several chains, which lie along the first axis."""
     counts, means, squares, ensembles = map(np.asarray, moments)
     total = int(counts.sum())
     if total < 2:
@@ -66,12 +66,15 @@ def pooled_scene(moments: Moments, thinning: int) -> FilledMap:
 
 
 def torus_is_short(seam_correlation: np.ndarray) -> bool:
-    """Whether too many draws have a range that reaches across the padding."""
+    """Return whether too many draws have a range that reaches across the padding."""
     return bool(np.mean(np.asarray(seam_correlation) > SEAM_LIMIT) > SEAM_SHARE)
 
 
 def troubles(statistics: Mapping[str, np.ndarray], larger: str) -> list[str]:
-    """What the per-draw statistics give cause to say. ``larger`` is the advice on the torus."""
+    """Return the warnings that the statistics of the draws call for.
+
+    ``larger`` is the advice to give if the torus is too small.
+    """
     total = np.size(statistics["diverging"])
     messages = {
         "failed_solves": "had a solve that did not converge, so the posterior is not reliable. "
@@ -94,7 +97,9 @@ def troubles(statistics: Mapping[str, np.ndarray], larger: str) -> list[str]:
 
 
 def filled_map(mcmc: MCMC, name: str | None = None) -> FilledMap:
-    """The posterior map of the statement ``name``, which may be left out if there is only one.
+    """Return the posterior map of the statement ``name``.
+
+    The name may be left out if there is only one statement.
 
     It is the map of the last ``mcmc.run``.
     It warns of failed solves, invalid embeddings, divergences and too small a torus.

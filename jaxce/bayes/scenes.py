@@ -1,7 +1,6 @@
-"""What one ``observe`` states: a scene, or a batch of them."""
+"""The data and model of one ``observe`` statement: a scene, or a batch of them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import cast
+from jaxce.arrays import Tree, cast
 from jaxce.bayes.batches import Shape, batch_shape_of, first_member, over_batch
 from jaxce.covariance import Covariance
 from jaxce.embedding import Circulant, Embedding
@@ -23,7 +22,7 @@ class Scene(eqx.Module):
     """Data with gaps and their model. Data that were concrete are a NumPy array.
 
     Attributes:
-        mean: With as many axes as the data. They have length 1 where it does not vary.
+        mean: The mean, with as many axes as the data. They have length 1 where it does not vary.
         embedding: None for the covariance as written, which has no torus.
     """
 
@@ -61,16 +60,16 @@ class Scene(eqx.Module):
         return self.mean.shape[-self.grid.ndim :] == (1,) * self.grid.ndim
 
     def circulant(self) -> Circulant:
-        """The covariance matrix on the torus."""
+        """Return the covariance matrix on the torus."""
         assert self.embedding is not None
         return self.embedding.circulant(cast(self.cov, self.data.dtype), self.grid)
 
     def crop(self, field: Array) -> Array:
-        """The grid's part of a field on the torus."""
+        """Cut the grid's part out of a field on the torus."""
         return field[tuple(slice(size) for size in self.grid.shape)]
 
     def pad(self, field: Array) -> Array:
-        """A field on the grid, with zeros on the rest of the torus."""
+        """Extend a field on the grid to the whole torus, with zeros."""
         return jnp.pad(field, [(0, m - n) for m, n in zip(self.torus, field.shape, strict=True)])
 
 
@@ -78,8 +77,8 @@ class Scenes(eqx.Module):
     """A batch of scenes. A single scene is a batch of shape ``()``.
 
     Attributes:
-        stacked: All of them in one, with the batch axes in front of every array.
-        included: Which of them count, under ``handlers.mask``; None if there is no mask.
+        stacked: All the scenes as one ``Scene``, with the batch axes in front of every array.
+        included: Which scenes count, under ``handlers.mask``; None if there is no mask.
     """
 
     stacked: Scene
@@ -91,18 +90,21 @@ class Scenes(eqx.Module):
         """Every scene's residual, ``(*shape, *grid.shape)``."""
         return jnp.broadcast_to(self.stacked.residual, self.shape + self.stacked.grid.shape)
 
-    def map(self, function: Callable, *others: Any, in_turn: bool = False) -> Any:
-        """``function(scene, *others)`` for each scene; see ``over_batch``."""
+    def map(self, function: Callable[..., Tree], *others: object, in_turn: bool = False) -> Tree:
+        """Call ``function(scene, *others)`` for each scene, as ``over_batch`` does."""
         return over_batch(function, self.shape, self.stacked, *others, in_turn=in_turn)
 
     def where_included(self, values: Array) -> Array:
-        """One value per scene, with 0 for those that are masked."""
+        """Replace by 0 the values, one per scene, of the scenes that are masked."""
         if self.included is None:
             return values
         return jnp.where(self.included, values, jnp.zeros_like(values))
 
     def circulants(self) -> Circulant:
-        """The matrices on the torus. One that the scenes share is computed once."""
+        """Return the covariance matrices on the torus.
+
+        One that the scenes share is computed once.
+        """
         rank, cov = len(self.shape), self.stacked.cov
         first = first_member(self.stacked, rank)
         return over_batch(
@@ -112,7 +114,7 @@ class Scenes(eqx.Module):
         )
 
     def neighbours(self, data: Array | np.ndarray | None = None) -> Neighbours:
-        """Each scene's neighbours, found on the host for its gaps or for those of ``data``."""
+        """Return each scene's neighbours, found on the host for its gaps or those of ``data``."""
         scene, rank = self.stacked, len(self.shape)
         if isinstance(scene.neighbours, Neighbours):
             return scene.neighbours

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.infer.hmc_util import HMCAdaptState
 
 from jaxce.bayes.completion import Directions
@@ -37,7 +38,7 @@ class GridState(NamedTuple):
     moments: Moments
 
     def for_new_run(self) -> "GridState":
-        """With an empty map, and a preconditioner that is due for renewal."""
+        """Return a copy with an empty map, and a preconditioner that is due for renewal."""
         solver = self.solver._replace(waste=jnp.full_like(self.solver.waste, jnp.inf))
         return GridState(solver, self.directions, jax.tree.map(jnp.zeros_like, self.moments))
 
@@ -74,7 +75,7 @@ class GibbsState(GibbsFields):
         return self.tuning.adapter
 
     def _replace(self, **changes: Any) -> Self:  # type: ignore[misc, override]
-        """A new key starts a new map.
+        """Replace fields as any named tuple does, but start a new map if the key is replaced.
 
         Replacing the key is all that ``MCMC.run`` does to ``post_warmup_state``, so it is the only
         sign that a new run begins, perhaps on other data.
@@ -84,19 +85,22 @@ class GibbsState(GibbsFields):
         return super()._replace(**changes)
 
     def __getitem__(self, index: Any) -> Any:
-        """NumPyro tries the name of an extra field as an index if it is no attribute."""
+        """Index the tuple, but refuse a name with a message that lists the extra fields.
+
+        NumPyro tries the name of an extra field as an index if it is not an attribute.
+        """
         if isinstance(index, str):
             known = ", ".join([*STATISTICS, *EXTRA_FIELDS, "adapt_state.step_size"])
             raise ValueError(f"This kernel has no extra field {index!r}. It has {known}.")
         return super().__getitem__(index)
 
 
-def typed_statistics(**values: Any) -> dict[str, Array]:
-    """The fields that describe a sweep, in their types. Those not given are 0."""
+def typed_statistics(**values: ArrayLike) -> dict[str, Array]:
+    """Convert the statistics of a sweep to their types. Those that are not given are 0."""
     dtypes = STATISTICS | EXTRA_FIELDS
     return {name: jnp.asarray(values.get(name, 0), dtype) for name, dtype in dtypes.items()}
 
 
 def strongly_typed(state: GibbsState) -> GibbsState:
-    """Without JAX's weak types, whose change after the first sweep would compile it twice."""
+    """Remove JAX's weak types, whose change after the first sweep would compile it twice."""
     return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, state)

@@ -62,9 +62,9 @@ def observe(
     "_unobserved"``, which is very slow under NUTS and badly biased under SVI.
 
     Args:
-        cov: With the model's sites as its parameters. They may have the batch axes in front.
-        data: ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is simulated;
-            without ``marginal`` it is cut from the site ``name + "_torus"``.
+        cov: The covariance, whose parameters may be sites and may have the batch axes in front.
+        data: The values, ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is
+            simulated; without ``marginal`` it is cut from the site ``name + "_torus"``.
         mean: A number, or an array that broadcasts against the data, computed in any way. One
             number per scene is ``level[..., None, None]`` on a grid with two axes.
         marginal: Integrate the gaps out, and add the likelihood of the observed cells.
@@ -72,7 +72,7 @@ def observe(
             torus must hold the ranges that the chain visits; ``filled_map`` warns if it did not.
         neighbours: How many the preconditioner has per cell (16, or 30 with ``marginal``), or the
             result of ``jaxce.find_neighbours``.
-        probes: Of the likelihood's log-determinant, on grids of more than 512 cells.
+        probes: The number of probes for the log-determinant, on grids of more than 512 cells.
 
     Returns:
         The site's value. Under ``Predictive`` it has a conditional draw in the gaps.
@@ -113,7 +113,7 @@ def observe(
 
 
 def simulate_on_torus(name: str, field: GridNormal) -> Array:
-    """The mean plus the grid's part of a site that holds the whole torus."""
+    """Simulate a scene as the mean plus the grid's part of a site that holds the whole torus."""
     grid, embedding, batch = field.options.grid, field.options.embedding, field.batch_shape
     check_masks_and_scales(name, batch)
     distinct = batch_shape_of(field.cov, len(batch))
@@ -164,7 +164,7 @@ def observe_field(name: str, field: GridNormal, data: Array | np.ndarray | None)
 
 
 def batch_shape(grid: Grid, data: Array | np.ndarray | None, mean: Array | np.ndarray) -> Shape:
-    """The shape of the batch of scenes that the plates, the data and the mean make together."""
+    """Return the shape of the batch of scenes that the plates, the data and the mean make."""
     plates, scenes = plate_shape(), () if data is None else data.shape[: -grid.ndim]
     try:
         batch = np.broadcast_shapes(plates, scenes)
@@ -199,7 +199,7 @@ def warn_of_missing_mean(name: str, mean: Array | np.ndarray) -> None:
 def latent_field(
     name: str, cov: Covariance, grid: Grid, *, embedding: Embedding = DEFAULT_EMBEDDING
 ) -> Array:
-    """A zero-mean field ``C^(1/2) noise`` on the grid, for a model of non-Gaussian data.
+    """Return a zero-mean field ``C^(1/2) noise`` on the grid, for a model of non-Gaussian data.
 
     The site ``name`` is the white noise on the torus, which suits NUTS and SVI when the data say
     little about each cell. Inside plates, their axes come before the grid's, and the parameters

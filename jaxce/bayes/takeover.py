@@ -1,4 +1,4 @@
-"""How the imputing kernels take the likelihood of the ``observe`` statements upon themselves."""
+"""The handler by which the imputing kernels take over the likelihood of ``observe``."""
 
 import equinox as eqx
 import numpy as np
@@ -42,13 +42,13 @@ class Imputing(Messenger):
 
 
 def is_scaled(site: Site) -> bool:
-    """Whether a handler or a subsampling plate multiplies the site's log density."""
+    """Return whether a handler or a subsampling plate multiplies the site's log density."""
     scale = site["scale"]
     return scale is not None and not (isinstance(scale, int | float) and scale == 1)
 
 
 def with_masks(scenes: Scenes, masks: list) -> Scenes:
-    """The scenes of which only those count that every mask keeps. The others are all gaps."""
+    """Include only the scenes that every mask keeps, and turn the others' data into gaps."""
     data, xp = scenes.stacked.data, namespace((scenes.stacked.data, masks))
     included = xp.stack([xp.broadcast_to(mask, scenes.shape) for mask in masks]).all(axis=0)
     kept = xp.where(included.reshape(scenes.shape + (1,) * scenes.stacked.grid.ndim), data, np.nan)

@@ -1,13 +1,14 @@
 """A NumPyro model as a function of one unconstrained vector."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import IndependentTransform, biject_to
@@ -15,6 +16,7 @@ from numpyro.infer.initialization import init_to_feasible
 from numpyro.infer.util import log_density
 
 from jaxce.arrays import is_traced
+from jaxce.bayes.handlers import Site
 from jaxce.bayes.scenes import Scenes
 from jaxce.bayes.takeover import Imputing
 
@@ -23,9 +25,9 @@ class Evaluation(NamedTuple):
     """One run of the model.
 
     Attributes:
-        log_prior: Of everything but the scenes that are imputed, with the Jacobians.
+        log_prior: The log density of everything but the imputed scenes, with the Jacobians.
         values: The latent and the deterministic sites.
-        scenes: Those to impute, by the name of their site.
+        scenes: The scenes to impute, by the name of their site.
     """
 
     log_prior: Array
@@ -33,13 +35,13 @@ class Evaluation(NamedTuple):
     scenes: dict[str, Scenes]
 
 
-def is_latent(site: Mapping[str, Any]) -> bool:
-    """Whether the sampler has to move this site."""
+def is_latent(site: Site) -> bool:
+    """Return whether the sampler has to move this site."""
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def scenes_of(trace: Mapping[str, Any]) -> dict[str, Scenes]:
-    """The scenes to impute."""
+def scenes_of(trace: Mapping[str, Site]) -> dict[str, Scenes]:
+    """Return the scenes to impute by site name, or raise if the model observes none."""
     scenes = {name: site["scenes"] for name, site in trace.items() if "scenes" in site}
     if not scenes and not any(site.get("marginal") for site in trace.values()):
         raise ValueError("The model never calls jaxce.bayes.observe with data. Use NumPyro's NUTS.")
@@ -47,7 +49,10 @@ def scenes_of(trace: Mapping[str, Any]) -> dict[str, Scenes]:
 
 
 def bijection_type(support: Constraint) -> type:
-    """Of the map from the real line, without the wrapper that ``ImproperUniform`` puts on it."""
+    """Return the class of the transform from the real line to this support.
+
+    The wrapper that ``ImproperUniform`` puts on it is removed.
+    """
     transform = biject_to(support)
     while isinstance(transform, IndependentTransform):
         transform = transform.base_transform
@@ -64,7 +69,7 @@ class Target:
         has_marginal_sites: Whether some ``observe`` integrates its gaps out.
     """
 
-    def __init__(self, model: Callable, args: tuple, kwargs: Mapping[str, Any] | None) -> None:
+    def __init__(self, model: Callable, args: tuple, kwargs: Mapping[str, object] | None) -> None:
         def run() -> None:
             with Imputing():
                 model(*args, **(kwargs or {}))
@@ -82,8 +87,8 @@ class Target:
         self.shapes = {name: site.shape for name, site in jax.eval_shape(survey).items()}
         self.size = sum(map(math.prod, self.shapes.values()))
 
-    def trace(self, key: Array, strategy: Callable) -> dict[str, Any]:
-        """A run with the values that one of NumPyro's ``init_to_*`` strategies chooses."""
+    def trace(self, key: Array, strategy: Callable) -> dict[str, Site]:
+        """Trace the model at the values that one of NumPyro's ``init_to_*`` strategies picks."""
         seeded = handlers.substitute(handlers.seed(self.run, key), substitute_fn=strategy)
         trace = handlers.trace(seeded).get_trace()
         for name, site in trace.items():
@@ -96,13 +101,13 @@ class Target:
                 raise ValueError(f"The plate {name!r} subsamples, which MCMC cannot do.")
         return trace
 
-    def flatten(self, sites: Mapping[str, Any]) -> Array:
-        """The vector of these unconstrained values."""
+    def flatten(self, sites: Mapping[str, ArrayLike]) -> Array:
+        """Join the sites' unconstrained values into one vector, the position."""
         parts = [jnp.broadcast_to(sites[name], shape) for name, shape in self.shapes.items()]
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
 
     def unflatten(self, position: Array) -> dict[str, Array]:
-        """The inverse of ``flatten``."""
+        """Split a position into the sites' unconstrained values."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()], dtype=int)
         parts = zip(self.shapes.items(), jnp.split(position, ends), strict=False)
         return {name: part.reshape(shape) for (name, shape), part in parts}
@@ -113,7 +118,7 @@ class Target:
     def at_sites(self, sites: Mapping[str, Array]) -> Evaluation:
         """Run the model at unconstrained values."""
 
-        def constrain(site: Mapping[str, Any]) -> Array | None:
+        def constrain(site: Site) -> Array | None:
             return biject_to(site["fn"].support)(sites[site["name"]]) if is_latent(site) else None
 
         model = handlers.substitute(handlers.seed(self.run, 0), substitute_fn=constrain)
@@ -130,8 +135,8 @@ class Target:
         values = {name: jnp.asarray(trace[name]["value"]) for name in kept}
         return Evaluation(sum(jacobians, jnp.asarray(density)), values, scenes_of(trace))
 
-    def sites_behind(self, quantity: Callable[[Evaluation], Any]) -> set[str]:
-        """The sites on which a quantity may depend, read from the program that computes it."""
+    def sites_behind(self, quantity: Callable[[Evaluation], object]) -> set[str]:
+        """Return the sites on which a quantity may depend, as read from its traced program."""
         names = list(self.shapes)
         program = jax.make_jaxpr(
             lambda *sites: quantity(self.at_sites(dict(zip(names, sites, strict=True))))
@@ -139,7 +144,7 @@ class Target:
         inputs = zip(program.jaxpr.invars, names, strict=True)
         behind = {id(variable): {name} for variable, name in inputs}
 
-        def sources(variables: Any) -> set[str]:
+        def sources(variables: Iterable[object]) -> set[str]:
             return set().union(*(behind.get(id(variable), ()) for variable in variables))
 
         for equation in program.jaxpr.eqns:
@@ -147,8 +152,8 @@ class Target:
         return sources(program.jaxpr.outvars)
 
 
-def unconstrained(trace: Mapping[str, Any]) -> dict[str, Array]:
-    """The latent sites' values on the real line."""
+def unconstrained(trace: Mapping[str, Site]) -> dict[str, Array]:
+    """Return the latent sites' values on the real line."""
     latent = {name: site for name, site in trace.items() if is_latent(site)}
     return {
         name: biject_to(site["fn"].support).inv(jnp.asarray(site["value"], float))

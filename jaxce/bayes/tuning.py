@@ -6,27 +6,28 @@ the draws would take hundreds and give the wider, marginal one.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.infer.hmc_util import HMCAdaptState, warmup_adapter
 
-from jaxce.arrays import select
+from jaxce.arrays import Tree, select
 from jaxce.bayes.imputation import when
 
 MAX_DENSE = 64  # With more unknowns the metric is diagonal, and NumPyro's windows learn it.
-FORGETTING_SHARE = 0.3  # Of the warm-up. Hessians from before the chain has arrived must fade.
+# During this share of the warm-up, Hessians from before the chain has arrived must fade.
+FORGETTING_SHARE = 0.3
 MEASURING_SHARE = 0.85  # The rest of the warm-up tunes the step size to the final metric.
 MEASURE_EVERY = 4
 
 # From a position to the potential energy, with whatever accompanies it, and its gradient.
-Gradient = Callable[[Array], tuple[Any, Array]]
+Gradient = Callable[[Array], tuple[Tree, Array]]
 
 
 class Tuning(NamedTuple):
-    """NumPyro's adaptation state, and the average of so many ``measurements`` of the Hessian."""
+    """NumPyro's adaptation state, the average Hessian, and the number of measurements in it."""
 
     adapter: HMCAdaptState
     hessian: Array
@@ -34,7 +35,7 @@ class Tuning(NamedTuple):
 
 
 class Tuner:
-    """The warm-up of ``size`` unknowns towards an acceptance rate."""
+    """Adapts the update of ``size`` unknowns during the warm-up, towards an acceptance rate."""
 
     def __init__(self, size: int, num_warmup: int, acceptance: float) -> None:
         self.size, self.num_warmup, self.dense = size, num_warmup, size <= MAX_DENSE
@@ -46,21 +47,25 @@ class Tuner:
         )
 
     def initial(self) -> Tuning:
-        """The identity metric."""
+        """Return the tuning before the first iteration, whose metric is the identity."""
         identity = jnp.eye(self.size if self.dense else 0)
         zeros = jnp.zeros(self.size)
         adapter = self.begin((zeros,), jax.random.key(0), jnp.full((), 0.5))
         return Tuning(adapter._replace(rng_key=None), identity, jnp.zeros(()))
 
     def is_due(self, i: Array) -> Array:
-        """Whether iteration ``i`` measures the Hessian."""
+        """Return whether iteration ``i`` measures the Hessian."""
         settled = (i < MEASURING_SHARE * self.num_warmup) & (i % MEASURE_EVERY == 0)
         return (i == 0) | (i < FORGETTING_SHARE * self.num_warmup) | settled
 
     def measured(
-        self, tuning: Tuning, i: Array, gradient: Gradient, position: Array
-    ) -> tuple[Tuning, Any]:
-        """The tuning for iteration ``i``, and ``gradient(position)``, which is traced once."""
+        self, tuning: Tuning, i: Array, gradient: Gradient[Tree], position: Array
+    ) -> tuple[Tuning, tuple[Tree, Array]]:
+        """Measure the Hessian if iteration ``i`` is due to.
+
+        Return the tuning for that iteration, and ``gradient(position)``. The gradient is traced
+        only once.
+        """
         if not self.dense or not self.size:
             return tuning, gradient(position)
         early, due = i < FORGETTING_SHARE * self.num_warmup, self.is_due(i)
@@ -80,7 +85,7 @@ class Tuner:
         return when(due, lambda old: averaged(old, hessian, early), tuning), result
 
     def adapted(self, tuning: Tuning, i: Array, acceptance: Array, position: Array) -> Tuning:
-        """The tuning after iteration ``i``."""
+        """Return the tuning after iteration ``i``, adapted to its acceptance during the warm-up."""
         if not self.num_warmup:
             return tuning
         adapter = self.advance(i, acceptance, (position,), tuning.adapter)
@@ -88,7 +93,7 @@ class Tuner:
 
 
 def averaged(tuning: Tuning, hessian: Array, forgetting: Array) -> Tuning:
-    """Take in one more Hessian, with its eigenvalues made positive. A broken one is ignored."""
+    """Add a Hessian to the average, with its eigenvalues made positive. A broken one is ignored."""
     scale = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
     scale = jnp.where(scale > 0, scale, 1)
     values, vectors = jnp.linalg.eigh(hessian / jnp.outer(scale, scale))

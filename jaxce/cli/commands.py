@@ -1,7 +1,6 @@
 """The commands and their help. Their work is imported only when one of them runs."""
 
 import importlib
-from typing import Any
 
 import click
 
@@ -10,7 +9,7 @@ from jaxce.cli.reporting import PlainGroup
 from jaxce.version import __version__
 
 
-def run(module: str, function: str, options: dict[str, Any]) -> None:
+def run(module: str, function: str, options: dict[str, object]) -> None:
     """Do a command's work, and exit with the status that it returns."""
     from jaxce.cli.setup import use_compilation_cache, use_cores
 
@@ -53,7 +52,7 @@ def main() -> None:
 @flags.reading
 @flags.overwrite
 @flags.quiet
-def fill(**options: Any) -> None:
+def fill(**options: object) -> None:
     """Fill the gaps of a grid, with standard deviations and draws."""
     run("filling", "fill", options)
 
@@ -67,7 +66,7 @@ def fill(**options: Any) -> None:
 @flags.reading
 @flags.overwrite
 @flags.quiet
-def fit(**options: Any) -> None:
+def fit(**options: object) -> None:
     """Estimate a grid's covariance and trend."""
     run("fitting", "fit", options)
 
@@ -79,7 +78,7 @@ def fit(**options: Any) -> None:
 @flags.seed()
 @flags.reading
 @flags.quiet
-def validate(**options: Any) -> None:
+def validate(**options: object) -> None:
     """Score the fill of data that are hidden for the test.
 
     A fifth of the data is hidden, in the shape of their own gaps. One seed hides the same cells
@@ -113,7 +112,7 @@ def validate(**options: Any) -> None:
 @flags.max_cells
 @flags.overwrite
 @flags.quiet
-def simulate(**options: Any) -> None:
+def simulate(**options: object) -> None:
     """Draw random fields with exactly a given covariance."""
     run("simulating", "simulate", options)
 
@@ -124,7 +123,7 @@ def simulate(**options: Any) -> None:
 @flags.seed()
 @flags.overwrite
 @flags.quiet
-def demo(**options: Any) -> None:
+def demo(**options: object) -> None:
     """Fill a real elevation model under simulated clouds.
 
     It needs no file and no network.

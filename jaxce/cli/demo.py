@@ -1,4 +1,4 @@
-"""``jaxce demo``."""
+"""The command ``jaxce demo``, which fills a real elevation model under simulated clouds."""
 
 from pathlib import Path
 
@@ -19,7 +19,7 @@ DRAWS = 2
 
 
 def elevation() -> xr.DataArray:
-    """A cut of the elevation model of the Jacksboro fault, Tennessee, that matplotlib ships."""
+    """Load part of the elevation model of the Jacksboro fault, Tennessee, that matplotlib ships."""
     path = cbook.get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)
     with np.load(path) as sample:
         heights, north = sample["elevation"], max(sample["ymin"], sample["ymax"])

@@ -1,14 +1,14 @@
-"""A covariance from text. The text is parsed, and none of it is evaluated."""
+"""Build a covariance from text. The text is parsed, and none of it is evaluated."""
 
 import ast
 import inspect
 import re
-from typing import Any
 
 import numpy as np
 
 from jaxce import covariance
 from jaxce.covariance import Covariance
+from jaxce.covariance.parameters import Parameter
 
 FAMILIES = {
     family.__name__.lower(): family
@@ -27,7 +27,9 @@ _FORM = "write sums and products of families, such as 'matern(smoothness=1.5) + 
 
 
 def parse_covariance(text: str) -> Covariance | None:
-    """The model that ``text`` describes, in any case, or None for "auto". It reads ``repr`` back.
+    """Return the model that ``text`` describes, or None for "auto".
+
+    Upper and lower case are alike, and the ``repr`` of a covariance can be read back.
 
     Example:
         >>> parse_covariance("matern(range=(none, 4), smoothness=1.5) + NUGGET")
@@ -75,7 +77,7 @@ def _family(name: str, positional: list[ast.expr], keywords: list[ast.keyword]) 
     return family(*values, **given)
 
 
-def _starts(node: ast.expr) -> dict[Any, Any]:
+def _starts(node: ast.expr) -> dict[object, Parameter]:
     if not isinstance(node, ast.Dict):
         raise ValueError("init takes starting values by name, as in init={'range': 5}.")
     pairs = zip(node.keys, node.values, strict=True)
@@ -96,7 +98,7 @@ def _ties(node: ast.expr) -> object:
 _OPTIONS = {"init": _starts, "tie": _ties}
 
 
-def _value(node: ast.expr) -> Any:
+def _value(node: ast.expr) -> Parameter:
     match node:
         case ast.Name("none"):
             return None

@@ -1,4 +1,4 @@
-"""``jaxce fit`` and ``jaxce validate``."""
+"""The commands ``jaxce fit`` and ``jaxce validate``."""
 
 from pathlib import Path
 from typing import Any
@@ -35,13 +35,13 @@ def pop_estimator_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def status() -> int:
-    """The exit status of a run that gave results."""
+    """Return the exit status of a run that gave results."""
     stalled = any(issubclass(kind, ConvergenceWarning) for kind in warnings_so_far().values())
     return NOT_CONVERGED if stalled else 0
 
 
 def estimate(data: xr.DataArray, **options: Any) -> "jaxce.Fit | jaxce.Posterior":
-    """A ``Fit``, or a posterior for the method "mcmc"."""
+    """Fit the data, or sample their posterior if the method is "mcmc"."""
     if options.get("method") != "mcmc":
         return jaxce.fit(data, **options)
     del options["method"]
@@ -56,8 +56,8 @@ def estimate(data: xr.DataArray, **options: Any) -> "jaxce.Fit | jaxce.Posterior
     return jaxce.sample_posterior(data, **options)
 
 
-def posterior_document(posterior: "jaxce.Posterior") -> dict[str, Any]:
-    """A posterior under the keys of a fit: its medians, standard deviations and 95% intervals."""
+def posterior_document(posterior: "jaxce.Posterior") -> dict[str, object]:
+    """Describe a posterior under the keys of a fit, by its medians, sds and 95% intervals."""
     pooled = {name: np.concatenate(chains) for name, chains in posterior.samples.items()}
     return {
         "method": "mcmc",

@@ -47,7 +47,7 @@ class Expression(click.ParamType):
 
 
 def combine_flags(*decorators: Decorator) -> Decorator:
-    """Several flags as one decorator, listed in this order by ``--help``."""
+    """Combine several flags into one decorator. ``--help`` lists them in this order."""
 
     def decorate(command: Callable) -> Callable:
         for decorator in reversed(decorators):
@@ -58,7 +58,7 @@ def combine_flags(*decorators: Decorator) -> Decorator:
 
 
 def one_of(*choices: str) -> click.Choice:
-    """A flag's type that accepts one of these words, in upper or lower case."""
+    """Return a flag's type that accepts one of these words, in upper or lower case."""
     return click.Choice(choices, case_sensitive=False)
 
 
@@ -71,14 +71,14 @@ def _limit_cells(ctx: click.Context, _: click.Parameter, limit: float | None) ->
 
 
 def seed(default: int | None = 0, shown: str = "0") -> Decorator:
-    """The flag ``--seed``."""
+    """Return the flag ``--seed``. Its help names the default as ``shown``."""
     seeds = click.IntRange(0, 2**63 - 1)
     text = f"Of all random numbers. Default: {shown}."
     return click.option("--seed", type=seeds, default=default, metavar="S", help=text)
 
 
 def method(*extra: str) -> Decorator:
-    """The flag ``--method``."""
+    """Return the flag ``--method``, which accepts the ``extra`` methods beside the usual ones."""
     return click.option("--method", type=one_of(*METHODS, *extra), help="Default: scoring.")
 
 

@@ -1,4 +1,4 @@
-"""From flags that name files and variables to the arguments of the everyday functions."""
+"""Read the files and variables that flags name, as arguments for the everyday functions."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -88,7 +88,10 @@ def read_inputs(
 
 
 def _split(source: str) -> tuple[str | None, str | None]:
-    """The file and the variable in FILE or FILE:VARIABLE; no file for a variable of the input."""
+    """Split FILE or FILE:VARIABLE into the file and the variable.
+
+    The file is None for a variable of the input.
+    """
     file, _, name = source.rpartition(":")
     if _is_grid_file(source):
         return source, None
@@ -96,7 +99,10 @@ def _split(source: str) -> tuple[str | None, str | None]:
 
 
 def _is_grid_file(text: str) -> bool:
-    """A folder that merely shares a variable's name does not count, but a Zarr store does."""
+    """Return whether the text names a file, or a folder with an ending, such as a Zarr store.
+
+    A folder that merely shares a variable's name does not count.
+    """
     path = Path(text).expanduser()
     return path.is_file() or (path.is_dir() and bool(path.suffix))
 
@@ -107,7 +113,7 @@ def _rename_draw_dimension(data: xr.DataArray) -> xr.DataArray:
 
 
 def _dimension(data: xr.DataArray, wanted: str) -> int:
-    """The number of a dimension, from its name or its number."""
+    """Return the number of a dimension, from its name or its number."""
     names = [str(dim) for dim in data.dims]
     number = find_name(wanted, names)
     if number is None and wanted.isdecimal() and int(wanted) < data.ndim:
@@ -120,7 +126,7 @@ def _dimension(data: xr.DataArray, wanted: str) -> int:
 def _polynomial(
     data: xr.DataArray, trend: str | None, spacing: Spacing | None, stack: Any
 ) -> dict[str, Layer]:
-    """A polynomial trend's terms as covariates, so that others can go beside them."""
+    """Return a polynomial trend's terms as covariates, so that others can go beside them."""
     geometry = locate(data, spacing=spacing, stack=stack)
     return {
         name: geometry.wrap(np.broadcast_to(term, geometry.values.shape))

@@ -1,4 +1,4 @@
-"""Errors and warnings as single lines, and the exit status."""
+"""Print errors and warnings as single lines, and set the exit status."""
 
 import os
 import re
@@ -42,12 +42,15 @@ def report(kind: str, message: object) -> None:
 
 
 def shows_progress(quiet: bool) -> bool:
-    """Whether to show a progress bar. Only a terminal gets one, since it would clutter a log."""
+    """Return whether to show a progress bar.
+
+    Only a terminal gets one, since it would clutter a log.
+    """
     return not quiet and sys.stderr.isatty()
 
 
 def warnings_so_far() -> dict[str, type[Warning]]:
-    """The messages that this run has shown, with their categories."""
+    """Return the messages that this run has shown, with their categories."""
     return click.get_current_context().meta.setdefault(_SEEN, {})
 
 

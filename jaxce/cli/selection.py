@@ -13,7 +13,10 @@ from jaxce.io.options import find_name, listing
 def select_by_coordinates(
     data: xr.DataArray, choices: Sequence[str], *, strict: bool = True
 ) -> xr.DataArray:
-    """The data at each "DIM=VALUE". Unless ``strict``, a dimension that they lack is ignored."""
+    """Select the data at each "DIM=VALUE".
+
+    Unless ``strict``, a dimension that they lack is ignored.
+    """
     for choice in choices:
         name, _, value = (part.strip() for part in choice.partition("="))
         if not name or not value:
@@ -30,7 +33,10 @@ def select_by_coordinates(
 
 
 def matching_cell(coordinates: np.ndarray, wanted: str, name: str) -> int:
-    """The one cell with this coordinate. A date may leave out its end, such as the time of day."""
+    """Return the index of the one cell with this coordinate.
+
+    A date may leave out its end, such as the time of day.
+    """
     texts = [str(value).replace("T", " ") for value in coordinates]
     if cf.holds_dates(coordinates):
         matches = np.char.startswith(texts, wanted.replace("T", " "))

@@ -1,4 +1,4 @@
-"""``jaxce simulate``."""
+"""The command ``jaxce simulate``, which draws random fields and writes them to a file."""
 
 from typing import TYPE_CHECKING
 

@@ -1,1 +1,1 @@
-"""Files as labelled arrays, and back."""
+"""Read files as labelled arrays, and write results to files."""

@@ -15,7 +15,7 @@ from jaxce.io.packing import unpack
 
 
 def read_npy(path: Path, options: Options) -> xr.DataArray:
-    """One array, without coordinates."""
+    """Read the one array of a .npy file, which has no coordinates."""
     if options.variable is not None:
         raise ValueError("It holds one unnamed array, so --variable does not apply.")
     with path.open("rb") as file:
@@ -23,7 +23,7 @@ def read_npy(path: Path, options: Options) -> xr.DataArray:
 
 
 def read_npz(path: Path, options: Options) -> xr.DataArray:
-    """One array of an archive, with the vectors that are its coordinates."""
+    """Read one array of a .npz archive, with the vectors that are its coordinates."""
     with reporting_damage(".npz"):
         archive = zipfile.ZipFile(path)
     with archive:
@@ -49,7 +49,10 @@ def read_npz(path: Path, options: Options) -> xr.DataArray:
 
 
 def _map_axes(shapes: dict[str, tuple[int, ...]], name: str) -> tuple[str, ...]:
-    """The names of y and x vectors that fit a matrix; rows are y wherever that fits."""
+    """Return the names of the y and x vectors that fit a matrix, in the order of its axes.
+
+    The rows are y wherever that fits.
+    """
     vectors = {cf.direction_of_name(key): key for key, shape in shapes.items() if len(shape) == 1}
     if "x" in vectors and "y" in vectors:
         for first, second in (vectors["y"], vectors["x"]), (vectors["x"], vectors["y"]):

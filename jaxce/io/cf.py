@@ -19,7 +19,7 @@ LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 
 
 def crs_name(data: xr.DataArray | xr.Dataset) -> Hashable | None:
-    """The name of the coordinate that holds the CRS and the rest of the georeference, if any."""
+    """Return the name of the coordinate that holds the CRS and the georeference, or None."""
     marks = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform", "gcps", "rpcs"}
     return next((name for name, item in data.coords.items() if marks & set(item.attrs)), None)
 
@@ -33,14 +33,14 @@ def link_crs(data: xr.DataArray) -> xr.DataArray:
 
 
 def holds_dates(values: np.ndarray) -> bool:
-    """Whether these are NumPy dates, or cftime dates of any calendar."""
+    """Return whether these are NumPy dates, or cftime dates of any calendar."""
     if values.dtype.kind == "O" and values.size:
         return hasattr(values.flat[0], "calendar")
     return values.dtype.kind == "M"
 
 
 def is_time(data: xr.DataArray, dim: Hashable) -> bool:
-    """Whether a dimension is time, by its values, its attributes or its name."""
+    """Return whether a dimension is time, by its values, its attributes or its name."""
     axis = data[dim]
     return (
         holds_dates(axis.values)
@@ -53,7 +53,7 @@ def is_time(data: xr.DataArray, dim: Hashable) -> bool:
 
 
 def map_direction(data: xr.DataArray, name: Hashable) -> str | None:
-    """Whether a coordinate runs along a map's "x" or "y", or neither."""
+    """Return "x" or "y" for a coordinate that runs along that axis of a map, and else None."""
     attrs = data[name].attrs
     units, standard = str(attrs.get("units")).lower(), attrs.get("standard_name")
     for direction, compass, angle in ("x", "e(ast)?", "longitude"), ("y", "n(orth)?", "latitude"):
@@ -67,29 +67,29 @@ def map_direction(data: xr.DataArray, name: Hashable) -> str | None:
 
 
 def direction_of_name(name: Hashable) -> str | None:
-    """Whether a name is a usual one for a map's "x" or "y", or neither."""
+    """Return "x" or "y" if the name is a usual one for that axis of a map, and else None."""
     return next((key for key, names in _AXIS_NAMES.items() if str(name).lower() in names), None)
 
 
 def is_time_name(name: Hashable) -> bool:
-    """Whether a name is a usual one for time."""
+    """Return whether a name is a usual one for time."""
     return str(name).lower() in _TIME_NAMES
 
 
 def is_axis_name(name: str) -> bool:
-    """Whether a name is a usual one for a coordinate of any kind."""
+    """Return whether a name is a usual one for a coordinate of any kind."""
     counts_cells = re.fullmatch(r"rows?|cols?|columns?|i|j|dim_\d", name.lower())
     return bool(counts_cells or is_time_name(name) or direction_of_name(name))
 
 
 def angle_of_name(name: Hashable) -> str | None:
-    """Whether a name is a usual one for "latitude" or "longitude", or neither."""
+    """Return "latitude" or "longitude" if the name is a usual one for that, and else None."""
     direction = direction_of_name(name) if str(name).lower().startswith("l") else None
     return {"x": "longitude", "y": "latitude", None: None}[direction]
 
 
 def geographic_role(data: xr.DataArray, name: Hashable) -> str | None:
-    """Whether the attributes or the CRS make a coordinate "latitude" or "longitude"."""
+    """Return "latitude" or "longitude" if a coordinate's attributes or the CRS say so, or None."""
     direction = map_direction(data, name)
     if direction is None or name not in data.coords:
         return None
@@ -115,7 +115,7 @@ def _has_geographic_crs(data: xr.DataArray) -> bool:
 
 
 def candidate_variables(dataset: xr.Dataset) -> list[str]:
-    """The variables that could be the field: not bounds, flags, ancillaries or a CRS."""
+    """Return the variables that could be the field: not bounds, flags, ancillaries or a CRS."""
     numeric = {
         str(name): item
         for name, item in dataset.data_vars.items()

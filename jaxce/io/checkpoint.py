@@ -17,7 +17,7 @@ from jaxce.version import __version__
 
 
 def digest(*arrays: npt.ArrayLike) -> str:
-    """A hash of the shapes and values, in which all NaNs are alike."""
+    """Hash the shapes and values of the arrays. All NaNs are alike."""
     found = hashlib.sha256()
     for array in map(np.asarray, arrays):
         found.update(repr(array.shape).encode())
@@ -33,7 +33,10 @@ class OneOf:
 
 
 def agrees(stored: object, wanted: object) -> bool:
-    """Whether a part of a header describes what is wanted. Numbers may differ by rounding."""
+    """Return whether a part of a header describes what is wanted.
+
+    Numbers may differ by rounding.
+    """
     if isinstance(wanted, OneOf):
         return any(agrees(stored, choice) for choice in wanted.choices)
     if isinstance(stored, dict) and isinstance(wanted, dict):
@@ -46,7 +49,7 @@ def agrees(stored: object, wanted: object) -> bool:
 
 
 class Archive:
-    """A file of this format that is read if it exists.
+    """A checkpoint file of a given format and version, which is read at once if it exists.
 
     Attributes:
         header: What the file said of its run; empty if there was no file.
@@ -72,7 +75,7 @@ class Archive:
             raise self.refusal("was written by a later release of jaxce")
 
     def refusal(self, reason: str) -> ValueError:
-        """The error for a file that cannot be resumed. The file is left as it is."""
+        """Return the error for a file that cannot be resumed. The file is left as it is."""
         return ValueError(f"{self.path} {reason}. Pass another path as checkpoint=, or delete it.")
 
     def check(self, run: Mapping[str, object]) -> None:
@@ -83,7 +86,7 @@ class Archive:
             raise self.refusal(f"is from a run that differs in its {' and '.join(differing)}")
 
     def write(self, header: Mapping[str, object], arrays: Mapping[str, Any]) -> None:
-        """Replace the file."""
+        """Replace the file, whole or not at all, by one with this header and these arrays."""
         text = json.dumps({**self.stamp, "jaxce": __version__, **header})
         with atomic_path(self.path, overwrite=True) as temporary, temporary.open("wb") as file:
             np.savez(file, header=np.array(text), **arrays)

@@ -14,7 +14,7 @@ _METADATA_START = '{\n "format": "jaxce-csv-metadata"'
 
 
 def write_csv(dataset: xr.Dataset, path: Path) -> None:
-    """One row for each cell, in the input's order, and one column for each variable and draw."""
+    """Write a row for each cell, in the input's order, and a column for each variable and draw."""
     sample = next(iter(dataset.data_vars.values()))
     sizes = {dim: size for dim, size in sample.sizes.items() if dim != "draw"}
 
@@ -45,18 +45,21 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
 
 
 def _as_plain_text(text: object) -> str:
-    """Text that a spreadsheet will not run as a formula."""
+    """Convert a value to text that a spreadsheet will not run as a formula."""
     text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def metadata_path(path: str | os.PathLike[str]) -> Path:
-    """The JSON file that goes with a CSV file."""
+    """Return the JSON file that goes with a CSV file."""
     return Path(f"{os.fspath(path)}.json").expanduser()
 
 
 def is_metadata(path: Path) -> bool:
-    """Whether this is what an earlier write left beside a CSV file that has since been removed."""
+    """Return whether this is a metadata file that an earlier write left behind.
+
+    It may outlast the CSV file beside which it was written.
+    """
     return path.is_file() and path.read_text(errors="replace").startswith(_METADATA_START)
 
 

@@ -28,27 +28,27 @@ _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
 
 
 def is_missing(field: str) -> bool:
-    """Whether a field is empty or one of the usual spellings of "not available"."""
+    """Return whether a field is empty or one of the usual spellings of "not available"."""
     return field.lower() in MISSING
 
 
 def is_number(field: str) -> bool:
-    """Whether a field looks like a number, with either decimal mark."""
+    """Return whether a field looks like a number, with either decimal mark."""
     return _NUMBER.fullmatch(field) is not None
 
 
 def is_date(field: str) -> bool:
-    """Whether a field looks like a date."""
+    """Return whether a field looks like a date."""
     return _DATE.fullmatch(field) is not None and not _GROUPED.fullmatch(field)
 
 
 def is_value(field: str) -> bool:
-    """Whether a field is a number, a date or a mark for a gap, as opposed to a name or a note."""
+    """Return whether a field is a number, a date or a mark for a gap, and not a name or a note."""
     return is_number(field) or is_missing(field) or is_date(field)
 
 
 def decimal_mark(columns: Iterable[Sequence[str]], separator: str) -> str | None:
-    """The decimal mark that the numbers show, or None where 1,234 could be read either way."""
+    """Return the decimal mark that the numbers show, or None if 1,234 could be read either way."""
     shown, doubtful, beside_hundreds = set(), set(), False
     for column in columns:
         marks, hundreds = set(), False
@@ -71,7 +71,10 @@ def decimal_mark(columns: Iterable[Sequence[str]], separator: str) -> str | None
 
 
 def to_numbers(fields: Sequence[str], lines: Sequence[int], decimal: str | None) -> np.ndarray:
-    """Fields as float64, with NaN for gaps. ``lines`` are their line numbers, for messages."""
+    """Convert fields to float64, with NaN for gaps.
+
+    ``lines`` are their line numbers, for messages.
+    """
     numbers = np.empty(len(fields))
     for place, field in enumerate(fields):
         try:
@@ -102,7 +105,10 @@ def _to_number(field: str, decimal: str | None) -> float:
 
 
 def compact_dates(fields: Sequence[str], named_as_time: bool) -> np.ndarray | None:
-    """Dates written as 19580329, or under a name for time as 195803; otherwise None."""
+    """Read dates that are written as 19580329, or return None.
+
+    In a column that is named as time, they may also be written as 195803.
+    """
     formats = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
     formats |= {6: "%Y%m", 10: "%Y%m%d%H"} if named_as_time else {}
     width = len(fields[0])
@@ -114,7 +120,7 @@ def compact_dates(fields: Sequence[str], named_as_time: bool) -> np.ndarray | No
 
 
 def to_dates(fields: Sequence[str], lines: Sequence[int], day_first: bool | None) -> np.ndarray:
-    """Fields as dates; those with a time zone are put in UTC."""
+    """Convert fields to dates. Those with a time zone are put in UTC."""
     parts = [_DAY_AND_MONTH.fullmatch(field) for field in fields]
     numeric = [(part, line) for part, line in zip(parts, lines, strict=True) if part]
     if numeric and day_first is None:

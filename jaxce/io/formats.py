@@ -56,7 +56,7 @@ _OTHER_CONTENTS = {
 
 
 def find_format(path: Path) -> Format:
-    """The format by the file's first bytes, which its ending must not contradict."""
+    """Tell a file's format from its first bytes, and raise if its ending contradicts them."""
     if path.is_dir():
         if is_zarr(path):
             return _ZARR

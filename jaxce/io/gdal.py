@@ -36,7 +36,7 @@ _SOURCE_KEYS = ("sourcefilename", "sourcedataset", "dempath", "x_dataset", "y_da
 
 @contextmanager
 def offline_rasterio(purpose: str) -> Iterator[ModuleType]:
-    """The rasterio module, set to stay on this machine and to report truncated files."""
+    """Yield the rasterio module, set to stay on this machine and to report truncated files."""
     rasterio = require("rasterio", purpose)
     with warnings.catch_warnings(), rasterio.Env(**_SETTINGS):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -59,7 +59,7 @@ def open_raster(
 
 
 def local_drivers() -> list[str]:
-    """The names of GDAL's drivers, without those of web services and databases."""
+    """Return the names of GDAL's drivers, without those of web services and databases."""
     with require("rasterio", "Reading a raster").Env() as environment:
         return [name for name in environment.drivers() if name not in _SERVICE_DRIVERS]
 

@@ -66,13 +66,13 @@ def write_geotiff(dataset: xr.Dataset, path: Path, placement: Placement) -> None
 
 
 def _tags(attrs: dict) -> dict[str, str]:
-    """Attributes as text, without those that rasterio or GDAL would take for an instruction."""
+    """Convert attributes to text, without those that rasterio or GDAL take for an instruction."""
     reserved = ("bidx", "ns", "AREA_OR_POINT")
     return {str(key): str(value) for key, value in attrs.items() if key not in reserved}
 
 
 def _georeference(rasterio: ModuleType, placement: Placement) -> dict[str, object]:
-    """The placement as keywords of ``rasterio.open``."""
+    """Return the placement as keywords of ``rasterio.open``."""
     keywords: dict[str, object] = {"crs": placement.crs}
     if placement.transform:
         keywords["transform"] = rasterio.Affine.from_gdal(*placement.transform)
@@ -91,7 +91,7 @@ def _georeference(rasterio: ModuleType, placement: Placement) -> dict[str, objec
 
 
 def _has_geotiff_keys(rasterio: ModuleType, crs: str) -> bool:
-    """Whether GDAL puts this CRS in the file itself, and not in an .aux.xml file beside it."""
+    """Return whether GDAL puts this CRS in the file itself, and not in an .aux.xml beside it."""
     with tempfile.TemporaryDirectory() as folder, rasterio.Env(GDAL_PAM_ENABLED="YES"):
         path = Path(folder, "trial.tif")
         rasterio.open(path, "w", "GTiff", 1, 1, 1, crs=crs, dtype="uint8").close()
@@ -99,7 +99,7 @@ def _has_geotiff_keys(rasterio: ModuleType, crs: str) -> bool:
 
 
 def _stand_in(rasterio: ModuleType, length: int) -> str:
-    """A CRS whose long name keeps room in the file for the text of another.
+    """Return a CRS whose long name keeps room in the file for the text of another.
 
     GeoTIFF has no keys for some systems, such as a rotated pole. GDAL reads any well-known text
     from the citation key that ESRI's programs use, but writes there only what ESRI's dialect has.

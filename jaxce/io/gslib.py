@@ -22,7 +22,7 @@ _SIZES_IN_TITLE = re.compile(
 
 
 def is_gslib(lines: list[str]) -> bool:
-    """Whether the text has a title, a number of variables and then that many names."""
+    """Return whether the text has a title, a number of variables and then that many names."""
     place = _count_line(lines)
     words = lines[place].split() if len(lines) > place + 1 else []
     if not words or not re.fullmatch("[0-9]{1,4}", words[0]) or not all(map(is_number, words)):
@@ -34,7 +34,7 @@ def is_gslib(lines: list[str]) -> bool:
 
 
 def read_gslib(lines: list[str], path: Path, options: Options) -> xr.DataArray | Table:
-    """A grid whose size is in the header, x running fastest; or else a table of points."""
+    """Read a grid whose size is in the header, with x running fastest, or a table of points."""
     table = _table(lines, options)
     names, count = table.names or [], len(table.fields)
     if count and (options.coords is not None or any(map(cf.direction_of_name, names))):
@@ -66,7 +66,10 @@ def read_gslib(lines: list[str], path: Path, options: Options) -> xr.DataArray |
 
 
 def _count_line(lines: list[str]) -> int:
-    """The place of the number of variables. Lines "grid", size, origin and spacing may precede."""
+    """Return the index of the line that gives the number of variables.
+
+    A line "grid" and lines for the size, origin and spacing may come before it.
+    """
     return 5 if len(lines) > 1 and lines[1].strip().lower() == "grid" else 1
 
 
@@ -86,7 +89,7 @@ def _table(lines: list[str], options: Options) -> Table:
 
 
 def _grid_words(lines: list[str]) -> tuple[list[str], bool]:
-    """nx ny nz and what follows them, and whether they come from the title."""
+    """Return nx, ny, nz and the words that follow them, and whether they come from the title."""
     if _count_line(lines) > 1:
         size, origin, spacing = (line.split() for line in lines[2:5])
         if not 1 <= len(size) == len(origin) == len(spacing) <= 3:
@@ -100,7 +103,7 @@ def _grid_words(lines: list[str]) -> tuple[list[str], bool]:
 
 
 def _count_realisations(words: list[str], count: int, shape: tuple[int, ...]) -> int:
-    """The number of grids in the file. A header may give it after the sizes or the cell sizes."""
+    """Count the grids in the file. A header may give their number after the sizes or cell sizes."""
     declared = len(words) in (4, 10) and words[-1].isdecimal() and int(words[-1]) > 0
     realisations = int(words[-1]) if declared else max(count // math.prod(shape), 1)
     check_count(count, shape if realisations == 1 else (realisations, *shape))

@@ -16,7 +16,10 @@ _bytes_ahead: ContextVar[float] = ContextVar("bytes_ahead", default=READING_BYTE
 
 @contextmanager
 def reading_for(bytes_per_cell: float) -> Iterator[None]:
-    """Make readers refuse, from its header, a grid too large for work that needs this much."""
+    """Make readers refuse a grid, from its header, if the work ahead would not fit in memory.
+
+    That work needs ``bytes_per_cell`` for each cell.
+    """
     token = _bytes_ahead.set(bytes_per_cell)
     try:
         yield
@@ -63,7 +66,7 @@ def check_size(
 
 
 def machine_memory() -> int:
-    """The bytes that this process may use: the machine's, or its container's if that is less."""
+    """Return the bytes that this process may use: the machine's, or its container's if less."""
     return min([psutil.virtual_memory().total, *_control_group_limits()])
 
 
@@ -82,7 +85,7 @@ def _cell_limit(max_cells: float | None) -> float:
 def _control_group_limits(
     root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> Iterator[int]:
-    """The limits of this process's control groups (versions 1 and 2) and of their parents."""
+    """Yield the memory limits of this process's control groups (v1 and v2) and their parents."""
     groups = {Path()}
     for line in _contents(membership).splitlines():
         group = Path(line.split(":", 2)[-1].lstrip("/"))

@@ -1,4 +1,4 @@
-"""netCDF files."""
+"""Read and write netCDF files."""
 
 import json
 import re
@@ -17,7 +17,7 @@ from jaxce.io.variables import AS_STORED, load_variable, select_variable
 
 
 def read_netcdf(path: Path, options: Options) -> xr.DataArray:
-    """One variable of a netCDF file; those in groups are named ``group/variable``."""
+    """Read one variable of a netCDF file. Those in groups are named ``group/variable``."""
     with ExitStack() as stack:
         with reporting_damage("netCDF"):
             groups = xr.open_groups(path, engine="netcdf4", **AS_STORED)
@@ -75,12 +75,12 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 
 
 def _legal_name(name: Hashable) -> str:
-    """A name with an underscore for each character that netCDF forbids where it stands."""
+    """Put an underscore in a name for each character that netCDF forbids where it stands."""
     return re.sub(r"^[^\w\x80-\U0010ffff]|[/\x00-\x1f\x7f]| $", "_", str(name)) or "_"
 
 
 def _storable(attrs: dict) -> dict:
-    """Attributes in the types that netCDF has; others become JSON text."""
+    """Convert attributes to the types that netCDF has. Values of other types become JSON text."""
 
     def convert(value: object) -> object:
         if isinstance(value, str):

@@ -30,12 +30,15 @@ def require(module: str, purpose: str) -> ModuleType:
 
 
 def listing(names: Sequence[str], most: int = 20) -> str:
-    """Names for a message."""
+    """Join names with commas for a message, showing at ``most`` so many."""
     return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
 def find_name(wanted: str, names: Sequence[str]) -> int | None:
-    """The place of the one name that is ``wanted``, if need be in another case."""
+    """Return the index of the one name that is ``wanted``, or None.
+
+    If no name matches exactly, case is ignored.
+    """
     for spell in str, lambda name: name.casefold().replace("_", " "):
         places = [place for place, name in enumerate(names) if spell(name) == spell(wanted)]
         if len(places) == 1:
@@ -46,7 +49,7 @@ def find_name(wanted: str, names: Sequence[str]) -> int | None:
 def choose_variable(
     wanted: str | None, names: Sequence[str], candidates: Sequence[str] | None = None
 ) -> int:
-    """The place in ``names`` of the variable asked for, or else of the only candidate."""
+    """Return the index in ``names`` of the variable asked for, or else of the only candidate."""
     candidates = names if candidates is None else candidates
     if not candidates and (wanted is None or not names):
         raise ValueError("It holds no numeric variable.")

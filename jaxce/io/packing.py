@@ -1,4 +1,4 @@
-"""From stored numbers to values: sign, fill values, valid range, scale and offset."""
+"""Turn a file's stored numbers into values, by its sign, fill values, range, scale and offset."""
 
 import re
 import warnings
@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from jaxce.io.cf import link_crs
 
@@ -18,13 +17,13 @@ PACKING = ("scale_factor", "add_offset", "_Unsigned")
 VALID_RANGE = ("valid_range", "valid_min", "valid_max")
 STORAGE_ATTRIBUTES = (*FILL_VALUES, *PACKING, *VALID_RANGE, "actual_range", "grid_mapping")
 
+Attributes = Mapping[Hashable, object]  # A file may store anything under a name.
 # The cells that became gaps, by the words that say why.
-Attributes = Mapping[Hashable, Any]  # A file may store anything under a name.
 Gaps = dict[str, np.ndarray]
 
 
 def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
-    """A variable as its file stores it, as float64 values with NaN for gaps.
+    """Convert a variable as its file stores it to float64 values, with NaN for gaps.
 
     The file's fill value and the marks in ``nodata``, which may be stored or unpacked numbers, are
     masks. Cells that become gaps for any other reason are counted in a warning.
@@ -42,7 +41,7 @@ def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
 
 
 def with_gaps(data: xr.DataArray, values: np.ndarray, gaps: Gaps) -> xr.DataArray:
-    """``values`` with the labels of ``data`` and NaN at these gaps, which a warning counts."""
+    """Give ``values`` the labels of ``data`` and NaN at these gaps, which a warning counts."""
     for reason, cells in gaps.items():
         if count := np.count_nonzero(cells & ~np.isnan(values)):
             warnings.warn(f"{count:,} cell(s) are taken as gaps: {reason}.", stacklevel=3)
@@ -58,7 +57,7 @@ def with_gaps(data: xr.DataArray, values: np.ndarray, gaps: Gaps) -> xr.DataArra
 
 
 def with_declared_sign(stored: np.ndarray, attrs: Attributes) -> np.ndarray:
-    """Integers as ``_Unsigned`` declares them, for formats that have only one kind."""
+    """Give integers the sign that ``_Unsigned`` declares, for formats that have only one kind."""
     kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
     if kind is None or stored.dtype.kind not in "iu":
         return stored
@@ -66,7 +65,7 @@ def with_declared_sign(stored: np.ndarray, attrs: Attributes) -> np.ndarray:
 
 
 def scaled_values(stored: np.ndarray, attrs: Attributes) -> np.ndarray:
-    """A float64 copy, times the scale and plus the offset."""
+    """Return the stored numbers in float64, times the scale and plus the offset."""
     with np.errstate(invalid="ignore"):
         values = stored.astype(np.float64)
     values[np.isnan(values)] = np.nan  # R writes signalling NaNs, which warn at each operation.
@@ -75,16 +74,19 @@ def scaled_values(stored: np.ndarray, attrs: Attributes) -> np.ndarray:
 
 
 def scale_and_offset(attrs: Attributes) -> tuple[float, float]:
-    """Float32 attributes count as the decimals that their author wrote: 0.01, not 0.0099999998."""
-    scale, offset = (
-        float(str(next(iter(numbers_in(attrs.get(key))), default)))
-        for key, default in (("scale_factor", 1), ("add_offset", 0))
-    )
-    return scale, offset
+    """Return the scale and the offset that the attributes give, by default 1 and 0.
+
+    Float32 attributes count as the decimals that their author wrote: 0.01, not 0.0099999998.
+    """
+
+    def decimal(key: str, default: int) -> float:
+        return float(str(next(iter(numbers_in(attrs.get(key))), default)))
+
+    return decimal("scale_factor", 1), decimal("add_offset", 0)
 
 
 def marked_gaps(stored: np.ndarray, attrs: Attributes, names: Iterable[str]) -> Gaps:
-    """The cells that hold the value of an attribute with one of these names, in any case."""
+    """Find the cells that hold the value of an attribute with one of these names, in any case."""
     names = {name.lower() for name in names}
     return {
         f"they hold the attribute {key}, {_shown(numbers_in(mark))}": holds_mark(
@@ -95,8 +97,8 @@ def marked_gaps(stored: np.ndarray, attrs: Attributes, names: Iterable[str]) -> 
     }
 
 
-def holds_mark(stored: np.ndarray, marks: ArrayLike | None, attrs: Attributes) -> np.ndarray:
-    """Where the stored numbers equal one of the marks, in the precision of their own type."""
+def holds_mark(stored: np.ndarray, marks: object, attrs: Attributes) -> np.ndarray:
+    """Mark where the stored numbers equal one of the marks, in the precision of their own type."""
     found = np.zeros(stored.shape, bool)
     for mark in numbers_in(marks):
         with np.errstate(invalid="ignore"):
@@ -107,7 +109,7 @@ def holds_mark(stored: np.ndarray, marks: ArrayLike | None, attrs: Attributes) -
 def invalid_cells(
     stored: np.ndarray, attrs: Attributes, encoding: Attributes, data: np.ndarray
 ) -> Gaps:
-    """The cells of a file that were never written, or lie outside its valid range.
+    """Return the cells of a file that were never written, or lie outside its valid range.
 
     ``data`` is true where the cell is not already known to be a gap.
     """
@@ -129,7 +131,10 @@ def invalid_cells(
 
 
 def _outside(stored: np.ndarray, limits: list, attrs: Attributes, data: np.ndarray) -> np.ndarray:
-    """The conventions put limits in stored units, but some producers give them unpacked."""
+    """Mark the cells that lie outside the limits of the valid range.
+
+    The conventions put limits in stored units, but some producers give them unpacked.
+    """
     integers, nowhere = stored.dtype.kind in "iu", np.zeros(stored.shape, bool)
     given = [limit for limit in limits if limit is not None]
     low, high = (
@@ -158,7 +163,10 @@ def _outside(stored: np.ndarray, limits: list, attrs: Attributes, data: np.ndarr
 
 
 def numbers_in(attribute: object) -> list:
-    """The numbers of an attribute, each in its own type. Some producers write them as text."""
+    """Return the numbers in an attribute, each in its own type.
+
+    Some producers write them as text.
+    """
     if isinstance(attribute, str):
         words = re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", attribute)
         attribute = [int(word) if word.lstrip("+-").isdigit() else float(word) for word in words]
@@ -167,7 +175,10 @@ def numbers_in(attribute: object) -> list:
 
 
 def _in_type(number: np.generic, dtype: np.dtype, attrs: Attributes) -> Any:
-    """A mark or limit as a stored number. Under ``_Unsigned`` it may have the other sign."""
+    """Convert a mark or limit to the stored type.
+
+    Under ``_Unsigned`` it may have the other sign.
+    """
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             return number.astype(dtype)

@@ -1,4 +1,4 @@
-"""Any raster that GDAL opens."""
+"""Read one band of any raster that GDAL opens."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -25,17 +25,17 @@ _STORAGE_TAGS = ("STATISTICS_", "NETCDF_", "_", "missing_value")
 
 
 def read_geotiff(path: Path, options: Options) -> xr.DataArray:
-    """One band of a GeoTIFF."""
+    """Read one band of a GeoTIFF."""
     return _read(path, options, "GeoTIFF", ["GTiff"])
 
 
 def read_raster(path: Path, options: Options) -> xr.DataArray:
-    """One band, on the dimensions ``y`` and ``x`` with the coordinates of cell centres."""
+    """Read one band, on the dimensions ``y`` and ``x`` with the coordinates of cell centres."""
     return _read(path, options, "a raster", _drivers(is_text=False))
 
 
 def is_raster(path: Path, *, is_text: bool) -> bool:
-    """Whether GDAL knows the file's format. One that it knows but cannot open counts too."""
+    """Return whether GDAL knows the file's format. One that it knows but cannot open counts too."""
     try:
         with open_raster(path, "a raster", _drivers(is_text)):
             return True
@@ -83,7 +83,10 @@ def _read_band(
 
 
 def _band_names(source: "DatasetReader") -> list[str | None]:
-    """The description of a GRIB band tells only its level, so its element is its name."""
+    """Return each band's name, which is usually its description.
+
+    That of a GRIB band tells only its level, so its element is used instead.
+    """
     return [
         source.tags(band).get("GRIB_ELEMENT", description)
         for band, description in enumerate(source.descriptions, 1)

@@ -53,13 +53,13 @@ def with_georeference(
 
 
 def crs_attributes(wkt: str) -> dict[str, object]:
-    """The attributes of a CF grid mapping for a CRS in well-known text."""
+    """Return the attributes of a CF grid mapping for a CRS in well-known text."""
     mapping = require("pyproj", "A CRS").CRS.from_wkt(wkt).to_cf()
     return mapping | {"crs_wkt": wkt, "spatial_ref": wkt}
 
 
 def axis_attributes(direction: str, mapping: dict[str, object]) -> dict[str, str]:
-    """The CF attributes of the axis "x" or "y" of a north-up grid with this grid mapping."""
+    """Return the CF attributes of the axis "x" or "y" of a north-up grid with this grid mapping."""
     attrs = {"axis": direction.upper()}
     if not mapping:
         return attrs
@@ -100,7 +100,7 @@ def _upright_axes(
 def _rotated_axes(
     data: xr.DataArray, transform: "Affine", crs: "CRS | None", mapping: dict[str, object]
 ) -> dict[str, xr.Variable]:
-    """Distances along the grid's own rows and columns, from the origin of the CRS.
+    """Return coordinates that measure along the grid's rows and columns from the CRS's origin.
 
     They carry no ``axis`` or ``standard_name``, so no program takes them for map coordinates.
     """

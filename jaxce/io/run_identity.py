@@ -1,7 +1,5 @@
 """How the checkpoints of chains and of studies tell one covariance from another."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,7 +9,7 @@ from jaxce.io.checkpoint import OneOf, digest
 
 
 def form_of(cov: Covariance) -> str:
-    """The families and how they are joined, such as "Sum(Matern, Nugget)"."""
+    """Return the families and how they are joined, such as "Sum(Matern, Nugget)"."""
     name = type(cov).__name__
     return (
         f"{name}({', '.join(map(form_of, cov.terms))})" if isinstance(cov, Sum | Product) else name
@@ -19,14 +17,17 @@ def form_of(cov: Covariance) -> str:
 
 
 def as_lists(value: Parameter) -> object:
-    """A parameter as JSON has it. None marks an entry that is estimated."""
+    """Convert a parameter to numbers and lists for JSON. None marks an entry that is estimated."""
     if isinstance(value, list | tuple):
         return [as_lists(entry) for entry in value]
     return None if value is None else np.asarray(value, float).tolist()
 
 
-def covariance_identity(cov: Covariance) -> dict[str, Any]:
-    """Its form, its parameters by name, and hashes of any other arrays, such as weights."""
+def covariance_identity(cov: Covariance) -> dict[str, object]:
+    """Describe a covariance by its form, its parameters and its ties.
+
+    Any other arrays, such as weights, are given as hashes.
+    """
     parameters = {id(leaf) for leaf in jax.tree.leaves(cov.params)}
     return {
         "form": form_of(cov),
@@ -37,7 +38,7 @@ def covariance_identity(cov: Covariance) -> dict[str, Any]:
 
 
 def version_1_identity(cov: Covariance) -> list[OneOf]:
-    """What a file of version 1 has for this covariance: its text, and a hash of its numbers.
+    """Describe a covariance as a file of version 1 does: by its text and a hash of its numbers.
 
     Those files took the text from ``repr`` and the order of the numbers from the pytree. Either
     may change, so both are also worked out here from the parameters.
@@ -48,7 +49,7 @@ def version_1_identity(cov: Covariance) -> list[OneOf]:
 
 
 def version_1_text(cov: Covariance) -> str:
-    """The ``repr`` that a stationary covariance had in those files."""
+    """Return the ``repr`` that a stationary covariance had in those files."""
 
     def number(value: Parameter) -> str:
         if isinstance(value, list):

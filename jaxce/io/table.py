@@ -40,16 +40,15 @@ class Table:
         return self.given_decimal or decimal_mark(self.fields.T.tolist(), self.separator)
 
     def numbers(self, rows: slice | np.ndarray, columns: slice | int) -> np.ndarray:
-        """Some of the fields as numbers."""
+        """Convert the fields in these rows and columns to numbers, with NaN for gaps."""
         fields = self.fields[rows, columns]
         lines = np.repeat(self.lines[rows], fields[:1].size)
-        return to_numbers(fields.ravel().tolist(), lines.tolist(), self.decimal).reshape(
-            fields.shape
-        )
+        values = to_numbers(fields.ravel().tolist(), lines.tolist(), self.decimal)
+        return values.reshape(fields.shape)
 
 
 def split_table(lines: list[str], options: Options) -> Table:
-    """The table in these lines."""
+    """Find the table in these lines of text, and split it into its header and its fields."""
     comments = [(number, line) for number, line in enumerate(lines, 1) if _is_comment(line)]
     lines = list(lines)
     for number, _ in comments:
@@ -95,7 +94,7 @@ def _split(lines: list[str], separator: str) -> list[Row]:
 
 
 def _bare(field: str) -> str:
-    """A field without the spaces and quotes that spreadsheets put around it."""
+    """Strip the spaces and quotes that spreadsheets put around a field."""
     field = field.strip()
     if field.startswith(("'", '="')):
         field = field.removeprefix("=").strip("'\"").strip()
@@ -103,7 +102,7 @@ def _bare(field: str) -> str:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    """The separator that gives the most values. A ``sep=`` line is obeyed and removed."""
+    """Return the separator that gives the most values. A ``sep=`` line is obeyed and removed."""
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         lines[0] = ""
         return declared[1]
@@ -161,7 +160,10 @@ def _first_data_row(rows: list[Row], numeric: list[int]) -> int:
 
 
 def _header(rows: list[Row], start: int, width: int) -> tuple[list[str] | None, list[str], int]:
-    """The names, their units and the first row of data, which may be a faulty one."""
+    """Return the columns' names, their units, and the index of the first row of data.
+
+    That row may be a faulty one.
+    """
     sample = [fields for _, fields in rows[start : start + _SAMPLE]]
     used = len({column for fields in sample for column, field in enumerate(fields) if field})
 
@@ -191,7 +193,7 @@ def _header(rows: list[Row], start: int, width: int) -> tuple[list[str] | None, 
 def _commented_header(
     comments: list[str], separator: str, width: int, options: Options
 ) -> list[str] | None:
-    """A header such as ``# x y value``, told from a remark by naming a coordinate."""
+    """Find a header such as ``# x y value``, which unlike a remark names a coordinate."""
     names = _split([comments[-1].lstrip("#/ ")], separator)[0][1] if comments else []
     known = (cf.is_axis_name(name) or name in (options.coords or ()) for name in names)
     return names if len(names) == width and any(known) else None

@@ -32,7 +32,7 @@ _PLAIN |= {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
 
 
 def read_text(path: Path, options: Options) -> xr.DataArray | Table:
-    """A grid that its header describes, or else a table."""
+    """Read a text file as the grid that its header describes, or else as a table."""
     size = path.stat().st_size
     if size * _MEMORY_PER_BYTE > machine_memory():
         raise MemoryError(
@@ -58,7 +58,7 @@ def read_text(path: Path, options: Options) -> xr.DataArray | Table:
 
 
 def looks_like_text(start: bytes) -> bool:
-    """Whether the first bytes of a file are lines of text with numbers, in any usual encoding."""
+    """Return whether a file starts with lines of text with numbers, in any usual encoding."""
     encoding = _marked_unicode(start) or _unmarked_unicode(start[:2000])
     text = start.decode(encoding, errors="replace").removesuffix("\x1a")
     has_lines = re.search("[\r\n]", text) and re.search("[0-9]", text)
@@ -98,7 +98,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 
 def _unmarked_unicode(start: bytes) -> str:
-    """Digits in UTF-16 have a zero in every other byte."""
+    """Guess the encoding of text that has no byte order mark.
+
+    Digits in UTF-16 have a zero in every other byte.
+    """
     for name, high in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
         if high.count(0) > 0.6 * len(high):
             return name

@@ -47,23 +47,23 @@ class _Header:
 
 
 def is_esri(lines: list[str]) -> bool:
-    """Whether the text starts as an ESRI ASCII grid does."""
+    """Return whether the text starts as an ESRI ASCII grid does."""
     entries, _ = _entries(lines, _ESRI_ENTRY)
     return bool(entries) and is_number(next(iter(entries.values())))
 
 
 def is_grass(lines: list[str]) -> bool:
-    """Whether the text starts as a GRASS ASCII grid does."""
+    """Return whether the text starts as a GRASS ASCII grid does."""
     return len(set(_entries(lines, _GRASS_ENTRY)[0]) & set(_GRASS_KEYS)) > 2
 
 
 def is_surfer(lines: list[str]) -> bool:
-    """Whether the text starts as a Surfer ASCII grid does."""
+    """Return whether the text starts as a Surfer ASCII grid does."""
     return lines[0].strip() == "DSAA"
 
 
 def read_esri(lines: list[str], path: Path, options: Options) -> xr.DataArray:
-    """An ESRI grid. Without a NODATA line, the format's default of -9999 marks the gaps."""
+    """Read an ESRI grid. Without a NODATA line, the format's default of -9999 marks the gaps."""
     entries, start = _entries(lines, _ESRI_ENTRY)
     decimal = _decimal_mark(lines, options)
     numbers = _header_numbers(entries, decimal)
@@ -90,7 +90,7 @@ def read_esri(lines: list[str], path: Path, options: Options) -> xr.DataArray:
 
 
 def read_grass(lines: list[str], path: Path, options: Options) -> xr.DataArray:
-    """A GRASS grid, whose mark for a gap may be any word."""
+    """Read a GRASS grid, whose mark for a gap may be any word."""
     entries, start = _entries(lines, _GRASS_ENTRY)
     null = entries.pop("null", "*")
     entries.pop("type", None)
@@ -108,7 +108,7 @@ def read_grass(lines: list[str], path: Path, options: Options) -> xr.DataArray:
 
 
 def read_surfer(lines: list[str], path: Path, options: Options) -> xr.DataArray:
-    """A Surfer grid, whose rows are stored from south to north."""
+    """Read a Surfer grid, whose rows are stored from south to north."""
     decimal = _decimal_mark(lines, options)
     words = [line.split() for line in lines[1:5]]
     if [len(pair) for pair in words] != [2] * 4:
@@ -120,7 +120,7 @@ def read_surfer(lines: list[str], path: Path, options: Options) -> xr.DataArray:
 
 
 def _entries(lines: list[str], pattern: str) -> tuple[dict[str, str], int]:
-    """The keys and values at the top of the text, and the number of lines that they take."""
+    """Return the keys and values at the top of the text, and the number of lines that they take."""
     entries = {}
     for count, line in enumerate(lines):
         if entry := re.fullmatch(pattern, line.strip(), re.IGNORECASE):
@@ -141,7 +141,7 @@ def _header_numbers(entries: dict[str, str], decimal: str | None) -> dict[str, f
 
 
 def _required(numbers: dict[str, float], keys: list[str], kind: str) -> tuple[str, float]:
-    """The first of these keys that has a number, and that number."""
+    """Return the first of these keys that has a number, and that number."""
     for key in keys:
         if np.isfinite(numbers.get(key, np.nan)):
             return key, numbers[key]
@@ -149,7 +149,7 @@ def _required(numbers: dict[str, float], keys: list[str], kind: str) -> tuple[st
 
 
 def _plain_degrees(word: str) -> str:
-    """An angle such as 45:30S as -45.5. Any other word stays as it is."""
+    """Rewrite an angle such as 45:30S as -45.5. Any other word stays as it is."""
     if not (angle := re.fullmatch(r"(\d+(?:\.\d+)?(?::\d+(?:\.\d+)?){0,2})([NSEW])", word.upper())):
         return word
     degrees = sum(float(part) / 60**place for place, part in enumerate(angle[1].split(":")))
@@ -159,7 +159,7 @@ def _plain_degrees(word: str) -> str:
 def _cells(
     lines: list[str], start: int, header: _Header, decimal: str | None, options: Options
 ) -> np.ndarray:
-    """The values below the header, with NaN for its mark of a gap."""
+    """Return the values below the header, with NaN for its mark of a gap."""
     if options.coords or options.variable is not None:
         raise ValueError("It is an ASCII grid, so --coords and --variable do not apply.")
     if not all(size >= 1 and float(size).is_integer() for size in header.shape):
@@ -180,7 +180,7 @@ def _cells(
 
 
 def _labelled(values: np.ndarray, header: _Header, path: Path, options: Options) -> xr.DataArray:
-    """The values, at the place that GDAL finds in a copy of the header and the .prj file."""
+    """Give the values the georeference that GDAL finds in a copy of the header and .prj file."""
     data = xr.DataArray(values, dims=("y", "x"), attrs={"scale_factor": header.multiplier})
     projection = next(filter(Path.is_file, map(path.with_suffix, (".prj", ".PRJ"))), None)
     with tempfile.TemporaryDirectory() as folder:

@@ -24,7 +24,7 @@ AS_STORED: dict[str, Any] = {
 
 
 def select_variable(groups: dict[str, xr.Dataset], options: Options) -> xr.DataArray:
-    """The chosen variable, not yet loaded, with its coordinates and CRS.
+    """Return the chosen variable, not yet loaded, with its coordinates and CRS.
 
     ``groups`` are keyed by their paths. A variable in one is named ``group/variable``.
     """
@@ -57,12 +57,12 @@ def select_variable(groups: dict[str, xr.Dataset], options: Options) -> xr.DataA
 
 
 def _ancestors(path: str) -> list[str]:
-    """A group's path, then its parent's, and so on up to the root."""
+    """Return a group's path, then its parent's, and so on up to the root."""
     return [path] if path == "/" else [path, *_ancestors(posixpath.dirname(path))]
 
 
 def _find(groups: dict[str, xr.Dataset], path: str, reference: str) -> tuple[str, str] | None:
-    """The group and name of the variable to which an attribute in the group ``path`` refers."""
+    """Find the group and name of the variable that an attribute in the group ``path`` refers to."""
     for start in _ancestors(path):
         group, name = posixpath.split(posixpath.normpath(posixpath.join(start, reference)))
         if group in groups and name in groups[group].variables:
@@ -88,7 +88,10 @@ def _with_listed_coordinates(groups: dict[str, xr.Dataset]) -> dict[str, xr.Data
 def _possible_coordinates(
     groups: dict[str, xr.Dataset], path: str, data: xr.DataArray
 ) -> Iterator[tuple[Hashable, xr.Variable]]:
-    """The variables that may locate the data, those that they name or that are nearest first."""
+    """Yield the variables that may locate the data.
+
+    Those that the data name come first, and then the others from the nearest group outwards.
+    """
     for reference in _listed(data):
         if found := _find(groups, path, reference):
             yield found[1], groups[found[0]].variables[found[1]]
@@ -100,7 +103,7 @@ def _possible_coordinates(
 
 
 def load_variable(data: xr.DataArray, attrs: dict, options: Options, kind: str) -> xr.DataArray:
-    """The variable's values, unpacked, on decoded coordinates. ``attrs`` are the file's."""
+    """Load and unpack a variable, and decode its coordinates. ``attrs`` are the file's."""
     with reporting_damage(kind):
         data = data.load()
     data = data.assign_coords(
@@ -117,7 +120,7 @@ def load_variable(data: xr.DataArray, attrs: dict, options: Options, kind: str) 
 
 
 def _decode_coordinate(coordinate: xr.Variable) -> xr.Variable:
-    """A coordinate unpacked and as dates, unless it has a unit such as "months since"."""
+    """Unpack a coordinate and decode its dates, unless it has a unit such as "months since"."""
     stored = xr.Dataset({"values": coordinate.to_base_variable()})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)

@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 
 
 def is_zarr(folder: Path) -> bool:
-    """Whether a folder is a Zarr store."""
+    """Return whether a folder is a Zarr store."""
     return any((folder / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def read_zarr(path: Path, options: Options) -> xr.DataArray:
-    """One variable of a Zarr store, or the array that is the store."""
+    """Read one variable of a Zarr store, or the array that is the store."""
     zarr = require("zarr", "Reading Zarr")
     with reporting_damage("Zarr"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
@@ -68,7 +68,7 @@ def _read_bare_array(array: "Array", options: Options) -> xr.DataArray:
 
 
 def _with_gdal_crs(data: xr.DataArray) -> xr.DataArray:
-    """The array with a CF grid mapping in place of GDAL's attribute ``_CRS``."""
+    """Return the array with a CF grid mapping in place of GDAL's attribute ``_CRS``."""
     described = data.attrs.pop("_CRS", None)
     if not isinstance(described, dict) or "wkt" not in described:
         return data

@@ -1,1 +1,1 @@
-"""From the user's array, table or file to a problem on a lattice, and back."""
+"""Turn the user's array, table or file into a problem on a lattice, and write the results."""

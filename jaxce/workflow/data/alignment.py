@@ -9,13 +9,18 @@ from jaxce.io import cf
 from jaxce.workflow.data.input_types import Layer
 from jaxce.workflow.data.lattice import as_numbers
 
-_TOLERANCE = 0.1  # of a cell: rounded coordinates match, a grid shifted by half a cell does not
+# In cells. Rounded coordinates match, but a grid that is shifted by half a cell does not.
+_TOLERANCE = 0.1
 
 
 def align_to(
     other: Layer, name: str, template: xr.DataArray, given: xr.DataArray, stack: Hashable | None
 ) -> np.ndarray:
-    """``other`` in the layout of ``template``, which is ``given`` plus its absent dates."""
+    """Return the values of ``other`` in the layout of ``template``.
+
+    ``given`` is the user's data, and ``template`` is those data with their absent dates inserted.
+    ``stack`` is the dimension that indexes scenes, and ``name`` is what errors call ``other``.
+    """
     if isinstance(other, xr.Dataset):
         raise ValueError(f"{name} is a Dataset; pass one of its variables {list(other.data_vars)}.")
     labelled = isinstance(other, xr.DataArray) and (
@@ -99,7 +104,7 @@ def _by_label(
 
 
 def _counterpart(other: xr.DataArray, dim: Hashable, template: xr.DataArray) -> Hashable | None:
-    """The data's dimension of the same name or meaning, such as "lat" for a raster's "y"."""
+    """Find the data's dimension of the same name or meaning, such as "lat" for a raster's "y"."""
     if dim in template.dims:
         return dim
 
@@ -113,7 +118,7 @@ def _counterpart(other: xr.DataArray, dim: Hashable, template: xr.DataArray) -> 
 
 
 def _matching_cells(have: np.ndarray, want: np.ndarray, cyclic: bool) -> np.ndarray | None:
-    """Where each wanted coordinate is among those at hand, or None if one is not."""
+    """Return the index in ``have`` of each coordinate in ``want``, or None if one is absent."""
     if cf.holds_dates(have) != cf.holds_dates(want):
         return None
     if np.array_equal(have, want):

@@ -20,7 +20,8 @@ from jaxce.workflow.data.lattice import (
     unwrap_longitudes,
 )
 
-MAX_WIDTH_ERROR = 0.2  # of a cell's true width, before the flat map is called poor
+# A warning is given if a cell's true width differs from the assumed one by more than this share.
+MAX_WIDTH_ERROR = 0.2
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
 _SPELLINGS = {"meter": "m", "metre": "m", "kilometer": "km", "kilometre": "km"}
 
@@ -38,7 +39,10 @@ class Axis:
 
 
 def insert_absent_dates(data: xr.DataArray, dim: Hashable) -> tuple[xr.DataArray, Lattice]:
-    """The data with an empty slice for each date that a time axis skips, and its lattice."""
+    """Insert an empty slice for each date that an axis skips.
+
+    Return the new data and the lattice of that axis.
+    """
     dates = _coordinates(data, dim)
     gaps = np.diff(as_numbers(dates, dates[0]))
     if not (np.all(gaps > 0) or np.all(gaps < 0)):
@@ -62,7 +66,7 @@ def insert_absent_dates(data: xr.DataArray, dim: Hashable) -> tuple[xr.DataArray
 
 
 def time_axis(data: xr.DataArray, dim: Hashable, lattice: Lattice) -> Axis:
-    """A time axis, in days wherever its unit is known."""
+    """Measure a time axis, in days if its unit is known."""
     values = data[dim].values
     unit, scale = str(data[dim].attrs.get("units", "")), 1.0
     if values.dtype.kind not in "fiu":
@@ -73,7 +77,7 @@ def time_axis(data: xr.DataArray, dim: Hashable, lattice: Lattice) -> Axis:
 
 
 def space_axis(data: xr.DataArray, dim: Hashable) -> Axis:
-    """Any other axis: in km if it is geographic, and otherwise in its coordinate's unit."""
+    """Measure an axis in space: in km if it is geographic, and else in its coordinate's unit."""
     if dim not in data.coords:
         return Axis(1.0, np.arange(data.sizes[dim], dtype=float), "cells", cf.is_time(data, dim))
     values = _coordinates(data, dim)
@@ -102,7 +106,7 @@ def space_axis(data: xr.DataArray, dim: Hashable) -> Axis:
 
 
 def spaced_axis(data: xr.DataArray, dim: Hashable, step: float) -> Axis:
-    """An axis whose spacing the user gave, in place of what its coordinates say."""
+    """Build an axis with the spacing that the user gave, in place of what its coordinates say."""
     positions = np.arange(data.sizes[dim]) * step
     periodic = False
     if cf.geographic_role(data, dim) == "longitude" and data[dim].dtype.kind in "fiu":
@@ -113,7 +117,10 @@ def spaced_axis(data: xr.DataArray, dim: Hashable, step: float) -> Axis:
 
 
 def unit_groups(axes: Sequence[Axis]) -> tuple[tuple[int, ...], ...]:
-    """The axes that may share a range: those of one unit, each time axis apart."""
+    """Group the numbers of the axes that have one unit, and so may share a range.
+
+    Each time axis is a group of its own.
+    """
     groups: dict[object, list[int]] = {}
     for number, axis in enumerate(axes):
         groups.setdefault(number if axis.time else axis.unit, []).append(number)
@@ -136,7 +143,7 @@ def warn_of_displacement(data: xr.DataArray, dim: Hashable, lattice: Lattice) ->
 
 
 def warn_of_undeclared_degrees(data: xr.DataArray, dims: Sequence[Hashable]) -> None:
-    """Say so when axes are named like latitude and longitude but not declared as such."""
+    """Warn if axes are named like latitude and longitude but are not declared as such."""
     names = [
         dim
         for dim in dims
@@ -190,7 +197,7 @@ def _check_latitudes(values: np.ndarray, name: Hashable) -> np.ndarray:
 
 
 def _width_at_middle(latitudes: np.ndarray) -> float:
-    """The length of a degree of longitude at the middle latitude, relative to the equator's."""
+    """Return the length of a degree of longitude at the middle latitude, over the equator's."""
     south, north = latitudes.min(), latitudes.max()
     middle = (south + north) / 2
     width = math.cos(math.radians(middle))

@@ -12,7 +12,7 @@ from jaxce.workflow.data.lattice import TOLERANCE, even_lattice, unwrap_longitud
 
 
 def with_straight_coordinates(data: xr.DataArray) -> xr.DataArray:
-    """The data with latitude and longitude as their axes' coordinates, if those form a meshgrid."""
+    """Make latitude and longitude the coordinates of the data's axes, if they form a meshgrid."""
     pair = _latitude_and_longitude(data)
     if pair is None:
         return data
@@ -29,7 +29,10 @@ def with_straight_coordinates(data: xr.DataArray) -> xr.DataArray:
 
 
 def curved_axes(data: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, Axis]:
-    """The two axes of a curved or rotated grid, with their typical cell sizes; or none."""
+    """Measure the two axes of a curved or rotated grid by their typical cell sizes.
+
+    For any other grid the result is empty.
+    """
     degrees = _latitude_and_longitude(data)
     pair = degrees or _rotated_coordinates(data)
     if pair is None or not set(pair[0].dims + pair[1].dims) <= set(dims):
@@ -56,7 +59,11 @@ def curved_axes(data: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, 
 
 
 def _latitude_and_longitude(data: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """Those that place two dimensions whose own coordinates, if any, only count cells."""
+    """Find a latitude and a longitude that together locate the cells of two dimensions.
+
+    The result is None if there are none, or if the dimensions' own coordinates do more than count
+    cells.
+    """
     found = {}
     for name, coordinate in data.coords.items():
         role = cf.geographic_role(data, name) or cf.angle_of_name(name)
@@ -74,7 +81,7 @@ def _latitude_and_longitude(data: xr.DataArray) -> tuple[xr.DataArray, xr.DataAr
 
 
 def _rotated_coordinates(data: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """What rioxarray gives a rotated raster."""
+    """Return the 2-D coordinates "yc" and "xc" that rioxarray gives a rotated raster, or None."""
     if not all(name in data.coords and data[name].ndim == 2 for name in ("yc", "xc")):
         return None
     unplaced = all(_only_counts_cells(data, dim) for dim in data["yc"].dims)
@@ -82,7 +89,7 @@ def _rotated_coordinates(data: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray
 
 
 def _has_degrees(data: xr.DataArray) -> bool:
-    """Whether the CRS is geographic, so that a rotated raster's coordinates are degrees."""
+    """Return whether the CRS is geographic, so that a rotated raster's coordinates are degrees."""
     return cf.geographic_role(data.rename(yc="latitude"), "latitude") is not None
 
 
@@ -94,7 +101,10 @@ def _only_counts_cells(data: xr.DataArray, dim: Hashable) -> bool:
 
 
 def _profile(coordinate: xr.DataArray, dim: Hashable) -> np.ndarray | None:
-    """The coordinate along ``dim``, if it is about evenly spaced and changes along nothing else."""
+    """Return the coordinate's values along ``dim``.
+
+    The result is None unless they are about evenly spaced and change along no other dimension.
+    """
     table = coordinate.transpose(dim, ...).values
     try:
         step = even_lattice(unwrap_longitudes(table[:, 0]), str(dim)).step
@@ -104,7 +114,7 @@ def _profile(coordinate: xr.DataArray, dim: Hashable) -> np.ndarray | None:
 
 
 def _on_globe(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Positions in space, in km, along a new first axis."""
+    """Convert degrees to Cartesian positions in km, with x, y and z along a new first axis."""
     north, east = np.radians(latitude), np.radians(longitude)
     unit = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     return np.degrees(cf.KM_PER_DEGREE) * np.stack(unit)

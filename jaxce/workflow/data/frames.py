@@ -23,7 +23,7 @@ _ADVICE = {
 
 
 def frame_to_array(frame: pd.DataFrame | pd.Series) -> xr.DataArray:
-    """The grid that a DataFrame or Series holds.
+    """Return the grid that a DataFrame or Series holds.
 
     A table with coordinate columns, or one column with a MultiIndex, has one row for each point,
     and absent points are gaps. Any other DataFrame is a matrix, whose labels are not used.
@@ -68,7 +68,7 @@ def frame_to_array(frame: pd.DataFrame | pd.Series) -> xr.DataArray:
 
 
 def _index_columns(frame: pd.DataFrame) -> dict[str, pd.Series]:
-    """The levels of the index that may be coordinates and are not also columns."""
+    """Return the levels of the index that may be coordinates and are not also columns."""
     index = frame.index
     if index.nlevels == 1 and isinstance(index, pd.DatetimeIndex):
         index = index.rename(index.name or "time")
@@ -93,7 +93,7 @@ def _has_coordinates(names: list[str], columns: list[pd.Series]) -> bool:
 
 
 def _looks_like_points(frame: pd.DataFrame) -> bool:
-    """Whether the first two columns each repeat their values, but never as a pair."""
+    """Return whether the first two columns each repeat their values, but never as a pair."""
     pair = frame.iloc[:, :2]
     if frame.shape[1] < 3 or pair.isna().any(axis=None) or pair.duplicated().any():
         return False
@@ -106,7 +106,10 @@ def _looks_like_points(frame: pd.DataFrame) -> bool:
 
 
 def _matrix(frame: pd.DataFrame) -> xr.DataArray:
-    """Columns of text are passed on as they are, to be refused as any array of text is."""
+    """Read the table as a matrix of values.
+
+    Columns of text are passed on as they are, to be refused as any array of text is.
+    """
     if all(dtype.kind in "fiub" for dtype in frame.dtypes):
         return xr.DataArray(_as_floats(frame))
     return xr.DataArray(frame.to_numpy())
@@ -117,7 +120,7 @@ def _as_floats(values: pd.DataFrame | pd.Series) -> np.ndarray:
 
 
 def _as_text(column: pd.Series) -> np.ndarray:
-    """The column as the fields of a file, with every digit of its numbers."""
+    """Write the column as the text fields of a file, keeping every digit of its numbers."""
     if column.dtype.kind in "fb":
         column = pd.Series(_as_floats(column))
     gaps = column.isna().tolist()

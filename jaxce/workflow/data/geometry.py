@@ -1,4 +1,4 @@
-"""From the user's array to a lattice of values, and back."""
+"""Find the lattice on which the user's array lies, and give results that array's layout."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -53,7 +53,7 @@ class Geometry:
         return shared if len(shared) > 1 else tuple(space or shared)
 
     def with_spacing(self, spacing: tuple[float, ...]) -> "Geometry":
-        """The same cells at these distances, of an unknown unit."""
+        """Return a copy whose cells lie these distances apart, in an unknown unit."""
         grid = Grid(self.grid.shape, spacing, periodic=self.grid.periodic)
         positions = tuple(np.arange(n) * step for n, step in zip(grid.shape, spacing, strict=True))
         unknown = ("",) * grid.ndim
@@ -62,7 +62,7 @@ class Geometry:
         )
 
     def part(self, scenes: slice, window: tuple[slice, ...]) -> "Geometry":
-        """Some of the scenes, cut to one slice per lattice axis."""
+        """Return the geometry of some scenes, cut to a window of one slice per lattice axis."""
         cuts = dict(zip(self.dims, window, strict=True))
         template = self.template.isel(cuts | ({} if self.stack is None else {self.stack: scenes}))
         values = self.values[(scenes, *window)]
@@ -80,7 +80,7 @@ class Geometry:
         """Give an array the input's layout, coordinates, attributes and CRS.
 
         Args:
-            array: Of shape ``(*leading sizes, scenes, *grid.shape)``.
+            array: The values, of shape ``(*leading sizes, scenes, *grid.shape)``.
             leading: The names of extra first dimensions, such as ``("draw",)``.
         """
         array, extra = np.asarray(array), len(leading)
@@ -103,7 +103,7 @@ class Geometry:
         return cf.link_crs(result)
 
     def align(self, other: Layer, name: str) -> np.ndarray:
-        """A mask, label map or covariate as an array of shape ``(scenes, *grid.shape)``.
+        """Convert a mask, label map or covariate to an array of shape ``(scenes, *grid.shape)``.
 
         A DataArray is matched by its dimensions and coordinates, and an array by its shape. Either
         is repeated along dimensions that it lacks. The dtype is kept, except that dates absent
@@ -165,7 +165,10 @@ def locate(
 def _measure_axes(
     data: xr.DataArray, dims: tuple[Hashable, ...]
 ) -> tuple[xr.DataArray, list[axes.Axis]]:
-    """The data with an empty slice for each absent date, and the axes that coordinates give."""
+    """Measure the axes from the data's coordinates.
+
+    Return the data with an empty slice for each absent date, and the axes.
+    """
     straight = with_straight_coordinates(data)
     measured = curved_axes(straight, dims)
     for dim in dims:
@@ -197,7 +200,11 @@ def _stack_dimension(data: xr.DataArray, stack: str | int | None) -> Hashable | 
 def _given_steps(
     spacing: Spacing | None, data: xr.DataArray, dims: tuple[Hashable, ...], stack: Hashable | None
 ) -> dict[Hashable, float] | None:
-    """The spacing of each dimension. The user may or may not count those that are no axes."""
+    """Return the spacing that the user gave for each dimension, or None.
+
+    The user may or may not count the dimensions that are not axes of the lattice: that of the
+    scenes, and those of length 1.
+    """
     if spacing is None:
         return None
     choices = (dims, tuple(dim for dim in data.dims if dim != stack), data.dims)

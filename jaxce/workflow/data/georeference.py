@@ -21,7 +21,7 @@ _UNKNOWN_CRS = 'LOCAL_CS["unknown",UNIT["unknown",1]]'
 
 
 def find_placement(data: xr.DataArray) -> Placement:
-    """The rows, columns, transform and CRS of a GeoTIFF of the data.
+    """Work out the rows, columns, transform and CRS of a GeoTIFF of the data.
 
     Raises:
         ValueError: If no GeoTIFF could put the cells where their coordinates say.
@@ -62,7 +62,7 @@ def find_placement(data: xr.DataArray) -> Placement:
 
 
 def with_map_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """The results with all that another program needs to place them.
+    """Add to the results all that another program needs to place them on the map.
 
     A rotated grid gets the map coordinates ``xc`` and ``yc`` of every cell. Any other has its axes
     marked as x and y, without which GDAL ignores them.
@@ -93,7 +93,10 @@ def with_map_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _find_mesh(data: xr.DataArray) -> tuple[Hashable, Hashable] | None:
-    """The 2-D x and y coordinates that place the data, unless their own axes do."""
+    """Return the names of the 2-D x and y coordinates that locate the data.
+
+    The result is None if there are none, or if the data's own axes locate them.
+    """
     axes = [data[dim] for dim in data.dims[-2:] if dim in data.coords]
     # Axes that merely count the cells place nothing.
     counting = all(
@@ -112,7 +115,7 @@ def _find_mesh(data: xr.DataArray) -> tuple[Hashable, Hashable] | None:
 
 
 def _with_axes_from_mesh(data: xr.DataArray) -> xr.DataArray:
-    """Make axes of 2-D coordinates that each vary along only one dimension."""
+    """Replace 2-D coordinates by 1-D axes, if each varies along only one dimension."""
     mesh = _find_mesh(data)
     if mesh is None:
         return data
@@ -139,7 +142,7 @@ def _matrix_of_axes(data: xr.DataArray, crs: str | None) -> np.ndarray:
 
 
 def _edge_and_step(data: xr.DataArray, dim: Hashable) -> tuple[float, float]:
-    """The outer edge of an axis's first cell, and its signed step."""
+    """Return the outer edge of an axis's first cell, and its signed step."""
     centres = data[dim].values
     if cf.geographic_role(data, dim) == "longitude":
         centres = unwrap_longitudes(centres)
@@ -163,7 +166,7 @@ def _edge_and_step(data: xr.DataArray, dim: Hashable) -> tuple[float, float]:
 
 
 def _matrix_of_mesh(data: xr.DataArray, mesh: tuple[Hashable, Hashable]) -> np.ndarray:
-    """The transform of 2-D coordinates that lie on a rotated lattice."""
+    """Return the transform of 2-D coordinates that lie on a rotated lattice."""
     points = np.stack([data[name].transpose(*data.dims).values for name in mesh]).astype(float)
     across = (points[:, 0, -1] - points[:, 0, 0]) / (data.shape[1] - 1)
     down = (points[:, -1, 0] - points[:, 0, 0]) / (data.shape[0] - 1)
@@ -178,7 +181,10 @@ def _matrix_of_mesh(data: xr.DataArray, mesh: tuple[Hashable, Hashable]) -> np.n
 
 
 def _stored_matrix(data: xr.DataArray) -> np.ndarray | None:
-    """The transform that came with the data. It is outdated if they were cropped or flipped."""
+    """Return the transform that came with the data, or None.
+
+    It is outdated if they have been cropped or flipped since.
+    """
     words = str(grid_mapping(data).get("GeoTransform", "")).strip("[]()").replace(",", " ").split()
     try:
         return np.roll(np.array(words, dtype=float).reshape(2, 3), -1, axis=1)
@@ -187,7 +193,7 @@ def _stored_matrix(data: xr.DataArray) -> np.ndarray | None:
 
 
 def _shift(matrix: np.ndarray, other: np.ndarray, data: xr.DataArray) -> float:
-    """The largest distance between the corners that two transforms give, in cells."""
+    """Return the largest distance between the corners that two transforms give, in cells."""
     height, width = data.shape
     corners = [[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]]
     return float(np.abs(np.linalg.solve(other[:, :2], (matrix - other) @ corners)).max())

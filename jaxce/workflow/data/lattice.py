@@ -9,11 +9,12 @@ import xarray as xr
 
 from jaxce.io.cf import holds_dates
 
-TOLERANCE = 0.005  # of a step, beyond what the precision of the stored numbers explains
-# An axis is nearly regular if its steps are all within the first share of their mean; or within the
-# second, with no cell displaced by more than the third. Pressure levels are neither.
+# A coordinate may be off by this share of a step, beyond what its stored precision explains.
+TOLERANCE = 0.005
+# An axis is nearly regular if its steps all differ from their mean by at most the share STRETCH; or
+# by at most JITTER, with no cell more than DISPLACEMENT steps off. Pressure levels are neither.
 STRETCH, JITTER, DISPLACEMENT = 0.05, 0.2, 0.25
-MOST_DATE_REFINEMENT = 100  # cells in the usual wait
+MOST_DATE_REFINEMENT = 100  # The usual time between dates spans at most this many cells.
 _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 
 
@@ -34,7 +35,7 @@ class Lattice:
 
 
 def as_numbers(values: np.ndarray, origin: object = None) -> np.ndarray:
-    """Coordinates in float64; dates become days since ``origin``, by default 1970."""
+    """Convert coordinates to float64. Dates become days since ``origin``, by default 1970."""
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "D")
     if values.dtype.kind == "M":
@@ -48,13 +49,13 @@ def as_numbers(values: np.ndarray, origin: object = None) -> np.ndarray:
 
 
 def unwrap_longitudes(values: np.ndarray) -> np.ndarray:
-    """Longitudes without the jump at the date line, in the precision in which they were stored."""
+    """Remove the jump at the date line from longitudes, and keep their stored precision."""
     unwrapped = np.unwrap(values.astype(np.float64), period=360)
     return unwrapped.astype(values.dtype) if values.dtype.kind == "f" else unwrapped
 
 
 def even_lattice(values: np.ndarray, name: str) -> Lattice:
-    """The lattice of regular or nearly regular coordinates that have no absent cell.
+    """Return the lattice of regular or nearly regular coordinates that have no absent cell.
 
     They may descend, and the step is signed.
     """
@@ -70,7 +71,7 @@ def even_lattice(values: np.ndarray, name: str) -> Lattice:
 
 
 def gappy_lattice(values: np.ndarray, name: str, counts: np.ndarray | None = None) -> Lattice:
-    """The lattice of distinct ascending numbers or dates, of which some may be absent.
+    """Return the lattice of distinct ascending numbers or dates, of which some may be absent.
 
     ``counts`` says how many points have each coordinate. A few points that lie between the cells
     of all the others are refused, not taken as a sign of a finer, nearly empty lattice.
@@ -108,7 +109,10 @@ def gappy_lattice(values: np.ndarray, name: str, counts: np.ndarray | None = Non
 
 
 def nearest_lattice(times: np.ndarray) -> Lattice:
-    """A lattice for any ascending times. Only waits of about two steps or more skip cells."""
+    """Put any ascending times on a lattice.
+
+    Only a wait of about two steps or more between them skips cells.
+    """
     waits = np.diff(times)
     ratios = waits / np.median(waits)
     cells = np.where(ratios < 1.75, 1, np.round(ratios)).astype(np.int64)
@@ -117,7 +121,7 @@ def nearest_lattice(times: np.ndarray) -> Lattice:
 
 
 def all_coordinates(values: np.ndarray, lattice: Lattice) -> np.ndarray:
-    """The coordinates of all cells: those given, and the absent ones between them."""
+    """Return the coordinates of all cells: those given, and the absent ones between them."""
     if lattice.size == len(values):
         return values
     offsets = np.arange(lattice.size) * lattice.step
@@ -154,7 +158,7 @@ def _fit_step(values: np.ndarray, step: float) -> Lattice | None:
 
 
 def _fit(values: np.ndarray, index: np.ndarray) -> Lattice | None:
-    """The least-squares lattice, if rounding explains how far the values are from it."""
+    """Fit a lattice by least squares. Return None if rounding does not explain the misfit."""
     numbers = values.astype(np.float64)
     step, error = _step_and_error(numbers, index)
     if not np.isfinite(error):
@@ -181,7 +185,7 @@ def _nearly_regular(values: np.ndarray) -> Lattice | None:
 
 
 def _step_and_error(numbers: np.ndarray, index: np.ndarray) -> tuple[float, float]:
-    """The least-squares step, and the largest displacement from its lattice in steps."""
+    """Return the least-squares step, and the largest displacement from its lattice in steps."""
     cells, offsets = index - index.mean(), numbers - numbers[0]
     step = float(cells @ offsets / (cells @ cells))
     if step == 0 or not np.isfinite(step):
@@ -191,7 +195,7 @@ def _step_and_error(numbers: np.ndarray, index: np.ndarray) -> tuple[float, floa
 
 
 def _decimals(numbers: np.ndarray) -> int | None:
-    """The number of decimals to which the numbers were rounded, if they were."""
+    """Return the number of decimals to which the numbers were rounded, if they were."""
     for decimals in range(9):
         if np.allclose(np.round(numbers, decimals), numbers, rtol=1e-14, atol=0):
             return decimals
@@ -203,7 +207,7 @@ def _date_index(dates: np.ndarray) -> pd.DatetimeIndex | xr.CFTimeIndex:
 
 
 def _monthly_lattice(dates: np.ndarray, days: np.ndarray) -> Lattice | None:
-    """The lattice of dates that fall at the same point of their months."""
+    """Return the lattice of dates that fall at the same point of their months."""
     if np.diff(days).min() < 27:
         return None
     index = _date_index(dates)

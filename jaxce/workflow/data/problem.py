@@ -1,8 +1,7 @@
-"""The user's data and options, checked, and on the lattice."""
+"""Check the user's data and options, and put them on the lattice as a ``Problem``."""
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -41,7 +40,7 @@ class Problem:
     """What a fit or a fill works on. Arrays have the shape ``(scenes, *grid.shape)``.
 
     Attributes:
-        values: On the transformed scale, with NaN at gaps and at excluded cells.
+        values: The data on the transformed scale, with NaN at gaps and at excluded cells.
         excluded: The cells that are neither data nor to be filled.
         trend: The name of a polynomial, covariates by name, or None beside a known mean.
         mean: The known mean; 0 beside a trend.
@@ -60,12 +59,12 @@ class Problem:
 
     @property
     def grid(self) -> Grid:
-        """The lattice."""
+        """The lattice on which the data lie."""
         return self.geometry.grid
 
     @property
     def observed(self) -> np.ndarray:
-        """Where there are data."""
+        """A boolean array that is true where there are data."""
         return ~np.isnan(self.values)
 
     @property
@@ -75,11 +74,11 @@ class Problem:
 
     @property
     def trend_name(self) -> str:
-        """The polynomial's name, "covariates" or "known"."""
+        """The trend's name: that of the polynomial, or else "covariates" or "known"."""
         return "covariates" if isinstance(self.trend, dict) else self.trend or "known"
 
     def terms(self) -> dict[str, np.ndarray]:
-        """The trend's terms by coefficient name."""
+        """Return each term of the trend at every cell, by the name of its coefficient."""
         if isinstance(self.trend, dict):
             terms: dict[str, AnyArray] = {"mean": np.ones(()), **self.trend}
         else:
@@ -87,11 +86,11 @@ class Problem:
         return {name: np.broadcast_to(term, self.values.shape) for name, term in terms.items()}
 
     def with_trend(self, trend: str) -> "Problem":
-        """A copy of the problem with this polynomial trend."""
+        """Return a copy of the problem with this polynomial trend."""
         return replace(self, trend=trend)
 
     def limited_to(self, max_distance: float | None = None, holes_only: bool = False) -> "Problem":
-        """A copy in which gaps that are far from data, or reach the border, are left unfilled."""
+        """Return a copy that leaves gaps unfilled if they are far from data or reach the border."""
         gaps, map_axes = ~self.observed & ~self.excluded, self.geometry.map_axes
         units = {self.geometry.units[axis] for axis in map_axes} - {"", "cells"}
         if max_distance is not None and len(units) > 1:
@@ -103,7 +102,7 @@ class Problem:
         return replace(self, unwanted=unwanted)
 
     def part(self, scenes: slice, window: tuple[slice, ...] | None = None) -> "Problem":
-        """Some of the scenes, cut to one slice per lattice axis."""
+        """Return the problem of some scenes, cut to a window of one slice per lattice axis."""
         window = window or (slice(None),) * self.grid.ndim
         cut, trend = (scenes, *window), self.trend
         return replace(
@@ -117,12 +116,14 @@ class Problem:
         )
 
     def without(self, hidden: np.ndarray) -> "Problem":
-        """A copy of the problem in which these cells are gaps too."""
+        """Return a copy of the problem in which these cells are gaps too."""
         geometry = replace(self.geometry, values=np.where(hidden, np.nan, self.geometry.values))
         return replace(self, geometry=geometry, values=np.where(hidden, np.nan, self.values))
 
     def wanted_window(self) -> tuple[slice, ...]:
-        """The box around all wanted cells, if unwanted gaps make that much smaller than the grid.
+        """Return the box around all wanted cells if it is much smaller than the grid.
+
+        Otherwise the window is the whole grid.
 
         Under a stationary covariance, the cells outside it change nothing inside.
         """
@@ -140,7 +141,7 @@ class Problem:
         return tuple(window) if wanted[tuple(window)].size <= wanted.size / 2 else whole
 
     def lies_on_trend(self) -> bool:
-        """Whether the data are constant, or otherwise leave nothing beside their trend."""
+        """Return whether the data are constant, or otherwise fit their trend exactly."""
         if self.observed.sum() < len(self.terms()) * len(self.usable()) + 2:
             return False
         scenes = self.scenes()
@@ -148,7 +149,7 @@ class Problem:
         return bool(np.linalg.norm(scenes.columns[..., 0]) <= round_off)
 
     def usable(self) -> np.ndarray:
-        """The numbers of the scenes whose data determine their trend. There is at least one."""
+        """Return the numbers of the scenes whose data determine their trend; raise if none do."""
         terms, usable, problems = self.terms(), [], []
         for scene, observed in enumerate(self.observed):
             own = {name: term[scene] for name, term in terms.items()}
@@ -162,22 +163,22 @@ class Problem:
         return np.array(usable)
 
     def measurement(self, scene: int) -> Measurement:
-        """How the scene of this number was measured. Other kinds of data override this."""
+        """Return how the scene of this number was measured. Other kinds of data override this."""
         return Cells.of(self.values[scene])
 
     def observations(self, scene: int) -> Observations:
-        """The data and the trend of the scene of this number, made ready for the solvers."""
+        """Return the data and the trend of the scene of this number, made ready for the solvers."""
         terms = {name: term[scene] for name, term in self.terms().items()}
         design = design_matrix(terms, self.grid, np.dtype(float))
         data, measurement = self.values[scene].ravel(), self.measurement(scene)
         return Observations.of_measurement(measurement, data, design, self.known_mean(scene))
 
     def known_mean(self, scene: int) -> np.ndarray:
-        """The known mean of the scene of this number, at every cell."""
+        """Return the known mean of the scene of this number, at every cell."""
         return np.broadcast_to(self.mean[scene] if self.mean.ndim else self.mean, self.grid.shape)
 
     def scenes(self) -> Observations:
-        """The ``observations`` of all usable scenes, along a first axis."""
+        """Stack the ``observations`` of all usable scenes along a first axis."""
         each = [self.observations(scene) for scene in self.usable()]
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
@@ -214,7 +215,7 @@ def pose_located(
     transform: str | None = None,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
 ) -> Problem:
-    """``pose`` for data whose lattice is already found."""
+    """Do what ``pose`` does, for data whose lattice has already been found."""
     if mean is not None and trend is not None:
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     check_size(geometry.values.shape, bytes_per_cell=bytes_per_cell)
@@ -259,8 +260,8 @@ def pose_located(
     )
 
 
-def covariates(trend: Any, shape: tuple[int, ...]) -> dict[str, Layer]:
-    """Covariates by name. A DataArray brings its own."""
+def covariates(trend: object, shape: tuple[int, ...]) -> dict[str, Layer]:
+    """Return the covariates in ``trend`` by name. A DataArray keeps its own name."""
     if isinstance(trend, xr.DataArray):
         trend = [trend]
     if isinstance(trend, list | tuple):
@@ -273,7 +274,7 @@ def covariates(trend: Any, shape: tuple[int, ...]) -> dict[str, Layer]:
 
 
 def separate_ranges(cov: Covariance, geometry: Geometry) -> Covariance:
-    """One free range per axis in place of a shared one, if the axes' units differ."""
+    """Replace each shared free range by one free range per axis, if the axes' units differ."""
     if len(geometry.unit_groups) == 1:
         return cov
     families = []

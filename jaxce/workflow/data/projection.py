@@ -18,13 +18,16 @@ _LONGEST_OFFSET = 1e8  # metres; a longer false origin was given in metres, what
 
 
 def grid_mapping(data: xr.DataArray | xr.Dataset) -> dict:
-    """The attributes of the coordinate that holds the georeference; none if there is none."""
+    """Return the attributes of the coordinate that holds the georeference, or an empty dict."""
     name = cf.crs_name(data)
     return {} if name is None else data[name].attrs
 
 
 def find_crs(data: xr.DataArray, x: Hashable | None, y: Hashable | None) -> str | None:
-    """The CRS as text, or None. ``x`` and ``y`` name the map coordinates, if there are any."""
+    """Return the CRS as text, or None.
+
+    ``x`` and ``y`` name the map coordinates, if there are any.
+    """
     attrs = dict(grid_mapping(data))
     roles = [name is not None and cf.geographic_role(data, name) for name in (x, y)]
     in_degrees = roles == ["longitude", "latitude"]
@@ -56,7 +59,7 @@ def find_crs(data: xr.DataArray, x: Hashable | None, y: Hashable | None) -> str 
 
 
 def crs_units_per_unit(coordinate: xr.DataArray, crs: str | None) -> float:
-    """The factor from a coordinate's numbers to those of the CRS, such as 1,000 from km to m."""
+    """Return the factor from a coordinate's unit to the CRS's, such as 1,000 from km to m."""
     if crs is None:
         return 1.0
     pyproj = require("pyproj", "A CRS")
@@ -79,7 +82,7 @@ def crs_units_per_unit(coordinate: xr.DataArray, crs: str | None) -> float:
 
 
 def _unit(coordinate: xr.DataArray) -> tuple[float, str]:
-    """The factor and the name in a unit such as "100 km", in the singular."""
+    """Split a coordinate's unit, such as "100 km", into its factor and its singular name."""
     text = str(coordinate.attrs.get("units", "")).strip().lower().replace("_", " ")
     parts = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?)?[ *]*(.*?)s?", text, re.DOTALL)
     assert parts is not None  # the pattern matches any text
@@ -87,7 +90,10 @@ def _unit(coordinate: xr.DataArray) -> tuple[float, str]:
 
 
 def _metres_per_unit(coordinate: xr.DataArray, mapping: dict) -> float | None:
-    """A geostationary satellite's scan angles become metres by its height. None if unknown."""
+    """Return the number of metres in one unit of a coordinate, or None if it is unknown.
+
+    A geostationary satellite's scan angles are converted by its height.
+    """
     factor, unit = _unit(coordinate)
     if unit in _RADIANS and "perspective_point_height" in mapping:
         return factor * _RADIANS[unit] * float(mapping["perspective_point_height"])

@@ -36,7 +36,7 @@ def read(
             their names do not tell. "none" reads the table as a matrix.
         nodata: One or more values that mark a gap, besides those that the file declares.
         max_cells: The largest grid to accept; by default ``JAXCE_MAX_CELLS`` or 16,384 x 16,384.
-        encoding: That of a text file, if it is neither Unicode nor Windows-1252.
+        encoding: The encoding of a text file, if it is neither Unicode nor Windows-1252.
         decimal: "." or ",", if a table's numbers can be read either way.
         day_first: Whether 01/02/2024 is in February, if a table's dates can be read either way.
 

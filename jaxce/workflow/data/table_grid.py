@@ -31,7 +31,7 @@ class _Axis:
 
 
 def points_to_grid(table: Table, options: Options) -> xr.DataArray:
-    """The grid of a table with one row for each point. Absent points are gaps."""
+    """Build the grid of a table that has one row for each point. Absent points are gaps."""
     rows = np.flatnonzero((table.fields != "").any(axis=1))
     names, units = _names_and_units(table)
     if options.coords is None:
@@ -77,7 +77,10 @@ def points_to_grid(table: Table, options: Options) -> xr.DataArray:
 
 
 def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
-    """Names without the units that follow them in brackets. Unnamed columns are numbered."""
+    """Return the columns' names and, apart from them, the units that follow them in brackets.
+
+    Unnamed columns are numbered.
+    """
     width = table.fields.shape[1]
     names = list(table.names or [str(column + 1) for column in range(width)])
     units = list(table.units or [""] * width)
@@ -88,7 +91,7 @@ def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """The name and the unit in a heading such as ``depth (m)``. The unit may be empty."""
+    """Split a heading such as ``depth (m)`` into its name and its unit, which may be empty."""
     parts = re.fullmatch(r"(.+?)\s*[\[(](.+)[\])]", heading)
     return (parts[1], parts[2]) if parts else (heading, "")
 
@@ -114,7 +117,7 @@ def _column(wanted: str, table: Table, names: list[str], flag: str) -> int:
 def _guess_coordinates(
     table: Table, rows: np.ndarray, names: list[str], variable: str | None
 ) -> list[int]:
-    """The coordinate columns by their names, in the order time, depth, y, x."""
+    """Guess the coordinate columns from their names, and order them as time, depth, y, x."""
     fields = table.fields[rows]
     value = None if variable is None else _column(variable, table, names, "--variable")
     usable = [
@@ -214,7 +217,7 @@ def _levels(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _across_date_line(longitudes: np.ndarray) -> np.ndarray:
-    """Longitudes that run on past the seam, if most of the globe lies between their two ends."""
+    """Continue longitudes past the seam, if most of the globe lies between their two ends."""
     ordered = np.sort(longitudes)
     gaps = np.diff(ordered)
     if len(gaps) and gaps.max() > 180 and np.ptp(ordered) < 360:
@@ -223,7 +226,7 @@ def _across_date_line(longitudes: np.ndarray) -> np.ndarray:
 
 
 def _join_calendar(axes: list[_Axis]) -> list[_Axis]:
-    """Columns for the year, the month and perhaps the day and hour are one axis of time."""
+    """Join columns for the year, the month and perhaps the day and hour into one time axis."""
     parts = {
         axis.name.lower(): axis.levels[axis.level_of_row]
         for axis in axes

@@ -20,7 +20,7 @@ _ALL = slice(None)
 
 
 def table_to_grid(table: Table, options: Options) -> xr.DataArray:
-    """The grid that a table holds."""
+    """Return the grid that a table holds."""
     width = table.fields.shape[1]
     if table.is_points or options.coords or options.variable is not None:
         return points_to_grid(table, options)
@@ -48,7 +48,7 @@ def table_to_grid(table: Table, options: Options) -> xr.DataArray:
 
 
 def is_numbering(names: list[str]) -> bool:
-    """Whether names only count the columns, as V1, V2, V3 and A, B, C do."""
+    """Return whether names only count the columns, as V1, V2, V3 and A, B, C do."""
     if len(names) < 2:
         return False
     letters = string.ascii_lowercase
@@ -62,7 +62,7 @@ def is_numbering(names: list[str]) -> bool:
 
 
 def _unnamed_matrix(table: Table, options: Options) -> xr.DataArray:
-    """A matrix whose first row and column may hold numbers that label the others."""
+    """Read a matrix whose first row and column may hold numbers that label the others."""
     top, side = table.fields[0].tolist(), table.fields[1:, 0].tolist()
     if options.coords == () or not side:
         return _matrix(table, options, _ALL, 0)
@@ -84,7 +84,10 @@ def _unnamed_matrix(table: Table, options: Options) -> xr.DataArray:
 
 
 def _numbers_the_columns(table: Table) -> bool:
-    """Whether the first row is 0, 1, 2, as pandas writes, or 1, 2, 3, and unlike the others."""
+    """Return whether the first row only numbers the columns.
+
+    It must be 0, 1, 2, as pandas writes, or 1, 2, 3, and be unlike the other rows.
+    """
     top = table.fields[0].tolist()
     counting = [str(number) for number in range(len(top) + 1)]
     if len(top) < 3 or top not in (counting[:-1], counting[1:]):
@@ -117,7 +120,7 @@ def _with_margins(
 
 
 def is_even(values: np.ndarray) -> bool:
-    """Whether numbers are evenly spaced, to within their rounding."""
+    """Return whether numbers are evenly spaced, to within their rounding."""
     try:
         return len(values) > 1 and even_lattice(values, "").exact
     except ValueError:
@@ -125,7 +128,7 @@ def is_even(values: np.ndarray) -> bool:
 
 
 def _refuse_points(table: Table, options: Options) -> None:
-    """Stop at a narrow table without telling names whose first columns look like coordinates."""
+    """Refuse a narrow table without telling names if its first columns look like coordinates."""
     rows = [tuple(row) for row in table.fields[:100_000] if any(row)]
     width = table.fields.shape[1]
     if options.coords is not None or not 2 <= width <= 5 or len(rows) <= width:

@@ -23,13 +23,13 @@ class Transform(NamedTuple):
 
 
 def lognormal_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The moments of ``exp(z)`` for a normal ``z``."""
+    """Return the mean and sd of ``exp(z)``, for a normal ``z`` with this mean and sd."""
     expected = np.exp(mean + sd**2 / 2)
     return expected, expected * np.sqrt(np.expm1(sd**2))
 
 
 def square_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The moments of ``z^2`` for a normal ``z``."""
+    """Return the mean and sd of ``z^2``, for a normal ``z`` with this mean and sd."""
     return mean**2 + sd**2, sd * np.sqrt(4 * mean**2 + 2 * sd**2)
 
 
@@ -42,7 +42,7 @@ TRANSFORMS = {
 
 
 def apply_transform(values: np.ndarray, name: str | None) -> np.ndarray:
-    """The values on the scale on which they are modelled."""
+    """Transform the values to the scale on which they are modelled, or raise if they cannot be."""
     if name not in TRANSFORMS:
         raise ValueError(f"transform is 'log', 'sqrt' or None, not {name!r}.")
     outside = values <= 0 if name == "log" else values < 0

@@ -17,7 +17,7 @@ def unwanted_gaps(
     max_distance: float | None,
     holes_only: bool,
 ) -> np.ndarray:
-    """Which ``gaps`` are left out. Arrays have the shape ``(scenes, *grid.shape)``.
+    """Mark the ``gaps`` that are left unfilled. Arrays have the shape ``(scenes, *grid.shape)``.
 
     Distances and borders are those of each map, which spans the grid's ``map_axes``.
     """
@@ -28,9 +28,8 @@ def unwanted_gaps(
     if not isinstance(holes_only, bool | np.bool_):
         raise ValueError(f"holes_only is True or False, not {holes_only!r}.")
     unwanted = np.zeros(gaps.shape, bool)
-    spacing, periodic = (
-        [each[axis] for axis in map_axes] for each in (grid.spacing, grid.periodic)
-    )
+    spacing = [grid.spacing[axis] for axis in map_axes]
+    periodic = [grid.periodic[axis] for axis in map_axes]
     sources, targets = [axis + 1 for axis in map_axes], range(-len(map_axes), 0)
     seen, missing, left = (np.moveaxis(x, sources, targets) for x in (observed, gaps, unwanted))
     for layer in np.ndindex(seen.shape[: -len(map_axes)]):
@@ -46,7 +45,10 @@ def unwanted_gaps(
 def distance_to_data(
     observed: np.ndarray, spacing: Sequence[float], periodic: Sequence[float]
 ) -> np.ndarray:
-    """From each cell to the nearest observed one, also across the seam of a periodic axis."""
+    """Return the distance from each cell to the nearest observed one.
+
+    It is also measured across the seam of a periodic axis.
+    """
     if not observed.any():
         return np.full(observed.shape, np.inf)
     margins = [
@@ -58,7 +60,10 @@ def distance_to_data(
 
 
 def gaps_at_border(gaps: np.ndarray, periodic: Sequence[float]) -> np.ndarray:
-    """The gaps that reach the border through cells that share a side. A seam is no border."""
+    """Mark the gaps that reach the border through gaps that share a side.
+
+    The seam of a periodic axis is not a border.
+    """
     labels, count = scipy.ndimage.label(gaps)
     outside = count + 1
     links = []

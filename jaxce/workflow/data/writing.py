@@ -19,7 +19,7 @@ from jaxce.workflow.data.projection import grid_mapping
 
 Writer = Callable[[xr.Dataset, Path], None]
 
-# They tell how the input was stored, or name variables that the output lacks.
+# These attributes tell how the input was stored, or name variables that the output lacks.
 _STALE = ["_FillValue", "missing_value", "scale_factor", "add_offset", "grid_mapping"]
 _STALE += ["ancillary_variables", "cell_measures", "_ChunkSizes"]
 
@@ -119,7 +119,7 @@ def write(
 
 
 def _with_true_attributes(dataset: xr.Dataset, like: xr.DataArray | None) -> xr.Dataset:
-    """A copy whose attributes are true of the results, where they were inherited from the input."""
+    """Return a copy whose attributes describe the results, not the input that they came from."""
     dataset = dataset.copy()
     inherited = {} if like is None else like.encoding.get("file_attrs", {})
     dataset.attrs |= {f"input_{key}": value for key, value in inherited.items()}

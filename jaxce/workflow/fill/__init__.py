@@ -1,1 +1,1 @@
-"""Maps from a posed problem and a covariance."""
+"""Compute filled maps from a checked problem and a covariance."""

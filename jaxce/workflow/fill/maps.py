@@ -42,7 +42,10 @@ def conditional_maps(
     embedding: Embedding | None = None,
     neighbours: Neighbours | None = None,
 ) -> Maps:
-    """Condition each scene, with its own trend. A solve that fails raises."""
+    """Compute the conditional mean, sd and draws of each scene, which has its own trend.
+
+    It raises a RuntimeError if a solve does not converge.
+    """
     shape, grid = problem.values.shape, problem.grid
     draws, denoise, sd_error, mesh = options.draws, options.denoise, options.sd_error, options.mesh
     check_model(cov, grid, embedding)
@@ -82,10 +85,8 @@ def conditional_maps(
         sd_key, draw_key = map(jax.random.key, seeds.tolist())
         progress.stage("Standard deviations")
         wanted = problem.wanted[scene] if problem.unwanted[scene].any() else None
-        maps.mean[scene], maps.sd[scene] = (
-            conditional.mean,
-            conditional.sd(sd_key, error=sd_error, wanted=wanted),
-        )
+        maps.mean[scene] = conditional.mean
+        maps.sd[scene] = conditional.sd(sd_key, error=sd_error, wanted=wanted)
         if draws:
             progress.stage("Conditional draws")
             maps.draws[:, scene] = conditional.sample(draw_key, draws, mesh=devices)
@@ -98,7 +99,7 @@ def conditional_maps(
 
 
 def trend_maps(problem: Problem, draws: int) -> Maps:
-    """The maps of data that lie exactly on their trend, which is then certain."""
+    """Return the maps of data that lie exactly on their trend, which is then certain."""
     mean, usable = np.full(problem.values.shape, np.nan), problem.usable()
     scenes = problem.scenes()
     fitted = np.einsum("sct,st->sc", scenes.columns[..., 1:], scenes.ordinary)
@@ -115,18 +116,18 @@ def trend_maps(problem: Problem, draws: int) -> Maps:
 def window_for(
     problem: Problem, cov: Covariance | None, embedding: Embedding | None
 ) -> tuple[slice, ...]:
-    """The part of the grid to work on. A pinned torus or a nonstationary model needs all of it."""
+    """Return the part of the grid to work on.
+
+    A torus that the user chose, or a nonstationary model, needs all of it.
+    """
     movable = embedding is None and (cov is None or cov.has_spectrum)
     return problem.wanted_window() if movable else (slice(None),) * problem.grid.ndim
 
 
 def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, object]) -> xr.Dataset:
-    """The maps on the data's own scale, in the input's layout."""
-    transform, geometry, observed = (
-        TRANSFORMS[problem.transform],
-        problem.geometry,
-        problem.observed,
-    )
+    """Put the maps in a Dataset, on the data's own scale and in the input's layout."""
+    transform = TRANSFORMS[problem.transform]
+    geometry, observed = problem.geometry, problem.observed
     filled, sd = transform.moments(maps.mean, maps.sd)
     draws = transform.inverse(maps.draws)
     if not denoise:
@@ -165,7 +166,7 @@ def fill_problem(
     progress: bool,
     neighbours: Neighbours | None = None,
 ) -> xr.Dataset:
-    """The result of ``fill`` for a known covariance."""
+    """Fill the problem with a known covariance, and return the Dataset that ``fill`` gives."""
     warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
     window = window_for(problem, cov, embedding)
     part = problem.part(slice(None), window)
@@ -185,7 +186,7 @@ def fill_problem(
 
 
 def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str, object]:
-    """The attributes of a result, which record how its maps were made."""
+    """Return the attributes of a result, which record how its maps were made."""
     return {
         "jaxce_covariance": repr(cov),
         "jaxce_range_units": ", ".join(problem.geometry.units),

@@ -36,7 +36,10 @@ class Candidate(NamedTuple):
 
 
 def oblique_shape(geometry: Geometry) -> dict[str, Parameter] | None:
-    """The free range of a full anisotropy among the axes that share a unit, if any do."""
+    """Return the free parameters of a full anisotropy among the axes that share a unit.
+
+    They are keywords for a family. The result is None if no axes share a unit.
+    """
     ndim, groups = geometry.grid.ndim, geometry.unit_groups
     if len(groups) == ndim:
         return None
@@ -50,7 +53,9 @@ def oblique_shape(geometry: Geometry) -> dict[str, Parameter] | None:
 def family_starting_from(
     family: type, shape: dict[str, Parameter], like: Any, grid: Grid, least: float, **scales: float
 ) -> Covariance:
-    """A free family of this shape that starts from a fitted one, with some parameters scaled.
+    """Build a free family whose starting values are those of the fitted family ``like``.
+
+    ``shape`` holds its free range and angle, and ``scales`` multiply the starting values by name.
 
     Its ranges start at ``least`` cells or more: far below a cell the likelihood is flat in them.
     """
@@ -83,7 +88,7 @@ def with_idle_terms(scenes: Observations, terms: int) -> Observations:
 
 
 def trend_options(problem: Problem) -> list[Problem]:
-    """The problem under each trend that the data can carry, the simplest first."""
+    """Return the problem under each trend that the data can support, the simplest first."""
     options, count = [problem], problem.observed.sum() / len(problem.usable())
     for name in list(DEGREES)[1:] if problem.trend_is_default else ():
         option = problem.with_trend(name)
@@ -104,7 +109,7 @@ class Comparison:
 
     Attributes:
         options: The problem under each trend that may be chosen.
-        working: The one of them under which covariances are compared.
+        working: The option under which covariances are compared.
         shape: The free range and angle of the best anisotropy so far.
     """
 
@@ -117,11 +122,11 @@ class Comparison:
         self.entries: list[tuple[Candidate, Problem, WorkingModel]] = []
 
     def best(self) -> tuple[Candidate, Problem, WorkingModel]:
-        """The entry with the lowest criterion."""
+        """Return the entry with the lowest criterion."""
         return min(self.entries, key=lambda entry: entry[0].criterion)
 
     def best_family(self) -> Covariance:
-        """The first family of the best entry, with its fitted values."""
+        """Return the first family of the best entry, with its fitted values."""
         return self.best()[2].covariance.families()[0]
 
     def add(self, name: str, problem: Problem, model: Covariance | WorkingModel) -> None:
@@ -154,12 +159,15 @@ def judge_candidate(name: str, problem: Problem, model: WorkingModel, rows: Rows
 
 
 def add_matern(comparison: Comparison) -> None:
-    """The first candidate: one scale, with its smoothness."""
+    """Add the first candidate: one Matern with a free smoothness, and a nugget."""
     comparison.add("Matern", comparison.working, Matern(**comparison.shape) + Nugget())
 
 
 def add_anisotropy(comparison: Comparison) -> None:
-    """Ranges that differ by direction. If they win, the later candidates have them too."""
+    """Add a candidate whose ranges differ by direction.
+
+    If it wins, the later candidates have such ranges too.
+    """
     problem, name = comparison.working, "anisotropic Matern"
     if oblique := oblique_shape(problem.geometry):
         turned = family_starting_from(Matern, oblique, comparison.best_family(), problem.grid, 0.3)
@@ -168,7 +176,10 @@ def add_anisotropy(comparison: Comparison) -> None:
 
 
 def add_second_scale(comparison: Comparison) -> None:
-    """A longer scale beside the first. One Matern fitted to both takes a range between them."""
+    """Add a candidate with a second, longer range beside the first.
+
+    One Matern that is fitted to a field with two scales takes a range between them.
+    """
     start = comparison.shape, comparison.best_family(), comparison.working.grid
     fine = family_starting_from(Matern, *start, 0.3, variance=0.5, range=0.5, smoothness=1.3)
     coarse = family_starting_from(Exponential, *start, 3.0, variance=0.5, range=8.0)
@@ -177,7 +188,7 @@ def add_second_scale(comparison: Comparison) -> None:
 
 
 def add_other_trends(comparison: Comparison) -> None:
-    """The best covariance under each of the other trends."""
+    """Add the best covariance so far under each of the other trends."""
     best, _, model = comparison.best()
     for option in comparison.options:
         if option is not comparison.working:
@@ -191,7 +202,11 @@ STEPS = (add_matern, add_anisotropy, add_second_scale, add_other_trends)
 def choose_automatically(
     problem: Problem, reml: bool, progress: Progress
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
-    """The best candidate near its maximum, its problem, and all that were compared."""
+    """Compare the candidates, and choose the best.
+
+    Return the problem with the chosen trend, the chosen model near its maximum, and all the
+    candidates that were compared.
+    """
     comparison = Comparison(trend_options(problem), progress)
     for add_candidates in STEPS:
         add_candidates(comparison)

@@ -18,16 +18,14 @@ def choose_model(
     options: FitOptions,
     shown: Progress,
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
-    """The problem with its trend, the model, and the candidates that were compared."""
+    """Return the problem with its trend, the model to estimate, and the candidates compared."""
     if covariance is None:
         problem, model, comparison = choose_automatically(problem, options.reml, shown)
     else:
         shown.stage("Starting values")
         covariance = separate_ranges(covariance, problem.geometry)
-        model, comparison = (
-            starting_model(covariance, problem.grid, problem.scenes(), options.reml),
-            [],
-        )
+        model = starting_model(covariance, problem.grid, problem.scenes(), options.reml)
+        comparison = []
     if options.regions is not None:
         stationary = screen(model, shown)
         model, comparison = with_regions(stationary, region_weights, problem, comparison, shown)

@@ -1,4 +1,4 @@
-"""Covariances and embeddings as plain JSON values, and back.
+"""Convert covariances and embeddings to plain JSON values, and back.
 
 A model is ``{"class": name, entry: value, ...}``. Names are looked up in a table, so a file can
 make nothing be imported or evaluated. A new built-in model needs only its line in ``BUILT_IN``.
@@ -21,7 +21,7 @@ _TORUS = ("factor", "shape")
 
 
 def _entries(*names: str) -> dict[str, str]:
-    """Entries that are read from attributes, and passed to keywords, of the same name."""
+    """Map each entry of a file to the attribute, and keyword, of the same name."""
     return {name: name for name in names}
 
 
@@ -52,8 +52,8 @@ class UnknownClassError(ValueError):
     """The file is sound, but names a class that was not supplied."""
 
 
-def encode_model(model: object) -> Any:
-    """The model as JSON values, once it is known to come back from them unchanged."""
+def encode_model(model: object) -> object:
+    """Convert a model to JSON values, and raise if it would not come back from them unchanged."""
     classes: set[type] = set()
     encoded = _encode(model, classes)
     try:
@@ -67,7 +67,7 @@ def encode_model(model: object) -> Any:
     return encoded
 
 
-def _encode(value: object, classes: set[type]) -> Any:
+def _encode(value: object, classes: set[type]) -> object:
     if isinstance(value, eqx.Module):
         kind = type(value)
         names = [name for name, (known, _) in BUILT_IN.items() if known is kind]
@@ -75,7 +75,7 @@ def _encode(value: object, classes: set[type]) -> Any:
             if kind.__module__.startswith("jaxce."):
                 raise ValueError(f"Cannot save {value!r}: the file format has no such class.")
             classes.add(kind)
-        encoded: dict[str, Any] = {"class": names[0] if names else USER + kind.__name__}
+        encoded: dict[str, object] = {"class": names[0] if names else USER + kind.__name__}
         entries = BUILT_IN[names[0]][1] if names else _own_entries(kind)
         for key, field in entries.items():
             content = getattr(value, field)
@@ -97,13 +97,16 @@ def _encode(value: object, classes: set[type]) -> Any:
     raise ValueError(f"Cannot save {value!r}: a field must hold numbers, text, arrays or models.")
 
 
-def decode_model(encoded: Any, families: Iterable[type] = ()) -> Any:
-    """The model again. ``families`` are the user's own classes, which are matched by name."""
+def decode_model(encoded: object, families: Iterable[type] = ()) -> Any:
+    """Rebuild a model from its JSON values.
+
+    ``families`` are the user's own classes, which are matched by name.
+    """
     own = {USER + family.__name__: (family, _own_entries(family)) for family in families}
     return _decode(encoded, BUILT_IN | own)
 
 
-def _decode(value: Any, classes: Mapping[str, tuple[type, dict[str, str]]]) -> Any:
+def _decode(value: object, classes: Mapping[str, tuple[type, dict[str, str]]]) -> object:
     if isinstance(value, list):
         return tuple(_decode(entry, classes) for entry in value)
     if not isinstance(value, dict):
@@ -118,7 +121,8 @@ def _decode(value: Any, classes: Mapping[str, tuple[type, dict[str, str]]]) -> A
             if name != own
             else f"It uses the class {name!r}, which this release lacks; upgrade jaxce."
         )
-    (kind, entries), arguments = classes[name], dict[str, Any]()
+    kind, entries = classes[name]
+    arguments: dict[str, object] = {}
     for key in value.keys() - {"class"}:
         if key == TIE:
             arguments["tie"] = {entries[entry]: tie for entry, tie in value[TIE].items()}
@@ -132,6 +136,9 @@ def _decode(value: Any, classes: Mapping[str, tuple[type, dict[str, str]]]) -> A
 
 
 def _own_entries(kind: type) -> dict[str, str]:
-    """A user's class is stored by its keywords. Starting values are no part of a fitted model."""
+    """Return the entries under which a user's class is stored, which are its keywords.
+
+    Starting values are left out, since they are no part of a fitted model.
+    """
     fields = dataclasses.fields(kind)
     return _entries(*(f.name for f in fields if f.init and f.name not in ("init", "tie")))

@@ -32,7 +32,10 @@ def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progres
 def estimate_model(
     model: WorkingModel, options: FitOptions, shown: Progress
 ) -> tuple[WorkingModel, Outcome]:
-    """Run the estimator, and again for as long as a remedy asks. Gives the last run's model."""
+    """Run the estimator, and run it again for as long as a remedy proposes another attempt.
+
+    Return the model and the outcome of the last run.
+    """
     shown.stage(f"Fitting by {options.method}")
     key, estimator = jax.random.key(options.seed), ESTIMATORS[options.method]
     if not model.task.unknowns.slots:
@@ -54,7 +57,7 @@ def estimate_model(
 
 
 def first_attempt(model: WorkingModel, options: FitOptions) -> Attempt:
-    """The user's options for the estimator, and those that it chooses for this model."""
+    """Pair the model with the user's options and those that the estimator chooses for it."""
     own = ESTIMATORS[options.method].choose_options(
         model.covariance, model.task.grid, options.embedding
     )
@@ -62,7 +65,7 @@ def first_attempt(model: WorkingModel, options: FitOptions) -> Attempt:
 
 
 def evaluate_or_raise(task: Task, x: AnyArray, key: jax.Array) -> Outcome:
-    """The exact likelihood and the trend at one point."""
+    """Compute the exact likelihood and the trend at ``x``, or raise if the matrix is singular."""
     outcome = evaluate_at(task, x, key)
     if outcome.failed:
         raise singular_error(task, x)
@@ -70,7 +73,7 @@ def evaluate_or_raise(task: Task, x: AnyArray, key: jax.Array) -> Outcome:
 
 
 def singular_error(task: Task, x: AnyArray) -> ValueError:
-    """The error for a model at which nothing could be solved."""
+    """Return the error for a model at which nothing could be solved."""
     cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
     return ValueError(
         f"The matrix of {task.unknowns.covariance(x)!r} is numerically singular on these "

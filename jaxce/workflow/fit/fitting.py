@@ -1,4 +1,4 @@
-"""``fit``, as stages that each run once: pose, choose, start, estimate, report."""
+"""The function ``fit``, whose stages each run once: pose, choose, start, estimate, report."""
 
 import warnings
 from typing import TYPE_CHECKING
@@ -70,12 +70,12 @@ def fit(
             the fitted range and checked, and everything else uses the covariance as written.
         reml: Maximise the restricted likelihood, in which a fitted trend does not shorten the
             range. By default the automatic model does, and a given one does not.
-        seed: Of all random numbers; None takes a fresh one.
+        seed: The seed of all random numbers; None takes a fresh one.
         tolerance: Stop when no more log-likelihood than this is left to gain.
-        probes: Of scoring; its Monte Carlo error falls with their square root.
-        mc_error: Of EM, in standard errors; 0.2 by default.
-        optimizer: Of EM's M-step; L-BFGS by default.
-        taper: Of Whittle's methods: the fraction of each axis that is tapered.
+        probes: The number of scoring's probes. Its Monte Carlo error falls with their square root.
+        mc_error: The Monte Carlo error that EM aims for, in standard errors; 0.2 by default.
+        optimizer: The optimiser of EM's M-step; L-BFGS by default.
+        taper: For Whittle's methods, the fraction of each axis that is tapered.
 
     Example:
         >>> data = jaxce.simulate(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid(200))
@@ -116,7 +116,10 @@ def fit_problem(
     options: FitOptions,
     filling: FillOptions | None = None,
 ) -> Fit:
-    """``fit`` for data that are already posed. ``filling`` announces a fill that will follow."""
+    """Do what ``fit`` does, for data that are already posed.
+
+    ``filling`` holds the options of a fill that will follow, so that it can be compiled early.
+    """
     warn_of_unusable(problem, "are left out")
     check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
     regions = checked_regions(

@@ -58,7 +58,7 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type] = ()) -> Fit:
 
 
 def _numbers(value: Any) -> Any:
-    """A float or an array, from its form in strict JSON."""
+    """Read a float or an array back from its form in strict JSON."""
     if isinstance(value, list):
         return float_or_array([_numbers(entry) for entry in value])
     if type(value) in (int, float):

@@ -18,7 +18,7 @@ class FitOptions:
     """How to fit. The docstring of ``jaxce.fit`` explains each option.
 
     Attributes:
-        tuning: Those of the estimator's own options that were given.
+        tuning: The estimator's own options, as far as the user gave them.
     """
 
     method: str
@@ -64,6 +64,6 @@ def check_options(options: dict[str, Any]) -> None:
 
 
 def split_keywords(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of ``jaxce.fit``'s keywords that describe the data, and the others."""
+    """Split the keywords of ``jaxce.fit`` into those that describe the data, and the others."""
     data_keywords = {name: value for name, value in keywords.items() if name in POSING}
     return data_keywords, {name: value for name, value in keywords.items() if name not in POSING}

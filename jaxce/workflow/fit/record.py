@@ -19,7 +19,7 @@ class Setting(NamedTuple):
     Attributes:
         trend: "constant", "linear", "quadratic", "covariates" or "known".
         mean: The known mean if it is one number.
-        covariates: Their names.
+        covariates: The names of the covariates.
         replicates: The name of the dimension that indexed the scenes.
     """
 
@@ -56,7 +56,7 @@ class FitRecord:
     _setting: Setting
     _evaluate: Callable[[], tuple[float, float]]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The deferred likelihood holds JAX arrays, which another process may load as float32.
         return self.__dict__ | {"_evaluate": functools.partial(tuple, self._likelihood)}
 
@@ -72,15 +72,15 @@ class FitRecord:
 
     @property
     def log_likelihood_error(self) -> float:
-        """Its Monte Carlo standard error."""
+        """The Monte Carlo standard error of ``log_likelihood``."""
         return self._likelihood[1]
 
     @property
     def aic(self) -> float:
-        """``-2 log_likelihood + 2 num_parameters``."""
+        """Akaike's information criterion, ``-2 log_likelihood + 2 num_parameters``."""
         return -2 * self.log_likelihood + 2 * self.num_parameters
 
     @property
     def bic(self) -> float:
-        """``-2 log_likelihood + log(num_observed) num_parameters``."""
+        """The Bayesian criterion, ``-2 log_likelihood + log(num_observed) num_parameters``."""
         return -2 * self.log_likelihood + math.log(max(self.num_observed, 1)) * self.num_parameters

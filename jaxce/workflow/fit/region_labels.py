@@ -1,4 +1,4 @@
-"""Regions proposed from the data, by local variance and smoothness. On the host."""
+"""Propose regions from the data's local variance and smoothness. It runs in NumPy, untraced."""
 
 import math
 
@@ -11,12 +11,14 @@ WINDOW_CELLS = 200  # A local variance from this many cells is good to about 15%
 
 
 def window_width(grid: Grid) -> float:
-    """The sd, in cells, of a Gaussian window that averages over ``WINDOW_CELLS``."""
+    """Return the sd, in cells, of a Gaussian window that averages over ``WINDOW_CELLS``."""
     return WINDOW_CELLS ** (1 / grid.ndim) / math.sqrt(4 * math.pi)
 
 
 def local_roughness(values: np.ndarray, grid: Grid, stride: int) -> np.ndarray:
-    """The log of the local mean square of second differences, from ``(scenes, *grid.shape)``.
+    """Return a map of the log of the local mean square of second differences.
+
+    ``values`` has the shape ``(scenes, *grid.shape)``, and the differences span ``stride`` cells.
 
     Second differences ignore slopes. Ever wider and fainter windows carry the map into gaps.
     """
@@ -36,7 +38,7 @@ def local_roughness(values: np.ndarray, grid: Grid, stride: int) -> np.ndarray:
 
 
 def propose_labels(values: np.ndarray, grid: Grid, count: int) -> np.ndarray:
-    """Up to ``count`` classes of cells, numbered from the calmest, by k-means.
+    """Divide the cells into up to ``count`` classes by k-means, numbered from the least rough.
 
     The level of the roughness at two strides is the local variance, and their ratio the smoothness.
     """
@@ -52,7 +54,7 @@ def propose_labels(values: np.ndarray, grid: Grid, count: int) -> np.ndarray:
 
 
 def label_penalty(observed: np.ndarray, count: int) -> float:
-    """What labels that were read off the data cost in the criterion: their description length.
+    """Return the criterion's penalty for labels read off the data: their description length.
 
     Each window chooses among ``count`` classes. Windows overlap, so there are two per window's
     worth of cells. That is about twice what such a choice gains on a stationary field.

@@ -1,4 +1,4 @@
-"""``fit(regions=...)``: from a fitted stationary model to one with a component per region."""
+"""Turn a fitted stationary model into one with a component per region, for ``fit(regions=...)``."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -24,7 +24,9 @@ from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
 from jaxce.workflow.report.progress import Progress
 
 PROPOSED_COUNTS = (2, 3)
-BLEND = 0.75  # of the window that found the regions, which cannot place a border more sharply
+# Borders are blended over this share of the width of the window that found the regions, since that
+# window cannot place a border more sharply.
+BLEND = 0.75
 
 
 def checked_regions(
@@ -71,7 +73,7 @@ def checked_regions(
 
 
 def aligned_labels(regions: Layer, problem: Problem) -> np.ndarray:
-    """The label map on the grid. A masked cell needs no label, and takes the nearest one."""
+    """Return the label map on the grid. A masked cell needs no label, and takes the nearest one."""
     scenes = problem.geometry.align(regions, "regions")
     scenes = scenes[problem.usable()]
     labels, ignored = scenes[0], problem.excluded.all(0)
@@ -98,20 +100,21 @@ def check_observed(
 
 
 def first_correlated_term(cov: Covariance) -> int:
-    """The first term of a sum that is no nugget."""
+    """Return the index of the first term of a sum that is not a nugget."""
     return next((place for place, term in enumerate(summands(cov)) if not term.is_white), 0)
 
 
 def regional_covariance(model: WorkingModel, weights: np.ndarray) -> Covariance:
-    """The model with a copy of its first term per region, all free and starting as fitted."""
+    """Return the covariance with a copy of its first correlated term for each region.
+
+    Every estimated parameter is free again, and starts at its fitted value.
+    """
     template, families = model.task.unknowns.template, []
     for free, fitted in zip(template.families(), model.covariance.families(), strict=True):
         names = [name for name in declarations(free) if has_unknowns(getattr(free, name))]
         families.append(replace(free, init={name: getattr(fitted, name) for name in names}))
-    terms, place = (
-        list(summands(template.with_families(iter(families)))),
-        first_correlated_term(template),
-    )
+    terms = list(summands(template.with_families(iter(families))))
+    place = first_correlated_term(template)
     terms[place] = Nonstationary((terms[place],) * len(weights), weights)
     return Sum(tuple(terms)) if len(terms) > 1 else terms[0]
 
@@ -123,7 +126,11 @@ def with_regions(
     table: list[Candidate],
     progress: Progress,
 ) -> tuple[WorkingModel, list[Candidate]]:
-    """The model with the given weights, or else the best of it and of the proposed regions."""
+    """Return the model with regions, and the table of candidates with the new ones added.
+
+    ``given`` holds the weights of the user's regions. If it is None, regions are proposed, and are
+    kept only if they beat the stationary model.
+    """
     grid, values, scenes = problem.grid, problem.values[problem.usable()], problem.scenes()
     rows, observed = sampled_rows(model.task, thresholds.COMPARING_ROWS), np.isfinite(values)
     table = table or [judge_candidate("stationary", problem, model, rows)._replace(chosen=True)]

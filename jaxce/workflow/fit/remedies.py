@@ -5,7 +5,6 @@ Each remedy looks at a run and may propose another. A new one is a class and an 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from jaxce.embedding.padding import is_padded_enough, torus_with_room
 from jaxce.estimate.estimators import Estimator, Outcome
 from jaxce.workflow.fit.screening import WorkingModel
 
-SAFE_NUGGET = 0.01  # In its coordinate: 0.0005 of the data's roughness from cell to cell.
+# In the optimiser's coordinates. It is a nugget of 0.0005 of the data's cell-to-cell roughness.
+SAFE_NUGGET = 0.01
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Attempt:
     """A model at its start, and the estimator's options."""
 
     model: WorkingModel
-    options: dict[str, Any]
+    options: dict[str, object]
 
 
 class Remedy:
@@ -30,18 +30,18 @@ class Remedy:
 
     Attributes:
         most_tries: How often it may be applied in one fit.
-        tries: How often it has been.
+        tries: How often it has been applied so far.
     """
 
     most_tries: int
     tries = 0
 
     def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
-        """What to run next, or None if this remedy has nothing to offer."""
+        """Return the attempt to run next, or None if this remedy has nothing to offer."""
         raise NotImplementedError
 
     def warning(self, attempt: Attempt, outcome: Outcome) -> str | None:
-        """What the user should know about the last run."""
+        """Return a warning for the user about the last run, or None."""
         return None
 
 
@@ -132,13 +132,13 @@ class RaiseResolution(Remedy):
 
 
 def remedies_for(estimator: Estimator) -> list[Remedy]:
-    """Fresh remedies, in the order in which they are asked."""
+    """Return unused remedies for this estimator, in the order in which they are tried."""
     retreat = [] if estimator.works_on_torus else [ShortenRanges()]
     return [RaiseNuggetFloor(), *retreat, EnlargeTorus(), RaiseResolution()]
 
 
 def next_attempt(remedies: list[Remedy], attempt: Attempt, outcome: Outcome) -> Attempt | None:
-    """The first remedy's proposal, or None if the run stands."""
+    """Return the first attempt that a remedy proposes, or None if the last run is final."""
     for remedy in remedies:
         if remedy.tries < remedy.most_tries and (
             following := remedy.next_attempt(attempt, outcome)

@@ -20,7 +20,7 @@ from jaxce.workflow.fit.standard_errors import float_or_array, infer_parameters
 
 
 def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
-    """What a fit keeps of its problem."""
+    """Return what a fit must keep of its problem to be applied to other data."""
     geometry, trend = problem.geometry, problem.trend
     return Setting(
         grid=problem.grid,
@@ -36,7 +36,10 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
 
 
 def restriction_offset(task: Task, estimate: Estimate) -> float:
-    """The ordinary log-likelihood less the restricted one, whose AIC would compare no trends."""
+    """Return the ordinary log-likelihood less the restricted one.
+
+    A fit reports the ordinary one, since an AIC from the restricted one cannot compare trends.
+    """
     mixing = np.linalg.inv(np.asarray(task.scenes.unmixing))
     return -float(np.linalg.slogdet(2 * np.pi * mixing @ estimate.spread @ mixing.mT)[1].sum()) / 2
 
@@ -48,7 +51,7 @@ def report_fit(
     options: FitOptions,
     comparison: list[Candidate],
 ) -> Fit:
-    """The result of an estimator's outcome."""
+    """Build the user's ``Fit`` from an estimator's outcome."""
     task, estimate, usable = model.task, outcome.estimate, problem.usable()
     columns = np.full((2, len(problem.values), len(problem.terms())), np.nan)
     columns[:, usable] = estimate.coefficients, np.sqrt(np.diagonal(estimate.spread, 0, 1, 2))
@@ -94,7 +97,7 @@ def report_fit(
 
 
 def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
-    """The fit of data that lie exactly on their trend: a field without any variance."""
+    """Build the ``Fit`` of data that lie exactly on their trend: a field without any variance."""
     scenes, usable = problem.scenes(), problem.usable()
     coefficients = np.full((len(problem.values), len(problem.terms())), np.nan)
     coefficients[usable] = np.einsum("sij,sj->si", scenes.unmixing, scenes.ordinary)

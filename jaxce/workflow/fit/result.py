@@ -37,8 +37,8 @@ class Fit(FitRecord):
         covariance: The fitted covariance.
         params: By name, the covariance's parameters and the trend's coefficients. "mean" is the
             trend at the middle of the grid; with replicates each coefficient is an array.
-        stderr: The standard errors of those that were estimated.
-        mc_error: The Monte Carlo errors of the covariance's.
+        stderr: The standard errors of the parameters that were estimated.
+        mc_error: The Monte Carlo errors of the covariance's parameters.
         intervals: 95% intervals ``(low, high)`` that respect the parameters' bounds.
         remarks: Which parameters are at a bound, or are not identified by the data.
         converged: Whether the estimator met its stopping rule.
@@ -54,7 +54,7 @@ class Fit(FitRecord):
         return f"Fit({self.covariance!r}, method={self.method!r}, converged={self.converged})"
 
     def summary(self) -> str:
-        """A table of the estimates, with all that the reader should know about them."""
+        """Return a table of the estimates, with their errors, remarks and warnings."""
         return summarise(self, self._setting)
 
     def fill(
@@ -83,10 +83,8 @@ class Fit(FitRecord):
         """
         data_keywords = (trend, mean, spacing, mask, replicates)
         if data is not None:
-            problem, fit = (
-                self._pose(data, trend, mean, spacing, mask, replicates),
-                replace(self, _neighbours=None),
-            )
+            problem = self._pose(data, trend, mean, spacing, mask, replicates)
+            fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
             raise ValueError("trend, mean, spacing, mask and replicates need data to describe.")
         else:
@@ -101,7 +99,7 @@ class Fit(FitRecord):
     def _fill(
         self, problem: Problem, options: FillOptions, seed: int, progress: bool | None = None
     ) -> xr.Dataset:
-        """``fill`` for data that are already posed, with options that are already checked."""
+        """Do what ``fill`` does, for data that are posed and options that are checked."""
         if not self.converged:
             warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 3)
         if self.method != CONSTANT:
@@ -118,11 +116,11 @@ class Fit(FitRecord):
         return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
 
     def _with_own_trend(self, problem: Problem) -> Problem:
-        """The problem with the trend that the automatic model chose, if it chose one."""
+        """Return the problem with the trend that the automatic model chose, if it chose one."""
         return problem.with_trend(self._setting.trend) if problem.trend_is_default else problem
 
     def local_params(self) -> xr.Dataset:
-        """Maps of a nonstationary fit: the ``region``, and each parameter that its components have.
+        """Return maps of a nonstationary fit: its ``region`` and its components' parameters.
 
         Regions count from 1, and a cell is in that of its largest weight. In a blend a parameter
         is the components' weighted mean. A range is its geometric mean over all directions.
@@ -131,7 +129,7 @@ class Fit(FitRecord):
         return local_maps(self.covariance, self._setting.dims, geometry)
 
     def plot(self, result: xr.Dataset | None = None, *, progress: bool | None = None) -> "Figure":
-        """The data, the filled map, its sd, a draw, and the empirical and the fitted variogram.
+        """Draw the data, the filled map, its sd, a draw, and the empirical and fitted variograms.
 
         Args:
             result: What ``fill`` gave for the fitted data, to save computing it again.
@@ -161,7 +159,7 @@ class Fit(FitRecord):
         replicates: str | int | None = None,
         bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     ) -> Problem:
-        """Other data, if the fit's ranges mean the same on them."""
+        """Pose other data for this fit, and raise unless its ranges mean the same on them."""
         setting = self._setting
         if trend is None and mean is None:
             trend, mean = self._inherited_mean()
@@ -194,7 +192,7 @@ class Fit(FitRecord):
         )
 
     def _inherited_mean(self) -> tuple[Trend, float | None]:
-        """The fit's trend or known mean, for other data."""
+        """Return the fit's trend or known mean, for other data."""
         setting = self._setting
         if setting.trend == "covariates":
             names = ", ".join(setting.covariates)

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import re
-from typing import Any
+from collections.abc import Mapping
 
 from jaxce.io.atomic import atomic_path
 from jaxce.version import __version__
@@ -32,8 +32,8 @@ def save_fit(fit: FitRecord, path: str | os.PathLike[str], *, overwrite: bool = 
         temporary.write_text(as_text(as_document(fit)) + "\n", encoding="utf-8")
 
 
-def as_document(fit: FitRecord) -> dict[str, Any]:
-    """All that is stored of a fit."""
+def as_document(fit: FitRecord) -> dict[str, object]:
+    """Return all that is stored of a fit, as a dict in the layout of the file."""
     setting, grid = fit._setting, fit._setting.grid
     tied = any(entry.leader != name for name, entry in fit.covariance.entries().items())
     return {
@@ -55,8 +55,8 @@ def as_document(fit: FitRecord) -> dict[str, Any]:
     }
 
 
-def as_text(document: dict[str, Any]) -> str:
-    """Strict JSON at full precision, with each list of numbers on one line."""
+def as_text(document: Mapping[str, object]) -> str:
+    """Write a document as strict JSON at full precision, with each list of numbers on one line."""
     text = json.dumps(_strict(document), indent=2, allow_nan=False)
     # JSON text has no line break inside a string, so this touches only the layout.
     flat = r'\[\n\s*([^\[\]{}"]*?)\n\s*\]'

@@ -53,8 +53,8 @@ class WorkingModel:
     """A model and its data, with the present guess of its parameters.
 
     Attributes:
-        x: That guess, in the coordinates of ``task.unknowns``.
-        screened: Whether it is already near the maximum.
+        x: The present guess, in the coordinates of ``task.unknowns``.
+        screened: Whether the guess is already near the maximum.
     """
 
     task: Task
@@ -68,23 +68,23 @@ class WorkingModel:
         return self.task.unknowns.covariance(self.x)
 
     def with_search(self, search: NeighbourSearch) -> "WorkingModel":
-        """A copy of the working model that uses these neighbours."""
+        """Return a copy of the working model that uses these neighbours."""
         return replace(self, task=replace(self.task, neighbours=search.neighbours), search=search)
 
     def refinement(self) -> Refinement:
-        """What the covariance says of its numerical resolution, at the present values."""
+        """Ask the covariance whether its numerical resolution suits the present values."""
         template = self.task.unknowns.template
         if self.task.embedding is not None:
             return Refinement(template)  # A pinned torus is the resolution.
         return template.refine_resolution(self.covariance, self.task.grid)
 
     def with_enough_resolution(self) -> "WorkingModel":
-        """A copy whose numerical resolution suits the present parameter values."""
+        """Return a copy whose numerical resolution suits the present parameter values."""
         unknowns = replace(self.task.unknowns, template=self.refinement().covariance)
         return replace(self, task=replace(self.task, unknowns=unknowns))
 
     def with_suitable_neighbours(self) -> "WorkingModel":
-        """A copy with new neighbours, if the anisotropy has changed much since they were found."""
+        """Find new neighbours, if the anisotropy has changed much since the last search."""
         cov, grid = self.covariance, self.task.grid
         misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
         if misfit < METRIC_MISFIT:
@@ -99,7 +99,7 @@ def starting_model(
     reml: bool,
     search: NeighbourSearch | None = None,
 ) -> WorkingModel:
-    """The model at the starting values that the data's variogram suggests."""
+    """Return the model at the starting values that the data's variogram suggests."""
     cov = cov.with_starting_resolution(grid) if slots_of(cov) else cov.with_resolution(grid)
     unknowns, x = starting_point(cov, grid, scenes)
     search = search or NeighbourSearch.of(unknowns.covariance(x), grid, scenes.measurement)

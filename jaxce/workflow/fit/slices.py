@@ -37,17 +37,17 @@ def fill_slices(
     progress: bool = True,
     **options: Any,
 ) -> xr.Dataset:
-    """``jaxce.fill`` for each slice along ``dim``, with its own fit and its own random numbers.
+    """Fill each slice along ``dim`` as ``jaxce.fill`` does, with its own fit and random numbers.
 
     A slice that cannot be fitted, such as an empty one, keeps its gaps, with a warning.
 
     Args:
         dim: The name or number of the dimension.
         covariance: As in ``jaxce.fill``; or a ``Fit``, which then fills every slice.
-        options: Those of ``jaxce.fill``. A mask, mean or covariate may lack ``dim``.
+        options: The keywords of ``jaxce.fill``. A mask, mean or covariate may lack ``dim``.
 
     Returns:
-        What ``jaxce.fill`` does, with two more coordinates along ``dim``: each slice's
+        The Dataset of ``jaxce.fill``, with two more coordinates along ``dim``: each slice's
         ``covariance`` as text, and its ``status``: "ok", "not converged" or "not filled".
 
     Example:
@@ -75,7 +75,7 @@ def fill_slices(
 def fill_each_scene(
     whole: Problem, covariance: Covariance | Fit | None, fitting: FitOptions, filling: FillOptions
 ) -> xr.Dataset:
-    """``fill_slices`` for data that are already posed, with the slices as their scenes."""
+    """Do what ``fill_slices`` does, for posed data whose scenes are the slices."""
     filling.check(whole)
     seed, stack, progress = fitting.seed, whole.geometry.stack, fitting.progress
     seeds = np.random.SeedSequence(seed).generate_state(len(whole.values)).tolist()
@@ -112,7 +112,7 @@ def fill_each_scene(
 
 
 def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) -> xr.Dataset:
-    """The slices' results in the input's layout. One that failed keeps only its data."""
+    """Join the slices' results in the input's layout. A slice that failed keeps only its data."""
     geometry, first = whole.geometry, next(iter(results.values()))
     kept = np.where(whole.observed & (not denoise), geometry.values, np.nan)
     variables = {}

@@ -1,4 +1,4 @@
-"""From an estimate in its coordinates to named values, errors, intervals and remarks."""
+"""Turn an estimate in the optimiser's coordinates into values, errors, intervals and remarks."""
 
 from typing import NamedTuple
 
@@ -25,12 +25,12 @@ class Inference(NamedTuple):
 
 
 def float_or_array(value: Parameter) -> Reported:
-    """A Python float, or a NumPy array."""
+    """Convert a single number to a Python float, and anything else to a NumPy array."""
     return float(value) if np.ndim(value) == 0 else np.array(value, float)
 
 
 def remarks_on(unknowns: Unknowns, estimate: Estimate) -> dict[str, str]:
-    """Which numbers are at a bound, or are not identified."""
+    """Return a remark, by label, for each estimate that is at a bound or is not identified."""
     x, remarks = estimate.x, {}
     values, errors = unknowns.values(x), unknowns.errors(x, estimate.covariance)
     at_lower, at_upper = x <= unknowns.lower + 1e-7, x >= unknowns.upper - 1e-7
@@ -49,7 +49,7 @@ def remarks_on(unknowns: Unknowns, estimate: Estimate) -> dict[str, str]:
 
 
 def interval(declaration: Real, value: np.ndarray, error: np.ndarray) -> tuple[Reported, Reported]:
-    """The ends of the 95% interval of each entry of a parameter."""
+    """Return the ends of the 95% interval of each entry of a parameter."""
     low, high = np.array(value, float), np.array(value, float)
     for index in map(tuple, np.argwhere(error != 0).tolist()):
         low[index], high[index] = declaration.entry_kind(index).interval(value[index], error[index])
@@ -59,12 +59,13 @@ def interval(declaration: Real, value: np.ndarray, error: np.ndarray) -> tuple[R
 def infer_parameters(
     unknowns: Unknowns, estimate: Estimate, trend: dict[str, tuple[AnyArray, AnyArray]]
 ) -> Inference:
-    """What a fit reports. ``trend`` holds each coefficient with its standard error."""
+    """Compute the values, errors, intervals and remarks that a fit reports.
+
+    ``trend`` holds each coefficient with its standard error.
+    """
     entries = unknowns.covariance(estimate.x).entries()
-    errors, noise = (
-        unknowns.parameter_errors(estimate.x, matrix)
-        for matrix in (estimate.covariance, estimate.noise)
-    )
+    errors = unknowns.parameter_errors(estimate.x, estimate.covariance)
+    noise = unknowns.parameter_errors(estimate.x, estimate.noise)
     inference = Inference(
         params={name: float_or_array(entry.value) for name, entry in entries.items()},
         stderr={name: float_or_array(error) for name, error in errors.items()},
@@ -76,10 +77,8 @@ def infer_parameters(
         remarks=remarks_on(unknowns, estimate),
     )
     for name, (value, error) in trend.items():
-        inference.params[name], inference.stderr[name] = (
-            float_or_array(value),
-            float_or_array(error),
-        )
+        inference.params[name] = float_or_array(value)
+        inference.stderr[name] = float_or_array(error)
         inference.intervals[name] = (
             float_or_array(value - Z_95 * error),
             float_or_array(value + Z_95 * error),

@@ -25,7 +25,7 @@ QUANTILES = 100
 
 
 def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, float]:
-    """How well normal predictions match the truth, over the cells that were predicted.
+    """Score how well normal predictions match the truth, over the cells that were predicted.
 
     Those are the cells with a finite ``truth`` and a positive ``sd``, so whole maps may be passed.
     With ``e = |truth - filled|``, ``z = e / sd`` and ``h = 1.96 sd``, the result has the means:
@@ -58,7 +58,7 @@ def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, floa
 def mean_scores(
     truth: np.ndarray, filled: np.ndarray, crps: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> dict[str, float]:
-    """The scores from each cell's prediction, CRPS and 95% interval."""
+    """Average the scores over the cells, given each one's prediction, CRPS and 95% interval."""
     miss = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
     return {
         "mae": float(np.mean(np.abs(truth - filled))),
@@ -73,7 +73,7 @@ def mean_scores(
 def transformed_scores(
     truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str
 ) -> dict[str, float]:
-    """The scores on the data's scale of predictions that are normal on the transformed one."""
+    """Score, on the data's own scale, predictions that are normal on the transformed scale."""
     transform = TRANSFORMS[name]
 
     def quantile(z: float) -> np.ndarray:
@@ -90,7 +90,7 @@ def transformed_scores(
 def cells_to_hide(
     observed: np.ndarray, gaps: np.ndarray, fraction: float, random: np.random.Generator
 ) -> np.ndarray:
-    """About a ``fraction`` of one scene's observed cells, in the shape of its own gaps.
+    """Choose about a ``fraction`` of one scene's observed cells, in the shape of its own gaps.
 
     The gaps are moved elsewhere. If they cover too much there, whole regions of them are kept;
     if too little, they are moved again. A scene with hardly any gaps gets clouds.
@@ -119,9 +119,10 @@ def validate(
     """Hide gap-shaped parts of the data, fit to the rest, and give the ``scores`` there.
 
     Args:
-        fraction: Of the observed cells, to hide. The same ``seed`` hides the same cells, so
-            models can be compared.
-        options: Those of ``jaxce.fit``. With a transform the scores are on the data's own scale.
+        fraction: The share of the observed cells to hide. The same ``seed`` hides the same cells,
+            so models can be compared.
+        options: The keywords of ``jaxce.fit``. With a transform the scores are on the data's own
+            scale.
 
     Example:
         >>> data = jaxce.simulate(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid(200))

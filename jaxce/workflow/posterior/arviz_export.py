@@ -26,14 +26,19 @@ ARVIZ_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
 
 
 def draw_step(model: SceneModel, shape: tuple[int, ...], max_draws: int | None) -> int:
-    """The thinning that leaves at most ``max_draws`` of draws ``(chain, draw)``, or one a chain."""
+    """Return the thinning step that leaves at most ``max_draws`` draws, but one per chain.
+
+    ``shape`` begins with the number of chains and the number of draws in each.
+    """
     if max_draws is None and model.grid.size <= thresholds.QUICK_CHOLESKY_CELLS:
         return 1
     return math.ceil(shape[1] / max((max_draws or LARGE_GRID_DRAWS) // shape[0], 1))
 
 
 def cells_to_leave_out(problem: Problem, observed: np.ndarray, max_cells: int) -> LeftOut:
-    """The finest regular subset of the grid on which all scenes have at most ``max_cells`` data.
+    """Return the finest regular subset of the grid that holds at most ``max_cells`` data.
+
+    The data of all scenes are counted together.
 
     It depends on the gaps alone, so two models of the same data can be compared cell by cell.
     """
@@ -49,7 +54,10 @@ def cells_to_leave_out(problem: Problem, observed: np.ndarray, max_cells: int) -
 def cell_densities(
     model: SceneModel, values: np.ndarray, left_out: LeftOut, progress: Progress
 ) -> np.ndarray:
-    """For draws ``(chain, draw, values)``, the densities ``(chain, draw, scene, cell)``."""
+    """Compute the leave-one-out log densities, of shape ``(chain, draw, scene, cell)``.
+
+    ``values`` holds the draws of the parameters, of shape ``(chain, draw, values)``.
+    """
 
     def of_scene(scene: Scene, neighbours: Neighbours) -> Array:
         operator = grid_operator(scene.cov, scene.grid, scene.embedding)
@@ -72,9 +80,9 @@ def cell_densities(
 def cell_groups(
     problem: Problem, model: SceneModel, values: np.ndarray | None, max_cells: int, shown: Progress
 ) -> dict[str, xr.DataArray]:
-    """The observed data and, for these draws, their leave-one-out densities, along "cell".
+    """Return the observed data and, if draws are given, their leave-one-out log densities.
 
-    Its coordinate is the position in the flattened input.
+    Both lie along the dimension "cell", whose coordinate is the position in the flattened input.
     """
     usable, shape = problem.usable(), problem.values.shape
     numbers = np.arange(math.prod(shape)).reshape(shape)
@@ -106,7 +114,7 @@ def as_arviz(
     statistics: dict[str, np.ndarray],
     by_cell: dict[str, xr.DataArray],
 ) -> Any:
-    """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1."""
+    """Return an ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1."""
     import arviz
 
     renamed = {ARVIZ_NAMES.get(name, name): x for name, x in statistics.items()}

@@ -28,7 +28,7 @@ class AverageCovariance(Covariance):
         return len(jax.tree.leaves(self.members)[0])
 
     def mean_of(self, function: Callable[[Covariance], Array]) -> Array:
-        """The mean over the members, one at a time."""
+        """Average ``function(member)`` over the members, which are evaluated one at a time."""
         shape = jax.eval_shape(lambda m: function(jax.tree.map(lambda x: x[0], m)), self.members)
         zeros = jnp.zeros(shape.shape, shape.dtype)
         total = jax.lax.scan(lambda total, m: (total + function(m), None), zeros, self.members)[0]
@@ -42,7 +42,7 @@ class AverageCovariance(Covariance):
 
 
 def average(covariances: Sequence[Covariance]) -> Covariance:
-    """The mean of covariances of one form. A nugget stays a ``Nugget``, so it can be removed."""
+    """Average covariances of one form. A nugget stays a ``Nugget``, so that it can be removed."""
     terms = []
     for alike in zip(*map(summands, covariances), strict=True):
         members = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)

@@ -31,7 +31,7 @@ class Sampling(NamedTuple):
     target_accept_prob: float | None
 
     def kernel(self, model: SceneModel) -> ImputationKernel:
-        """The model's sampler with these settings."""
+        """Return the model's sampler with these settings."""
         kernel = model.kernel(self.method, self.target_accept_prob)
         kernel.num_warmup = self.num_warmup
         return kernel
@@ -45,23 +45,23 @@ class Chains(NamedTuple):
 
     @property
     def sweeps(self) -> int:
-        """How many each chain has made, with the warm-up."""
+        """The number of sweeps that each chain has made, including those of the warm-up."""
         return int(self.states[0].i)
 
 
 @compiled
 def first_state(model: SceneModel, sampling: Sampling, key: Array) -> GibbsState:
-    """A chain at its start; its position is NaN if there is no possible one."""
+    """Return a chain's starting state. Its position is NaN if no possible start was found."""
     return sampling.kernel(model).start(Target(model, (), {}), key, None)[0]
 
 
 def record(state: GibbsState) -> dict[str, Array]:
-    """What is kept of every sweep."""
+    """Return what is kept of every sweep: the parameters' values and the statistics."""
     return {"values": state.z[VALUES]} | {name: getattr(state, name) for name in STATISTICS}
 
 
 def sweep(model: SceneModel, sampling: Sampling, state: GibbsState) -> GibbsState:
-    """One imputation, and one update of the parameters."""
+    """Impute the gaps once, and then update the parameters once."""
     return sampling.kernel(model).sample(state, (), {})
 
 
@@ -69,7 +69,10 @@ def sweep(model: SceneModel, sampling: Sampling, state: GibbsState) -> GibbsStat
 def run_sweeps(
     model: SceneModel, sampling: Sampling, state: GibbsState, count: np.ndarray
 ) -> tuple[GibbsState, dict[str, Array]]:
-    """``count`` sweeps, whose records fill the first rows."""
+    """Run ``count`` sweeps, and return the last state and the records.
+
+    The records have ``LONGEST_STRETCH`` rows, of which the first ``count`` are filled.
+    """
 
     def step(number: Array, carry: tuple) -> tuple:
         state = sweep(model, sampling, carry[0])
@@ -83,7 +86,10 @@ def run_sweeps(
 def run_sweeps_on_mesh(
     model: SceneModel, sampling: Sampling, states: list[GibbsState], count: np.ndarray, mesh: Mesh
 ) -> tuple[GibbsState, dict[str, Array]]:
-    """``run_sweeps`` for a multiple of the mesh's size of chains, with the results stacked."""
+    """Call ``run_sweeps`` for each chain on the mesh's devices, and stack the results.
+
+    The number of chains must be a multiple of the mesh's size.
+    """
 
     def run(shared: tuple, part: GibbsState) -> tuple:
         return jax.lax.map(lambda state: run_sweeps(shared[0], sampling, state, shared[1]), part)
@@ -94,7 +100,7 @@ def run_sweeps_on_mesh(
 
 
 def start_chains(model: SceneModel, sampling: Sampling, key: Array, num_chains: int) -> Chains:
-    """Chains before their first sweep."""
+    """Start the chains, or raise if one of them finds no possible starting point."""
     states = [first_state(model, sampling, jax.random.fold_in(key, n)) for n in range(num_chains)]
     if any(np.isnan(state.position).any() for state in states):
         raise ValueError(
@@ -114,7 +120,7 @@ class Runner:
         self.count = 0
 
     def advance(self, chains: Chains, until: int) -> Chains:
-        """One stretch of about a second, which goes no further than sweep ``until``."""
+        """Run the chains for about a second, but no further than sweep ``until``."""
         run = self.in_threads if is_default(self.mesh) else self.on_mesh
         if not self.count:  # NumPyro's handlers are global, so only one thread may trace.
             run(chains.states[:1] if is_default(self.mesh) else chains.states, 0)
@@ -130,7 +136,7 @@ class Runner:
         return Chains(list(states), history)
 
     def in_threads(self, states: list[GibbsState], count: int) -> list[tuple]:
-        """On one device, a chain to a core."""
+        """Run ``count`` sweeps of each chain on one device, with one chain to a core."""
 
         def run(state: GibbsState) -> tuple:
             state, rows = run_sweeps(self.model, self.sampling, state, np.asarray(count))
@@ -139,7 +145,7 @@ class Runner:
         return side_by_side(run, states)
 
     def on_mesh(self, states: list[GibbsState], count: int) -> list[tuple]:
-        """A share of the chains to each device."""
+        """Run ``count`` sweeps of each chain, with a share of the chains on each device."""
         padded = [states[number] for number in padded_numbers(0, len(states), self.mesh.size)]
         stacked = run_sweeps_on_mesh(
             self.model, self.sampling, padded, np.asarray(count), self.mesh

@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,7 +25,10 @@ INTERVAL = 30.0  # seconds
 
 
 def state_entries(state: GibbsState) -> dict[str, Array]:
-    """The arrays of a chain by their names in the file. The next sweep computes all the others."""
+    """Return the arrays of a chain that are saved, by their names in the file.
+
+    The next sweep computes all the others.
+    """
     tuning, adapter = state.tuning, state.tuning.adapter
     solver, directions, moments = state.grids[SITE]
     return {
@@ -54,7 +56,9 @@ def state_entries(state: GibbsState) -> dict[str, Array]:
     }
 
 
-def run_identity(problem: Problem, cov: Covariance, embedding: Embedding | None) -> dict[str, Any]:
+def run_identity(
+    problem: Problem, cov: Covariance, embedding: Embedding | None
+) -> dict[str, object]:
     """Describe the data and the model, so that a checkpoint of another run is recognised.
 
     Only what the user gave is hashed. The last bits of a computed number depend on the processor.
@@ -72,7 +76,7 @@ def run_identity(problem: Problem, cov: Covariance, embedding: Embedding | None)
 
 
 def prior_marks(model: SceneModel) -> list[float]:
-    """Three points of each prior with their log densities, which tell it from another."""
+    """Return three points of each prior and their log densities, to tell it from other priors."""
     marks = []
     for _, prior in sorted(model.priors.items()):
         points = biject_to(prior.support)(np.array([-1.0, 0.25, 2.0]))
@@ -82,7 +86,7 @@ def prior_marks(model: SceneModel) -> list[float]:
 
 
 def is_key(leaf: Array) -> bool:
-    """Whether this is a random key."""
+    """Return whether this is a random key."""
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
@@ -107,7 +111,7 @@ class Checkpoint(Archive):
         self.check(run)
 
     def holds(self, problem: Problem) -> bool:
-        """Whether the stored map has these data, up to the rounding of their transform.
+        """Return whether the stored map has these data, up to the rounding of their transform.
 
         Version 1 hashed the transformed values. But a map, once it has two draws, equals those
         values where they are observed and varies everywhere else.
@@ -125,7 +129,7 @@ class Checkpoint(Archive):
         return np.allclose(stored, problem.values, rtol=1e-14, atol=0, equal_nan=True)
 
     def restore(self, model: SceneModel, fresh: Chains) -> Chains:
-        """The stored chains, in the form of these new ones."""
+        """Return the stored chains, with the structure and types of the ``fresh`` ones."""
         marks, stored = prior_marks(model), self.header["priors"]
         if len(marks) != len(stored) or not np.allclose(marks, stored, rtol=1e-9, atol=1e-9):
             raise self.refusal("is from a run that differs in its priors")

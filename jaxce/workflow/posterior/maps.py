@@ -16,11 +16,11 @@ from jaxce.workflow.posterior.model import SceneModel
 from jaxce.workflow.report.progress import Progress
 
 DENOISING_DRAWS = 100
-MEMBER_SD_ERROR = 0.25  # Over that many draws it averages out to 2.5% or less.
+MEMBER_SD_ERROR = 0.25  # Over DENOISING_DRAWS draws this error averages out to 2.5% or less.
 
 
 def thin_draws(values: np.ndarray, count: int) -> np.ndarray:
-    """``count`` evenly spaced rows of draws ``(chain, draw, values)``, from all chains."""
+    """Pick ``count`` evenly spaced draws from all chains, out of ``(chain, draw, values)``."""
     rows = values.reshape(-1, values.shape[-1])
     return rows[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
 
@@ -36,7 +36,9 @@ def posterior_maps(
     draws: int,
     denoise: bool,
 ) -> Maps:
-    """The chains' own moments unless denoised, and draws that each have their own parameters.
+    """Return the posterior's mean and sd maps, and draws that each have their own parameters.
+
+    The mean and sd are the chains' ``running`` moments, unless they are to be denoised.
 
     A replicate that has too few data for its trend is NaN.
     """

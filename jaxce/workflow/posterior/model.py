@@ -19,6 +19,7 @@ from jaxce.bayes import ImputationMetropolis, ImputationNUTS
 from jaxce.bayes.batches import Shape, with_more_axes
 from jaxce.bayes.gibbs import ImputationKernel
 from jaxce.bayes.grid_normal import GridNormal, Options
+from jaxce.bayes.handlers import Site
 from jaxce.bayes.statements import NEIGHBOURS, PROBES, observe_field
 from jaxce.bayes.target import is_latent
 from jaxce.covariance import Covariance, Product
@@ -45,11 +46,11 @@ class SceneModel(eqx.Module):
     """One scene, or replicates, with unknown covariance parameters and trend coefficients.
 
     Attributes:
-        priors, starts, jitters: By site.
-        data: ``(*batch, *grid.shape)``; the batch is ``()``, or that of the replicates.
-        design: ``(*batch, cells, terms)``.
+        priors, starts, jitters: Each site's prior, starting value and spread of starting values.
+        data: The values, ``(*batch, *grid.shape)``. The batch is ``()``, or that of the replicates.
+        design: The trend's design matrix, ``(*batch, cells, terms)``.
         terms: The names of the trend's coefficients. Each replicate has its own.
-        labels: The numbers that a draw consists of: the covariance's, then the trend's by term.
+        labels: The names of the numbers in a draw: the covariance's, then the trend's by term.
         roots: The nuggets whose site is their square root, with either sign. The logarithm of a
             nugget that may be 0 has a long flat tail beside a wall, on which NUTS diverges.
     """
@@ -70,7 +71,7 @@ class SceneModel(eqx.Module):
 
     @property
     def batch(self) -> Shape:
-        """``()`` for one scene, or ``(replicates,)``."""
+        """The batch shape: ``()`` for one scene, or ``(replicates,)``."""
         return self.data.shape[: -self.grid.ndim]
 
     def __call__(self) -> None:
@@ -88,7 +89,7 @@ class SceneModel(eqx.Module):
         observe_field(SITE, self.field(parameters, coefficients), self.data)
 
     def field(self, parameters: Array, coefficients: Array) -> GridNormal:
-        """The data's distribution. Either argument may be a whole draw."""
+        """Return the data's distribution. Either argument may be the whole vector of a draw."""
         grid, rank = self.grid, len(self.batch)
         return GridNormal(
             with_more_axes(self.covariance(parameters), rank),
@@ -99,11 +100,14 @@ class SceneModel(eqx.Module):
         )
 
     def covariance(self, values: Array | np.ndarray) -> Covariance:
-        """The covariance of a draw."""
+        """Return the covariance of a draw."""
         return covariance_at(self.unknowns, values)
 
     def mean(self, values: Array | np.ndarray) -> Array | np.ndarray:
-        """The mean of a draw, which broadcasts against the data. A constant one is not spread."""
+        """Return the mean of a draw, in a shape that broadcasts against the data.
+
+        A constant mean is not repeated over the cells.
+        """
         terms = len(self.terms)
         if not terms:
             return self.known_mean
@@ -114,8 +118,11 @@ class SceneModel(eqx.Module):
             return (self.design @ coefficients).reshape(self.grid.shape)
         return (self.design @ coefficients.T[..., None]).reshape(self.data.shape)
 
-    def start(self, site: Mapping[str, Any]) -> Array | None:
-        """An init strategy: near the estimate, or in the middle of a prior that excludes it."""
+    def start(self, site: Site) -> Array | None:
+        """Choose a site's starting value, as an init strategy of NumPyro does.
+
+        It lies near the estimate, or in the middle of a prior that excludes the estimate.
+        """
         if not is_latent(site):
             return None
         name, transform = site["name"], biject_to(site["fn"].support)
@@ -160,12 +167,12 @@ def check_sampler(method: str, problem: Problem) -> None:
 
 
 def numbers_as_arrays(tree: Tree) -> Tree:
-    """The tree with arrays for its numbers, so that other values need no new compilation."""
+    """Convert the tree's numbers to arrays, so that other values need no new compilation."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
 
 def covariance_at(unknowns: Unknowns, values: Array | np.ndarray) -> Covariance:
-    """The covariance whose slots have the first of these values."""
+    """Return the covariance whose unknowns take the leading entries of ``values``."""
     return unknowns.template.with_params(unknowns.by_parameter(values[: len(unknowns.slots)]))
 
 
@@ -178,7 +185,10 @@ def scene_model(
     embedding: Embedding,
     method: str,
 ) -> SceneModel:
-    """The model, with default priors beside the given ones. ``start`` has a value per slot."""
+    """Build the model, with default priors for the unknowns that have no ``given`` one.
+
+    ``start`` has one value per slot.
+    """
     grid, slots, cov = problem.grid, unknowns.slots, covariance_at(unknowns, start)
     count = max(int(scenes.observed.sum()), 1)
     variance = float(np.sum(scenes.columns[..., 0] ** 2)) / count
@@ -203,7 +213,7 @@ def scene_model(
     values, observed = problem.values[usable], problem.observed[usable]
 
     def by_scene(array: np.ndarray) -> np.ndarray:
-        """Rows by scene; without replicates, the only row."""
+        """Keep an array's row for each scene or, without replicates, take its only row."""
         return array if replicated else array[0]
 
     scales = [

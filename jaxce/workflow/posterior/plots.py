@@ -1,4 +1,4 @@
-"""Trace and pair plots of chains ``(chain, draw)`` by name."""
+"""Trace and pair plots of named parameters, each with draws of shape ``(chain, draw)``."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +8,7 @@ BINS = 40
 
 
 def trace_figure(scalars: dict[str, np.ndarray], troubled: np.ndarray) -> Figure:
-    """Each chain's trace and histogram. Red ticks mark the ``troubled`` draws."""
+    """Draw each chain's trace and histogram. Red ticks mark the ``troubled`` draws."""
     size = (10, 0.4 + 1.6 * len(scalars))
     figure, grid = plt.subplots(
         len(scalars), 2, figsize=size, width_ratios=(4, 1), sharey="row", squeeze=False
@@ -31,7 +31,10 @@ def trace_figure(scalars: dict[str, np.ndarray], troubled: np.ndarray) -> Figure
 
 
 def pair_figure(scalars: dict[str, np.ndarray], troubled: np.ndarray) -> Figure:
-    """Histograms on the diagonal and the draws of each pair below it; ``troubled`` ones in red."""
+    """Draw histograms on the diagonal, and a scatter plot of each pair below it.
+
+    The ``troubled`` draws are red.
+    """
     names, count = list(scalars), len(scalars)
     size = (1 + 1.9 * count,) * 2
     figure, grid = plt.subplots(count, count, figsize=size, sharex="col", squeeze=False)

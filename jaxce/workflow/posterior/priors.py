@@ -22,7 +22,7 @@ TREND_WIDTH = 10.0  # A coefficient's prior sd, in standard errors from a single
 def given_priors(
     priors: Priors, cov: Covariance, slots: tuple[Slot, ...], terms: list[str]
 ) -> dict[str, dist.Distribution]:
-    """The priors that were asked for, by the label of a single number, such as "range[1]"."""
+    """Return the priors that the user asked for, by each number's label, such as "range[1]"."""
     entries = cov.entries()
     labels = {slot.label: (slot.label, slot.name) for slot in slots} | {t: (t,) for t in terms}
     if "nugget" in labels and "variance" in labels:
@@ -56,7 +56,7 @@ def given_priors(
 
 
 def why_no_prior(name: str, cov: Covariance) -> str:
-    """What a name is, if it is not that of an unknown."""
+    """Say why a name takes no prior, in words that follow "which is" in an error message."""
     entry = cov.entries().get(name)
     if entry is None:
         return "no parameter"
@@ -86,7 +86,10 @@ def check_prior(name: str, prior: object, low: float, high: float) -> None:
 
 
 def default_prior(slot: Slot, cov: Covariance, grid: Grid, variance: float) -> dist.Distribution:
-    """The prior of the slot's kind. ``variance`` is that of the data about their trend."""
+    """Return the default prior for the slot's kind of parameter.
+
+    ``variance`` is that of the data about their trend.
+    """
     entries = cov.entries()
     members = [name for name, entry in entries.items() if entry.leader == slot.parameter]
     turned = any(name.replace("range", "angle") in entries for name in members)
@@ -98,7 +101,10 @@ def default_prior(slot: Slot, cov: Covariance, grid: Grid, variance: float) -> d
 def angle_prior(
     position: int, slots: tuple[Slot, ...], given: Mapping[str, dist.Distribution], start: float
 ) -> dist.Distribution:
-    """Uniform over all directions. The interval lies around the start, so that no mode is cut."""
+    """Return a prior that is uniform over all directions.
+
+    Its interval is centred on the start, so that no mode is cut in two.
+    """
     # A quarter turn only swaps two ranges. If their priors are alike, it would be a second mode.
     pairs = [(a, b) for a, b, angle in ellipses(slots) if angle == position]
     alike = any(given.get(slots[a].label) is given.get(slots[b].label) for a, b in pairs)

@@ -36,9 +36,10 @@ class Posterior:
     """Draws of the parameters, and the posterior of the map.
 
     Attributes:
-        samples: By name, ``(chain, draw)``; a range per axis has one more axis. "mean" is the
-            trend at the middle of the grid. With replicates, the trend's have one more axis.
-        statistics: Per draw, as ``jaxce.bayes.ImputationNUTS`` lists them.
+        samples: Each parameter's draws, ``(chain, draw)``; a range per axis has one more axis.
+            "mean" is the trend at the middle of the grid. With replicates, the trend's
+            coefficients have one more axis.
+        statistics: The statistics of each draw, as ``jaxce.bayes.ImputationNUTS`` lists them.
         r_hat, ess: Split R-hat and the bulk effective sample size, by labels such as "range[1]".
         converged: Whether those are good and every solve converged. See also ``warnings``.
         embedding: The torus that the chains ran on.
@@ -67,7 +68,7 @@ class Posterior:
         )
 
     def summary(self) -> str:
-        """A table of the posterior with its diagnostics, and all that went wrong."""
+        """Return a table of the posterior, with its diagnostics and warnings."""
         return summarise(self, self._problem, self._scalars(), self._model.unknowns.template)
 
     def fill(
@@ -80,7 +81,7 @@ class Posterior:
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The Dataset of ``jaxce.fill``, with the uncertainty of all parameters in ``sd``.
+        """Return the Dataset of ``jaxce.fill``, with the uncertainty of all parameters in ``sd``.
 
         ``filled`` and ``sd`` are the moments of the chains' own imputations. Each of the ``draws``
         is conditional on another draw of the parameters. ``seed`` and ``progress`` are by default
@@ -117,7 +118,7 @@ class Posterior:
         return as_dataset(problem, maps, denoise, attrs)
 
     def averaged_covariance(self, draws: int = 100) -> Covariance:
-        """``C(h)`` averaged over this many thinned draws (Guinness and Fuentes, eq. 8).
+        """Average ``C(h)`` over this many thinned draws (Guinness and Fuentes, eq. 8).
 
         Along a curved ridge of the posterior it fits better than the averaged parameters do. Use
         it like any covariance whose parameters are given.
@@ -126,7 +127,7 @@ class Posterior:
         return average([self._model.covariance(row) for row in rows])
 
     def plot(self, kind: str = "trace") -> "Figure":
-        """A "trace" or a "pair" plot. Draws that diverged, or whose solve failed, are red."""
+        """Draw a "trace" or a "pair" plot. Draws that diverged, or whose solve failed, are red."""
         from jaxce.workflow.posterior.plots import pair_figure, trace_figure
 
         figures = {"trace": trace_figure, "pair": pair_figure}
@@ -138,14 +139,15 @@ class Posterior:
     def to_arviz(
         self, *, log_likelihood: bool = False, max_draws: int | None = None, max_cells: int = 2000
     ) -> Any:
-        """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1.
+        """Return an ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1.
 
         The observed data are "scene", along "cell": their position in the flattened input.
 
         Args:
             log_likelihood: Add ``log p(cell | all other cells, parameters)`` for each draw, which
                 ``arviz.loo`` and ``arviz.compare`` need. All groups are then thinned alike.
-            max_draws: Over all chains. By default 400, and all on a grid of at most 512 cells.
+            max_draws: The most draws to keep, over all chains. By default it is 400, but a grid of
+                at most 512 cells keeps all.
             max_cells: With more data than this, only a regular subset of the grid is scored.
 
         Example:
@@ -156,10 +158,8 @@ class Posterior:
         max_draws = None if max_draws is None else checked_count(max_draws, "max_draws")
         max_cells = checked_count(max_cells, "max_cells")
         step = draw_step(self._model, self._values.shape, max_draws) if log_likelihood else 1
-        samples, statistics = (
-            {name: draws[:, ::step] for name, draws in group.items()}
-            for group in (self.samples, self.statistics)
-        )
+        samples = {name: draws[:, ::step] for name, draws in self.samples.items()}
+        statistics = {name: draws[:, ::step] for name, draws in self.statistics.items()}
         values = self._values[:, ::step] if log_likelihood else None
         with workflow_settings(self._problem.grid.size), Progress(self._progress) as shown:
             by_cell = cell_groups(self._problem, self._model, values, max_cells, shown)
@@ -177,7 +177,7 @@ def build_posterior(
     seed: int,
     progress: bool,
 ) -> Posterior:
-    """The result of finished chains, with their diagnostics."""
+    """Build the ``Posterior`` of finished chains, with their diagnostics."""
     statistics = {name: rows[:, sampling.num_warmup :] for name, rows in chains.history.items()}
     values, slots = statistics.pop("values"), model.unknowns.slots
     scalars = dict(zip(model.labels, np.moveaxis(values, -1, 0), strict=True))

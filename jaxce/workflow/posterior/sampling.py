@@ -1,4 +1,4 @@
-"""``sample_posterior``."""
+"""The function ``sample_posterior``, which starts the chains, warms them up and runs them."""
 
 import functools
 import os
@@ -69,7 +69,7 @@ def sample_posterior(
         covariance: Its parameters that are None are sampled. By default ``Matern() + Nugget()``.
         priors: NumPyro distributions by parameter name, or "stroud" or "guinness-fuentes" for the
             papers'. The others are proper, weakly informative and scaled to the grid and the data.
-        num_samples: Per chain, after ``num_warmup`` sweeps that are dropped.
+        num_samples: The number of draws per chain, after ``num_warmup`` sweeps that are dropped.
         method: The update of the parameters: "nuts", or the papers' "metropolis".
         embedding: By default a ``Wrapped`` torus, enlarged if the warm-up visits longer ranges.
         target_accept_prob: 0.8 for NUTS and 0.35 for Metropolis by default.
@@ -151,7 +151,7 @@ def sample_posterior(
 
 
 def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.ndarray:
-    """A value per slot near the maximum likelihood, but not out where the likelihood is flat."""
+    """Return a start for each slot: near the maximum likelihood, but not where that is flat."""
     first = starting_model(cov, problem.grid, problem.scenes(), False)
     unknowns = first.task.unknowns
     # Whoever gives a start wants the chains to begin there.
@@ -166,7 +166,7 @@ def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.nd
 def run_until(
     runner: Runner, chains: Chains, until: int, stage: str, save: Callable | None, shown: Progress
 ) -> Chains:
-    """The chains at sweep ``until``. They are saved on the way, at the end, and on Ctrl-C."""
+    """Run the chains to sweep ``until``. They are saved on the way, at the end, and on Ctrl-C."""
     begun = chains.sweeps
     try:
         while chains.sweeps < until:
@@ -182,7 +182,7 @@ def run_until(
 
 
 def torus_after_warmup(model: SceneModel, chains: Chains, num_warmup: int) -> Wrapped | None:
-    """A larger torus, if the warm-up has just shown the need and one is affordable."""
+    """Return a larger torus if the warm-up just showed the need and one is affordable, or None."""
     if chains.sweeps != num_warmup or num_warmup < SHORTEST_PILOT:
         return None
     late = {name: rows[:, num_warmup // 3 :] for name, rows in chains.history.items()}

@@ -1,12 +1,13 @@
 """Convergence diagnostics, and the text summary of a posterior."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import scipy
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 
 from jaxce.covariance import Covariance
+from jaxce.embedding import Embedding
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report.summary import Text, table
 
@@ -14,8 +15,25 @@ LARGEST_R_HAT = 1.05
 FEWEST_EFFECTIVE = 100
 
 
+class PosteriorFacts(Protocol):
+    """The fields of a ``Posterior`` that its summary reads."""
+
+    @property
+    def statistics(self) -> dict[str, np.ndarray]: ...
+    @property
+    def r_hat(self) -> dict[str, float]: ...
+    @property
+    def ess(self) -> dict[str, float]: ...
+    @property
+    def warnings(self) -> list[str]: ...
+    @property
+    def embedding(self) -> Embedding: ...
+    @property
+    def method(self) -> str: ...
+
+
 def normal_scores(draws: np.ndarray) -> np.ndarray:
-    """The ranks of chains ``(chain, draw)`` as normal quantiles, with each chain cut in two."""
+    """Cut each chain of ``(chain, draw)`` in two, and turn the ranks into normal quantiles."""
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     ranks = scipy.stats.rankdata(halves).reshape(halves.shape)
@@ -23,7 +41,10 @@ def normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def diagnose(draws: np.ndarray) -> tuple[float, float]:
-    """Rank-normalised split R-hat, of location or of scale, and the bulk effective sample size."""
+    """Return the rank-normalised split R-hat and the bulk effective sample size.
+
+    The R-hat is the larger of those for location and for scale.
+    """
     bulk, folded = normal_scores(draws), normal_scores(np.abs(draws - np.median(draws)))
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.max([gelman_rubin(bulk), gelman_rubin(folded)])
@@ -36,7 +57,7 @@ def diagnose(draws: np.ndarray) -> tuple[float, float]:
 
 
 def mixing_troubles(r_hat: dict[str, float], ess: dict[str, float]) -> list[str]:
-    """The warnings to give if the diagnostics show that the chains mixed poorly."""
+    """Return the warnings to give if the diagnostics show that the chains mixed poorly."""
     apart = [f"{name} ({x:.2f})" for name, x in r_hat.items() if x > LARGEST_R_HAT]
     few = [f"{name} ({x:.0f})" for name, x in ess.items() if x < FEWEST_EFFECTIVE]
     found = []
@@ -54,9 +75,9 @@ def mixing_troubles(r_hat: dict[str, float], ess: dict[str, float]) -> list[str]
 
 
 def summarise(
-    post: Any, problem: Problem, scalars: dict[str, np.ndarray], template: Covariance
+    post: PosteriorFacts, problem: Problem, scalars: dict[str, np.ndarray], template: Covariance
 ) -> Text:
-    """The summary of a ``Posterior``, whose numbers have these draws."""
+    """Write the summary of a ``Posterior``. ``scalars`` holds the draws of each number by label."""
     statistics, units = post.statistics, [u or "coordinate units" for u in problem.geometry.units]
     chains, draws = statistics["diverging"].shape
     shapes = (problem.grid.shape, post.embedding.torus(problem.grid))

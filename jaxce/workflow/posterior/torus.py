@@ -1,4 +1,4 @@
-"""The torus of a chain. It must hold the ranges visited, but each cell slows the mixing."""
+"""Choose a chain's torus. It must hold the ranges visited, but each cell slows the mixing."""
 
 import math
 
@@ -17,13 +17,16 @@ LEAST_PADDING = 4
 
 
 def longest_affordable(grid: Grid) -> np.ndarray:
-    """Per axis, the torus length beyond which a chain would hardly move."""
+    """Return, for each axis, the torus length beyond which a chain would hardly move."""
     factor = thresholds.PADDED_TORUS_RATIO ** (1 / max(grid.periodic.count(False), 1))
     return np.array([fast_size(factor * size) for size in grid.shape])
 
 
 def torus_for(cov: Covariance, grid: Grid, *, spread: float = 1.0) -> np.ndarray:
-    """The torus that holds this model with a range ``spread`` times as long, and a margin."""
+    """Return the shape of a torus that holds this model, with a margin.
+
+    The range is taken to be ``spread`` times as long as it is.
+    """
     needed = np.minimum(spread * MARGIN * needed_padding(cov, grid), widest_padding(grid))
     padding = np.maximum(needed, LEAST_PADDING)
     # A correlation that outlasts the grid must fade half way round, where its images meet.
@@ -39,7 +42,10 @@ def first_torus(cov: Covariance, grid: Grid) -> Wrapped:
 
 
 def larger_torus(model: SceneModel, values: np.ndarray, seams: np.ndarray) -> np.ndarray:
-    """A torus that holds nearly all these draws, ``(chain, draw, values)``, as this one did not.
+    """Return the shape of a larger torus, which holds the ranges of nearly all these draws.
+
+    ``values`` has the shape ``(chain, draw, values)``, and ``seams`` holds the correlation across
+    the present torus's padding, ``(chain, draw)``.
 
     A sweep measures the seam at the draw before it.
     """

@@ -19,18 +19,20 @@ from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report import panels
 from jaxce.workflow.report.local_parameters import first_blend, local_maps
 
-TELLING_SHARE = 0.45  # of gaps, in the slice that is shown
+TELLING_SHARE = 0.45  # The slice that is shown has about this share of gaps.
 PANEL_WIDTH = 5.2  # inches
 MOST_DRAWS = 4
 
 
 def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
-    """Along each axis, that of the data less their least squares trend, and the model's."""
+    """Compute the empirical and the model's variogram along each axis.
+
+    The empirical one is that of the data less their least squares trend.
+    """
     grid, scenes = problem.grid, problem.scenes()
     model = HostModel(cov, grid)
-    residuals, observed = (
-        x.reshape(-1, *grid.shape) for x in (scenes.columns[..., 0], scenes.observed)
-    )
+    residuals = scenes.columns[..., 0].reshape(-1, *grid.shape)
+    observed = scenes.observed.reshape(-1, *grid.shape)
     curves = []
     for axis, size in enumerate(grid.shape):
         reach = tuple((size - 1) * (a == axis) for a in range(grid.ndim))
@@ -52,7 +54,7 @@ def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
 
 
 def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Figure:
-    """One slice of a fill of this problem, beside the variograms if there is one covariance."""
+    """Draw one slice of a fill of this problem, beside the variograms if it has one covariance."""
     geometry = problem.geometry
     data = geometry.wrap(np.where(problem.observed, geometry.values, np.nan))
     masked = geometry.wrap(problem.excluded)
@@ -102,13 +104,13 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
 
 
 def shown_dims(data: xr.DataArray, dims: Sequence[Hashable]) -> list[Hashable]:
-    """At most two of the lattice's dimensions: a map's if there are any, and else the last."""
+    """Choose at most two dimensions to show: a map's if there are any, and else the last."""
     ranked = sorted(dims, key=lambda d: (bool(cf.map_direction(data, d)), not cf.is_time(data, d)))
     return ranked[-2:]
 
 
 def half_observed_slice(gaps: xr.DataArray, kept: Sequence[Hashable]) -> dict[Hashable, int]:
-    """Indices along all other dimensions: those of the slice that is about half observed."""
+    """Find the slice that is about half observed, as an index for each dimension not ``kept``."""
     share = gaps.sum(kept) / gaps.count(kept).clip(min=1)
     # A slice that is all gaps or has none shows little, so it comes last.
     distance = np.abs(share.values - TELLING_SHARE) + np.isin(share.values, (0, 1))
@@ -129,7 +131,7 @@ def describe_place(data: xr.DataArray, where: dict[Hashable, int]) -> str:
 
 
 def panel_height(scene: xr.DataArray) -> float:
-    """The height of a panel in inches, with room for the title and the labels."""
+    """Return the height of a panel in inches, with room for the title and the labels."""
     shape = panels.true_shape(panels.vertical_axis_first(scene)) or 0.75
     return float(np.clip(0.7 * PANEL_WIDTH * shape + 0.9, 2.8, 5.2))
 
@@ -137,7 +139,7 @@ def panel_height(scene: xr.DataArray) -> float:
 def draw_maps(
     axes: dict[str, Axes], data: xr.DataArray, maps: xr.Dataset, masked: xr.DataArray
 ) -> None:
-    """The data, the fill and a draw in one colour scale, and the sd."""
+    """Draw the data, the fill and one draw on one colour scale, and the sd on another."""
     known = maps.filled.values[np.isfinite(maps.filled.values)]
     low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
     scale = {"vmin": low, "vmax": high}
@@ -162,7 +164,7 @@ def draw_maps(
 
 
 def draw_series(axes: dict[str, Axes], data: xr.DataArray, result: xr.Dataset) -> None:
-    """The whole series, its longest gap from close by, and the sd."""
+    """Draw the whole series, a close view of its longest gap, and the sd."""
     (dim,) = data.dims
     panels.show_series(axes["series"], data, result, "Data and fill")
     gaps = panels.runs(np.isnan(data.values) & np.isfinite(result.filled.values))
@@ -180,7 +182,7 @@ def draw_series(axes: dict[str, Axes], data: xr.DataArray, result: xr.Dataset) -
 
 
 def draw_local(places: Sequence[Axes], local: xr.Dataset, masked: xr.DataArray) -> None:
-    """The regions and a local parameter, since a nonstationary field has no one variogram."""
+    """Draw the regions and a local parameter, since a nonstationary field has no one variogram."""
     name = next((each for each in ("range", "range_1") if each in local), list(local)[-1])
     for panel, shown, title in zip(
         places, ("region", name), ("Region", f"Local {name}"), strict=True
@@ -210,7 +212,7 @@ def draw_variograms(
 
 
 def draw_fields(draws: xr.DataArray, title: str) -> Figure:
-    """The first few fields, as lines, or as maps of their first slice."""
+    """Draw the first few fields as lines, or as maps of their first slice."""
     draws = draws.isel(draw=slice(MOST_DRAWS))
     long = [dim for dim in draws.dims[1:] if draws.sizes[dim] > 1] or [draws.dims[-1]]
     where = {dim: 0 for dim in draws.dims[1:] if dim not in long[-2:]}

@@ -12,7 +12,10 @@ from jaxce.workflow.data.geometry import Geometry
 
 
 def scalar_params(component: Covariance, ndim: int) -> dict[str, float]:
-    """A component's parameters as single numbers: a range is its geometric mean over directions."""
+    """Reduce each of a component's parameters to a single number.
+
+    A range becomes its geometric mean over all directions.
+    """
     numbers = {
         name: entry.declaration.single_number(np.asarray(entry.value), ndim)
         for name, entry in component.entries().items()
@@ -21,14 +24,14 @@ def scalar_params(component: Covariance, ndim: int) -> dict[str, float]:
 
 
 def first_blend(cov: Covariance) -> Blend | None:
-    """The first term whose parameters change across the map, if there is one."""
+    """Return the first term whose parameters change across the map, if there is one."""
     return next((blend for term in summands(cov) if (blend := term.local_blend())), None)
 
 
 def local_maps(
     cov: Covariance, dims: tuple[Hashable, ...], geometry: Geometry | None
 ) -> xr.Dataset:
-    """What ``Fit.local_params`` gives; on the data's coordinates if there is a geometry."""
+    """Build the maps of ``Fit.local_params``, on the data's coordinates if there is a geometry."""
     blend = first_blend(cov)
     if blend is None:
         kind = "is stationary" if cov.has_spectrum else "has no local parameters"

@@ -31,7 +31,7 @@ class Variogram(NamedTuple):
 
 
 def label(array: xr.DataArray, dim: Hashable) -> str:
-    """An axis's name, with its unit."""
+    """Return an axis's name, with its unit."""
     if dim not in array.coords:
         return f"{dim} [cells]"
     if array[dim].dtype.kind not in "fiuM":
@@ -41,7 +41,11 @@ def label(array: xr.DataArray, dim: Hashable) -> str:
 
 
 def positions(array: xr.DataArray, dim: Hashable) -> np.ndarray:
-    """An axis's coordinates, going on past the date line; cell numbers if they cannot be drawn."""
+    """Return the positions at which to draw an axis's cells.
+
+    They are its coordinates, continued past the date line, or cell numbers if the coordinates
+    cannot be drawn.
+    """
     values = array[dim].values
     if values.dtype.kind not in "fiuM":
         return np.arange(len(values))
@@ -51,14 +55,14 @@ def positions(array: xr.DataArray, dim: Hashable) -> np.ndarray:
 
 
 def vertical_axis_first(array: xr.DataArray) -> xr.DataArray:
-    """A map with its vertical axis first."""
+    """Transpose a map, if need be, so that its vertical axis comes first."""
     first, second = array.dims
     across = cf.map_direction(array, first) == "x" or str(first).lower() in ACROSS
     return array.T if across or cf.map_direction(array, second) == "y" else array
 
 
 def true_shape(array: xr.DataArray) -> float | None:
-    """An upright map's height over its width, or None if its axes share no scale."""
+    """Return an upright map's height over its width, or None if its axes share no scale."""
     if any(cf.is_time(array, dim) for dim in array.dims):
         return None
     y, x = (positions(array, dim) for dim in array.dims)
@@ -73,7 +77,10 @@ def true_shape(array: xr.DataArray) -> float | None:
 def show_map(
     axes: Axes, array: xr.DataArray, title: str, masked: xr.DataArray | None = None, **style: Any
 ) -> None:
-    """A map with its colour bar. Plain matrices are drawn as printed, and coordinates upright."""
+    """Draw a map with its colour bar.
+
+    A plain matrix is drawn as it is printed, and a map with coordinates is drawn upright.
+    """
     array = vertical_axis_first(array)
     down, across = array.dims
     thin = {dim: slice(None, None, 1 + size // MOST_DRAWN) for dim, size in array.sizes.items()}
@@ -96,7 +103,7 @@ def show_map(
 
 
 def set_ticks(axis: Any, values: np.ndarray, most: int = 5) -> None:
-    """Few enough ticks to be read, with coordinates written in full."""
+    """Give an axis few enough ticks to be read, with its coordinates written in full."""
     if values.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=2 * most)
         axis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
@@ -108,7 +115,7 @@ def set_ticks(axis: Any, values: np.ndarray, most: int = 5) -> None:
 
 
 def show_series(axes: Axes, data: xr.DataArray, result: xr.Dataset, title: str) -> None:
-    """A series with its gaps shaded, and there the fill, its band of two sd and a draw."""
+    """Draw a series with its gaps shaded, and in them the fill, a band of two sd and a draw."""
     (dim,) = data.dims
     x, filled, sd = positions(data, dim), result.filled.values, result.sd.values
     gaps = np.isnan(data.values) & np.isfinite(filled)
@@ -140,12 +147,12 @@ def show_series(axes: Axes, data: xr.DataArray, result: xr.Dataset, title: str) 
 
 
 def runs(flags: np.ndarray) -> np.ndarray:
-    """The start and stop of each run of true values, with shape ``(runs, 2)``."""
+    """Return the start and stop of each run of true values, with shape ``(runs, 2)``."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def show_variograms(axes: Axes, curves: Sequence[Variogram], title: str, scale: str) -> None:
-    """Empirical points and fitted lines, in cells if the axes' units differ."""
+    """Draw empirical points and fitted lines. Lags are in cells if the axes' units differ."""
     mixed = len({curve.unit for curve in curves}) > 1
     for curve in curves:
         distance = curve.distance / curve.distance[0] if mixed else curve.distance

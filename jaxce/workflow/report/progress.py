@@ -31,7 +31,10 @@ class Progress:
     def loop(
         self, going: Callable[[Tree], object], step: Callable[[Tree], Tree], state: Tree
     ) -> Tree:
-        """``lax.while_loop`` on the host. Its pieces compile once, whichever model uses them."""
+        """Do what ``lax.while_loop`` does, but in Python, and count the steps.
+
+        Its pieces compile once, whichever model uses them.
+        """
         while going(state):
             state = step(state)
             self.bar.update()

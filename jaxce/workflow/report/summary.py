@@ -1,11 +1,67 @@
 """The text summary of a fit."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
+from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import entry_label
+from jaxce.grid import Grid
+
+
+class FitFacts(Protocol):
+    """The fields of a ``Fit`` that its summary reads."""
+
+    @property
+    def covariance(self) -> Covariance: ...
+    @property
+    def params(self) -> Mapping[str, float | np.ndarray]: ...
+    @property
+    def stderr(self) -> Mapping[str, float | np.ndarray]: ...
+    @property
+    def mc_error(self) -> Mapping[str, float | np.ndarray]: ...
+    @property
+    def intervals(self) -> Mapping[str, Sequence[float | np.ndarray]]: ...
+    @property
+    def remarks(self) -> Mapping[str, str]: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def reml(self) -> bool: ...
+    @property
+    def num_observed(self) -> int: ...
+    @property
+    def comparison(self) -> Sequence[tuple[str, str, int, float, float, bool]]: ...
+    @property
+    def warnings(self) -> Sequence[str]: ...
+    @property
+    def details(self) -> Mapping[str, Any]: ...
+    @property
+    def log_likelihood(self) -> float: ...
+    @property
+    def log_likelihood_error(self) -> float: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
+
+
+class SettingFacts(Protocol):
+    """The fields of a fit's ``Setting`` that its summary reads."""
+
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def dims(self) -> tuple[str, ...]: ...
+    @property
+    def units(self) -> tuple[str, ...]: ...
+    @property
+    def trend(self) -> str: ...
+    @property
+    def transform(self) -> str | None: ...
 
 
 class Text(str):
@@ -16,7 +72,7 @@ class Text(str):
 
 
 def table(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
-    """Rows in aligned columns; those not numbered in ``left`` are set to the right."""
+    """Lay out rows in aligned columns. Columns not numbered in ``left`` are right-aligned."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     cells = [
         [(str.ljust if i in left else str.rjust)(cell, widths[i]) for i, cell in enumerate(row)]
@@ -25,8 +81,8 @@ def table(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
     return ["  ".join(row).rstrip() for row in cells]
 
 
-def parameter_rows(fit: Any) -> list[list[str]]:
-    """One row for each number among the parameters."""
+def parameter_rows(fit: FitFacts) -> list[list[str]]:
+    """Return the table of estimates: a heading, and a row for each entry of each parameter."""
     rows = [["parameter", "estimate", "std. error", "95% interval", "MC error", ""]]
     entries = fit.covariance.entries()
     for name, value in fit.params.items():
@@ -39,7 +95,9 @@ def parameter_rows(fit: Any) -> list[list[str]]:
             error = np.asarray(fit.stderr.get(name, 0 * value))[index]
             if error == 0 and label not in fit.remarks:
                 if len(index) < 2 or number:
-                    remark = f"tied to {entry_label(entry.leader, index)}" if tied else "fixed"
+                    remark = "fixed"
+                    if entry and tied:
+                        remark = f"tied to {entry_label(entry.leader, index)}"
                     rows.append([label, f"{number:.5g}", "", "", "", remark])
                 continue
             low, high = (np.asarray(end)[index] for end in fit.intervals[name])
@@ -51,8 +109,8 @@ def parameter_rows(fit: Any) -> list[list[str]]:
     return rows
 
 
-def summarise(fit: Any, setting: Any) -> Text:
-    """The summary of a ``Fit`` with this ``Setting``."""
+def summarise(fit: FitFacts, setting: SettingFacts) -> Text:
+    """Write the summary of a fit with this setting."""
     grid = setting.grid
     units = [unit or "coordinate units" for unit in setting.units]
     axes = zip(setting.dims, grid.shape, grid.spacing, units, grid.periodic, strict=True)
@@ -76,17 +134,9 @@ def summarise(fit: Any, setting: Any) -> Text:
     facts.append(["Log-likelihood", f"{likelihood}; AIC {fit.aic:.1f}; BIC {fit.bic:.1f}"])
     lines = [*table(facts, (0, 1)), "", *table(parameter_rows(fit), (0, 5))]
     if fit.comparison:
-        best = min(each.criterion for each in fit.comparison)
-        rows = [
-            [
-                "compared, each with a nugget",
-                "trend",
-                "parameters",
-                "Vecchia log-lik.",
-                "criterion",
-                "",
-            ]
-        ]
+        best = min(criterion for *_, criterion, _ in fit.comparison)
+        first = "compared, each with a nugget"
+        rows = [[first, "trend", "parameters", "Vecchia log-lik.", "criterion", ""]]
         for model, trend, count, value, criterion, chosen in fit.comparison:
             numbers = [str(count), f"{value:.1f}", f"{criterion - best:+.1f}"]
             rows.append([model, trend, *numbers, "chosen" * chosen])

@@ -44,7 +44,7 @@ class Chain(eqx.Module):
         num_samples: int = 500,
         target_accept_prob: float | None = None,
     ) -> "Chain":
-        """The default priors are scaled to the ``pilot`` data set."""
+        """Build the estimator, with default priors that are scaled to the ``pilot`` data set."""
         cov.require_spectrum("MCMC")
         scenes, terms = pilot.scenes(), list(pilot.terms())
         check_sampler(sampler, pilot)
@@ -76,7 +76,7 @@ class Chain(eqx.Module):
         return {name: history[name][-self.num_samples :] for name in kept}
 
     def row(self, result: dict[str, np.ndarray]) -> dict[str, object]:
-        """The posterior's mean, sd and central interval, and how the chain mixed."""
+        """Return the posterior's mean, sd and central interval, and how the chain mixed."""
         draws = result["values"]
         row: dict[str, object] = {"failed": True, "iterations": len(draws)}
         if not (draws.std(axis=0) > 0).all():

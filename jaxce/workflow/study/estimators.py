@@ -1,4 +1,4 @@
-"""A study's estimators: from the user's description, and back from their results to numbers."""
+"""Build a study's estimators from the user's description, and read numbers from their results."""
 
 import hashlib
 import inspect
@@ -26,9 +26,9 @@ from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.options import check_options
 from jaxce.workflow.fit.regions import checked_regions
 
-Row = dict[str, Any]
+Row = dict[str, object]
 # A method's name, a dict of it and its options, or a function of a key and the data.
-Description = str | Mapping[str, Any] | Callable[[Array, Array], object]
+Description = str | Mapping[str, object] | Callable[[Array, Array], object]
 Descriptions = Description | Sequence[Description] | Mapping[str, Description]
 
 
@@ -38,7 +38,7 @@ class Estimator(NamedTuple):
     Attributes:
         run: A pytree that maps a key and a trial to a result, inside the program.
         read: Maps one result, on the host, to "failed", "iterations" and numbers per parameter.
-        identity: What tells it from others in a checkpoint.
+        identity: A text that tells this estimator from others in a checkpoint.
     """
 
     run: Callable[[Array, Trial], object]
@@ -71,7 +71,7 @@ class Function(eqx.Module):
 def by_slot(
     params: Mapping[str, ArrayLike], slots: tuple[Slot, ...], xp: ModuleType = np
 ) -> AnyArray:
-    """The value that these parameters give each slot."""
+    """Return the value that these parameters give each slot."""
     arrays = {
         slot.name: slot.declaration.decompose(xp.asarray(params[slot.parameter], float))
         for slot in slots
@@ -83,7 +83,10 @@ def by_slot(
 def pick_entries(
     arrays: Mapping[str, ArrayLike], slots: tuple[Slot, ...], xp: ModuleType
 ) -> AnyArray:
-    """One number per slot, and NaN where its array is absent. A number serves every axis."""
+    """Pick one number per slot from the arrays, or NaN where its array is absent.
+
+    A single number serves every axis.
+    """
 
     def entry(slot: Slot) -> AnyArray:
         value = xp.asarray(arrays.get(slot.name, np.nan), float)
@@ -95,7 +98,7 @@ def pick_entries(
 
 
 def label_estimators(estimators: Any) -> dict[str, Description]:
-    """The estimators by their labels."""
+    """Return the estimators by their labels."""
     if not isinstance(estimators, Mapping):
         listed = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
         estimators = {getattr(each, "__name__", str(each)): each for each in listed}
@@ -144,8 +147,8 @@ def build_estimator(
 
 
 def maximum_row(unknowns: Unknowns, estimate: Estimate, slots: tuple[Slot, ...]) -> Row:
-    """The estimates, standard errors and intervals, by the rules of ``jaxce.fit``."""
-    row = {"failed": True, "iterations": estimate.iterations}
+    """Return the estimates, standard errors and intervals, by the rules of ``jaxce.fit``."""
+    row: Row = {"failed": True, "iterations": estimate.iterations}
     if not np.isfinite(estimate.x).all() or not np.isfinite(estimate.coefficients).all():
         return row
     values = np.append(unknowns.values(estimate.x), estimate.coefficients[0])
@@ -158,14 +161,14 @@ def maximum_row(unknowns: Unknowns, estimate: Estimate, slots: tuple[Slot, ...])
 
 
 def function_row(result: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Row:
-    """The row of a user's function: its estimates, standard errors and symmetric intervals."""
+    """Return the row of a user's function: estimates, standard errors and symmetric intervals."""
     values, errors, failed = result
     ends = {"low": values - Z_95 * errors, "high": values + Z_95 * errors}
     return {"estimate": values, "stderr": errors, "failed": failed} | ends
 
 
 def source_digest(function: Callable) -> str:
-    """A hash of a function's source or, where Python cannot find that, of its name."""
+    """Return a hash of a function's source or, where Python cannot find that, of its name."""
     try:
         text = inspect.getsource(function)
     except (OSError, TypeError):
@@ -174,7 +177,7 @@ def source_digest(function: Callable) -> str:
 
 
 def option_text(option: object) -> str:
-    """An option as text that is the same in every process."""
+    """Write an option as text that is the same in every process."""
     if isinstance(option, Mapping):
         return repr(sorted((name, option_text(value)) for name, value in option.items()))
     if hasattr(option, "log_prob"):

@@ -1,8 +1,8 @@
 """A study's arguments, checked and made ready to run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -40,11 +40,11 @@ class Plan(NamedTuple):
     """A study before its first replicate.
 
     Attributes:
-        replicate: Prepares the one of this number.
+        replicate: A function that prepares the replicate of a given number.
         slots: The numbers that are estimated: the covariance's, then the trend's.
         dense: The label of the estimator that the others are compared with, if any.
-        identity: What tells this study from others in a checkpoint.
-        version_1_identity: The same for a checkpoint of version 1.
+        identity: The description that tells this study from others in a checkpoint.
+        version_1_identity: That description as a checkpoint of version 1 has it.
     """
 
     experiment: Experiment
@@ -53,8 +53,8 @@ class Plan(NamedTuple):
     slots: tuple[Slot, ...]
     true_values: AnyArray
     dense: str | None
-    identity: dict[str, Any]
-    version_1_identity: dict[str, Any]
+    identity: Mapping[str, object]
+    version_1_identity: Mapping[str, object]
 
     @classmethod
     def of(
@@ -69,7 +69,10 @@ class Plan(NamedTuple):
         trend: Trend,
         seed: int,
     ) -> "Plan":
-        """From the arguments of ``study``. One pilot data set is drawn, to check them on."""
+        """Build the plan from the arguments of ``study``.
+
+        One pilot data set is drawn, to check them on.
+        """
         check_model(truth, grid)
         model = with_all_unknown(truth) if model is None else model
         check_model(model, grid, complete=False)
@@ -115,7 +118,7 @@ class Plan(NamedTuple):
         )
 
     def records(self, results: list[tuple]) -> Records:
-        """The numbers in these replicates' results."""
+        """Read the numbers from these replicates' results, as arrays by name."""
         readers = [each.read for each in self.estimators.values()]
         with np.errstate(all="ignore"):
             rows = [[read(x) for read, x in zip(readers, own, strict=True)] for own in results]
@@ -123,7 +126,7 @@ class Plan(NamedTuple):
 
 
 def with_all_unknown(truth: Covariance) -> Covariance:
-    """The same families with every parameter to be estimated."""
+    """Return a covariance of the same families, with every parameter left to be estimated."""
     blank = {0: lambda size: None, 1: lambda size: (None,) * size}
     blank[2] = lambda size: tuple((None,) * (i + 1) + (0.0,) * (size - i - 1) for i in range(size))
     shapes = {name: np.shape(value) for name, value in truth.params.items()}
@@ -131,7 +134,7 @@ def with_all_unknown(truth: Covariance) -> Covariance:
 
 
 def pose_replicate(data: np.ndarray, grid: Grid, mean: AnyArray, trend: Trend) -> Problem:
-    """A data set of the study, checked as ``fit`` would check it."""
+    """Check one data set of the study as ``fit`` would, and return its problem."""
     if 1 in grid.shape:
         raise ValueError(f"The grid {grid.shape} has an axis of one cell; leave that axis out.")
     problem = pose(data, trend=trend, mean=mean if trend is None else None, spacing=grid.spacing)
@@ -139,13 +142,13 @@ def pose_replicate(data: np.ndarray, grid: Grid, mean: AnyArray, trend: Trend) -
 
 
 def is_dense(estimator: Estimator) -> bool:
-    """Whether it is the dense maximum of the model as written."""
+    """Return whether an estimator maximises the dense likelihood, without an embedding."""
     run = estimator.run
     return getattr(run, "method", None) == "dense" and getattr(run, "embedding", None) is None
 
 
 def true_coefficients(mean: AnyArray, terms: dict[str, AnyArray], grid: Grid) -> dict[str, float]:
-    """The least squares coefficients of the true mean."""
+    """Return the least squares coefficients of the true mean."""
     design = design_matrix(terms, grid, np.dtype(float))
     values = np.linalg.lstsq(design, np.broadcast_to(mean, grid.shape).ravel())[0]
     return dict(zip(terms, values, strict=True))

@@ -1,4 +1,4 @@
-"""``study``."""
+"""The function ``study``, which runs a simulation study in chunks and keeps its checkpoint."""
 
 import os
 import warnings
@@ -55,7 +55,7 @@ def study(
         gaps: "complete", "random", "disk", "clouds", or a mask that is true at the gaps.
         missing: The share of the cells that the named designs hide.
         model: The covariance to fit. By default ``truth`` with all its parameters unknown.
-        mean: Of the data, as a number or an array.
+        mean: The mean of the data, as a number or an array.
         trend: What is estimated for that mean, as in ``jaxce.fit``; None if it is known.
         chunk_size: How many replicates are run in one go. The results do not depend on it.
         mesh: The devices to spread them over; by default all local ones.
@@ -99,13 +99,16 @@ def study(
 
 
 def default_chunk(grid: Grid, mesh: Mesh, dense: bool) -> int:
-    """As many replicates as fit into a gigabyte on each device; on a CPU, a few seconds' worth."""
+    """Return how many replicates to run in one go.
+
+    That is as many as fit into a gigabyte on each device or, on a CPU, a few seconds' worth.
+    """
     need = grid.size * (BYTES_PER_CELL + dense * 8 * DENSE_MATRICES * grid.size)
     return shares(mesh) * int(np.clip(DEVICE_BYTES / need, 1, 256 if is_vectorised(mesh) else 10))
 
 
 def stored_records(file: Archive | None, plan: Plan) -> Records:
-    """The records that the checkpoint holds."""
+    """Return the records that the checkpoint holds."""
     empty = plan.records([])
     if file is None or not file.header:
         return empty

@@ -1,4 +1,4 @@
-"""From a study's numbers per replicate to its table."""
+"""Summarise the numbers of a study's replicates in its table."""
 
 from collections.abc import Mapping, Sequence
 
@@ -17,7 +17,10 @@ Records = dict[str, np.ndarray]
 def as_records(
     rows: Sequence[Sequence[Mapping[str, object]]], estimators: int, size: int
 ) -> Records:
-    """Arrays from each replicate's row for each estimator. What a row lacks is NaN, or 0."""
+    """Gather the rows, by replicate and estimator, into arrays by name.
+
+    An entry that a row lacks is NaN, or 0 for "iterations" and true for "failed".
+    """
     blanks = dict.fromkeys(PER_PARAMETER, np.full(size, np.nan))
     return {
         name: np.array(
@@ -34,7 +37,7 @@ def summary_table(
     truth: AnyArray,
     dense: str | None,
 ) -> xr.Dataset:
-    """The summaries over the replicates that did not fail, and the records behind them."""
+    """Return the summaries over the replicates that did not fail, and the records behind them."""
     coords = {"estimator": list(labels), "parameter": [slot.label for slot in slots]}
     each = xr.Dataset({name: (DIMS[: rows.ndim], rows) for name, rows in records.items()}, coords)
     each["truth"] = ("parameter", truth)
