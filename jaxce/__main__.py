@@ -1,4 +1,4 @@
-"""``python -m jaxce``."""
+"""The entry point that lets ``python -m jaxce`` run the command."""
 
 from jaxce.cli import main
 

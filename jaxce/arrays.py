@@ -16,7 +16,7 @@ AnyArray = Array | np.ndarray
 
 
 def concrete(tree: Tree) -> Tree | None:
-    """The tree with NumPy leaves, or None if ``jit`` or ``vmap`` hides a value.
+    """Return the tree with NumPy leaves, or None if ``jit`` or ``vmap`` hides a value.
 
     ``grad`` hides nothing: a choice made from these values is simply not differentiated.
     """
@@ -36,12 +36,15 @@ def is_traced(tree: object) -> bool:
 
 
 def namespace(tree: object) -> ModuleType:
-    """``jax.numpy`` for traced values; else NumPy, where small steps cost no compilation."""
+    """Return ``jax.numpy`` if any leaf is traced, and NumPy otherwise.
+
+    Small steps in NumPy cost no compilation.
+    """
     return jnp if is_traced(tree) else np
 
 
 def float_dtype(tree: object) -> np.dtype:
-    """Single precision if any leaf has it, else JAX's default floating type."""
+    """Return single precision if any leaf has it, and JAX's default floating type otherwise."""
     dtypes = [getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(tree)]
     single = any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 8 for dtype in dtypes)
     return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
@@ -53,13 +56,16 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """One of two trees of the same structure, by a scalar condition."""
+    """Return ``chosen`` if the scalar condition holds, and ``otherwise`` if it does not.
+
+    The two trees must have the same structure.
+    """
     xp = namespace((condition, chosen, otherwise))
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
 def branch(condition: ArrayLike, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """``lax.cond``, or a plain ``if`` when the condition is known."""
+    """Call one of two functions, by ``lax.cond`` or, if the condition is known, a plain ``if``."""
     if is_traced(condition):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
@@ -72,12 +78,12 @@ def safe_sqrt(x: Array) -> Array:
 
 
 def along(vector: AnyArray, axis: int, ndim: int) -> Any:
-    """A vector shaped to broadcast along one of ``ndim`` axes."""
+    """Reshape a vector so that it broadcasts along one of ``ndim`` axes."""
     return vector.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
 def with_rank(array: ArrayLike, ndim: int) -> Array:
-    """The array with first axes of length 1 added, up to ``ndim`` axes.
+    """Add first axes of length 1 to the array until it has ``ndim`` axes.
 
     This is what broadcasting does unasked, unless ``jax_numpy_rank_promotion`` forbids it. A NumPy
     array stays one, so that its values are still known inside ``jit``.
@@ -87,7 +93,7 @@ def with_rank(array: ArrayLike, ndim: int) -> Array:
 
 
 def open_mesh(vectors: Sequence[AnyArray]) -> list[Any]:
-    """Vectors shaped to broadcast against each other, one per axis."""
+    """Reshape one vector per axis so that they broadcast against each other."""
     return [along(vector, axis, len(vectors)) for axis, vector in enumerate(vectors)]
 
 
@@ -97,7 +103,10 @@ def stacked_mesh(vectors: Sequence[AnyArray]) -> Array:
 
 
 def outer_sum(weights: Array, factors: Sequence[Array]) -> Array:
-    """``sum_j weights[j] factors[0][j, :] x ... x factors[-1][j, :]`` as one matrix product."""
+    """Return a weighted sum of outer products, computed as one matrix product.
+
+    The sum is ``sum_j weights[j] factors[0][j, :] x ... x factors[-1][j, :]``.
+    """
     left = weights[:, None]
     for factor in factors[:-1]:
         left = (left[:, :, None] * factor[:, None, :]).reshape(len(weights), -1)
@@ -106,7 +115,10 @@ def outer_sum(weights: Array, factors: Sequence[Array]) -> Array:
 
 
 def frequencies(shape: Sequence[int]) -> list[np.ndarray]:
-    """Per axis, the torus's frequencies in radians per cell, in the layout of ``rfftn``."""
+    """Return the torus's frequencies along each axis, in radians per cell.
+
+    They are in the layout of ``rfftn``, so the last axis has only the non-negative ones.
+    """
     full = [np.fft.fftfreq(size) for size in shape[:-1]]
     return [2 * np.pi * cycles for cycles in (*full, np.fft.rfftfreq(shape[-1]))]
 

@@ -24,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On the CPU these take about 40% off the compiler's time, but make the Vecchia products
 # slower, which outweighs that on a large grid.
-QUICK_OPTIONS: dict[str, Any] = {
+QUICK_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -50,7 +50,10 @@ def setting(variable: ContextVar, value: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def background_compilation() -> Iterator[None]:
-    """A block in which ``rehearse`` works. Nested ones share the outermost one's thread."""
+    """Open a block in which ``rehearse`` has a thread to work on.
+
+    Nested blocks share the thread of the outermost one.
+    """
     if stage.get() is not None:
         yield
         return
@@ -108,10 +111,10 @@ def quick_options() -> dict[str, str | bool]:
 
 
 def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
-    """Like ``filter_jit``, but inside ``workflow_settings`` a small job is compiled quickly.
+    """Compile a function that returns a pytree of arrays, as ``eqx.filter_jit`` does.
 
-    JAX refuses the options for that in a nested call.
-    The function returns a pytree of arrays.
+    Inside ``workflow_settings``, a small job gets the options for quick compilation. Only the
+    outermost call gets them, since JAX refuses them in a nested call.
     """
     plain, lock = eqx.filter_jit(function), threading.RLock()
 
@@ -126,7 +129,7 @@ def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
     )
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> object:
         # With the lock, a thread waits for a compilation that another has begun.
         if not outermost.get():
             with lock:
@@ -148,5 +151,8 @@ def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
 
 
 def staged(function: Function) -> Function:
-    """Like ``compiled``, but a rehearsal only compiles it. Never cache its results."""
+    """Compile a function as ``compiled`` does, and let a rehearsal compile it without running it.
+
+    Never cache its results, since in a rehearsal they are placeholders.
+    """
     return compiled(function, may_rehearse=True)

@@ -1,4 +1,4 @@
-"""Guards against wrong derivatives: refusing one in our own words, and keeping a custom rule."""
+"""Guards that refuse a wrong derivative with a clear message, or keep a custom rule in force."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxce.arrays import Tree, is_traced
 
 
 def refuse(*_arguments: object, message: str) -> NoReturn:
-    """What every use of a refused derivative does."""
+    """Raise the ``TypeError`` that every use of a refused derivative ends in."""
     raise TypeError(message)
 
 
@@ -30,13 +30,13 @@ batching.defvectorized(refused_tangent)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def zero_without_derivative(message: str, leaves: list[Array]) -> Array:
-    """0, whose derivative in any of the leaves raises a ``TypeError`` with this message."""
+    """Return a 0 whose derivative in any of the leaves raises a ``TypeError`` with this message."""
     return jnp.zeros((), leaves[0].dtype)
 
 
 @zero_without_derivative.defjvp
 def zero_without_derivative_jvp(message: str, primals: tuple, tangents: tuple) -> tuple:
-    """The tangent depends on those of all the leaves."""
+    """Return the 0 with a refused tangent, which depends on the tangents of all the leaves."""
     zero = zero_without_derivative(message, *primals)
     total = jnp.stack([leaf.sum().astype(zero.dtype) for leaf in tangents[0]]).sum()
     return zero, refused_tangent.bind(total, message=message)
@@ -48,12 +48,15 @@ def is_floating(leaf: object) -> bool:
 
 
 def held_constant(tree: Tree) -> Tree:
-    """``stop_gradient`` of the traced leaves. The others need not be arrays, and stay as given."""
+    """Apply ``stop_gradient`` to the traced leaves.
+
+    The others need not be arrays, and stay as given.
+    """
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def refuse_derivatives(result: Tree, inputs: object, message: str) -> Tree:
-    """The result, whose derivative in ``inputs`` raises a ``TypeError`` with this message.
+    """Return the result, made to raise a ``TypeError`` when it is differentiated in ``inputs``.
 
     Compute the result from ``held_constant(inputs)``.
     """
@@ -65,7 +68,7 @@ def refuse_derivatives(result: Tree, inputs: object, message: str) -> Tree:
 
 
 def with_consistent_value(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """A function whose value keeps its custom derivative in ``jacfwd(value_and_grad(function))``.
+    """Wrap a function so that its value keeps its custom rule in ``jacfwd(value_and_grad(f))``.
 
     A rule that computes the value itself, to share work with the derivative, would otherwise have
     that computation differentiated step by step.

@@ -26,7 +26,10 @@ AXIS = "pieces"
 
 
 def flat_mesh(mesh: Mesh | None, most: int | None = None) -> Mesh:
-    """The devices of this mesh along one axis; by default the local ones, up to ``most``."""
+    """Return a mesh with the same devices along a single axis.
+
+    Without a mesh, it holds the local devices, up to ``most`` of them.
+    """
     if mesh is None:
         return Mesh(np.array(jax.local_devices()[:most]), (AXIS,))
     if not isinstance(mesh, Mesh):
@@ -42,10 +45,10 @@ def is_default(mesh: Mesh | None) -> bool:
 def map_over_devices(
     function: Callable[..., Tree], mesh: Mesh | None, shared: object, rows: object
 ) -> Tree:
-    """``function(shared, part)`` on each device's part of the first axis of ``rows``.
+    """Call ``function(shared, part)`` on each device, with its part of the first axis of ``rows``.
 
-    That axis is a multiple of the devices, and is the first of the results too. Call it under
-    ``jit``. Without a mesh it runs where the arguments are.
+    The length of that axis must be a multiple of the number of devices, and it is the first axis of
+    the results too. Call this under ``jit``. Without a mesh it runs where the arguments are.
     """
     if is_default(mesh):
         return function(shared, rows)
@@ -65,7 +68,7 @@ def cores() -> int:
 
 
 def side_by_side(function: Callable[[Piece], Tree], pieces: Sequence[Piece]) -> list[Tree]:
-    """``function`` of each piece, from one thread per core.
+    """Apply ``function`` to each piece, from one thread per core, and return the results in order.
 
     Inside a loop XLA keeps about one core busy, and it runs one thread's programs in turn.
     """
@@ -83,7 +86,10 @@ def side_by_side(function: Callable[[Piece], Tree], pieces: Sequence[Piece]) -> 
 
 
 def padded_numbers(first: int, count: int, multiple: int) -> np.ndarray:
-    """``count`` numbers from ``first``, with the last repeated up to a multiple."""
+    """Return ``count`` consecutive numbers from ``first``, padded by repeating the last one.
+
+    The length of the result is a multiple of ``multiple``.
+    """
     return first + np.minimum(np.arange(count + -count % multiple, dtype=np.int32), count - 1)
 
 

@@ -1,4 +1,4 @@
-"""Irregular regions on a grid."""
+"""The mask of a polygon, for irregular regions on a grid."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from jaxce.grid import Grid, per_axis
 def inside_polygon(
     vertices: ArrayLike, grid: Grid, *, origin: float | Sequence[float] = 0.0
 ) -> np.ndarray:
-    """True at the cells of a two-dimensional grid that lie inside a polygon, by the even-odd rule.
+    """Return a mask of the cells of a 2-D grid that lie inside a polygon, by the even-odd rule.
 
     To fill only the polygon, pass ``mask=~inside_polygon(...)``.
 

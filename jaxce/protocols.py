@@ -19,7 +19,7 @@ class Multiplier(Protocol):
     """A symmetric matrix that is known by its products."""
 
     def matvec(self, columns: Array) -> Array:
-        """The product with columns of shape ``(size, count)``."""
+        """Multiply the matrix with columns of shape ``(size, count)``."""
         ...
 
 
@@ -27,15 +27,15 @@ class Operator(Multiplier, Protocol):
     """A covariance matrix, whose entries can be looked up too."""
 
     def block(self, cells: Array) -> Array:
-        """The matrices ``(..., m, m)`` among row numbers ``(..., m)``, which may repeat."""
+        """Return the blocks ``(..., m, m)`` among row numbers ``(..., m)``, which may repeat."""
         ...
 
 
 class Sampler(Protocol):
-    """Draws zero-mean fields on a grid."""
+    """An object that draws zero-mean fields on a grid."""
 
     def sample(self, key: Array, num: int) -> Array:
-        """Independent fields, ``(num, *grid.shape)``."""
+        """Draw independent fields, with shape ``(num, *grid.shape)``."""
         ...
 
 
@@ -58,15 +58,15 @@ class Measurement(Protocol):
         ...
 
     def apply(self, fields: Array) -> Array:
-        """``H x``: from columns ``(cells, count)`` to columns ``(slots, count)``."""
+        """Return ``H x``, which maps columns ``(cells, count)`` to columns ``(slots, count)``."""
         ...
 
     def transpose(self, columns: Array) -> Array:
-        """``H' y``, for columns that are 0 at the empty slots."""
+        """Return ``H' y`` for columns ``(slots, count)`` that are 0 at the empty slots."""
         ...
 
     def block(self, operator: Operator, slots: Array) -> Array:
-        """The entries ``(..., m, m)`` of ``H C H'`` among slot numbers ``(..., m)``."""
+        """Return the entries ``(..., m, m)`` of ``H C H'`` among slot numbers ``(..., m)``."""
         ...
 
     def noise_variances(self) -> Array | None:
@@ -74,7 +74,7 @@ class Measurement(Protocol):
         ...
 
     def positions(self, grid: Grid) -> np.ndarray:
-        """Where each slot lies, in the grid's units, ``(slots, d)``. Used on the host."""
+        """Return each slot's position in the grid's units, ``(slots, d)``. It runs on the host."""
         ...
 
 
@@ -82,12 +82,13 @@ class Preconditioner(Protocol):
     """An approximate inverse of the data's covariance matrix."""
 
     def __call__(self, columns: Array) -> Array:
-        """The product with columns ``(slots, count)``; 0 at the empty slots."""
+        """Multiply with columns ``(slots, count)``. The result is 0 at the empty slots."""
         ...
 
     def prediction_errors(self, operator: Operator, columns: Array) -> tuple[Array, Array]:
-        """Each slot's value less a cheap prediction from other data, and the variance of that.
+        """Return the error of a cheap prediction of each slot from other data, and its variance.
 
-        The better the prediction, the fewer draws a standard deviation needs. It may be 0.
+        The better the prediction, the fewer draws a standard deviation needs. A preconditioner that
+        has no predictor may predict 0.
         """
         ...

@@ -52,17 +52,26 @@ SMALL_STUDY_CELLS, SMALL_STUDY_NEIGHBOURS = 2**12, 12
 
 
 def neighbour_count(grid: Grid) -> int:
-    """A large grid gains more from a cheaper Vecchia factor than it loses in iterations."""
+    """Return the number of Vecchia neighbours per cell for this grid.
+
+    A large grid gets fewer, since it gains more from a cheaper factor than it loses in iterations.
+    """
     if grid.ndim == 1:
         return 12
     return 16 if grid.size > HUGE_GRID_CELLS else 24 if grid.size > 2**15 else 30
 
 
 def probe_count(cells: int) -> int:
-    """Scoring gets more random probes on a small grid, where they cost next to nothing."""
+    """Return the number of random probes for scoring.
+
+    A small grid gets more, since they cost next to nothing there.
+    """
     return 16 if cells <= 2**14 else 8 if cells <= 2**16 else 4
 
 
 def draws_per_batch(cells: int) -> int:
-    """Enough draws are solved together to share look-ups, and few enough to fit in memory."""
+    """Return the number of draws that are solved for together.
+
+    They are enough to share look-ups, and few enough to fit in memory.
+    """
     return 2 if cells > HUGE_GRID_CELLS else 4 if cells > 2**12 else 16

@@ -103,7 +103,10 @@ def condition_on(
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Conditional:
-    """``condition`` for any measurement. ``scene`` was made from these data and this known mean."""
+    """Condition a field on the data of any measurement, as ``condition`` does for a grid.
+
+    ``scene`` must have been made from these ``data`` and this known ``mean``.
+    """
     round_off = SINGLE_ROUND_OFF if tolerance is None and data.dtype == np.float32 else 0.0
     tolerance = default_tolerance(data.dtype) if tolerance is None else tolerance
     if denoise:
@@ -133,7 +136,7 @@ def krige(
     max_iterations: Array,
     round_off: float,
 ) -> Conditional:
-    """The compiled part of ``condition_on``."""
+    """Solve for the kriging mean and the trend. This is the compiled part of ``condition_on``."""
     cov = cast(cov, data.dtype)
     matrix = DataCovariance(grid_operator(cov, grid, embedding), scene.measurement)
     target, nugget = cov, None

@@ -50,7 +50,7 @@ class Conditional(eqx.Module):
     embedding: Embedding | None = eqx.field(static=True)
 
     def sample(self, key: Array, num: int | None = None, *, mesh: Mesh | None = None) -> Array:
-        """Conditional draws ``(num, *grid.shape)``, or one, by substitution.
+        """Draw fields ``(num, *grid.shape)`` given the data, or one field without ``num``.
 
         Each is the mean plus the error of kriging an unconditional draw. One whose solve did not
         converge, or whose embedding is invalid, is NaN. With a ``mesh``, batches of draws are
@@ -90,7 +90,7 @@ class Conditional(eqx.Module):
         return refuse_derivatives(sd, self.target, SD_HAS_NO_DERIVATIVE)
 
     def sampler(self) -> Sampler:
-        """The unconditional sampler. It is chosen only now, since the mean needs none."""
+        """Build the unconditional sampler. It is chosen this late because the mean needs none."""
         if self.embedding is None:
             return exact_sampler(self.target, self.grid)
         return prior_sampler(self.target, self.grid, self.embedding)
@@ -105,14 +105,12 @@ def conditional_draws(
     width: int,
     mesh: Mesh | None,
 ) -> Array:
-    """The batches of ``width`` draws with these numbers."""
+    """Draw one batch of ``width`` conditional fields for each of the batch ``numbers``."""
 
     def batch(conditional: Conditional, sampler: Sampler, key: Array, number: Array) -> Array:
         field_key, trend_key = jax.random.split(jax.random.fold_in(key, number))
-        errors, root = (
-            conditional.kriging.errors(sampler, field_key, width)[0],
-            conditional.trend_root,
-        )
+        errors = conditional.kriging.errors(sampler, field_key, width)[0]
+        root = conditional.trend_root
         errors += root @ jax.random.normal(trend_key, (root.shape[1], width), root.dtype)
         errors *= jnp.where(conditional.info.converged, 1, jnp.nan)
         return conditional.mean[None] + errors.T.reshape(width, *conditional.grid.shape)
@@ -128,7 +126,7 @@ def conditional_draws(
 def pointwise_sd(
     conditional: Conditional, sampler: Sampler, key: Array, error: Array, wanted: Array | None
 ) -> Array:
-    """The root of the kriging variance plus that which the trend's uncertainty adds."""
+    """Return each cell's sd, from the kriging variance and the uncertainty of the trend."""
     grid = conditional.grid
     variance = kriging_variance(conditional.kriging, sampler, key, grid.size, error, wanted)
     sd = safe_sqrt(variance + jnp.sum(conditional.trend_root**2, axis=1))

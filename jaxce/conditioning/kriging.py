@@ -19,10 +19,10 @@ from jaxce.solve.system import System
 
 
 class Kriging(eqx.Module):
-    """The solver of a scene, and what it predicts: the whole field, or the field without nugget.
+    """The solver of one scene, which predicts the whole field or the field without its nugget.
 
     Attributes:
-        round_off: That of ``System``.
+        round_off: The residual that rounding errors may leave, as in ``System``.
         nugget: At each cell, the variance that predictions leave out; None if they keep it.
     """
 
@@ -39,7 +39,10 @@ class Kriging(eqx.Module):
         return self.nugget is None and reads_cells_exactly(self.covariance.measurement)
 
     def predict(self, columns: Array) -> tuple[Array, Array, SolveInfo]:
-        """Krige columns ``(slots, count)``: the values at all cells, the weights, a report."""
+        """Krige columns of data ``(slots, count)``.
+
+        The results are the predictions at all cells, the solved weights, and the solver's report.
+        """
         measurement = self.covariance.measurement
         limits = self.tolerance, self.max_iterations, self.round_off
         system = System(self.covariance, measurement.observed, self.preconditioner, *limits)
@@ -53,7 +56,7 @@ class Kriging(eqx.Module):
         return fitted, weights, info
 
     def errors(self, sampler: Sampler, key: Array, count: int) -> tuple[Array, Array, Array]:
-        """Draws ``(cells, count)`` of the kriging error, and the field and data behind them.
+        """Draw kriging errors ``(cells, count)``, and return the fields and data behind them too.
 
         A draw whose solve failed is NaN.
         """

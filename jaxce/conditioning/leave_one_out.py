@@ -42,7 +42,7 @@ class LeftOut(NamedTuple):
 
     @classmethod
     def every(cls, step: int, grid: Grid, corner: tuple[int, ...] | None = None) -> "LeftOut":
-        """Every ``step``-th cell along each axis, on the lattice that holds the cell ``corner``."""
+        """Take every ``step``-th cell along each axis, with the cell ``corner`` among them."""
         corner, apart = corner or (0,) * grid.ndim, round(GROUPS ** (1 / grid.ndim))
         period, indices, colours = math.ceil(apart / step), [], []
         for size, first, closed in zip(grid.shape, corner, grid.periodic, strict=True):
@@ -60,22 +60,21 @@ class LeftOut(NamedTuple):
 def leave_one_out(
     operator: Operator, observed: Array, residual: Array, neighbours: Array, left_out: LeftOut
 ) -> Array:
-    """``log p(cell | all other observed cells)`` for the cells of ``left_out``, ``(count,)``.
+    """Return ``log p(cell | all other observed cells)`` for each of ``left_out``, ``(count,)``.
 
     It is NaN at a cell that is not observed, and everywhere if a solve did not converge.
 
     Args:
         observed, residual: Where there are data, and the data less their mean; ``(cells,)``.
         neighbours: The table of the Vecchia preconditioner.
-        left_out: It must be concrete.
+        left_out: The cells to leave out in turn, which must be concrete.
     """
     observed, residual = jnp.asarray(observed), jnp.where(observed, residual, 0)
     if len(observed) <= thresholds.QUICK_CHOLESKY_CELLS:
         matrix = operator.block(jnp.arange(len(observed), dtype=jnp.int32))
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        precision = jax.scipy.linalg.cho_solve(
-            (observed_cholesky(matrix, observed), True), identity
-        )
+        lower = observed_cholesky(matrix, observed)
+        precision = jax.scipy.linalg.cho_solve((lower, True), identity)
         weights, diagonal = precision @ residual, jnp.diag(precision)[left_out.cells]
     else:
         limits = jnp.asarray(default_tolerance(residual.dtype)), jnp.int32(MAX_ITERATIONS)
@@ -86,7 +85,10 @@ def leave_one_out(
 
 
 def weights_and_diagonal(system: System, residual: Array, left_out: LeftOut) -> tuple[Array, Array]:
-    """``Q residual`` and the chosen entries of the diagonal, a few groups at a time."""
+    """Return ``Q residual``, and the diagonal of the precision ``Q`` at the cells left out.
+
+    The diagonal is solved for a few groups at a time.
+    """
     cells, groups, signs = left_out
     width = min(GROUPS_AT_ONCE, int(groups.max()) + 1)
 

@@ -34,7 +34,7 @@ class Plan(Protocol):
         embedding: Embedding | None,
         neighbours: Neighbours | int,
     ) -> Self:
-        """Do the work that needs the host."""
+        """Make the plan for these data, which includes all work that needs the host."""
         ...
 
     def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
@@ -43,7 +43,10 @@ class Plan(Protocol):
 
 
 class VecchiaPlan(eqx.Module):
-    """Regress each datum on its neighbours. This serves every covariance and measurement."""
+    """A plan to regress each datum on its neighbours.
+
+    It serves every covariance and measurement.
+    """
 
     table: Array
 
@@ -60,12 +63,15 @@ class VecchiaPlan(eqx.Module):
         return cls(given_or_found(neighbours, grid, measurement, cov, embedding).table)
 
     def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
-        """The factor, with local predictors of the gaps."""
+        """Compute the Vecchia factor, with local predictors of the gaps."""
         return Vecchia.of(matrix, matrix.measurement.observed, self.table, predictors=True)
 
 
 class PrecisionPlan(eqx.Module):
-    """Invert the wrapped covariance on a torus. This needs a spectrum, and data that are cells."""
+    """A plan to invert the wrapped covariance on a torus.
+
+    It needs a model with a spectrum, and data that are cells.
+    """
 
     torus: tuple[int, ...] = eqx.field(static=True)
 
@@ -78,13 +84,13 @@ class PrecisionPlan(eqx.Module):
         embedding: Embedding | None,
         neighbours: Neighbours | int,
     ) -> Self:
-        """Take the torus of the operator's own products."""
+        """Choose the torus on which the operator computes its own products."""
         if not cov.has_spectrum:
             raise ValueError(f'A {cov.kind_name} needs preconditioner="vecchia", not "precision".')
         return cls((embedding or Standard(2.0)).torus(grid))
 
     def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
-        """The observed block of the inverse."""
+        """Invert the wrapped covariance, and take the block of the observed cells."""
         wrapped = Wrapped(shape=self.torus).circulant(jax.lax.stop_gradient(cov), grid)
         return Precision.of(wrapped, grid, matrix.measurement.observed)
 
@@ -100,7 +106,7 @@ def choose_plan(
     embedding: Embedding | None,
     neighbours: Neighbours | int,
 ) -> Plan:
-    """The plan of this name, or for "auto" the faster one.
+    """Make the plan of this name or, for "auto", the one that should be faster.
 
     The precision is the exact inverse on a torus without gaps, and cheapest on a tiny grid.
     Everywhere else Vecchia wins, even with the complete grid's neighbours for traced gaps.

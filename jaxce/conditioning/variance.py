@@ -16,7 +16,7 @@ SOLVE_TOLERANCE = 1e-4  # Ample beside a Monte Carlo error of several per cent.
 def kriging_variance(
     kriging: Kriging, sampler: Sampler, key: Array, cells: int, error: Array, wanted: Array | None
 ) -> Array:
-    """Monte Carlo variances with a local predictor as the control variate.
+    """Estimate each cell's kriging variance from draws, with a local predictor as control variate.
 
     The local predictor's error is the kriging error plus an independent excess, and its variance
     is known. So the kriging variance is the mean square of its own draws, and also that known

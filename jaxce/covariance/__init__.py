@@ -1,4 +1,4 @@
-"""Covariance models."""
+"""Covariance models: the families, their sums and products, and their parameters."""
 
 from jaxce.covariance.base import Covariance, Nugget, Product, Sum
 from jaxce.covariance.families import Cauchy, PoweredExponential, Spherical

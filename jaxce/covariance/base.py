@@ -1,4 +1,4 @@
-"""A covariance's formula, and how covariances combine."""
+"""The base class of all covariances, their sums and products, and the nugget."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -14,10 +14,7 @@ from jaxce.arrays import cast, float_dtype, open_mesh
 from jaxce.covariance.field_model import Builder, Built, SamplerBuilder
 from jaxce.covariance.metric import range_metric
 from jaxce.covariance.named_parameters import NamedParameters
-from jaxce.covariance.parameters import (
-    Parameter,
-    parameter,
-)
+from jaxce.covariance.parameters import Parameter, parameter
 from jaxce.covariance.spectra import spectrum_table
 from jaxce.grid import Grid
 from jaxce.protocols import Operator, Sampler
@@ -53,7 +50,7 @@ class Covariance(NamedParameters):
     """
 
     def __call__(self, lags: ArrayLike) -> Array:
-        """The covariances at ``lags``: shape ``(..., d)`` in, ``(...)`` out."""
+        """Return the covariances, with shape ``(...)``, at ``lags`` of shape ``(..., d)``."""
         lags = jnp.asarray(lags)
         if lags.ndim == 0:
             raise ValueError("lags needs a last axis with one entry per dimension: pass [h].")
@@ -69,7 +66,10 @@ class Covariance(NamedParameters):
         return Product.of(self, other) if isinstance(other, Covariance) else NotImplemented
 
     def covariance(self, lags: Array) -> Array:
-        """The formula. A family that is given by a spectrum has only ``table``."""
+        """Evaluate the family's formula at ``lags`` of shape ``(..., d)``.
+
+        A family that is given by a spectrum has no formula, and offers only ``table``.
+        """
         raise TypeError(
             f"{type(self).__name__} defines no covariance(lags). If it is given by a spectrum, "
             "its covariances depend on the grid: read them from jaxce.embed(cov, grid).base."
@@ -82,16 +82,18 @@ class Covariance(NamedParameters):
         return self.on_mesh(open_mesh(self.lags_in_units(lags, spacing)))
 
     def on_mesh(self, lags: Sequence[Array]) -> Array:
-        """``covariance`` from the lags along each axis, which broadcast against each other."""
+        """Evaluate ``covariance`` from one array of lags per axis; the arrays broadcast."""
         return self.covariance(jnp.stack(jnp.broadcast_arrays(*lags), axis=-1))
 
     def lags_in_units(self, lags: Sequence[np.ndarray], spacing: Sequence[float]) -> list[Array]:
-        """Lags in cells as lags in the grid's units."""
+        """Convert lags in cells, one vector per axis, to lags in the grid's units."""
         dtype = float_dtype(self)
         return [jnp.asarray(lag * step, dtype) for lag, step in zip(lags, spacing, strict=True)]
 
     def neighbour_metric(self, grid: Grid) -> np.ndarray:
-        """Which cells are close: ``M`` for which a small ``|M lag|``, in cells, means correlated.
+        """Return a matrix ``M`` for which cells with a small ``|M lag|`` are strongly correlated.
+
+        The lag is in cells.
 
         It follows the ranges, unless a covariance inside this one has a metric of its own.
         """
@@ -108,7 +110,7 @@ class Combination(Covariance):
 
     @classmethod
     def of(cls, *parts: Covariance) -> Self:
-        """The flat combination, so that brackets change nothing."""
+        """Combine the parts and flatten nested combinations, so that brackets change nothing."""
         nested = (part.terms if isinstance(part, cls) else (part,) for part in parts)
         return cls(tuple(term for terms in nested for term in terms))
 
@@ -228,6 +230,7 @@ class Terms(NamedTuple):
     Attributes:
         varying: The terms that make their own operators.
         stationary: The sum of those that have a spectrum and are not white.
+        white: The terms whose cells are all independent.
     """
 
     varying: list[Covariance]
@@ -236,7 +239,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, cov: Covariance) -> "Terms":
-        """Sort the terms of a model."""
+        """Sort the terms of a model into the varying, the stationary and the white ones."""
         correlated = [term for term in summands(cov) if not term.is_white]
         stationary = [term for term in correlated if term.has_spectrum]
         return cls(

@@ -19,7 +19,7 @@ Built = TypeVar("Built")
 
 
 class Builder(Protocol[Built]):
-    """Holds the grid and the embedding, and builds the operators or samplers that models share.
+    """An object that holds the grid and the embedding, and builds operators or samplers on them.
 
     Embeddings, operators and samplers lie in layers above the covariances, which reach them
     through this object alone.
@@ -36,11 +36,11 @@ class Builder(Protocol[Built]):
         ...
 
     def stationary(self, cov: Any) -> Built:
-        """Build for a covariance that has a spectrum."""
+        """Build the operator or the sampler of a covariance that has a spectrum."""
         ...
 
     def sum(self, parts: Sequence[Built], white_variance: Array | None = None) -> Built:
-        """Build for independent fields, plus white noise with a variance for each cell."""
+        """Combine the parts of independent fields, and white noise with a variance per cell."""
         ...
 
 
@@ -62,7 +62,7 @@ class Blend(NamedTuple):
 
     Attributes:
         components: ``K`` stationary covariances.
-        weights: ``(K, *grid.shape)``.
+        weights: Each component's weight at every cell, ``(K, *grid.shape)``.
     """
 
     components: tuple[Any, ...]
@@ -86,12 +86,15 @@ class FieldModel(eqx.Module):
     """The part of ``Covariance`` that says how its field behaves on a grid."""
 
     def operator(self, builder: Builder[Operator]) -> Operator:
-        """The covariance matrix of the cells of ``builder.grid``. It is called under ``jit``."""
+        """Build the covariance matrix of the cells of ``builder.grid``.
+
+        This is called under ``jit``.
+        """
         self.require_both_methods()
         return builder.stationary(self)
 
     def sampler(self, builder: SamplerBuilder) -> Sampler:
-        """What draws the field on ``builder.grid``."""
+        """Build the sampler that draws the field on ``builder.grid``."""
         self.require_both_methods()
         return builder.stationary(self)
 
@@ -119,7 +122,7 @@ class FieldModel(eqx.Module):
             object.__setattr__(result, name, value)
         return result
 
-    # What it can do.
+    # What the model can do, and which methods can serve it.
 
     @property
     def has_spectrum(self) -> bool:
@@ -134,7 +137,7 @@ class FieldModel(eqx.Module):
 
     @property
     def kind_name(self) -> str:
-        """For messages: the name of the class that keeps the model from having a spectrum."""
+        """The name, for messages, of the class that keeps the model from having a spectrum."""
         return type(self).__name__
 
     def require_spectrum(self, method: str) -> None:
@@ -153,11 +156,11 @@ class FieldModel(eqx.Module):
         return False
 
     def white_variance(self, dtype: np.dtype) -> Array:
-        """For a white model, the variance: one number, or one for each cell."""
+        """Return the variance of a white model, as one number or one for each cell."""
         raise NotImplementedError
 
     def local_blend(self) -> Blend | None:
-        """The model as a blend of stationary ones, if it is one.
+        """Return the model as a blend of stationary ones, or None if it is no such blend.
 
         This gives it maps of its local parameters, and a local Whittle likelihood.
         """
@@ -171,14 +174,17 @@ class FieldModel(eqx.Module):
             part.check_grid(grid)
 
     def check_denoising(self) -> None:
-        """Refuse to take out a nugget that is no independent noise."""
+        """Refuse ``denoise`` if a nugget of the model is not independent of its field."""
         for part in self.inner():
             part.check_denoising()
 
     # The numerical resolution, for a model whose operator is computed on a finer lattice.
 
     def with_resolution(self, grid: Grid, embedding: Any = None) -> Self:
-        """The model with its resolution chosen, where that is open and the values are concrete."""
+        """Return the model with its numerical resolution chosen.
+
+        It stays as it is if the resolution is already set, or if the parameters are traced.
+        """
         return self.with_inner([part.with_resolution(grid, embedding) for part in self.inner()])
 
     def with_starting_resolution(self, grid: Grid) -> Self:

@@ -1,4 +1,4 @@
-"""Evaluate a costly smooth function of one variable at very many points."""
+"""Piecewise polynomials that evaluate a costly smooth function at very many points."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES))
 
 
 def evaluate_by_table(function: Callable[..., Array], x: Array, *parameters: Array) -> Array:
-    """``function(x, *parameters)`` for positive ``x``, by piecewise polynomials in ``log x``.
+    """Evaluate ``function(x, *parameters)`` for ``x > 0`` by piecewise polynomials in ``log x``.
 
     The function acts on each entry of ``x``, and takes whatever may be traced as a parameter.
 
@@ -54,7 +54,7 @@ def interpolate(function: Callable[..., Array], x: Array, *parameters: Array) ->
 def interpolate_with_slope_table(
     function: Callable[..., Array], x: Array, *parameters: Array
 ) -> Array:
-    """``interpolate``, whose derivative in ``x`` comes from a table of the function's own.
+    """Interpolate as ``interpolate`` does, but take the derivative in ``x`` from a second table.
 
     The slope of a polynomial on a short piece magnifies the rounding error of its values about a
     thousand times, which single precision cannot afford.
@@ -64,7 +64,10 @@ def interpolate_with_slope_table(
 
 @interpolate_with_slope_table.defjvp
 def slope_table_jvp(function: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
-    """The fit is linear in the function's values, so the parameters need no such care."""
+    """Differentiate in ``x`` by a table of slopes, and in the parameters through the fit.
+
+    The fit is linear in the function's values, so the parameters need no table of their own.
+    """
     x, *parameters = primals
 
     def slope_in_logarithm(x: Array, *parameters: Array) -> Array:

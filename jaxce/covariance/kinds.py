@@ -22,12 +22,12 @@ Number = Values | float
 
 Z_95 = 1.959964
 UNIDENTIFIED = 1.5  # A standard error of a logarithm beyond which the data say next to nothing.
-SHORTEST_RANGE = 0.02  # in cells: white noise
-LONGEST_RANGE = 30.0  # in lengths of the grid: no longer told apart from infinity
+SHORTEST_RANGE = 0.02  # In cells. A shorter range is as good as white noise.
+LONGEST_RANGE = 30.0  # In lengths of the grid. A longer range cannot be told from infinity.
 
 
 class Scales(NamedTuple):
-    """What the data suggest for one family of a model.
+    """The scales of the data, from which one family's starting values and bounds are derived.
 
     Attributes:
         variance, roughness, lengths: The data's ``Moments``.
@@ -44,7 +44,11 @@ class Scales(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The unit that a number is a multiple of, the box of its coordinate, and its first value."""
+    """Where an estimator searches for one number.
+
+    The number is a multiple of ``unit``, and begins at the value ``start``. Its coordinate stays
+    between ``lower`` and ``upper``.
+    """
 
     unit: Number
     lower: Number
@@ -53,7 +57,10 @@ class Search(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """A NumPyro distribution by name, so that none is imported here, raised to a power."""
+    """A prior: the distribution of a NumPyro variable that is raised to ``power``.
+
+    The distribution is given by name, so that NumPyro need not be imported here.
+    """
 
     distribution: str
     arguments: tuple[float, ...]
@@ -95,7 +102,10 @@ class Real:
     suffix: ClassVar[str] = ""
 
     def fault(self, array: np.ndarray, unknown: np.ndarray) -> str | None:
-        """What is wrong with a finite value, if anything. Its ``unknown`` entries are 1."""
+        """Say what is wrong with a finite value, or return None if nothing is.
+
+        The entries that the mask ``unknown`` marks hold the placeholder 1.
+        """
         return "must be one number" if array.ndim else self.domain_fault(array)
 
     def takes_shape(self, shape: Index) -> bool:
@@ -104,14 +114,14 @@ class Real:
         return not shape or not self.fault(example, np.zeros(shape, bool))
 
     def domain_fault(self, array: np.ndarray) -> str | None:
-        """What is wrong with these numbers, each taken alone."""
+        """Say how any one of these numbers lies outside the domain, or return None if none does."""
         return f"must be at most {self.maximum:g}" if (array > self.maximum).any() else None
 
     def check_axes(self, name: str, shape: Index, ndim: int) -> None:
         """Refuse a value of this shape on a grid with ``ndim`` axes, if it has no meaning there."""
 
     def free_numbers(self, unknown: np.ndarray) -> list[tuple[Index, "Real"]]:
-        """The index and the kind of each number to estimate, from the mask of the Nones."""
+        """List the index and the kind of each number to estimate, given the mask of the Nones."""
         indices = map(tuple, np.argwhere(unknown).tolist())
         return [(index, self.entry_kind(index)) for index in indices]
 
@@ -120,7 +130,7 @@ class Real:
         return self
 
     def compose(self, numbers: Values) -> Values:
-        """The parameter, from the array of the numbers that are estimated."""
+        """Build the parameter from the array of the numbers that are estimated."""
         return numbers
 
     def decompose(self, value: Values) -> Values:
@@ -140,11 +150,14 @@ class Real:
         return value
 
     def search_space(self, index: Index, scales: Scales) -> Search:
-        """Where estimators start and look."""
+        """Return the unit, the bounds and the starting value of the entry at ``index``."""
         return Search(1.0, *self.search, self.start)
 
     def prior(self, index: Index, grid: Grid, variance: float, turned: bool) -> Prior:
-        """The default prior for data of this ``variance``. ``turned`` says if it is rotated."""
+        """Return the default prior for data of this ``variance``.
+
+        ``turned`` says whether the family is rotated.
+        """
         return Prior("Uniform", tuple(map(float, self.search)))
 
     def interval(self, value: float, error: float) -> tuple[float, float]:
@@ -164,7 +177,7 @@ class Real:
         return True
 
     def single_number(self, value: np.ndarray, ndim: int) -> float | None:
-        """The parameter as one number that can be averaged over a map; None if there is none."""
+        """Reduce the parameter to one number that can be averaged over a map, or return None."""
         return float(value)
 
 
@@ -307,7 +320,7 @@ class Shear(Real):
 
 
 class Angle(Real):
-    """The direction of an axis, so that a half turn changes nothing."""
+    """The direction of an axis, in radians. A half turn gives the same model."""
 
     kind = "angle"
     units = "radians"

@@ -18,7 +18,9 @@ NEGLIGIBLE_EXPONENT = 38.0
 
 
 def matern_correlation(u: Array, smoothness: Array) -> Array:
-    """``(u / 2)^v / Gamma(v) * integral exp(v s - u cosh s) ds`` for ``u > 0``.
+    """Return the Matern correlation of smoothness ``v`` at scaled distances ``u > 0``.
+
+    It is ``(u / 2)^v / Gamma(v) * integral exp(v s - u cosh s) ds``.
 
     JAX has no Bessel K of real order. The trapezoid rule converges geometrically on this
     integral, and can be differentiated in the order ``v``.
@@ -41,7 +43,9 @@ def matern_correlation(u: Array, smoothness: Array) -> Array:
 
 
 def gamma_mixture(order: Array, narrowest: Array) -> tuple[Array, Array]:
-    """Log weights and nodes ``t`` of a trapezoid rule in ``log t`` for a Gamma(order) average.
+    """Return the log weights and nodes ``t`` of a quadrature for a mean over ``Gamma(order)``.
+
+    The rule is the trapezoid rule in ``log t``.
 
     The caller promises that its integrand is constant below ``narrowest``. The first weight is
     the closed-form sum of all the nodes from there down.
@@ -65,7 +69,10 @@ class GaussianMixture(Radial):
     """A correlation ``sum_j weight_j exp(-u^2 / (4 t_j))``, which has a fast wrapped spectrum."""
 
     def mixture(self, narrowest: Array) -> tuple[Array, Array]:
-        """The log weights and the ``t_j``; those below ``narrowest`` may be merged."""
+        """Return the log weights and the ``t_j``.
+
+        Terms with ``t_j`` below ``narrowest`` may be merged.
+        """
         raise NotImplementedError
 
     def radial_density(self, squared: Array, ndim: int) -> Array:
@@ -81,7 +88,10 @@ class GaussianMixture(Radial):
 
 
 def matern_density(squared: Array, smoothness: Array | float, ndim: int) -> Array:
-    """``(4 pi)^(d/2) Gamma(v + d/2) / Gamma(v) / (1 + w^2)^(v + d/2)``."""
+    """Return the Matern's spectral density for unit variance and range, at ``squared = w^2``.
+
+    It is ``(4 pi)^(d/2) Gamma(v + d/2) / Gamma(v) / (1 + w^2)^(v + d/2)``.
+    """
     order = smoothness + ndim / 2
     exponent = gammaln(order) - gammaln(smoothness) - order * jnp.log1p(squared)
     return (4 * math.pi) ** (ndim / 2) * jnp.exp(exponent).astype(squared.dtype)

@@ -15,7 +15,8 @@ from jaxce.arrays import namespace
 from jaxce.covariance.kinds import Index, Positive, Prior, Real, Scales, Search, Values, Variance
 from jaxce.grid import Grid
 
-ROUNDING = 1e-5  # Of a correlation; it admits a matrix that was computed in single precision.
+# The error allowed in a correlation. It admits a matrix that was computed in single precision.
+ROUNDING = 1e-5
 HOW_TO_ESTIMATE = "[[None] * rank] * size"
 
 
@@ -63,7 +64,7 @@ class Matrix(Real):
         return (numbers[:, None] * numbers[None]).sum(axis=-1)
 
     def decompose(self, value: Values) -> Values:
-        """Cholesky's factor, also of a singular matrix, whose last columns are then 0."""
+        """Return the Cholesky factor. A singular matrix has one too, whose last columns are 0."""
         xp, rest, columns = namespace(value), value, []
         for j in range(len(value)):
             kept = (rest[j, j] > 1e-12 * value[j, j]) & (np.arange(len(value)) >= j)

@@ -14,11 +14,15 @@ from jaxce.grid import Grid
 
 
 def range_matrix(xp: ModuleType, ranges: Parameter, angle: Parameter, ndim: int) -> Any:
-    """The matrix ``R``, with ``xp`` either NumPy or ``jax.numpy``."""
+    """Return the range matrix ``R``, whose columns are the lags at a scaled distance of 1.
+
+    Its shape is ``(ndim, ndim)``, and ``xp`` is either NumPy or ``jax.numpy``.
+    """
     ranges = xp.asarray(ranges)
-    matrix = (
-        ranges if ranges.ndim == 2 else xp.eye(ndim, dtype=ranges.dtype) * ranges.reshape(1, -1)
-    )
+    if ranges.ndim == 2:
+        matrix = ranges
+    else:
+        matrix = xp.eye(ndim, dtype=ranges.dtype) * ranges.reshape(1, -1)
     if isinstance(angle, Unturned) or ndim == 1:
         return matrix
     cos, sin = xp.cos(angle), xp.sin(angle)
@@ -29,7 +33,7 @@ def range_matrix(xp: ModuleType, ranges: Parameter, angle: Parameter, ndim: int)
 def range_matrices(
     families: Sequence[eqx.Module], grid: Grid
 ) -> list[tuple[eqx.Module, np.ndarray]]:
-    """Each family whose range is known, with its matrix ``R`` in cells."""
+    """Pair each family whose range is known with its range matrix ``R``, in cells."""
     found = []
     for family in families:
         shape = getattr(family, "range", None), getattr(family, "angle", 0.0)
@@ -41,7 +45,10 @@ def range_matrices(
 
 
 def reach_in_cells(families: Sequence[eqx.Module], grid: Grid) -> np.ndarray:
-    """Per axis, how many cells the longest range spans; one unit if no family has a range."""
+    """Return how many cells the longest range spans along each axis.
+
+    If no family has a range, a length of one unit stands in for it.
+    """
     spans = [np.linalg.norm(matrix, axis=1) for _, matrix in range_matrices(families, grid)]
     return np.max(spans, axis=0) if spans else 1 / np.array(grid.spacing)
 

@@ -87,7 +87,7 @@ class NamedParameters(FieldModel):
         return inner if inner and not declarations(self) else [self, *inner]
 
     def entries(self) -> dict[str, Entry]:
-        """Every parameter by its reported name; several families' names are numbered."""
+        """Return every parameter by its reported name, numbered if there are several families."""
         families = self.families()
         white = [family.is_nugget for family in families]
         entries, leaders = {}, dict[str, str]()
@@ -109,7 +109,9 @@ class NamedParameters(FieldModel):
         return {name: entry.value for name, entry in self.entries().items()}
 
     def with_params(self, params: Mapping[str, Parameter]) -> Self:
-        """A copy with these parameters set, by their reported names, and all that are tied to them.
+        """Return a copy with these parameters set, and with them all that are tied to them.
+
+        The keys of ``params`` are the reported names.
 
         A matrix can also be set to ``L L'``, by giving ``L`` under its name with "_factor" added.
         """
@@ -169,11 +171,11 @@ class NamedParameters(FieldModel):
                     raise ValueError(f"tie names {field!r}, which is 0. Pass {field}=None.")
 
     def check_dimensions(self, ndim: int) -> None:
-        """Refuse a number of axes in which the family is no covariance."""
+        """Refuse a number of axes in which the family is not positive definite."""
 
 
 def check_tie(name: str, entry: Entry, leader: Entry) -> None:
-    """Refuse a tie between parameters that cannot be one."""
+    """Refuse a tie between parameters that differ in kind, in bounds or in value."""
     pair, kinds = f"{entry.leader} and {name} are tied", (leader.declaration, entry.declaration)
     if kinds[0] != kinds[1]:
         first, second = (f"{each.kind}, in {each.units}" for each in kinds)

@@ -24,7 +24,10 @@ KINDS = {
 
 @jax.tree_util.register_static
 class Unturned(float):
-    """The default angle. It is no pytree leaf, so that "not rotated" is still known under jit."""
+    """The default angle of 0.
+
+    It is not a pytree leaf, so that ``jit`` still knows that the model is not rotated.
+    """
 
 
 def as_parameter(value: Parameter) -> Parameter:
@@ -94,14 +97,14 @@ def has_unknowns(value: Parameter) -> bool:
 
 
 def known_entries(value: Parameter) -> tuple[np.ndarray, np.ndarray]:
-    """A concrete parameter as an array with 1 for each None, and the mask of those Nones."""
+    """Return a concrete parameter as an array with 1 for each None, and the mask of the Nones."""
     entries = np.array(jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value), dtype=object)
     unknown = np.vectorize(lambda entry: entry is None, otypes=[bool])(entries)
     return np.where(unknown, 1.0, entries).astype(float), unknown
 
 
 def unknown_mask(value: Parameter) -> np.ndarray:
-    """True at each None of a parameter, which may be traced."""
+    """Return a mask that is true at each None of a parameter. The parameter may be traced."""
     return known_entries(jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), value))[1]
 
 
@@ -119,7 +122,10 @@ def check_value(name: str, value: Parameter, declaration: Real) -> None:
 
 
 def freeze_ties(tie: str | Iterable | None) -> tuple[tuple[str, str], ...]:
-    """Pairs of a field and the name of its tie. A field that is given alone names its own tie."""
+    """Convert ``tie=`` to sorted pairs of a field and the name of its tie.
+
+    A field that is given alone gets a tie of its own name.
+    """
     listed = tie.items() if isinstance(tie, Mapping) else [tie] if isinstance(tie, str) else tie
     if not isinstance(listed, Iterable | None):
         listed = [listed]
@@ -133,7 +139,7 @@ def freeze_ties(tie: str | Iterable | None) -> tuple[tuple[str, str], ...]:
 
 
 def freeze_starts(init: Any) -> tuple[tuple[str, Hashable], ...]:
-    """Starting values in a hashable form, since they are static."""
+    """Convert ``init=`` to pairs of a name and a value that can be hashed, as ``jit`` needs."""
 
     def freeze(value: Any) -> Hashable:
         return tuple(map(freeze, value)) if np.ndim(value) else float(value)

@@ -20,7 +20,7 @@ Table = Callable[[Sequence[np.ndarray]], Any]
 def periodic_sum(
     table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None], reach: int = 0
 ) -> Any:
-    """``sum_j f(h + j * period)`` at every combination of the whole-number ``lags``.
+    """Return ``sum_j f(h + j * period)`` at every combination ``h`` of the whole-number ``lags``.
 
     ``table`` evaluates ``f`` on such combinations; an axis whose period is None is not wrapped.
     The two nearest images per axis are summed exactly. The others are at least a period away
@@ -49,7 +49,7 @@ def periodic_sum(
 def complete_periodic_sum(
     table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None]
 ) -> Any:
-    """``periodic_sum`` with the distant images too, which matter for a range of a period or more.
+    """Return ``periodic_sum`` plus the distant images, which matter once a range reaches a period.
 
     So far from its peak ``f`` changes little within a period, so their sum is an integral. For
     that, ``table`` must take fractional lags. With over two wrapped axes it would cost too much.
@@ -69,7 +69,7 @@ def complete_periodic_sum(
 
 
 def image_sum(table: Table, lags: Sequence[np.ndarray], periods: dict[int, int], reach: int) -> Any:
-    """The sum over ``reach`` images on each side, for lags between 0 and the period."""
+    """Sum the table over ``reach`` images on each side, for lags between 0 and the period."""
     shifts = np.arange(-reach, reach)[:, None]
     images = [
         (lag + shifts * periods[axis]).ravel() if axis in periods else lag
@@ -86,7 +86,7 @@ def image_sum(table: Table, lags: Sequence[np.ndarray], periods: dict[int, int],
 
 
 def fade_out(periods_away: np.ndarray, reach: int) -> np.ndarray:
-    """Weights that end the sum smoothly.
+    """Return weights for the images that fall smoothly from 1 to 0 within ``reach`` periods.
 
     An abrupt end leaves a kink in a heavy-tailed sum, and with it negative eigenvalues. These
     weights add up to a constant over the images, so what they cut off is nearly constant too.
@@ -101,7 +101,7 @@ def chebyshev_cells(period: int, count: int) -> np.ndarray:
 
 
 def lagrange_basis(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The matrix ``(points, nodes)`` of polynomial interpolation."""
+    """Return the matrix ``(points, nodes)`` that interpolates from the nodes by a polynomial."""
     at_points, at_nodes = (
         np.polynomial.chebyshev.chebvander(2 * x / nodes[-1] - 1, len(nodes) - 1)
         for x in (points, nodes)

@@ -39,7 +39,7 @@ class QuasiMatern(Covariance):
             raise ValueError("QuasiMatern takes one range, or one per axis, but no matrix.")
 
     def mixture(self, spacing: Sequence[float]) -> tuple[Array, Array, Array]:
-        """The spectrum as ``sum_k weight_k prod_j exp(-width_kj (1 - cos w_j))``.
+        """Write the spectrum as ``sum_k weight_k prod_j exp(-width_kj (1 - cos w_j))``.
 
         Returns the weights, the widths ``(nodes, d)`` and the spectrum at frequency 0.
         """
@@ -80,7 +80,10 @@ class QuasiMatern(Covariance):
 
 
 def scaled_bessel(order: Array, x: Array) -> Array:
-    """``exp(-x) I_order(x)``: the mean of ``exp(-x (1 - cos w)) cos(order w)`` over a circle."""
+    """Return the scaled Bessel function ``exp(-x) I_order(x)``.
+
+    It is computed as the mean of ``exp(-x (1 - cos w)) cos(order w)`` over a circle.
+    """
     ndim = max(order.ndim, x.ndim)
     order, x = with_rank(order, ndim), with_rank(x, ndim)
     fixed = jax.lax.stop_gradient(x)

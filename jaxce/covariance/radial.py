@@ -15,7 +15,10 @@ from jaxce.covariance.parameters import Parameter, Unturned, as_parameter, param
 
 
 def as_angle(value: Parameter) -> Parameter:
-    """Like any parameter, but a plain 0 keeps the fast routes for unrotated models open."""
+    """Store an angle as any parameter is stored, except that a plain 0 becomes ``Unturned``.
+
+    That keeps the fast routes for unrotated models open.
+    """
     return Unturned() if isinstance(value, int | float) and value == 0 else as_parameter(value)
 
 
@@ -67,11 +70,14 @@ class Radial(Covariance):
         )
 
     def range_matrix(self, ndim: int) -> Array:
-        """The matrix ``R``."""
+        """Return the range matrix ``R``, with shape ``(ndim, ndim)``."""
         return range_matrix(jnp, self.range, self.angle, ndim)
 
     def squared_distance(self, lags: Sequence[Array]) -> Array:
-        """``u^2`` from the lags along each axis, which broadcast against each other."""
+        """Return the squared scaled distance ``u^2`` from one array of lags per axis.
+
+        The arrays broadcast against each other.
+        """
         if self.aligned:
             ranges = jnp.broadcast_to(self.range, len(lags))
             parts = [lag / ranges[axis] for axis, lag in enumerate(lags)]
@@ -81,7 +87,10 @@ class Radial(Covariance):
         return sum((part**2 for part in parts[1:]), parts[0] ** 2)
 
     def at_distance(self, u: Array) -> Array:
-        """The covariance at ``u >= 0``. Lag 0 is set apart, where many formulas have no slope."""
+        """Return the covariance at scaled distances ``u >= 0``.
+
+        Lag 0 is handled apart, since many formulas have no derivative there.
+        """
         origin = u == 0
         return self.variance * jnp.where(origin, 1, self.correlation(jnp.where(origin, 1, u)))
 

@@ -24,7 +24,10 @@ def direct_spectrum(family: Any, shape: Sequence[int], spacing: Sequence[float])
 
 
 def aliased_spectrum(family: Any, shape: Sequence[int], spacing: Sequence[float]) -> Array:
-    """``sum_k f((w + 2 pi k) / spacing) / prod(spacing)`` for the family's ``spectral_density``."""
+    """Return the torus's eigenvalues, by summing the family's spectral density over its aliases.
+
+    With ``f`` as that density, they are ``sum_k f((w + 2 pi k) / spacing) / prod(spacing)``.
+    """
 
     def density(indices: Sequence[np.ndarray]) -> Array:
         axes = zip(indices, shape, spacing, strict=True)

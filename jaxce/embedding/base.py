@@ -26,7 +26,7 @@ def fast_size(size: float) -> int:
 
 
 def as_factor(factor: Any) -> float | tuple[float, ...] | None:
-    """An expansion factor in a hashable form."""
+    """Check an expansion factor, and convert it to a float or a tuple so that it can be hashed."""
     if factor is None:
         return None
     if not np.all((np.asarray(factor, float) >= 1) & np.isfinite(factor)):
@@ -34,8 +34,8 @@ def as_factor(factor: Any) -> float | tuple[float, ...] | None:
     return tuple(map(float, np.asarray(factor))) if np.ndim(factor) else float(factor)
 
 
-def as_shape(shape: Any) -> tuple[int, ...] | None:
-    """A torus shape in a hashable form."""
+def as_shape(shape: int | Sequence[int] | None) -> tuple[int, ...] | None:
+    """Convert the shape of a torus to a tuple of whole numbers, so that it can be hashed."""
     return None if shape is None else tuple(map(operator.index, np.atleast_1d(shape)))
 
 
@@ -100,7 +100,7 @@ class ExactEmbedding(Embedding):
         return tuple(size - 1 if closed else max(m - size, m // 2) for m, size, closed in axes)
 
     def base(self, cov: Covariance, grid: Grid) -> Array:
-        """The changed covariance, folded onto the torus."""
+        """Return the changed covariance between cell 0 and every cell of the torus."""
         raise NotImplementedError
 
     def circulant(self, cov: Covariance, grid: Grid) -> Circulant:
@@ -114,7 +114,10 @@ class ExactEmbedding(Embedding):
 
 
 def lags_within(reach: Sequence[int], grid: Grid) -> list[np.ndarray]:
-    """Per axis the lags from ``-reach`` to ``reach``, or once round a periodic axis."""
+    """Return the lags from ``-reach`` to ``reach`` along each axis.
+
+    A periodic axis gets the lags from 0 once round the axis instead.
+    """
     return [
         np.arange(size) if closed else np.arange(-last, last + 1)
         for last, size, closed in zip(reach, grid.shape, grid.periodic, strict=True)
@@ -129,19 +132,21 @@ def lag_table(cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]) -> Array:
 def around_periodic_axes(
     table: Table, cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]
 ) -> Any:
-    """The sum of this ``table`` of the covariance over its images around the periodic axes."""
+    """Evaluate ``table`` at the lags, summed over its images around the grid's periodic axes."""
     # The sum of a heavy tail, such as a Cauchy's, need not converge, and stays cut off.
     converges = all(isinstance(each, GaussianMixture | Nugget) for each in summands(cov))
     return (complete_periodic_sum if converges else periodic_sum)(table, lags, periods_of(grid))
 
 
 def periods_of(grid: Grid) -> list[int | None]:
-    """Per axis, its length if it is periodic."""
+    """Return the length of each periodic axis, and None for each of the others."""
     return [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
 
 
 def fold(table: AnyArray, lags: Sequence[np.ndarray], torus: Sequence[int]) -> Any:
-    """Add up the values whose lags fall on the same cell. Lags lie within one period of 0.
+    """Fold a table onto the torus, adding up the values whose lags fall on the same cell.
+
+    The lags must lie within one period of 0.
 
     A NumPy table stays on the host, where trying many tori costs no compilation.
     """
@@ -157,12 +162,12 @@ def fold(table: AnyArray, lags: Sequence[np.ndarray], torus: Sequence[int]) -> A
 
 
 def grid_lags(grid: Grid) -> list[np.ndarray]:
-    """Per axis, every difference between two cells."""
+    """Return every difference between two cells of the grid, as one vector per axis."""
     return [np.arange(1 - size, size) for size in grid.shape]
 
 
 def at_grid_lags(base: Array, grid: Grid) -> Array:
-    """A base array at every difference between two cells of the grid."""
+    """Read a torus's base array at every lag of the grid, with lag 0 in the middle."""
     for axis, size in enumerate(grid.shape):
         negative = jnp.split(base, [base.shape[axis] - size + 1], axis=axis)[1]
         base = jnp.concatenate([negative, jnp.split(base, [size], axis=axis)[0]], axis=axis)
@@ -170,17 +175,20 @@ def at_grid_lags(base: Array, grid: Grid) -> Array:
 
 
 def died_out_level(dtype: np.dtype) -> float:
-    """The correlation that counts as zero."""
+    """Return the correlation below which a covariance counts as zero in this precision."""
     return 1e-12 if dtype == np.float64 else 1e-6
 
 
 def base_error(base: Array, target: Array, grid: Grid) -> Array:
-    """The largest error of a base array against the table at ``grid_lags``, over the variance."""
+    """Return the largest error of a base array, relative to the variance.
+
+    ``target`` holds the true covariances at ``grid_lags(grid)``.
+    """
     scale = jnp.maximum(target.max(), jnp.finfo(target.dtype).tiny)
     return jnp.abs(at_grid_lags(base, grid) - target).max() / scale
 
 
 def too_short(torus: Sequence[int], grid: Grid) -> list[bool]:
-    """Per axis, whether two lags of the grid fall on one cell of the torus."""
+    """Say for each axis whether two lags of the grid fall on one cell of the torus."""
     axes = zip(torus, grid.shape, grid.periodic, strict=True)
     return [not closed and length < 2 * size - 1 for length, size, closed in axes]

@@ -24,7 +24,7 @@ BYTES_PER_CELL = 500  # The limit grows with a grid whose smallest torus would n
 
 
 class NoEmbeddingError(ValueError):
-    """No exact embedding fits the memory limit."""
+    """The error raised when no exact embedding fits the memory limit."""
 
 
 def default_memory_limit(grid: Grid) -> float:
@@ -71,7 +71,7 @@ def embed(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Ci
 
 @eqx.filter_jit
 def build(cov: Covariance, grid: Grid, embedding: Embedding) -> Circulant:
-    """``embed`` after its checks."""
+    """Build the circulant. This is the compiled part of ``embed``, after its checks."""
     return embedding.circulant(cov, grid)
 
 
@@ -139,12 +139,12 @@ class HashableModel(NamedTuple):
 
     @classmethod
     def of(cls, cov: Covariance) -> "HashableModel":
-        """Freeze the model."""
+        """Record a model's structure, and the shapes and bytes of its parameters."""
         leaves, structure = jax.tree.flatten(cov)
         return cls(structure, tuple((np.shape(x), np.asarray(x, float).tobytes()) for x in leaves))
 
     def model(self) -> Covariance:
-        """The model again, in double precision."""
+        """Rebuild the model, with its parameters in double precision."""
         leaves = [np.frombuffer(data).reshape(shape) for shape, data in self.values]
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -153,7 +153,10 @@ class HashableModel(NamedTuple):
 def cached_search(
     frozen: HashableModel, grid: Grid, limit: float
 ) -> tuple[Embedding | None, tuple[int, ...] | None]:
-    """The search's result and the largest torus allowed, remembered by the parameters' values."""
+    """Return the smallest valid embedding, and the largest torus within the memory limit.
+
+    Each is None if there is none. Results are remembered by the parameters' values.
+    """
     if memory_for(grid.shape, grid) > limit:
         return None, None
     search = Search(frozen.model(), grid, limit)
@@ -161,7 +164,9 @@ def cached_search(
 
 
 def covariance_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array:
-    """``max |base(h) - C(h)| / C(0)`` over the grid's lags ``h``: round-off if it is exact.
+    """Return an embedding's error ``max |base(h) - C(h)| / C(0)`` over the grid's lags ``h``.
+
+    For an exact embedding it is only round-off.
 
     Example:
         >>> cov, grid = jaxce.Exponential(1.0, 4.0), jaxce.Grid(32)
@@ -175,6 +180,6 @@ def covariance_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array
 
 @eqx.filter_jit
 def compute_error(cov: Covariance, grid: Grid, embedding: Embedding) -> Array:
-    """``covariance_error`` after its checks."""
+    """Compute the error. This is the compiled part of ``covariance_error``, after its checks."""
     target = lag_table(cov, grid, grid_lags(grid))
     return base_error(embedding.circulant(cov, grid).base, target, grid)

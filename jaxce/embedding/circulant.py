@@ -21,7 +21,7 @@ def multiplicity(shape: Sequence[int]) -> np.ndarray:
 
 
 def periodogram(z: Array, shape: Sequence[int]) -> Array:
-    """``|FFT(z)|^2 / cells`` over the last axes, in the layout of ``rfftn``."""
+    """Return the periodogram ``|FFT(z)|^2 / cells`` over the last axes, in ``rfftn``'s layout."""
     transform = rfftn(z, shape)
     return (transform.real**2 + transform.imag**2) / math.prod(shape)
 
@@ -33,9 +33,8 @@ def only_round_off(eigenvalues: AnyArray, share: float = 1.0) -> AnyArray:
     tests are relative, so the verdict does not depend on the variance. ``share`` tightens them.
     """
     unit = share * max(4 * float(np.finfo(eigenvalues.dtype).eps), 1e-14)
-    relative = eigenvalues / namespace(eigenvalues).abs(eigenvalues).max().clip(
-        min=np.finfo(eigenvalues.dtype).tiny
-    )
+    largest = namespace(eigenvalues).abs(eigenvalues).max()
+    relative = eigenvalues / largest.clip(min=np.finfo(eigenvalues.dtype).tiny)
     negative = (-relative).clip(min=0)
     return (negative.max() <= 4 * unit) & (negative.mean() <= unit * (relative**2).mean() ** 0.5)
 
@@ -73,23 +72,23 @@ class Circulant(eqx.Module):
         return irfftn(self.eigenvalues, self.shape)
 
     def matvec(self, x: ArrayLike) -> Array:
-        """``C x``."""
+        """Return the product ``C x``."""
         return self.filter(self.eigenvalues, x)
 
     def solve(self, x: ArrayLike) -> Array:
-        """``C^-1 x``."""
+        """Return the solution ``C^-1 x``."""
         return self.filter(1 / self.definite_eigenvalues(), x)
 
     def logdet(self) -> Array:
-        """``log det C``."""
+        """Return the log-determinant of ``C``."""
         return self.total(jnp.log(self.definite_eigenvalues()))
 
     def color(self, noise: ArrayLike) -> Array:
-        """``C^(1/2) noise``: turns standard normal noise into a field with this covariance."""
+        """Return ``C^(1/2) noise``, which has this covariance if the noise is standard normal."""
         return self.filter(self.root(), noise)
 
     def sample(self, key: Array, num: int | None = None) -> Array:
-        """A zero-mean field on the torus or, with ``num``, an array ``(num, *shape)`` of them."""
+        """Draw one zero-mean field on the torus or, with ``num``, an array ``(num, *shape)``."""
         batch = () if num is None else (num,)
         return self.color(normal(key, (*batch, *self.shape), self.eigenvalues.dtype))
 
@@ -101,7 +100,10 @@ class Circulant(eqx.Module):
         return self.periodogram_log_prob(periodogram(self.check_field(z), self.shape))
 
     def periodogram_log_prob(self, power: Array) -> Array:
-        """``log_prob`` from a periodogram; an average of periodograms gives the average."""
+        """Compute ``log_prob`` from a field's periodogram.
+
+        The mean of several periodograms gives the mean of their log densities.
+        """
         usable = self.valid & (self.eigenvalues > 0).all()
         eigenvalues = jnp.where(usable, self.eigenvalues, 1)
         eigenvalues = with_rank(eigenvalues, power.ndim)
@@ -127,7 +129,10 @@ class Circulant(eqx.Module):
         return irfftn(with_rank(response, transform.ndim) * transform, self.shape)
 
     def check_field(self, x: ArrayLike) -> Array:
-        """``x`` as an array, if it lies on the torus; the FFT would pad or cut it in silence."""
+        """Return ``x`` as an array, and refuse it unless its last axes are those of the torus.
+
+        The FFT would otherwise pad or cut it in silence.
+        """
         x = jnp.asarray(x)
         if x.shape[-len(self.shape) :] != self.shape:
             raise ValueError(f"The field has shape {x.shape}, but the torus is {self.shape}.")
@@ -135,7 +140,7 @@ class Circulant(eqx.Module):
 
 
 def full_layout(half: AnyArray, shape: tuple[int, ...]) -> Any:
-    """A real, even spectrum at all frequencies, from the layout of ``rfftn``."""
+    """Extend a real, even spectrum from the layout of ``rfftn`` to all frequencies."""
     xp = np if isinstance(half, np.ndarray) else jnp
     mirrored = xp.flip(half[..., 1 : (shape[-1] + 1) // 2])
     others = tuple(range(len(shape) - 1))
@@ -143,7 +148,9 @@ def full_layout(half: AnyArray, shape: tuple[int, ...]) -> Any:
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """``jax.random.normal``, which on its own takes ten seconds to compile for five axes."""
-    return jax.lax.optimization_barrier(jax.random.normal(key, (math.prod(shape),), dtype)).reshape(
-        shape
-    )
+    """Draw standard normal values as a flat vector, and give them this shape.
+
+    ``jax.random.normal`` on its own takes ten seconds to compile for five axes.
+    """
+    flat = jax.random.normal(key, (math.prod(shape),), dtype)
+    return jax.lax.optimization_barrier(flat).reshape(shape)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import cast, concrete, float_dtype, open_mesh, safe_sqrt
+from jaxce.arrays import AnyArray, cast, concrete, float_dtype, open_mesh, safe_sqrt
 from jaxce.covariance import Covariance, Nugget, Radial
 from jaxce.covariance.base import summands
 from jaxce.embedding.base import ExactEmbedding, fold, lags_within
@@ -20,7 +20,7 @@ KINDS = ("sqrt", "quadratic", "plateau")
 
 
 class JointError(ValueError):
-    """The covariance cannot be continued at the grid's diameter."""
+    """The error raised when the covariance cannot be continued beyond the grid's diameter."""
 
 
 class Cutoff(ExactEmbedding):
@@ -99,7 +99,12 @@ class Cutoff(ExactEmbedding):
 
 
 class Joint(NamedTuple):
-    """A family's value and slope at the grid's diameter, with distances scaled by its range."""
+    """The point at the grid's diameter where a curve takes over from a family's covariance.
+
+    ``distance`` is that diameter and ``room`` the farthest that the curve may reach, both scaled by
+    the range. ``value`` and ``slope`` are the covariance's there. ``falls`` says whether it is
+    positive and falling, and ``extinct`` whether it has died out.
+    """
 
     distance: Array
     room: Array
@@ -110,8 +115,8 @@ class Joint(NamedTuple):
 
 
 @eqx.filter_jit
-def joint_of(term: Radial, corners: Array, clearance: Array) -> Joint:
-    """Where the curve takes over, with the slope from automatic differentiation."""
+def joint_of(term: Radial, corners: AnyArray, clearance: AnyArray) -> Joint:
+    """Find the joint of one family, with the slope from automatic differentiation."""
     distance = safe_sqrt(term.squared_distance(list(corners)).max())
     # The largest ellipsoid of constant u whose images stay clear of the grid's lags.
     room = jnp.min(clearance / jnp.linalg.norm(term.range_matrix(len(corners)), axis=1))
@@ -129,16 +134,16 @@ class ContinuedCovariance(eqx.Module):
     """
 
     cov: Covariance
-    corners: Any
-    clearance: Any
+    corners: AnyArray
+    clearance: AnyArray
     kind: str = eqx.field(static=True)
 
     def on_mesh(self, lags: Sequence[Array]) -> Array:
-        """The height above the plateau, at lags along each axis."""
+        """Return the covariance's height above the plateau, from one array of lags per axis."""
         return self.split(lags)[0]
 
     def split(self, lags: Sequence[Array]) -> tuple[Array, Array]:
-        """The height above the plateau, and the plateau."""
+        """Return the covariance's height above the plateau at these lags, and the plateau."""
         height, plateau = jnp.zeros((), np.float32), jnp.zeros((), np.float32)
         for term in summands(self.cov):
             if isinstance(term, Radial):

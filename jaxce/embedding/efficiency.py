@@ -13,7 +13,7 @@ from jaxce.grid import Grid
 def efficiency(
     cov: Covariance, embedding: Embedding, *, spacing: float | Sequence[float] = 1.0
 ) -> float:
-    """``(2 N - 1) / M`` for the largest valid grid of side N on a torus of side M.
+    """Return ``(2 N - 1) / M``, where N is the largest valid side of a grid on a torus of side M.
 
     This is equation 4.1 of Helgason, Pipiras and Abry. ``embedding`` must have an explicit
     ``shape`` with equal sides. N is found by bisection; the result is 0 if no N above 1 is valid.

@@ -16,12 +16,15 @@ LEAST_PADDING = {1: 512, 2: 64, 3: 12, 4: 0}
 
 
 def candidates(shape: tuple[int, ...]) -> tuple[TaperedEmbedding, TaperedEmbedding]:
-    """The exact embeddings worth trying on a torus. Smooth models favour the first."""
+    """Return the two exact embeddings worth trying on a torus. Smooth models favour the first."""
     return Standard(shape=shape), Window(shape=shape, separable=True)
 
 
 class FirstValid(Embedding):
-    """``Standard`` if it is valid, else the separable ``Window``; decided without the host."""
+    """An embedding that is ``Standard`` if that is valid, and else the separable ``Window``.
+
+    The choice needs no concrete values, so it works under ``jit``.
+    """
 
     def default_factor(self) -> float:
         return 3.0
@@ -41,7 +44,7 @@ class FirstValid(Embedding):
 
 
 class Clipped(Embedding):
-    """An embedding with its negative eigenvalues set to 0: approximate, and only on request."""
+    """An approximate embedding whose negative eigenvalues are set to 0, used only on request."""
 
     inner: Embedding = eqx.field(static=True, kw_only=True)
 

@@ -33,14 +33,17 @@ def table_within(cov: Covariance, grid: Grid, reach: Shape) -> jax.Array:
 
 @compiled
 def tile(cov: Covariance | ContinuedCovariance, lags: list) -> jax.Array:
-    """The covariance on one tile. Its shape is fixed, so one program serves all grids."""
+    """Evaluate the covariance on one tile of lags.
+
+    The tile's shape is fixed, so one program serves all grids.
+    """
     return cast(cov, np.float64).on_mesh(lags)
 
 
 def tiled_table(
     cov: Covariance | ContinuedCovariance, lags: Sequence[np.ndarray], spacing: Sequence[float]
 ) -> np.ndarray:
-    """``cov.table``, tile by tile."""
+    """Compute the same table as ``cov.table`` in NumPy, one tile of lags at a time."""
     *leading, last = (lag * step for lag, step in zip(lags, spacing, strict=True))
     pieces = np.pad(last, (0, -len(last) % RUN_LENGTH), mode="edge").reshape(-1, RUN_LENGTH)
     shape = (*map(len, leading), len(pieces))
@@ -69,7 +72,9 @@ def is_even(family: Covariance) -> bool:
 
 
 class HostModel:
-    """One model on one grid. All tori share a table of covariances, which grows as needed.
+    """A model on a grid, whose eigenvalues on any torus are computed on the host.
+
+    All tori share one table of covariances, which grows as needed.
 
     Attributes:
         even: Whether the model is even along each axis. The table then holds only the
@@ -89,7 +94,7 @@ class HostModel:
         return [lag[lag >= 0] for lag in lags] if self.even else lags
 
     def within(self, reach: Shape) -> np.ndarray:
-        """The covariance at ``lags(reach)``."""
+        """Return the covariances at ``lags(reach)``, enlarging the shared table if need be."""
         if np.greater(reach, self.reach).any():
             # Where each size is compiled anew, a small table is better made too large.
             spare = 1 if self.tiled or math.prod(reach) > 2**20 else 2 ** (2 / max(len(reach), 2))
@@ -101,7 +106,7 @@ class HostModel:
         return self.table[tuple(slice(a[0] - b[0], a[-1] - b[0] + 1) for a, b in axes_lags)]
 
     def evaluate(self) -> np.ndarray:
-        """The table at the present reach."""
+        """Compute the table of covariances out to ``self.reach``."""
         lags = self.lags(self.reach)
         if self.tiled:
             table = functools.partial(tiled_table, self.cov, spacing=self.grid.spacing)
@@ -111,7 +116,9 @@ class HostModel:
         return whole[tuple(slice(-len(lag), None) for lag in lags)]
 
     def eigenvalues(self, embedding: TaperedEmbedding | Cutoff) -> np.ndarray:
-        """Those of ``Standard``, a separable ``Window`` or ``Cutoff``, on a fast torus.
+        """Return the eigenvalues of ``Standard``, a separable ``Window`` or ``Cutoff``.
+
+        The torus must have fast FFT sizes.
 
         They are in the layout of ``rfftn`` or, if ``even``, at the non-negative frequencies only.
         """
@@ -142,7 +149,7 @@ class HostModel:
         return scipy.fft.dctn(table, 1, axes=axes, workers=-1) if axes else table
 
     def amplitude(self, embedding: TaperedEmbedding | Cutoff, dtype: np.dtype) -> np.ndarray:
-        """``sqrt(eigenvalue / cells)`` at all frequencies, for an embedding known to be valid."""
+        """Return ``sqrt(eigenvalue / cells)`` at all frequencies. The embedding must be valid."""
         torus = embedding.torus(self.grid)
         part = np.sqrt(self.eigenvalues(embedding).clip(min=0) / math.prod(torus)).astype(dtype)
         if not self.even:

@@ -19,7 +19,9 @@ WIDE_WIDTH = 1.1  # One with a larger sd has only its two nearest aliases, to 1e
 
 
 def theta(variance: Array, frequency: np.ndarray) -> Array:
-    """``sum_h exp(-h^2 / (2 variance)) cos(w h)`` with shape ``(variances, frequencies)``.
+    """Return the lattice spectra of 1-D Gaussians, with shape ``(variances, frequencies)``.
+
+    Each is the theta function ``sum_h exp(-h^2 / (2 variance)) cos(w h)``.
 
     Three terms in frequency are enough for a wide Gaussian, and eight in space for a narrow one.
     """
@@ -51,7 +53,10 @@ def mixture_spectrum(cov: GaussianMixture, torus: Sequence[int], spacing: Sequen
 
 
 def rotated_spectrum(log_weights: Array, t: Array, matrix: Array, torus: Sequence[int]) -> Array:
-    """The narrow Gaussians summed in space, and the wide ones in frequency."""
+    """Return the eigenvalues of a rotated mixture, for unit variance.
+
+    The narrow Gaussians are summed in space, and the wide ones in frequency.
+    """
     inverse = jnp.linalg.inv(matrix)
     is_wide = 2 * t >= WIDE_WIDTH**2 * jnp.sum(inverse**2)
 
@@ -71,7 +76,10 @@ def rotated_spectrum(log_weights: Array, t: Array, matrix: Array, torus: Sequenc
 def gaussians(
     log_heights: Array, rates: Array, included: Array, matrix: Array, axes: Sequence[np.ndarray]
 ) -> Array:
-    """``sum_j height_j exp(-rate_j |matrix x|^2)`` over the included ``j``, on a mesh of ``x``."""
+    """Evaluate ``sum_j height_j exp(-rate_j |matrix x|^2)`` on the mesh of these ``axes``.
+
+    The sum is over the ``included`` terms only.
+    """
     mesh = open_mesh(cast(list(axes), matrix.dtype))
     squared = jnp.asarray(sum(combine(row, mesh) ** 2 for row in matrix))
     rates = jnp.where(included, rates, rates.max())

@@ -11,20 +11,22 @@ from jaxce.embedding.host import HostModel
 from jaxce.embedding.wrapped import Wrapped, default_embedding
 from jaxce.grid import Grid
 
-SEAM_CORRELATION = 0.05  # the most that opposite edges may be correlated across the padding
-MARGIN = 1.3  # for the estimate to move before the padding is too small
+SEAM_CORRELATION = 0.05  # Opposite edges may be correlated this much across the padding.
+MARGIN = 1.3  # This factor lets the estimated range grow before the padding is too small.
 
 
 def widest_padding(grid: Grid) -> np.ndarray:
     """Per axis, the most cells of padding that are affordable."""
-    factor = max(thresholds.PADDED_TORUS_RATIO, thresholds.PADDED_TORUS_CELLS / grid.size) ** (
-        1 / grid.ndim
-    )
+    ratio = max(thresholds.PADDED_TORUS_RATIO, thresholds.PADDED_TORUS_CELLS / grid.size)
+    factor = ratio ** (1 / grid.ndim)
     return np.ceil((factor - 1) * np.array(grid.shape)).astype(int)
 
 
 def needed_padding(cov: Covariance, grid: Grid) -> np.ndarray:
-    """Per axis, the lag in cells at which the correlation has faded; infinite if unaffordable."""
+    """Return the lag in cells at which the correlation has faded along each axis.
+
+    It is infinite along an axis where so much padding is not affordable.
+    """
     model = HostModel(cov, grid)
     for reach in (np.array(grid.shape) - 1, widest_padding(grid)):
         table = np.abs(model.within(tuple(reach.tolist())))

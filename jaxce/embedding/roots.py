@@ -12,7 +12,10 @@ from jaxce.grid import Grid
 
 
 def stacked_roots(components: Sequence[Covariance], grid: Grid, embedding: Embedding) -> Array:
-    """Each component's ``A_k`` on the torus, in the layout of ``rfftn``."""
+    """Return the square roots of each component's eigenvalues, stacked along a first axis.
+
+    The other axes are the torus's frequencies, in the layout of ``rfftn``.
+    """
 
     def root(component: Covariance) -> Array:
         return embedding.circulant(component, grid).root()

@@ -33,7 +33,11 @@ class Search:
         self.path = self.tori()
 
     def shortest(self) -> list[int]:
-        """Per axis, the shortest torus on which no image of a live lag meets a lag of the grid."""
+        """Return the shortest length that the torus can have along each axis.
+
+        On it, no periodic image of a lag at which the covariance has not died out falls on a lag of
+        the grid.
+        """
         reach = tuple(size - 1 for size in self.grid.shape)
         table = self.model.within(reach)
         if not np.isfinite(table).all():
@@ -47,7 +51,10 @@ class Search:
         return lengths
 
     def tori(self) -> list[Shape]:
-        """Ever larger fast tori within the memory limit, each axis padded by its own range."""
+        """List ever larger fast tori within the memory limit.
+
+        Each axis is padded in proportion to the range along it.
+        """
         grid, shortest = self.grid, np.array(self.shortest())
         fixed = np.array(grid.periodic) | (np.array(grid.shape) == 1)
         ranges = np.maximum(reach_in_cells(self.cov.families(), grid), 0.1)
@@ -83,7 +90,10 @@ class Search:
         return None
 
     def smallest(self) -> TaperedEmbedding | Cutoff | None:
-        """Double the torus until it is valid, then bisect."""
+        """Return the valid embedding on the smallest torus of ``path``, or None if there is none.
+
+        The number of cells is doubled until a torus is valid, and bisection does the rest.
+        """
         cells = [math.prod(shape) for shape in self.path]
         failed, trial, found = -1, 0, None
         while found is None and failed < len(cells) - 1:
@@ -99,6 +109,6 @@ class Search:
 
 
 def memory_for(shape: Shape, grid: Grid) -> float:
-    """Roughly the peak bytes of trying a torus and then drawing from it, for a rotated model."""
+    """Estimate the peak bytes of trying a torus and then drawing from it, for a rotated model."""
     window = math.prod(max(2 * (m - n), m) for m, n in zip(shape, grid.shape, strict=True))
     return 24.0 * window + 24.0 * math.prod(shape)

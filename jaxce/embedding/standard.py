@@ -14,18 +14,18 @@ from jaxce.grid import Grid
 
 
 class TaperedEmbedding(ExactEmbedding):
-    """The covariance times weights that do not depend on it."""
+    """An embedding that multiplies the covariance by weights that do not depend on it."""
 
     def lags(self, grid: Grid) -> list[np.ndarray]:
         """Per axis, the lags that have any weight."""
         raise NotImplementedError
 
     def weights(self, grid: Grid) -> list[np.ndarray]:
-        """Factors that broadcast against the table at those lags."""
+        """Return the weights, as factors that broadcast against a table at ``lags(grid)``."""
         raise NotImplementedError
 
     def base_from_table(self, table: AnyArray, grid: Grid) -> Any:
-        """The base array from the table at ``lags``, in NumPy or in JAX."""
+        """Weight a table at ``lags(grid)`` and fold it onto the torus, in NumPy or in JAX."""
         factors = [weights.astype(table.dtype) for weights in self.weights(grid)]
         weighted = functools.reduce(lambda product, factor: product * factor, factors, table)
         return fold(weighted, self.lags(grid), self.torus(grid))

@@ -57,9 +57,8 @@ class Wrapped(Embedding):
         # given the size of that round-off, and the matrix keeps its inverse.
         valid = jnp.asarray(only_round_off(eigenvalues))
         round_off = jnp.finfo(eigenvalues.dtype).eps * eigenvalues.max()
-        return Circulant(
-            jnp.where(valid & (eigenvalues <= 0), round_off, eigenvalues), valid, torus
-        )
+        eigenvalues = jnp.where(valid & (eigenvalues <= 0), round_off, eigenvalues)
+        return Circulant(eigenvalues, valid, torus)
 
     def spectrum(self, term: Covariance, grid: Grid) -> Array:
         """The eigenvalues of one term of a sum."""
@@ -95,6 +94,6 @@ class Wrapped(Embedding):
 
 
 def default_embedding(grid: Grid) -> Wrapped:
-    """A quarter more cells along each axis, and more than that on a short one."""
+    """Return a wrapped embedding with a quarter more cells per axis, and more on a short axis."""
     least = {1: 32, 2: 16, 3: 4, 4: 2}[grid.ndim]
     return Wrapped([max(1.25, 1 + least / size) for size in grid.shape])

@@ -67,7 +67,9 @@ def bounded_step(
     upper: AnyArray,
     radius: AnyArray | float,
 ) -> AnyArray:
-    """About the maximum of ``score' s - s' information s / 2`` in the box and within ``radius``.
+    """Find a step ``s`` that nearly maximises ``score' s - s' information s / 2``.
+
+    The step stays in the box from ``lower`` to ``upper``, and within ``radius``.
 
     Coordinates that leave the box are pinned to it. Levenberg's damping, which shortens the
     poorly determined directions first, brings the others within the radius.
@@ -99,7 +101,7 @@ def predicted_gain(score: AnyArray, information: AnyArray, step: AnyArray) -> An
 
 
 def secant_update(information: AnyArray, step: AnyArray, change: AnyArray) -> AnyArray:
-    """A BFGS update by the last step, damped so that it changes the curvature at most fivefold."""
+    """Apply one step's BFGS update, damped so that it changes the curvature at most fivefold."""
     xp = namespace((information, step, change))
     image = information @ step
     expected, seen = step @ image, step @ change
@@ -113,7 +115,7 @@ def secant_update(information: AnyArray, step: AnyArray, change: AnyArray) -> An
 
 
 def corrected_information(information: AnyArray, surprises: AnyArray) -> AnyArray:
-    """The information, corrected along each of the last steps."""
+    """Correct the information by the change of the score that was seen along each recent step."""
 
     def correct(curvature: AnyArray, pair: AnyArray) -> AnyArray:
         return secant_update(curvature, pair[0], information @ pair[0] + pair[1])
@@ -198,14 +200,17 @@ def ascend(
 
 
 def blank_evaluation(parameters: int, scenes: int, terms: int, dtype: np.dtype) -> Evaluation:
-    """Zeros in the shape of an evaluation."""
+    """Return an evaluation of these sizes that is filled with zeros."""
     square = (parameters, parameters)
     shapes = (), (), (parameters,), square, square, (scenes, terms), (scenes, terms, terms)
     return Evaluation(*(np.zeros(shape, dtype) for shape in shapes))
 
 
 def inverse_information(information: AnyArray) -> AnyArray:
-    """The covariance of the coordinates; huge but finite along what the data do not determine."""
+    """Invert the information, which gives the covariance of the coordinates.
+
+    The result is huge but finite along directions that the data do not determine.
+    """
     xp = namespace(information)
     scale = xp.sqrt(xp.diag(information) + 1e-8)
     values, vectors = xp.linalg.eigh(information / xp.outer(scale, scale))

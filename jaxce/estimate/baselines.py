@@ -1,6 +1,4 @@
-"""The dense maximum and Whittle's estimators, to compare with."""
-
-from typing import Any
+"""The baselines for comparisons: maximum likelihood by dense algebra, and Whittle's estimators."""
 
 import equinox as eqx
 import jax
@@ -25,7 +23,7 @@ SANDWICH_DRAWS = 200
 
 
 def sum_over_scenes(parts: tuple[Array, ...]) -> Evaluation:
-    """An evaluation from each scene's value, score, information and trend."""
+    """Combine each scene's value, score, information and trend into one evaluation."""
     value, score, information = (part.sum(axis=0) for part in parts[:3])
     return Evaluation(value, 0 * value, score, information, 0 * information, *parts[3:])
 
@@ -34,7 +32,7 @@ def sum_over_scenes(parts: tuple[Array, ...]) -> Evaluation:
 def evaluate_dense(
     operator: Operator, tangents: Operator, scenes: Observations, reml: bool
 ) -> Evaluation:
-    """The exact value, score and average information."""
+    """Compute the exact log-likelihood, score and average information by Cholesky factors."""
     cells = jnp.arange(scenes.observed.shape[1], dtype=jnp.int32)
 
     def one(scene: Observations) -> tuple[Array, ...]:
@@ -78,12 +76,15 @@ def maximise_dense(
     def evaluate(x: AnyArray, carry: None) -> tuple[Evaluation, None]:
         return evaluate_dense(*task.linearise(x), task.scenes, task.reml), carry
 
-    options: dict[str, Any] = {
-        "tolerance": tolerance,
-        "max_iterations": max_iterations,
-        "loop": loop,
-    }
-    return ascend(evaluate, task.unknowns, start, task.blank(), **options)
+    return ascend(
+        evaluate,
+        task.unknowns,
+        start,
+        task.blank(),
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        loop=loop,
+    )
 
 
 class WhittleObjective(eqx.Module):
@@ -98,7 +99,7 @@ class WhittleObjective(eqx.Module):
     def of(
         cls, task: Task, scene: Observations, x: AnyArray, taper: float, debiased: bool
     ) -> "WhittleObjective":
-        """The modelled periodogram, and the derivatives of its logarithm."""
+        """Compute the modelled periodogram at ``x``, and the derivatives of its logarithm."""
         grid = task.grid
         weights = modulation(scene.observed.reshape(grid.shape), grid, taper, x.dtype)
 
@@ -110,17 +111,21 @@ class WhittleObjective(eqx.Module):
         return cls(weights, values, tangents / values[None], scene.observed.mean(dtype=x.dtype))
 
     def power(self, residual: Array) -> Array:
-        """The periodogram of a flat field."""
+        """Return the periodogram of a flattened field, after the taper and the gaps are applied."""
         return periodogram(self.weights * residual.reshape(self.weights.shape), self.weights.shape)
 
     def score_sums(self, spectra: Array) -> Array:
-        """Half the weighted sums of some spectra times the slopes."""
+        """Sum each spectrum times each slope over all frequencies, as the score does.
+
+        The sums are multiplied by half the observed share, and have shape
+        ``(spectra, parameters)``.
+        """
         return self.share * pairings(spectra, self.slopes, self.weights.shape) / 2
 
 
 @compiled
 def evaluate_whittle(task: Task, x: AnyArray, taper: float, debiased: bool) -> Evaluation:
-    """Whittle's value, score and information, after an ordinary least squares trend."""
+    """Compute Whittle's value, score and information, with a trend by ordinary least squares."""
 
     def one(scene: Observations) -> tuple[Array, ...]:
         model = WhittleObjective.of(task, scene, x, taper, debiased)
@@ -150,29 +155,30 @@ def maximise_whittle(
     def evaluate(x: AnyArray, carry: None) -> tuple[Evaluation, None]:
         return evaluate_whittle(task, x, taper, debiased), carry
 
-    options: dict[str, Any] = {
-        "tolerance": tolerance,
-        "max_iterations": max_iterations,
-        "loop": loop,
-    }
-    return ascend(evaluate, task.unknowns, start, task.blank(), **options)
+    return ascend(
+        evaluate,
+        task.unknowns,
+        start,
+        task.blank(),
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        loop=loop,
+    )
 
 
 @compiled
 def whittle_variability(
     task: Task, x: AnyArray, sampler: Sampler, key: Array, taper: float, debiased: bool
 ) -> tuple[Array, Array]:
-    """The covariance of Whittle's score, and of each scene's least squares trend, by simulation.
+    """Simulate the covariance of Whittle's score, and that of each scene's least squares trend.
 
     The periodogram's entries are correlated, so the information alone would understate the error.
     """
 
     def one(each: tuple[Observations, Array]) -> tuple[Array, Array]:
         scene, key = each
-        model, basis = (
-            WhittleObjective.of(task, scene, x, taper, debiased),
-            scene.observed_columns[:, 1:],
-        )
+        model = WhittleObjective.of(task, scene, x, taper, debiased)
+        basis = scene.observed_columns[:, 1:]
 
         def statistics(key: Array) -> tuple[Array, Array]:
             field = sampler.sample(key, 1).ravel()

@@ -24,7 +24,7 @@ from jaxce.protocols import Operator
 
 
 def sampled_rows(task: Task, budget: int) -> Rows:
-    """At most ``budget`` rows in all, weighted to stand for the others. Runs on the host.
+    """Sample at most ``budget`` rows in all, weighted to stand for the others. It runs on the host.
 
     A row's chance falls with its place in the order, so every scale gets as many rows. The coarse
     ones, which alone know the long range, are all kept.
@@ -43,9 +43,9 @@ def sampled_rows(task: Task, budget: int) -> Rows:
 
 
 def needed_lags(task: Task, rows: Rows) -> Array | None:
-    """The flat places in the table of lags that these rows look up. Runs on the host.
+    """Find the flat indices in the table of lags that these rows look up. It runs on the host.
 
-    None if the whole table is cheap, or if the model cannot be evaluated lag by lag.
+    The result is None if the whole table is cheap, or if the model cannot be evaluated lag by lag.
     """
     grid, shape = task.grid, [2 * size - 1 for size in task.grid.shape]
     cheap = math.prod(shape) * (1 + len(task.unknowns.slots)) <= thresholds.WHOLE_LAG_TABLE_ENTRIES
@@ -71,12 +71,14 @@ def has_formula(cov: Covariance) -> bool:
 def linearise_sparsely(
     unknowns: Unknowns, x: AnyArray, grid: Grid, places: Array
 ) -> tuple[Operator, Operator]:
-    """``Task.linearise`` for entries alone, with only these places of the table filled in."""
+    """Do what ``Task.linearise`` does, but fill in only these ``places`` of the table of lags.
+
+    The operators can look up entries, but cannot multiply.
+    """
     shape = [2 * size - 1 for size in grid.shape]
     middle = math.prod(shape) // 2
-    cells = jnp.stack(jnp.unravel_index(middle + places, shape), axis=-1) - (
-        np.array([grid.shape]) - 1
-    )
+    indices = jnp.stack(jnp.unravel_index(middle + places, shape), axis=-1)
+    cells = indices - (np.array([grid.shape]) - 1)
     lags = (cells * np.array([grid.spacing])).astype(x.dtype)
 
     def operator(x: Array) -> Toeplitz:
@@ -88,7 +90,10 @@ def linearise_sparsely(
 
 
 def inclusion_chances(count: int, size: int) -> np.ndarray:
-    """``min(1, c / place)``, with ``c`` such that they add up to ``size``."""
+    """Return the chance that each of ``count`` ordered rows is kept in a sample of ``size``.
+
+    The chances are ``min(1, c / place)``, with ``c`` such that they add up to ``size``.
+    """
     if count <= size:
         return np.ones(count)
     level = -size / scipy.special.lambertw(-size / (math.e * count), -1).real
@@ -99,7 +104,10 @@ def inclusion_chances(count: int, size: int) -> np.ndarray:
 def evaluate_rows(
     operator: Operator, tangents: Operator, scenes: Observations, rows: Rows, reml: bool
 ) -> Evaluation:
-    """The composite likelihood, with each row's information given its neighbours."""
+    """Evaluate the composite likelihood of these rows, with its score and information.
+
+    The information is the sum of each row's information given its neighbours.
+    """
 
     def one(each: tuple[Observations, Rows]) -> tuple[Array, ...]:
         scene, own = each

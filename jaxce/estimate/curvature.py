@@ -17,7 +17,7 @@ def observed_information(
     information: np.ndarray,
     unknowns: Unknowns,
 ) -> np.ndarray:
-    """``information`` with minus the Hessian put in along its weak directions. On the host.
+    """Replace ``information`` by minus the Hessian along its weak directions. It runs on the host.
 
     A well determined direction averages over many modes of the field, and there the two agree. A
     weak one, such as a range near the size of the grid, rests on one or two, and they can differ

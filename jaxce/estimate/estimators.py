@@ -84,7 +84,7 @@ class Estimator:
     def refine_errors(
         self, task: Task, outcome: Outcome, key: Array, loop: Loop, **options: Any
     ) -> Outcome:
-        """The outcome with the standard errors and warnings that need the host."""
+        """Add to the outcome those standard errors and warnings that need the host."""
         return outcome
 
     def run_in_study(self, task: Task, start: Point, key: Array, **options: Any) -> Estimate:
@@ -187,7 +187,7 @@ class Whittle(Climber):
     def refine_errors(
         self, task: Task, outcome: Outcome, key: Array, loop: Loop, **options: Any
     ) -> Outcome:
-        """Sandwich standard errors, by simulation."""
+        """Find sandwich standard errors by simulation, and warn if gaps bias the estimate."""
         estimate, taper = outcome.estimate, options.get("taper", 0.0)
         sampler = prior_sampler(task.unknowns.covariance(estimate.x), task.grid, None)
         middle, spread = whittle_variability(task, estimate.x, sampler, key, taper, self.debiased)
@@ -201,7 +201,7 @@ class Whittle(Climber):
         return replace(outcome, estimate=estimate, warnings=(warning,) * biased)
 
     def run_in_study(self, task: Task, start: Point, key: Array, **options: Any) -> Estimate:
-        """Standard errors would need a simulation for each replicate, and are left NaN."""
+        """Leave the standard errors NaN, since they would need a simulation per replicate."""
         found = super().run_in_study(task, start, key, **options)
         return replace(found, covariance=found.covariance * jnp.nan, spread=found.spread * jnp.nan)
 
@@ -257,7 +257,7 @@ ESTIMATORS: dict[str, Estimator] = {
 
 
 def choose_method(method: str | None, given: Collection[str]) -> str:
-    """The name of the estimator, if it takes all the options whose names are ``given``."""
+    """Return the estimator's name, and refuse any option in ``given`` that it does not take."""
     if method is None:
         method = "em" if {"embedding", "mc_error", "optimizer"} & set(given) else "scoring"
     if method not in ESTIMATORS:
@@ -272,7 +272,7 @@ def choose_method(method: str | None, given: Collection[str]) -> str:
 
 
 def random_signs(task: Task, key: Array, probes: int | None = None) -> Array:
-    """The probes of the log-determinant, ``(scenes, cells, probes)``."""
+    """Draw the random signs that probe the log-determinant, ``(scenes, cells, probes)``."""
     shape = (*task.scenes.observed.shape, probes or thresholds.probe_count(task.grid.size))
     if is_traced(key):
         return jax.random.rademacher(key, shape, jnp.int8)
@@ -282,7 +282,7 @@ def random_signs(task: Task, key: Array, probes: int | None = None) -> Array:
 
 
 def evaluate_at(task: Task, x: AnyArray, key: Array) -> Outcome:
-    """The exact likelihood and the trend at one point, with no step from it."""
+    """Compute the exact likelihood and the trend at ``x``, without taking a step from it."""
     operator, signs = task.operator(x), random_signs(task, key)
     factors = factorise(operator, task.scenes.measurement, task.neighbours.table)
     solved, value, error = solve_scenes(operator, factors, task.scenes, signs, task.reml)

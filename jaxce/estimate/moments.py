@@ -31,7 +31,7 @@ class Moments(NamedTuple):
     """The variance, roughness and correlation lengths of the data, from which estimators start.
 
     Attributes:
-        variance: Of the residuals.
+        variance: The variance of the residuals.
         roughness: The least semivariance between neighbouring cells, over the axes.
         lengths: Per axis, the lag in cells at which the correlation has fallen to 1/e.
     """
@@ -42,7 +42,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, residuals: AnyArray, observed: AnyArray, grid: Grid) -> "Moments":
-        """From a stack of flat scenes, ``(scenes, cells)``, that are 0 in their gaps."""
+        """Measure the moments of residuals ``(scenes, cells)`` that are 0 in their gaps."""
         xp = namespace((residuals, observed))
         variance = (residuals**2).sum() / observed.sum().astype(residuals.dtype)
         residuals, observed = (x.reshape(-1, *grid.shape) for x in (residuals, observed))

@@ -5,7 +5,8 @@ and all use one compiled solver. Inside a traced program there is a single group
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import is_traced
+from jaxce.arrays import AnyArray, Tree, is_traced
 from jaxce.compilation import staged
 from jaxce.devices import side_by_side
 from jaxce.measurement.data_covariance import DataCovariance
@@ -40,12 +41,18 @@ def factorise(operator: Operator, measurements: Measurement, tables: Array) -> V
 
 
 def solver_tolerance(cells: int, dtype: np.dtype) -> float:
-    """A residual that leaves at most 0.04 in the log-likelihood, and 0.001 on a small grid."""
+    """Return the relative residual to which the solves of a fit iterate.
+
+    It leaves an error of at most 0.04 in the log-likelihood, and of 0.001 on a small grid.
+    """
     return min(3e-4, 0.2 / math.sqrt(cells)) if dtype == np.float64 else 1e-3
 
 
 def group_width(factors: Vecchia, columns: int) -> int | None:
-    """Half of this many columns, or less if memory demands it; None for a single group."""
+    """Return how many columns to solve for at once: half of them, or fewer if memory is short.
+
+    Under tracing the result is None, which stands for a single group.
+    """
     if is_traced(factors):
         return None
     return min(
@@ -54,23 +61,27 @@ def group_width(factors: Vecchia, columns: int) -> int | None:
 
 
 def in_groups(columns: Array, width: int | None) -> Groups:
-    """Columns ``(scenes, cells, count)`` in groups, the last filled up with zeros."""
+    """Split columns ``(scenes, cells, count)`` into groups, and fill the last up with zeros."""
     if width is None:
         return (columns,)
     padded = jnp.pad(columns, [(0, 0), (0, 0), (0, -columns.shape[2] % width)])
     return tuple(jnp.split(padded, padded.shape[2] // width, axis=2))
 
 
-def join_groups(groups: Any, count: int) -> Any:
-    """The first ``count`` columns of groups, or of their solutions."""
+def join_groups(groups: Sequence[Tree], count: int) -> Tree:
+    """Join groups of columns, or of their solutions, and keep the first ``count`` columns."""
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1)[..., :count], *groups)
 
 
 @staged
 def solve_group(
-    operator: Operator, measurements: Measurement, factors: Vecchia, group: Array, tolerance: Any
+    operator: Operator,
+    measurements: Measurement,
+    factors: Vecchia,
+    group: Array,
+    tolerance: AnyArray,
 ) -> Solution:
-    """``Whitened.solve`` for each scene."""
+    """Solve each scene's whitened system for one group of columns."""
 
     def one(each: tuple[Measurement, Vecchia, Array]) -> Solution:
         system = Whitened(DataCovariance(operator, each[0]), each[1])
@@ -86,7 +97,7 @@ def solve_groups(
     groups: Groups,
     tolerance: float | None = None,
 ) -> list[Solution]:
-    """Each group's solution; by default to the likelihood's tolerance."""
+    """Solve for the groups side by side, by default to the tolerance that the likelihood needs."""
     cells, dtype = groups[0].shape[1], groups[0].dtype
     wanted = np.asarray(tolerance or solver_tolerance(cells, dtype), dtype)
     return side_by_side(
@@ -111,7 +122,7 @@ class Directions(NamedTuple):
     def of(
         cls, factors: Vecchia, columns: Array, trend_weights: Array, width: int | None
     ) -> "Directions":
-        """From ``columns`` of shape ``(scenes, cells, parameters)``."""
+        """Whiten and orthonormalise ``columns`` of shape ``(scenes, cells, parameters)``."""
 
         def one(each: tuple[Vecchia, Array, Array]) -> tuple[Array, Array, Array]:
             factor, own, weights = each
@@ -125,7 +136,9 @@ class Directions(NamedTuple):
 def average_information(
     operator: Operator, measurements: Measurement, factors: Vecchia, directions: Directions
 ) -> Array:
-    """``V' P V / 2``, where ``P`` is ``C^-1`` less the trend.
+    """Return the average information ``V' P V / 2`` for the directions ``V``.
+
+    ``P`` is ``C^-1`` with the trend projected out.
 
     It is the mean of the observed and the expected information, and needs no trace.
     """
@@ -137,7 +150,7 @@ def average_information(
 
 @staged
 def information_from(directions: Directions, solutions: list[Array]) -> Array:
-    """``average_information`` after its solves."""
+    """Assemble the average information from the solutions for the directions' basis."""
     basis, triangle, explained = directions
     inner = join_groups(basis, triangle.shape[1]).mT @ join_groups(solutions, triangle.shape[1])
     gram = triangle.mT @ (inner + inner.mT) @ triangle / 2

@@ -59,7 +59,7 @@ class LaggingParts(NamedTuple):
 def grouped_sides(
     factors: Vecchia, scenes: Observations, signs: Array, width: int | None
 ) -> Groups:
-    """Each scene's ``right_sides``."""
+    """Compute each scene's ``right_sides``, and split them into groups of ``width`` columns."""
     return in_groups(jax.lax.map(lambda each: right_sides(*each), (factors, scenes, signs)), width)
 
 
@@ -72,7 +72,7 @@ def interpret_scenes(
     count: int,
     reml: bool,
 ) -> tuple[SceneSolution, Array, Array]:
-    """``solve_scenes`` after the solves for its ``count`` columns."""
+    """Compute the results of ``solve_scenes`` from the solutions for its ``count`` columns."""
     each = factors, scenes, join_groups(groups, count), join_groups(solutions, count)
     solved = jax.lax.map(lambda own: interpret_solves(*own, reml=reml), each)
     value, error = mean_and_error(solved.values.sum(axis=0))
@@ -82,7 +82,10 @@ def interpret_scenes(
 def solve_scenes(
     operator: Operator, factors: Vecchia, scenes: Observations, signs: Array, reml: bool
 ) -> tuple[SceneSolution, Array, Array]:
-    """Each scene's solves, and the total log-likelihood with its error; NaN if a solve failed."""
+    """Return each scene's solves, the total log-likelihood and its standard error.
+
+    The log-likelihood is NaN if a solve failed.
+    """
     count = scenes.columns.shape[2] + signs.shape[2]
     groups = grouped_sides(factors, scenes, signs, group_width(factors, count))
     solutions = solve_groups(operator, scenes.measurement, factors, groups)
@@ -121,7 +124,10 @@ def control_variates(
     solved: SceneSolution,
     tables: Array,
 ) -> Array:
-    """The score's control variate, ``(parameters, probes)``. On the host, in two halves."""
+    """Compute the score's control variates, with shape ``(parameters, probes)``.
+
+    On the host, two halves of the rows are computed side by side.
+    """
     share = functools.partial(
         control_share, operator, tangents, measurements, factors, solved, tables
     )
@@ -144,7 +150,11 @@ def derivatives(
     reml: bool,
     width: int | None,
 ) -> tuple[Directions, Array, Array, Array, Array]:
-    """The information's directions, the score and its noise, and the trend with its spread."""
+    """Compute the score from the solves, and prepare the information.
+
+    The results are the information's directions, the score, its Monte Carlo covariance, and the
+    trend's coefficients with their covariance.
+    """
 
     def one(each: tuple[Observations, SceneSolution]) -> tuple[Array, ...]:
         def terms(moved: Operator) -> tuple[Array, Array]:
@@ -174,13 +184,15 @@ def free_factor(factors: Vecchia | None) -> None:
 def evaluate(
     task: Task, signs: Array, x: AnyArray, lagged: LaggingParts
 ) -> tuple[Evaluation, LaggingParts]:
-    """The exact log-likelihood at ``x``. The same probes serve every point."""
+    """Evaluate the exact log-likelihood at ``x``, and renew the lagging parts if they are stale.
+
+    The same probes serve every point.
+    """
     operator, tangents = task.linearise(x)
     scenes, tables = task.scenes, task.neighbours.table
     moved = x - lagged.x
-    near = (moved @ lagged.information @ moved / 2 <= lagged.allowance) & (
-        namespace(moved).abs(moved).max() <= 0.7
-    )
+    within_allowance = moved @ lagged.information @ moved / 2 <= lagged.allowance
+    near = within_allowance & (namespace(moved).abs(moved).max() <= 0.7)
 
     def renew_factors() -> Vecchia:
         free_factor(lagged.factors)
@@ -206,7 +218,8 @@ def evaluate(
     )
     new = concrete(new) or new
     # The probes' variance is about twice the divergence of Vecchia's model from the true one. A
-    # factor serves until lagging adds as much again. After a failed solve this is NaN: never.
+    # factor serves until lagging adds as much again. After a failed solve the allowance is NaN,
+    # so the factor is not used again.
     allowance = 0 * new.value + LEAST_ALLOWANCE + new.error**2 * signs.shape[-1] / 2
     reference = select(near, lagged[:3], (x, new.information, allowance))
     return new, LaggingParts(*reference, factors, controls)

@@ -15,11 +15,11 @@ from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Observations
 
-SCALE_SEPARATION = 6.0  # between the starting ranges of the families in a sum
+SCALE_SEPARATION = 6.0  # The families in a sum start with ranges that differ by this factor.
 
 
 def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[Unknowns, AnyArray]:
-    """The unknowns of a model, and where to start."""
+    """Return the unknowns of a model, and the coordinates from which to start."""
     check_estimable(scenes, len(slots_of(cov)))
     with np.errstate(invalid="ignore"):  # A fixed model may meet data without any variation.
         moments = Moments.of(*residuals_on_cells(scenes), grid)
@@ -59,7 +59,10 @@ def residuals_on_cells(scenes: Observations) -> tuple[Array, Array]:
 
 
 def family_regions(cov: Covariance) -> list[int | None]:
-    """For each of ``cov.families()`` the number of its component; None if it holds everywhere."""
+    """Return the number of the component that each of ``cov.families()`` belongs to.
+
+    A family that holds everywhere gets None.
+    """
     regions: list[int | None] = []
     for term in summands(cov):
         blend = term.local_blend()
@@ -89,7 +92,10 @@ def check_estimable(scenes: Observations, count: int) -> None:
 
 
 def given_start(slot: Slot, cov: Covariance) -> float | None:
-    """The user's ``init`` for a slot, from any family that has it. One number serves all axes."""
+    """Return the start that the user's ``init`` gives a slot, or None if it gives none.
+
+    Any family that shares the parameter may give it, and one number serves all axes.
+    """
     families, starts = cov.families(), []
     for entry in cov.entries().values():
         if entry.leader == slot.parameter:

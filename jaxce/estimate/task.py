@@ -34,7 +34,7 @@ class Task(eqx.Module):
     reml: bool = eqx.field(static=True, default=False)
 
     def blank(self) -> Evaluation:
-        """Zeros in the shape of an evaluation."""
+        """Return an evaluation with this task's shapes that is filled with zeros."""
         ordinary = self.scenes.ordinary
         return blank_evaluation(
             len(self.unknowns.slots), len(ordinary), ordinary.shape[1], ordinary.dtype
@@ -53,7 +53,10 @@ class Task(eqx.Module):
 def operator_at(
     unknowns: Unknowns, x: AnyArray, grid: Grid, embedding: Embedding | None
 ) -> Operator:
-    """The covariance matrix at ``x``. Only this and ``linearise`` are compiled for each family."""
+    """Build the covariance matrix at the coordinates ``x``.
+
+    Only this function and ``linearise`` are compiled anew for each family.
+    """
     return grid_operator(cast(unknowns.covariance(x), x.dtype), grid, embedding)
 
 
@@ -61,7 +64,7 @@ def operator_at(
 def linearise(
     unknowns: Unknowns, x: AnyArray, grid: Grid, embedding: Embedding | None
 ) -> tuple[Operator, Operator]:
-    """``operator_at`` and its derivatives."""
+    """Return the covariance matrix at ``x``, and its derivatives along a first axis."""
     return value_and_tangents(lambda x: operator_at(unknowns, x, grid, embedding), x)
 
 
@@ -90,7 +93,7 @@ class Estimate(eqx.Module):
 
     @classmethod
     def of(cls, state: Ascent) -> "Estimate":
-        """Where an ascent ended."""
+        """Make the estimate from the state in which an ascent ended."""
         best, inverse = state.best, inverse_information(state.best.information)
         noise = inverse @ best.noise @ inverse
         return cls(

@@ -70,7 +70,10 @@ def slots_of(cov: Covariance) -> tuple[Slot, ...]:
 
 
 def free_amplitude(term: Covariance) -> tuple[str, Entry] | None:
-    """The first amplitude of a term whose overall scale is free, and tied to nothing."""
+    """Return the name and entry of a term's first free amplitude, if its overall scale is free.
+
+    An amplitude that is tied to another does not count as free.
+    """
     families = term.families()
     free = [
         (name, entry)
@@ -82,7 +85,7 @@ def free_amplitude(term: Covariance) -> tuple[str, Entry] | None:
 
 
 def without_redundant_variances(cov: Covariance) -> Covariance:
-    """In a product only one factor's scale can be estimated; the others are fixed at 1."""
+    """Fix all free variances of a product but one at 1, since only one scale can be estimated."""
     terms = list(map(without_redundant_variances, cov.inner()))
     if isinstance(cov, Product):
         free = [(place, *found) for place, t in enumerate(terms) if (found := free_amplitude(t))]
@@ -95,7 +98,7 @@ def without_redundant_variances(cov: Covariance) -> Covariance:
 
 
 def ellipses(slots: tuple[Slot, ...]) -> list[tuple[int, int, int]]:
-    """The positions of each first range, second range and angle that are all free.
+    """Find each first range, second range and angle that are all free, as positions in ``slots``.
 
     They must belong to the same families: only then does a quarter turn undo a swap of ranges.
     """
@@ -116,7 +119,7 @@ def fill_unknowns(
     xp: ModuleType,
     at: Index = (),
 ) -> AnyArray:
-    """A parameter with its Nones replaced. Those above the diagonal of a factor become 0."""
+    """Replace a parameter's Nones by ``numbers``. Those above a factor's diagonal become 0."""
     if value is None:
         return numbers.get(at, zero)
     if not has_unknowns(value):
@@ -126,7 +129,7 @@ def fill_unknowns(
 
 
 class Unknowns(eqx.Module):
-    """Maps coordinates ``x`` of shape ``(count,)`` to a covariance. Works in NumPy and in JAX.
+    """The map from coordinates ``x`` of shape ``(count,)`` to a covariance, in NumPy or in JAX.
 
     Attributes:
         units: What each value is a multiple of.
@@ -145,7 +148,7 @@ class Unknowns(eqx.Module):
         return {s.parameter: s.declaration.compose(arrays[s.name]) for s in self.first_slots()}
 
     def first_slots(self) -> list[Slot]:
-        """One slot of each parameter that has any."""
+        """Return the first slot of each parameter that has a number to estimate."""
         return list({slot.name: slot for slot in reversed(self.slots)}.values())[::-1]
 
     def covariance(self, x: AnyArray) -> Covariance:
@@ -153,7 +156,10 @@ class Unknowns(eqx.Module):
         return self.template.with_params(self.params(x))
 
     def by_parameter(self, values: AnyArray, *, fixed: float | None = None) -> dict[str, AnyArray]:
-        """One number per slot as named arrays, whose other entries are as given or ``fixed``."""
+        """Arrange one number per slot into arrays, by the name of their parameter.
+
+        Entries that are not estimated keep the template's values, or are set to ``fixed``.
+        """
         xp, entries = namespace((values, self)), dict[str, dict]()
         for position, slot in enumerate(self.slots):
             entries.setdefault(slot.name, {})[slot.index] = values[position]
@@ -168,7 +174,7 @@ class Unknowns(eqx.Module):
         }
 
     def values(self, x: Any) -> Any:
-        """The value of each slot."""
+        """Return the value of each slot at the coordinates ``x``."""
         xp = namespace((x, self))
         x = list(x)
         for first, second, angle in ellipses(self.slots):
@@ -181,22 +187,22 @@ class Unknowns(eqx.Module):
         return self.apply_diagonals(values, xp, lambda entry, diagonal: entry * diagonal)
 
     def coordinates(self, values: AnyArray) -> AnyArray:
-        """The inverse of ``values``."""
+        """Return the coordinates at which the slots have these values; this inverts ``values``."""
         xp = namespace((values, self))
         values = self.apply_diagonals(list(values), xp, lambda entry, diagonal: entry / diagonal)
         triples = zip(self.slots, values, self.units, strict=True)
         x: list[Any] = [slot.rule.coordinate(xp, value, unit) for slot, value, unit in triples]
         for first, second, angle in ellipses(self.slots):
             mean, spread, turn = (x[first] + x[second]) / 2, (x[first] - x[second]) / 2, x[angle]
-            x[first], x[second], x[angle] = (
-                mean,
-                spread * xp.cos(2 * turn),
-                spread * xp.sin(2 * turn),
-            )
+            x[first] = mean
+            x[second], x[angle] = spread * xp.cos(2 * turn), spread * xp.sin(2 * turn)
         return xp.stack(x) if x else xp.zeros(0, self.units.dtype)
 
     def apply_diagonals(self, values: list, xp: ModuleType, apply: Callable) -> AnyArray:
-        """Relate each off-diagonal entry to its row's diagonal one, or else to its own unit."""
+        """Replace each off-diagonal entry by ``apply(entry, diagonal entry of its row)``.
+
+        Where that diagonal entry is not estimated, the entry's own unit stands in for it.
+        """
         place = {(slot.name, slot.index): position for position, slot in enumerate(self.slots)}
         for position, slot in enumerate(self.slots):
             if slot.rule.is_relative:
@@ -206,7 +212,7 @@ class Unknowns(eqx.Module):
         return xp.stack(values) if values else xp.zeros(0, self.units.dtype)
 
     def jacobian(self, x: AnyArray) -> AnyArray:
-        """``d values / d x``."""
+        """Return the matrix ``(count, count)`` of each value's derivative in each coordinate."""
         if namespace((x, self)) is not np:
             return jax.jacfwd(self.values)(x)
         shifts = 1e-6 * np.eye(len(x))

@@ -1,4 +1,4 @@
-"""The likelihood and the cost of a padding by dense algebra, for small grids."""
+"""The likelihood, and the likelihood that an embedding loses, by dense algebra for small grids."""
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ def observed_cholesky(matrix: Array, observed: Array) -> Array:
 
 
 def cholesky_log_density(lower: Array, scene: Observations, reml: bool) -> tuple[Array, Regression]:
-    """One scene's log density from its factor."""
+    """Return one scene's log density and the fit of its trend, given its Cholesky factor."""
     white = solve_triangular(lower, scene.observed_columns, lower=True)
     count, logdet = scene.observed.sum().astype(lower.dtype), 2 * jnp.log(jnp.diag(lower)).sum()
     return gaussian_log_density(count, logdet, white.T @ white, reml)
@@ -37,7 +37,9 @@ def dense_log_likelihood(
     *,
     embedding: Embedding | None = None,
 ) -> Array:
-    """``log_likelihood`` by a Cholesky factor: no Monte Carlo error, but ``cells^3`` operations.
+    """Compute the same value as ``log_likelihood``, but by a Cholesky factor.
+
+    It has no Monte Carlo error, but takes ``cells^3`` operations.
 
     Example:
         >>> cov, data = jaxce.Exponential(1.0, 2.0), np.array([0.5, np.nan, 1.0])
@@ -51,7 +53,7 @@ def dense_log_likelihood(
 
 @eqx.filter_jit
 def stack_log_density(matrix: Array, scenes: Observations) -> Array:
-    """The sum over a stack of scenes."""
+    """Add up the log densities of a stack of scenes that share this covariance matrix."""
 
     def one(scene: Observations) -> Array:
         return cholesky_log_density(observed_cholesky(matrix, scene.observed), scene, False)[0]
@@ -61,7 +63,7 @@ def stack_log_density(matrix: Array, scenes: Observations) -> Array:
 
 @jax.jit
 def divergence(truth: Array, approximation: Array) -> Array:
-    """``KL(N(0, truth) || N(0, approximation))``."""
+    """Return the Kullback-Leibler divergence ``KL(N(0, truth) || N(0, approximation))``."""
     exact, lower = jnp.linalg.cholesky(truth), jnp.linalg.cholesky(approximation)
     ratio = jnp.sum(jnp.log(jnp.diag(lower) / jnp.diag(exact)))
     return (jnp.trace(cho_solve((lower, True), truth)) - len(truth)) / 2 + ratio

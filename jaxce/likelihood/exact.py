@@ -50,7 +50,7 @@ SINGLE_ROUND_OFF = 0.03
 
 
 class Settings(eqx.Module):
-    """The options of ``solve_scene``. ``round_off`` is that of ``conjugate_gradient``."""
+    """The options of ``solve_scene``. ``round_off`` is passed to ``conjugate_gradient``."""
 
     tolerance: Array
     max_iterations: Array
@@ -93,7 +93,11 @@ class SceneSolution(NamedTuple):
 def gaussian_log_density(
     count: Array, logdet: Array, gram: Array, reml: bool
 ) -> tuple[Array, Regression]:
-    """The log density with the trend profiled out or, if ``reml``, integrated out."""
+    """Return the Gaussian log density of ``count`` data, and the fit of their trend.
+
+    ``logdet`` is ``log det C``, and ``gram`` is ``columns' C^-1 columns``. The trend is profiled
+    out or, if ``reml``, integrated out.
+    """
     regression = Regression.of(gram)
     if reml:
         count, logdet = count - (len(gram) - 1), logdet + regression.logdet
@@ -102,7 +106,10 @@ def gaussian_log_density(
 
 
 def right_sides(factor: Vecchia, scene: Observations, signs: Array) -> Array:
-    """The whitened data and trend, then the probes' ``signs``, ``(cells, probes)``."""
+    """Join the columns to solve for: the whitened data and trend, and then the probes.
+
+    ``signs`` holds the probes, with shape ``(cells, probes)``.
+    """
     signs = jnp.where(scene.observed[:, None], signs, 0).astype(scene.columns.dtype)
     return jnp.concatenate([factor.whiten(scene.observed_columns), signs], axis=1)
 
@@ -115,7 +122,7 @@ def interpret_solves(
     *,
     reml: bool,
 ) -> SceneSolution:
-    """The likelihood, the trend and the weights, from the ``solve`` for the right ``sides``."""
+    """Compute the likelihood, the trend and the weights from the solutions for these ``sides``."""
     (solution, info, recurrence), width, dtype = solve, scene.columns.shape[1], sides.dtype
     white, signs = jnp.split(sides, [width], axis=1)
     probes = signs.shape[1]
@@ -132,7 +139,10 @@ def interpret_solves(
 
 
 def score_terms(operator: Operator, solved: SceneSolution, reml: bool) -> tuple[Array, Array]:
-    """Per probe, a function of the operator whose derivative is the score; and ``C weights``."""
+    """Return one term per probe whose derivative in the operator is the score.
+
+    The second result is ``C`` times the residual's weights, with shape ``(cells,)``.
+    """
     weights = solved.weights if reml else solved.weights[:, :1]
     products = operator.matvec(jnp.concatenate([weights, solved.right], axis=1))
     fitted, probed = jnp.split(products, [weights.shape[1]], axis=1)
@@ -147,7 +157,7 @@ def control_terms(
     wanted: Array,
     tangents: int = 1,
 ) -> Array:
-    """Per probe, a function whose derivative has mean 0 and cancels most of the score's noise.
+    """Return one term per probe whose derivative has mean 0 and cancels most of the score's noise.
 
     ``A`` stays near the identity as the parameters move if ``L`` moves along. So the noise of
     ``left' dC right`` is nearly that of ``-2 u' dL L^-1 u``, whose mean is known. The
@@ -173,7 +183,10 @@ def mean_and_error(values: Array) -> tuple[Array, Array]:
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
-    """Quadratic forms converge with the square of the residual, so this is ample."""
+    """Return the relative residual to which the likelihood's solves iterate by default.
+
+    Quadratic forms converge with the square of the residual, so it is ample.
+    """
     return 1e-6 if dtype == jnp.float64 else 1e-3
 
 
@@ -205,9 +218,9 @@ def log_likelihood(
         trend: Terms to add to it whose coefficients are profiled out, as in ``jaxce.fit``.
         reml: Integrate those coefficients out instead (REML).
         embedding: Use the covariance as this embedding has it. By default it is as written.
-        probes: The Monte Carlo error falls with their square root.
-        neighbours: Of the Vecchia factor, as a count or from ``find_neighbours``. More make the
-            error smaller.
+        probes: The number of random probes. The Monte Carlo error falls with its square root.
+        neighbours: The Vecchia factor's neighbours, as a count or from ``find_neighbours``. More
+            make the error smaller.
         tolerance: The relative residual that the solves must reach. By default they iterate to
             1e-6; in single precision to 1e-3, and rounding may then leave up to 0.03.
         return_info: Also return the standard ``error`` and the solver's report.
@@ -253,7 +266,10 @@ def log_likelihood_of(
     probes: int,
     settings: Settings,
 ) -> tuple[Array, LikelihoodInfo]:
-    """``log_likelihood`` for a stack of scenes of any measurement, with their neighbours."""
+    """Compute ``log_likelihood`` for a stack of scenes of any measurement.
+
+    ``tables`` holds the neighbours of each scene.
+    """
     operator = grid_operator(cast(cov, scenes.columns.dtype), grid, embedding)
     signs = jax.random.rademacher(key, (*tables.shape[:2], probes), jnp.int8)
     return with_consistent_value(stack_log_likelihood)(settings, operator, scenes, tables, signs)
@@ -262,7 +278,7 @@ def log_likelihood_of(
 def stack_log_likelihood(
     settings: Settings, operator: Operator, scenes: Observations, tables: Array, signs: Array
 ) -> tuple[Array, LikelihoodInfo]:
-    """The sum over a stack of scenes."""
+    """Add up the log-likelihoods of a stack of scenes, and combine their reports."""
 
     def one(each: tuple[Observations, Array, Array]) -> tuple[Array, LikelihoodInfo]:
         return scene_log_likelihood(settings, DataCovariance(operator, each[0].measurement), *each)
@@ -282,7 +298,7 @@ def solve_scene(
 
 
 def rounding_error(operator: Operator, solved: SceneSolution) -> Array:
-    """About how far the rounding of the covariances moves the log-likelihood.
+    """Estimate how far the rounding of the covariances moves the log-likelihood.
 
     A change ``dC`` moves it by ``(w' dC w - trace(C^-1 dC)) / 2``, with ``w = C^-1 residual``.
     Here ``dC`` is one unit of precision of each variance, and the two terms may not cancel.
@@ -294,7 +310,7 @@ def rounding_error(operator: Operator, solved: SceneSolution) -> Array:
 
 
 def value_and_report(operator: Operator, solved: SceneSolution) -> tuple[Array, LikelihoodInfo]:
-    """The value, which is NaN after a failed solve, and its report."""
+    """Return the log-likelihood, which is NaN after a failed solve, and its report."""
     value, error = mean_and_error(solved.values)
     if value.dtype == "float32":
         error = jnp.hypot(error, rounding_error(operator, solved))
@@ -313,7 +329,7 @@ def scene_log_likelihood(
 
 @scene_log_likelihood.defjvp
 def scene_log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """The derivative reuses the value's solves."""
+    """Differentiate one scene's log-likelihood, reusing the solves that give its value."""
     settings, operator, scene, table, signs = primals
     system = Whitened(operator, Vecchia.of(operator, scene.observed, table))
     solved = solve_scene(system, scene, signs, settings)

@@ -40,7 +40,10 @@ SAMPLED_FREQUENCIES, REFERENCE_CELLS = 256, 128
 def local_whittle(
     cov: Covariance, grid: Grid, values: Array, mean: ArrayLike, plain: bool
 ) -> Array:
-    """``whittle_log_likelihood`` for a nonstationary model. Traced gaps give NaN."""
+    """Compute ``whittle_log_likelihood`` for a nonstationary model.
+
+    Gaps are refused if the data are concrete, and give NaN if they are traced.
+    """
     if not all(term.local_blend() for term in Terms.of(cov).varying):
         cov.require_spectrum("Whittle's likelihood")
     known = concrete(values)
@@ -61,7 +64,7 @@ def blends_of(terms: list[Covariance]) -> list[Blend]:
 
 
 def distinct_cells(cov: Covariance, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """One cell for each distinct set of weights, and how many cells have it."""
+    """Return one cell for each distinct set of weights, and the number of cells that share it."""
     terms = Terms.of(cov)
     weights = [blend.weights for blend in blends_of([*terms.varying, *terms.white])]
     if not is_traced(weights):
@@ -77,7 +80,7 @@ def distinct_cells(cov: Covariance, grid: Grid) -> tuple[np.ndarray, np.ndarray]
 def log_density(
     cov: Covariance, grid: Grid, residual: Array, table: Array, cells: Array, counts: Array
 ) -> Array:
-    """The log density; NaN if the solve did not converge."""
+    """Return the residual's local Whittle log density, or NaN if its solve did not converge."""
     operator, observed = grid_operator(cov, grid, UNPADDED), jnp.ones(grid.size, bool)
     fixed = jax.lax.stop_gradient(operator)
     limits = jnp.asarray(default_tolerance(residual.dtype)), jnp.asarray(MAX_ITERATIONS)
@@ -91,7 +94,9 @@ def log_density(
 
 
 def local_logdet(cov: Covariance, grid: Grid, cells: Array, counts: Array) -> Array:
-    """``sum_x mean_w log f(x, w)`` over these cells, each counted so many times.
+    """Approximate the log-determinant by ``sum_x mean_w log f(x, w)``.
+
+    The sum is over these ``cells``, each taken as often as ``counts`` says.
 
     For a blend the whole sum has ``cells^2`` terms. So each cell takes a sample of the
     frequencies, and what that misses is measured at a few cells, which take them all.

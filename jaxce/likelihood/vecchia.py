@@ -33,13 +33,16 @@ class Rows(eqx.Module):
 
     @classmethod
     def all(cls, scenes: Observations, tables: Array) -> "Rows":
-        """Every observed cell of each scene of a stack."""
+        """Make a row for every observed cell of each scene of a stack."""
         cells = jnp.broadcast_to(jnp.arange(tables.shape[1], dtype=jnp.int32), tables.shape[:2])
         return cls(cells, tables, scenes.observed.astype(scenes.columns.dtype))
 
 
 def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Array, Array]:
-    """Per row, the columns less their predictions, and the log variance of that."""
+    """Return the errors of predicting each row's cell from its neighbours, and their log variance.
+
+    The errors have one column for the data and one for each term of the trend.
+    """
     columns, matrix = scene.observed_columns, DataCovariance(operator, scene.measurement)
 
     @jax.checkpoint
@@ -54,14 +57,14 @@ def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Ar
 def composite(
     residuals: Array, log_variance: Array, weights: AnyArray, reml: bool
 ) -> tuple[Array, Regression]:
-    """The weighted sum of the rows' log densities."""
+    """Return the weighted sum of the rows' log densities, and the fit of the trend."""
     gram = residuals.T @ (residuals * (weights * jnp.exp(-log_variance))[:, None])
     return gaussian_log_density(weights.sum(), jnp.matmul(weights, log_variance), gram, reml)
 
 
 @staged
 def composite_value(operator: Operator, scenes: Observations, rows: Rows, reml: bool) -> Array:
-    """``composite``, summed over a stack of scenes."""
+    """Add up the composite log-likelihoods of a stack of scenes."""
 
     def one(each: tuple[Observations, Rows]) -> Array:
         return composite(*innovations(operator, *each), each[1].weights, reml)[0]
@@ -77,7 +80,9 @@ def vecchia_log_likelihood(
     *,
     neighbours: Neighbours | int = NEIGHBOURS,
 ) -> Array:
-    """``sum_i log p(y_i | its nearest earlier cells)``, with the cells ordered from coarse to fine.
+    """Return Vecchia's log-likelihood, ``sum_i log p(y_i | its nearest earlier cells)``.
+
+    The cells are ordered from coarse to fine.
 
     The arguments are those of ``log_likelihood``, which it approximates.
 

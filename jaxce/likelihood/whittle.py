@@ -34,7 +34,7 @@ def cosine_taper(grid: Grid, fraction: float) -> np.ndarray:
 
 
 def modulation(observed: Array, grid: Grid, taper: float, dtype: np.dtype) -> Array:
-    """The taper, 0 in the gaps, scaled to a mean square of 1."""
+    """Return the data's weights: the taper with 0 in the gaps, scaled to a mean square of 1."""
     weights = jnp.where(observed, cosine_taper(grid, taper).astype(dtype), 0)
     return weights / jnp.sqrt(jnp.mean(weights**2))
 
@@ -51,7 +51,7 @@ def whittle_spectrum(cov: Covariance, grid: Grid, weights: Array, debiased: bool
 
 
 def spectral_log_density(spectrum: Array, power: Array, share: Array, grid: Grid) -> Array:
-    """Whittle's sum, counted for the observed ``share`` of the cells."""
+    """Return Whittle's log density of the periodogram ``power``, times the observed ``share``."""
     return share * Circulant(spectrum, jnp.asarray(True), grid.shape).periodogram_log_prob(power)
 
 
@@ -64,7 +64,9 @@ def whittle_log_likelihood(
     taper: float = 0.0,
     debiased: bool = False,
 ) -> Array:
-    """``-(n / cells) / 2 * sum(log(2 pi f) + periodogram / f)`` over the grid's frequencies.
+    """Return Whittle's approximation of the log-likelihood.
+
+    It is ``-(n / cells) / 2 * sum(log(2 pi f) + periodogram / f)`` over the grid's frequencies.
 
     Gaps are set to the mean, and the periodogram is rescaled for them and for the taper. With
     the lattice spectrum as ``f`` this is biased, by the edges and much more by gaps.

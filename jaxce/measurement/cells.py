@@ -10,7 +10,9 @@ from jaxce.protocols import Operator
 
 
 class Cells(eqx.Module):
-    """Some cells are read as they are, and the others are gaps. Every cell has a slot.
+    """A measurement that reads some cells as they are, and leaves the others as gaps.
+
+    Every cell has a slot.
 
     Attributes:
         observed: True at the cells that were read, ``(cells,)``.
@@ -20,28 +22,28 @@ class Cells(eqx.Module):
 
     @classmethod
     def of(cls, data: AnyArray) -> "Cells":
-        """The cells of one scene that are not NaN. They stay concrete if the data are."""
+        """Mark the cells of one scene that are not NaN. The mask is concrete if the data are."""
         return cls(~namespace(data).isnan(data).ravel())
 
     @property
     def reads_cells(self) -> bool:
-        """Slot ``i`` is cell ``i``."""
+        """Always true, since slot ``i`` is cell ``i``."""
         return True
 
     def apply(self, fields: Array) -> Array:
-        """``H x``, which is ``x``."""
+        """Return the fields unchanged, since ``H`` is the identity."""
         return fields
 
     def transpose(self, columns: Array) -> Array:
-        """``H' y``, which is ``y``."""
+        """Return the columns unchanged, since ``H'`` is the identity."""
         return columns
 
     def block(self, operator: Operator, slots: Array) -> Array:
-        """The operator's own entries."""
+        """Return the operator's own entries, since ``H C H'`` is ``C``."""
         return operator.block(slots)
 
     def noise_variances(self) -> Array | None:
-        """Cells are read without error, since a nugget belongs to the covariance."""
+        """Return None: cells are read without error, and a nugget belongs to the covariance."""
         return None
 
     def positions(self, grid: Grid) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What follows from any measurement: the data's covariance matrix, and simulated data."""
+"""The covariance matrix of the data, and simulated data, for any measurement."""
 
 import equinox as eqx
 import jax
@@ -13,7 +13,9 @@ NOISE_STREAM = 2**30 + 1  # Keeps the measurement's noise apart from the field d
 
 
 class DataCovariance(eqx.Module):
-    """``H C H' + noise``, as an operator over the measurement's slots. The solvers see only this.
+    """The data's covariance matrix ``H C H' + noise``, over the measurement's slots.
+
+    The solvers see only this operator.
 
     Attributes:
         field: ``C``, over the grid's cells.
@@ -23,13 +25,13 @@ class DataCovariance(eqx.Module):
     measurement: Measurement
 
     def matvec(self, columns: Array) -> Array:
-        """The product with columns ``(slots, count)`` that are 0 at the empty slots."""
+        """Multiply the matrix with columns ``(slots, count)`` that are 0 at the empty slots."""
         product = self.measurement.apply(self.field.matvec(self.measurement.transpose(columns)))
         noise = noise_of(self.measurement)
         return product if noise is None else product + noise[:, None] * columns
 
     def block(self, cells: Array) -> Array:
-        """The matrices ``(..., m, m)`` among slot numbers of shape ``(..., m)``."""
+        """Return the submatrices ``(..., m, m)`` among slot numbers of shape ``(..., m)``."""
         entries, noise = self.measurement.block(self.field, cells), noise_of(self.measurement)
         return entries if noise is None else entries + white_block(noise, cells)
 
@@ -46,7 +48,10 @@ def reads_cells_exactly(measurement: Measurement) -> bool:
 
 
 def simulate_data(key: Array, measurement: Measurement, fields: Array) -> Array:
-    """``H field + noise`` for fields ``(cells, count)``. The key may be the one that drew them."""
+    """Draw data ``H field + noise``, ``(slots, count)``, for fields ``(cells, count)``.
+
+    The key may be the one that drew the fields.
+    """
     data, noise = measurement.apply(fields), noise_of(measurement)
     if noise is None:
         return data

@@ -35,7 +35,7 @@ class Neighbours(eqx.Module):
 
     @classmethod
     def of(cls, table: np.ndarray, order: np.ndarray, observed: np.ndarray) -> "Neighbours":
-        """From a search's table, and its order of the observed cells alone."""
+        """Wrap a search's table, and append the missing cells to its order of observed ones."""
         order = np.concatenate([order, np.flatnonzero(~observed)]).astype(np.int32)
         with jax.ensure_compile_time_eval():
             return cls(jax.device_put(table), jax.device_put(order))
@@ -92,7 +92,10 @@ def measurement_neighbours(
     count: int = NEIGHBOURS,
     embedding: Embedding | None = None,
 ) -> Neighbours:
-    """The neighbours among the slots of any measurement. Only that of cells may be traced."""
+    """Find the neighbours among the slots of any measurement.
+
+    The measurement must be concrete, unless its slots are the grid's cells.
+    """
     if measurement.reads_cells:
         cells = measurement.observed.reshape(grid.shape)
         return find_neighbours(grid, cells, cov, count=count, embedding=embedding)
@@ -112,7 +115,7 @@ def given_or_found(
     cov: Covariance,
     embedding: Embedding | None,
 ) -> Neighbours:
-    """A user's ``neighbours=``: checked against the data, or found if it is a count."""
+    """Check the ``neighbours`` that a user gave, or find them if only their count is given."""
     if not isinstance(neighbours, Neighbours):
         return measurement_neighbours(measurement, grid, cov, neighbours, embedding)
     if neighbours.table.shape[-2] != len(measurement.observed):
@@ -127,7 +130,7 @@ def stack_neighbours(
     embedding: Embedding | None,
     neighbours: Neighbours | int,
 ) -> Neighbours:
-    """Neighbours for each scene of a stack, along a first axis."""
+    """Return the neighbours of each scene of a stack, along a first axis."""
     if isinstance(neighbours, Neighbours) or concrete(scenes) is None:
         shared = given_or_found(neighbours, grid, Cells.of(np.zeros(grid.shape)), cov, embedding)
         if shared.order.ndim == 2:

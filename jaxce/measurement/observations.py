@@ -26,14 +26,17 @@ DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 
 
 def gaps_as_nan(data: ArrayLike) -> Any:
-    """An array in which whatever a mask hid is NaN."""
+    """Return the data as an array, with NaN for the hidden entries of a masked array."""
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(data.dtype if data.dtype.kind == "f" else float), np.nan)
     return data if isinstance(data, jax.Array) else np.asarray(data)
 
 
 def checked_data(data: ArrayLike, grid: Grid, *, stack: bool = False) -> Any:
-    """The data in their floating type. With ``stack``, as scenes along a first axis."""
+    """Check the data against the grid, and convert them to their floating type.
+
+    With ``stack`` they may be several scenes, and the result has shape ``(scenes, *grid.shape)``.
+    """
     values = gaps_as_nan(data)
     if values.dtype.kind not in "fiub":
         raise TypeError(f"The data must be real numbers, not {values.dtype}.")
@@ -51,7 +54,10 @@ def checked_data(data: ArrayLike, grid: Grid, *, stack: bool = False) -> Any:
 def polynomial_terms(
     degree: int, grid: Grid, positions: Sequence[np.ndarray]
 ) -> dict[str, AnyArray]:
-    """The monomials of the positions by name. A periodic axis has no ends, so no polynomial."""
+    """Return the monomials of the positions up to ``degree``, by coefficient name.
+
+    A periodic axis has no ends, so it gets none.
+    """
     mesh = open_mesh(list(positions))
     axes = [a for a in range(grid.ndim) if grid.shape[a] > 1 and not grid.periodic[a]]
     terms: dict[str, AnyArray] = {"mean": np.ones(())}
@@ -87,7 +93,7 @@ def trend_terms(trend: Trend, grid: Grid) -> dict[str, AnyArray]:
 
 
 def named_covariates(trend: Any, shape: tuple[int, ...]) -> dict[str, Any]:
-    """Covariates by name, from a dict, a list, one array, or an array of them stacked."""
+    """Return covariates by name, from a dict, a list, one array, or a stack of arrays."""
     if isinstance(trend, Mapping):
         return dict(trend)
     if not isinstance(trend, list | tuple):
@@ -128,7 +134,10 @@ def check_design(design: AnyArray, names: Sequence[str], observed: np.ndarray) -
 
 
 def checked_mean(mean: ArrayLike, data: AnyArray) -> AnyArray:
-    """A known mean that broadcasts to the data, with their type: a scalar, or of their rank."""
+    """Check that a known mean broadcasts to the data, and convert it to their type.
+
+    The result is a scalar, or has as many axes as the data.
+    """
     mean = gaps_as_nan(mean)
     shapes = zip(mean.shape[::-1], data.shape[::-1], strict=False)
     if mean.ndim > data.ndim or any(own not in (1, other) for own, other in shapes):
@@ -142,12 +151,12 @@ def checked_mean(mean: ArrayLike, data: AnyArray) -> AnyArray:
 
 
 class Regression(NamedTuple):
-    """Generalised least squares in the orthonormal basis.
+    """The generalised least squares fit of a trend, in its orthonormal basis.
 
     Attributes:
         contrast: ``(1, -coefficients)``, which turns the columns into the residual.
-        root: ``S`` with ``S S'`` the coefficients' covariance.
-        logdet: Of the coefficients' precision.
+        root: A matrix ``S`` for which ``S S'`` is the coefficients' covariance.
+        logdet: The log-determinant of the coefficients' precision matrix.
     """
 
     contrast: Array
@@ -156,7 +165,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, gram: Array) -> "Regression":
-        """From ``columns' C^-1 columns``."""
+        """Solve the regression from the Gram matrix ``columns' C^-1 columns``."""
         if len(gram) == 1:
             return cls(jnp.ones_like(gram[0]), gram[1:, 1:], jnp.zeros_like(gram[0, 0]))
         # A column of zeros stands for a term that is switched off, and gets the coefficient 0.
@@ -188,7 +197,7 @@ class Observations(eqx.Module):
 
     @classmethod
     def of(cls, data: AnyArray, design: AnyArray, mean: AnyArray | float = 0.0) -> "Observations":
-        """From a grid's data with NaN for gaps, a design ``(cells, terms)`` and a known offset."""
+        """Prepare a grid's data with NaN for gaps, a design ``(cells, terms)`` and a mean."""
         xp = namespace((data, design, mean))
         observed = ~xp.isnan(data)
         values = xp.where(observed, xp.where(observed, data, 0) - mean, 0).ravel()
@@ -198,7 +207,7 @@ class Observations(eqx.Module):
     def of_measurement(
         cls, measurement: Measurement, data: AnyArray, design: AnyArray, mean: ArrayLike = 0.0
     ) -> "Observations":
-        """From any measurement's data, ``(slots,)``.
+        """Prepare the data ``(slots,)`` of any measurement.
 
         The design ``(cells, terms)`` and the known mean are those of the field, on the grid.
         """
@@ -214,7 +223,7 @@ class Observations(eqx.Module):
     def of_slots(
         cls, measurement: Measurement, values: AnyArray, design: AnyArray
     ) -> "Observations":
-        """From values that are 0 at the empty slots, and a design ``(slots, terms)``."""
+        """Prepare values that are 0 at the empty slots, given a design ``(slots, terms)``."""
         xp, observed = namespace((values, design)), measurement.observed
         unmixing = xp.zeros((0, 0), values.dtype)
         if design.shape[1]:
@@ -253,7 +262,7 @@ class Observations(eqx.Module):
 def observe(
     data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, AnyArray]
 ) -> Observations:
-    """Check the mean and the trend against checked data of one scene, and prepare them."""
+    """Prepare one scene's checked data, after checking the mean and the trend against them."""
     design = design_matrix(terms, grid, data.dtype)
     known = concrete((data, design))
     if known is not None:
@@ -264,7 +273,10 @@ def observe(
 def observe_stack(
     data: AnyArray, grid: Grid, mean: ArrayLike, terms: Mapping[str, AnyArray]
 ) -> Observations:
-    """``observe`` for checked scenes along a first axis. Each has its own coefficients."""
+    """Apply ``observe`` to each checked scene along a first axis.
+
+    Each scene has trend coefficients of its own.
+    """
     means = checked_mean(mean, data)
     xp = namespace((data, means, dict(terms)))
 

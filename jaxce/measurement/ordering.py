@@ -10,7 +10,9 @@ QUERY_ROWS = 2**17
 
 
 def coarse_to_fine(observed: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The flat numbers of the observed cells: one per box, for ever smaller boxes.
+    """Order the observed cells from coarse to fine, and return their flat numbers.
+
+    The order takes one cell from each box, for ever smaller boxes.
 
     Early cells are then spread over the whole grid, so that a few neighbours each carry the long
     range too. ``steps`` is the length of a cell along each axis, which keeps the boxes square.
@@ -34,7 +36,9 @@ def coarse_to_fine(observed: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def neighbour_table(
     observed: np.ndarray, metric: np.ndarray, periods: Sequence[int | None], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Per cell, ``count`` observed cells to regress on, and the order of the observed cells.
+    """Find ``count`` observed cells for each cell to regress on.
+
+    The results are that table, ``(cells, count)``, and the order of the observed cells.
 
     An observed cell gets its nearest earlier ones. A missing cell gets near ones and some from
     each coarser scale, since the nearest alone all lie on one shore of its gap. A place that
@@ -59,7 +63,9 @@ def nearest_table(
     box: np.ndarray | None,
     count: int,
 ) -> np.ndarray:
-    """The table of ``neighbour_table``, for slots that ``locate`` maps to points.
+    """Build the table that ``neighbour_table`` describes, for slots at any positions.
+
+    ``locate`` maps slot numbers to their points.
 
     Distances wrap around ``box``, along the axes where its length is not 0.
     """
@@ -79,9 +85,8 @@ def nearest_table(
             later = ranks >= (first_rank + part)[:, None]
             kept = np.argsort(later, axis=1, kind="stable")[:, : into.stop - into.start]
             found = np.where(later, rows[:, None], order[ranks])
-            table[rows, into.start : into.start + kept.shape[1]] = np.take_along_axis(
-                found, kept, 1
-            )
+            chosen = np.take_along_axis(found, kept, 1)
+            table[rows, into.start : into.start + kept.shape[1]] = chosen
 
     points, start = locate(order), 0
     while start < len(order):

@@ -35,11 +35,12 @@ from jaxce.protocols import Operator, Sampler
 from jaxce.sampling.noise import Noise
 
 MOST_REGIONS = 16
-TOLERATED_FIT_ERROR = 0.01  # of the variance, from the oversampling that a fit ends with
+# A fit warns if its final oversampling leaves a larger error than this share of the variance.
+TOLERATED_FIT_ERROR = 0.01
 
 
 def as_components(components: Sequence[Covariance]) -> tuple[Covariance, ...]:
-    """At least one stationary covariance."""
+    """Check that the components are one or more stationary covariances, and return a tuple."""
     listed = tuple(components) if isinstance(components, list | tuple) else ()
     if not listed or not all(isinstance(each, Covariance) for each in listed):
         raise TypeError(f"components must be a list of covariances, not {components!r}.")
@@ -49,7 +50,10 @@ def as_components(components: Sequence[Covariance]) -> tuple[Covariance, ...]:
 
 
 def as_weights(weights: ArrayLike) -> AnyArray:
-    """Concrete weights in double precision, so that they never decide a result's type."""
+    """Check the weights, and convert them to a floating array.
+
+    Concrete weights get double precision, so that they never decide a result's type.
+    """
     if is_traced(weights):
         return jnp.asarray(weights) * 1.0
     array: np.ndarray = np.ma.filled(np.ma.asarray(weights, float), np.nan)
@@ -59,7 +63,7 @@ def as_weights(weights: ArrayLike) -> AnyArray:
 
 
 def as_oversampling(factor: Any) -> float | tuple[float, ...] | None:
-    """A factor, or one per axis, in a hashable form."""
+    """Check a factor, or one per axis, and convert it to a form that can be hashed."""
     if factor is None:
         return None
     if not np.all(np.isfinite(factor) & (np.asarray(factor) >= 1)):
@@ -77,7 +81,8 @@ class Nonstationary(Covariance):
 
     Args:
         components: ``K`` stationary covariances.
-        weights: Of shape ``(K, *grid.shape)``. They are used as given, and may be differentiated.
+        weights: Each component's weight at every cell, ``(K, *grid.shape)``. They are used as
+            given, and may be differentiated.
         oversampling: The frequencies per cell of the grid in that mean, as one number or one per
             axis. By default it is chosen for accuracy.
 
@@ -106,7 +111,7 @@ class Nonstationary(Covariance):
     def from_labels(
         cls, components: Covariance | Sequence[Covariance], labels: ArrayLike, *, blend: float = 0.0
     ) -> Self:
-        """A partition: each distinct label, in ascending order, gets one component.
+        """Build a model from a map of regions, with one component per label in ascending order.
 
         Args:
             components: One per label, or one covariance of which each region gets a copy.
@@ -158,7 +163,10 @@ class Nonstationary(Covariance):
     def transfer_functions(
         self, grid: Grid, embedding: Embedding | None
     ) -> tuple[Array, tuple[int, ...]]:
-        """All ``A_k`` and their torus. They are NaN if the default torus proves too small."""
+        """Return the transfer functions ``A_k`` along a first axis, and the shape of their torus.
+
+        They are NaN if the default torus proves too small.
+        """
         factor = self.with_resolution(grid, embedding).oversampling
         wrapped = embedding or Wrapped(factor or affordable_factor(grid, TRACED_FACTOR))
         roots = stacked_roots(self.components, grid, wrapped).astype(self.weights.dtype)
@@ -241,7 +249,10 @@ class Nonstationary(Covariance):
 
 
 def label_weights(labels: npt.ArrayLike, blend: float = 0.0) -> np.ndarray:
-    """One map for each distinct label, which is 1 in its region; smoothed over ``blend`` cells."""
+    """Return one map for each distinct label, which is 1 in its region and 0 elsewhere.
+
+    The maps are smoothed over ``blend`` cells.
+    """
     if not 0 <= blend < np.inf:
         raise ValueError(f"blend is a number of cells, at least 0, not {blend!r}.")
     hidden, labels = np.ma.is_masked(labels), np.asarray(labels)

@@ -25,9 +25,9 @@ class ModulatedOperator(eqx.Module):
     """The covariance matrix of a ``Nonstationary``, for products and for single entries.
 
     Attributes:
-        weights: ``(K, *grid.shape)``.
+        weights: Each component's weight at every cell, ``(K, *grid.shape)``.
         tables: Per pair, ``C_kl`` at every lag of the grid, with lag 0 in the middle.
-        eigenvalues: Per pair, those of a circulant that contains ``C_kl``.
+        eigenvalues: Per pair, the eigenvalues of a circulant that contains ``C_kl``.
     """
 
     weights: AnyArray
@@ -40,7 +40,7 @@ class ModulatedOperator(eqx.Module):
     def of(
         cls, weights: AnyArray, roots: Array, fine: tuple[int, ...], grid: Grid
     ) -> "ModulatedOperator":
-        """From the components' ``roots``, which are the ``A_k`` on the torus ``fine``."""
+        """Build the matrix from the components' ``roots``: the ``A_k`` on the torus ``fine``."""
         # However fine the frequencies of the tables are, products need at most twice the grid.
         torus = fine if fine == grid.shape else Standard(2.0).torus(grid)
         lags = lags_within([size - 1 for size in grid.shape], grid)
@@ -57,7 +57,7 @@ class ModulatedOperator(eqx.Module):
         return cls(weights, tables, eigenvalues, grid, torus)
 
     def matvec(self, columns: Array) -> Array:
-        """The product with columns ``(cells, count)``, by ``K`` transforms each way."""
+        """Multiply the matrix with columns ``(cells, count)``, by ``K`` transforms each way."""
         count = len(self.weights)
         pairs = np.zeros((count, count), int)
         pairs[np.triu_indices(count)] = np.arange(len(self.tables))
@@ -68,15 +68,14 @@ class ModulatedOperator(eqx.Module):
             return jnp.stack([sum(row[1:], row[0]) for row in rows])
 
         def product(field: Array) -> Array:
-            parts = self.weights * convolve(
-                self.weights * field[None], self.eigenvalues, self.torus, mix
-            )
+            weighted = self.weights * field[None]
+            parts = self.weights * convolve(weighted, self.eigenvalues, self.torus, mix)
             return sum(parts[1:], parts[0])
 
         return by_field(product, columns, self.grid, math.prod(self.torus))
 
     def block(self, cells: Array) -> Array:
-        """The matrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
+        """Return the submatrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
         places, size = lag_places(cells, self.grid), self.tables[0].size
         first, second = (k.astype(np.int32) for k in np.triu_indices(len(self.weights)))
 

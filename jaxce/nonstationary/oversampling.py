@@ -28,14 +28,14 @@ from jaxce.grid import Grid
 
 # Few distinct factors mean few compilations.
 FACTORS = (1.25, *(step * 2.0**power for power in range(12) for step in (1.5, 2)))
-# Errors are over the variance. The sharp one is sought for as long as the torus is cheap.
+# Errors are relative to the variance. The sharp one is the aim as long as the torus is cheap.
 SHARP_ERROR, CHEAP_CELLS = 1e-8, 2**18
 FAIR_ERROR, MOST_CELLS = 1e-4, 2**23
 TRACED_FACTOR, TRACED_ERROR, FREE_CELLS = 8.0, 1e-3, 2**14
 
 
 def without_rotation(part: Covariance, ndim: int) -> Covariance:
-    """A rotated family as the aligned one with the same spectrum along each axis.
+    """Replace a rotated family by the aligned one that has the same spectrum along each axis.
 
     The sums over the images of a rotated family are not accurate on a torus one cell wide.
     """
@@ -47,7 +47,7 @@ def without_rotation(part: Covariance, ndim: int) -> Covariance:
 
 @compiled
 def axis_roots(components: Sequence[Covariance], grid: Grid, axis: int) -> Array:
-    """``A_k`` at finely spaced frequencies from 0 to pi along one axis."""
+    """Evaluate each ``A_k`` at finely spaced frequencies from 0 to pi along one axis."""
     size = grid.shape[axis]
     length = fast_size(np.clip(32 * size, 4096, max(2**16, 4 * size)))
     line = Wrapped(shape=[length if other == axis else 1 for other in range(grid.ndim)])
@@ -61,13 +61,15 @@ def axis_roots(components: Sequence[Covariance], grid: Grid, axis: int) -> Array
 
 
 def padded_axes(grid: Grid) -> list[int]:
-    """The axes that have images."""
+    """List the axes that the torus pads: those that are not periodic and have several cells."""
     return [a for a in range(grid.ndim) if grid.shape[a] > 1 and not grid.periodic[a]]
 
 
 @functools.lru_cache(maxsize=32)
 def decay(frozen: HashableModel, grid: Grid, axis: int) -> np.ndarray:
-    """By lag along an axis, the largest correlation between any two components from there on.
+    """Return, for each lag along an axis, the largest correlation at that lag or beyond.
+
+    The largest is taken over all pairs of components.
 
     It is that of the fields summed over the other axes, which fades no faster than their own.
     """
@@ -112,18 +114,18 @@ def choose_oversampling(
 
 
 class StartingFactors(tuple):
-    """Factors that a fit chose, and so may raise; unlike those that the user gave."""
+    """Oversampling factors that a fit chose and may raise, unlike those that the user gave."""
 
 
 def affordable_factor(grid: Grid, wanted: float) -> float:
-    """The wanted factor; more on a tiny grid and less, down to 2, on a huge one."""
+    """Return the wanted factor, raised on a tiny grid and lowered, down to 2, on a huge one."""
     power = 1 / max(len(padded_axes(grid)), 1)
     free, most = ((cells / grid.size) ** power for cells in (FREE_CELLS, MOST_CELLS / 2))
     return float(np.clip(wanted, math.floor(free), max(math.floor(most), 2)))
 
 
 def seam_error(roots: Array, grid: Grid, torus: tuple[int, ...]) -> Array:
-    """About the correlation across the padding, from that half way round the torus."""
+    """Estimate the correlation across the padding from the correlation half way round the torus."""
     error = jnp.zeros((), roots.dtype)
     for axis in padded_axes(grid):
         line = jnp.moveaxis(jax.lax.stop_gradient(roots), axis + 1, 1)

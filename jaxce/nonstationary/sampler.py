@@ -15,7 +15,9 @@ from jaxce.sampling.noise import Noise
 
 
 class ModulatedSampler(eqx.Module):
-    """Each component filters the same noise on the oversampled torus, and the weights mix them.
+    """A sampler in which each component filters the same noise, and the weights mix the results.
+
+    The noise lies on the oversampled torus.
 
     This is section S2 of Guinness and Fuentes's supplement, scaled so that one component gives
     its stationary field.
@@ -28,13 +30,13 @@ class ModulatedSampler(eqx.Module):
     def of(
         cls, weights: AnyArray, roots: Array, torus: tuple[int, ...], grid: Grid, noise: Noise
     ) -> "ModulatedSampler":
-        """From the components' ``roots``, which are the ``A_k`` on the torus."""
+        """Build the sampler from the components' ``roots``, which are the ``A_k`` on the torus."""
         amplitudes = jax.vmap(lambda root: full_layout(root, torus))(roots)
         amplitudes /= math.sqrt(math.prod(torus))
         return cls(weights, CirculantSampler(amplitudes, grid, noise))
 
     def sample(self, key: Array, num: int) -> Array:
-        """``(num, *grid.shape)``."""
+        """Draw independent fields, with shape ``(num, *grid.shape)``."""
 
         def add(total: Array, each: tuple[AnyArray, CirculantSampler]) -> tuple[Array, None]:
             return total + each[0][None] * each[1].sample(key, num), None

@@ -31,14 +31,17 @@ class Local(Covariance):
         return "<transfer function>"
 
     def lattice_spectrum(self, frequencies: Array, spacing: Sequence[float]) -> Array:
-        """At ``frequencies`` of shape ``(..., d)``, in radians per cell."""
+        """Return the spectrum at ``frequencies`` of shape ``(..., d)``, in radians per cell."""
         flat = frequencies.reshape(-1, frequencies.shape[-1])
         values = jax.vmap(self.transfer, (None, 0))(jnp.asarray(self.place, flat.dtype), flat)
         return (values**2).reshape(frequencies.shape[:-1]).astype(flat.dtype)
 
 
 class Interpolation(NamedTuple):
-    """The model, and its largest error in ``A`` over the largest ``A`` at the same frequency."""
+    """The model that ``interpolate_transfer`` found, and its error.
+
+    The error is the largest one in ``A``, relative to the largest ``A`` at the same frequency.
+    """
 
     covariance: Nonstationary
     error: float
@@ -110,7 +113,10 @@ def interpolate_transfer(
 
 
 def trial_frequencies(grid: Grid, random: np.random.Generator) -> np.ndarray:
-    """Half are uniform, and half shrink geometrically to below the grid's lowest frequency."""
+    """Draw random frequencies ``(FREQUENCIES, d)`` at which to fit or check a transfer function.
+
+    Half are uniform, and half shrink geometrically to below the grid's lowest frequency.
+    """
     scales = np.geomspace(1, 1 / (8 * max(grid.shape)), FREQUENCIES // 2)
     scales = np.concatenate([np.ones(FREQUENCIES // 2), scales])
     return scales[:, None] * random.uniform(-np.pi, np.pi, (FREQUENCIES, grid.ndim))

@@ -1,4 +1,4 @@
-"""From a covariance to its matrix on a grid."""
+"""The builder that turns a covariance into its matrix on a grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from jaxce.protocols import Operator
 
 @dataclass(frozen=True)
 class OperatorBuilder:
-    """What ``Covariance.operator`` is given."""
+    """The builder that is passed to ``Covariance.operator``."""
 
     grid: Grid
     embedding: Embedding | None
@@ -32,5 +32,5 @@ class OperatorBuilder:
 
 
 def grid_operator(cov: Covariance, grid: Grid, embedding: Embedding | None = None) -> Operator:
-    """The grid's covariance matrix: as written, or as this embedding has it."""
+    """Build the grid's covariance matrix: that of the embedding if one is given, else exact."""
     return cov.operator(OperatorBuilder(grid, embedding))

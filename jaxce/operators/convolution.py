@@ -15,7 +15,10 @@ from jaxce.grid import Grid
 
 
 def by_field(function: Callable[[Array], Array], columns: Array, grid: Grid, cells: int) -> Array:
-    """Apply a map of fields, which transforms this many ``cells``, to columns ``(size, count)``."""
+    """Reshape each of the columns ``(size, count)`` to a field, and apply ``function`` to it.
+
+    ``cells`` is the size of the function's transforms. Large ones are done one field at a time.
+    """
     fields = columns.T.reshape(-1, *grid.shape)
     if cells > thresholds.CACHED_TRANSFORM_CELLS:
         return jax.lax.map(function, fields).reshape(columns.shape[::-1]).T
@@ -28,7 +31,10 @@ def convolve(
     torus: tuple[int, ...],
     multiply: Callable[[Array, Array], Array] = operator.mul,
 ) -> Array:
-    """A circulant's product over the last axes. On a wide torus, lines of padding are skipped."""
+    """Multiply a field by a circulant over its last axes, and cut the result to its shape.
+
+    On a wide torus, the lines that hold only padding are not transformed.
+    """
     first = -len(torus)
     shape = field.shape[first:]
     inside = (..., *(slice(size) for size in shape))
@@ -44,7 +50,10 @@ def convolve(
 
 
 def lag_places(cells: Array, grid: Grid) -> Array:
-    """Where the lags ``(..., m, m)`` among cells ``(..., m)`` are in a flat table of all lags."""
+    """Return the index of the lag between each pair of cells, in a flat table of all lags.
+
+    Cell numbers of shape ``(..., m)`` give indices of shape ``(..., m, m)``.
+    """
     # A cell's place in the table is linear in its position, so a lag is one subtraction.
     lengths = [2 * size - 1 for size in grid.shape]
     places = jnp.zeros_like(cells)
@@ -55,5 +64,8 @@ def lag_places(cells: Array, grid: Grid) -> Array:
 
 
 def look_up(table: AnyArray, places: Array) -> Array:
-    """Entries of the flattened table, without the bounds checks that cost as much."""
+    """Read entries of the flattened table.
+
+    Bounds are not checked, since that costs as much as the look-up.
+    """
     return jnp.ravel(table).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -15,13 +15,13 @@ class OperatorSum(eqx.Module):
     noise: Array | None
 
     def matvec(self, columns: Array) -> Array:
-        """The product with columns of shape ``(cells, count)``."""
+        """Multiply the matrix with columns of shape ``(cells, count)``."""
         white = [] if self.noise is None else [self.noise.reshape(-1, 1) * columns]
         first, *others = *white, *(part.matvec(columns) for part in self.parts)
         return sum(others, first)
 
     def block(self, cells: Array) -> Array:
-        """The matrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
+        """Return the submatrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
         white = [] if self.noise is None else [white_block(self.noise, cells)]
         first, *others = *white, *(part.block(cells) for part in self.parts)
         return sum(others, first)

@@ -7,12 +7,7 @@ from jax import Array
 
 from jaxce.arrays import rfftn
 from jaxce.covariance import Covariance
-from jaxce.embedding.base import (
-    at_grid_lags,
-    fold,
-    lag_table,
-    lags_within,
-)
+from jaxce.embedding.base import at_grid_lags, fold, lag_table, lags_within
 from jaxce.embedding.circulant import Circulant
 from jaxce.embedding.standard import Standard
 from jaxce.grid import Grid
@@ -24,7 +19,7 @@ class Toeplitz(eqx.Module):
 
     Attributes:
         table: The covariance at every lag of the grid, with lag 0 in the middle.
-        eigenvalues: Those of a circulant that contains the matrix. They may be negative.
+        eigenvalues: The eigenvalues of a circulant that contains the matrix. They may be negative.
     """
 
     table: Array
@@ -34,7 +29,10 @@ class Toeplitz(eqx.Module):
 
     @classmethod
     def exact(cls, cov: Covariance, grid: Grid) -> "Toeplitz":
-        """The covariance as written. No embedding has to be positive definite for this."""
+        """Build the exact matrix of a covariance.
+
+        No embedding has to be positive definite for this.
+        """
         torus = Standard(2.0).torus(grid)
         lags = lags_within([size - 1 for size in grid.shape], grid)
         base = fold(lag_table(cov, grid, lags), lags, torus)
@@ -42,18 +40,18 @@ class Toeplitz(eqx.Module):
 
     @classmethod
     def within(cls, circulant: Circulant, grid: Grid) -> "Toeplitz":
-        """The grid's block of a circulant."""
+        """Take the block of a circulant that belongs to the grid's cells."""
         table = at_grid_lags(circulant.base, grid)
         return cls(table, circulant.eigenvalues, grid, circulant.shape)
 
     def matvec(self, columns: Array) -> Array:
-        """The product with columns of shape ``(cells, count)``."""
+        """Multiply the matrix with columns of shape ``(cells, count)``."""
         return by_field(self.convolve, columns, self.grid, math.prod(self.torus))
 
     def convolve(self, field: Array) -> Array:
-        """The product with one field."""
+        """Multiply the matrix with one field of the grid's shape."""
         return convolve(field, self.eigenvalues, self.torus)
 
     def block(self, cells: Array) -> Array:
-        """The matrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
+        """Return the submatrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
         return look_up(self.table, lag_places(cells, self.grid))

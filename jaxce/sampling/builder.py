@@ -1,4 +1,4 @@
-"""From a covariance to its sampler on a grid."""
+"""The builders that turn a covariance into its sampler on a grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +23,10 @@ from jaxce.sampling.samplers import (
 
 @dataclass(frozen=True)
 class TorusSamplerBuilder:
-    """What ``Covariance.sampler`` is given. The options are those of ``jaxce.simulate``."""
+    """The builder that is passed to ``Covariance.sampler``.
+
+    Its options are those of ``jaxce.simulate``.
+    """
 
     grid: Grid
     embedding: Embedding | None = None
@@ -53,7 +56,7 @@ class TorusSamplerBuilder:
         return Independent((*parts, *white))
 
     def stationary_field(self, cov: Covariance, noise: Array) -> Array:
-        """``C^(1/2) noise`` on the noise's torus, cut to the grid."""
+        """Compute ``C^(1/2) noise`` on the noise's torus, and cut it to the grid."""
         embedding = self.embedding or FirstValid(shape=noise.shape[-self.grid.ndim :])
         field = valid_circulant(cov, self.grid, embedding).color(noise)
         return field[(..., *(slice(size) for size in self.grid.shape))]
@@ -72,5 +75,5 @@ def prior_sampler(cov: Covariance, grid: Grid, embedding: Embedding | None) -> S
 
 
 def exact_sampler(cov: Covariance, grid: Grid) -> Sampler:
-    """The sampler of the model as written, whatever its range."""
+    """Build a sampler with exactly the model's covariance, however long its range is."""
     return ExactSamplerBuilder(grid).build(cov)

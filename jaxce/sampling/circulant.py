@@ -17,7 +17,7 @@ SLAB_CELLS = 2**15  # Noise is made and transformed in slabs that stay in the ca
 
 
 class CirculantSampler(eqx.Module):
-    """Draws on the grid, two from each complex FFT.
+    """A sampler on a torus, which gets two draws on the grid from each complex FFT.
 
     Attributes:
         amplitude: ``sqrt(eigenvalue / cells)`` at all frequencies; NaN if the embedding is invalid.
@@ -29,12 +29,14 @@ class CirculantSampler(eqx.Module):
 
     @classmethod
     def of(cls, circulant: Circulant, grid: Grid, noise: Noise = "single") -> "CirculantSampler":
-        """Prepare the amplitudes."""
+        """Build the sampler from the eigenvalues of a circulant."""
         half = circulant.root() / math.sqrt(circulant.size)
         return cls(full_layout(half, circulant.shape), grid, noise)
 
     def lines(self, key: Array, number: Array | int, count: int) -> Array:
-        """Coloured noise at the first ``count`` frequencies of axis 0, transformed along the rest.
+        """Draw coloured noise, and transform it along every axis but the first.
+
+        Only the first ``count`` frequencies of axis 0 are drawn.
 
         The shape is ``(count, cells across)``: each pass drops the padding that it can.
         """
@@ -57,7 +59,7 @@ class CirculantSampler(eqx.Module):
         return values.reshape(needed * rows, -1)[:count]
 
     def pair(self, key: Array, number: Array) -> Array:
-        """Two independent fields: the real and the imaginary part of one transform."""
+        """Draw two independent fields, as the real and the imaginary part of one transform."""
 
         def transform(lines: Array) -> Array:
             values = jnp.fft.fft(lines, axis=0)[: self.grid.shape[0]]
@@ -66,7 +68,7 @@ class CirculantSampler(eqx.Module):
         return by_columns(transform, self.lines(key, number, len(self.amplitude)))
 
     def single(self, key: Array) -> Array:
-        """One field, at half the cost: each frequency stands for its mirror image too."""
+        """Draw one field at half a pair's cost: each frequency stands for its mirror image too."""
         length = len(self.amplitude)
         mirrored = multiplicity((length,))[:, None] == 2
 
@@ -77,7 +79,10 @@ class CirculantSampler(eqx.Module):
         return by_columns(transform, self.lines(key, 0, len(mirrored)))
 
     def sample(self, key: Array, num: int) -> Array:
-        """``(num, *grid.shape)``. From two draws on, a larger ``num`` begins with the same ones."""
+        """Draw independent fields, with shape ``(num, *grid.shape)``.
+
+        From two draws on, a larger ``num`` begins with the same ones.
+        """
         if num == 1:
             return self.single(key).reshape(1, *self.grid.shape)
         pairs = (num + 1) // 2
@@ -88,7 +93,7 @@ class CirculantSampler(eqx.Module):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def by_columns(transform: Callable[[Array], Array], lines: Array) -> Array:
-    """A linear map of each column, applied to a few at a time so that they stay in the cache."""
+    """Apply a linear map to each column, a few at a time so that they stay in the cache."""
     if lines.size <= 8 * SLAB_CELLS:
         return transform(lines)
     width = min(max(SLAB_CELLS // len(lines), 8), lines.shape[1])
@@ -103,12 +108,18 @@ def by_columns(transform: Callable[[Array], Array], lines: Array) -> Array:
 
 @by_columns.defjvp
 def by_columns_jvp(transform: Callable[[Array], Array], primals: tuple, tangents: tuple) -> tuple:
-    """In one piece: the transpose of the loop would copy the whole array at every step."""
+    """Transform the values and the tangents in one piece each, without the loop.
+
+    The transpose of the loop would copy the whole array at every step.
+    """
     return transform(*primals), transform(*tangents)
 
 
 def map_batched(function: Callable[[Array], Array], count: int, together: int) -> Array:
-    """``function(0), ..., function(count - 1)``, some at a time, with the function traced once."""
+    """Stack ``function(0), ..., function(count - 1)``, computing up to ``together`` at a time.
+
+    The function is traced only once.
+    """
     if together <= 1:
         return jax.lax.map(function, jnp.arange(count))
     batches = math.ceil(count / together)

@@ -48,10 +48,12 @@ def simulate_dense(
     *,
     method: Literal["cholesky", "eigen"] = "cholesky",
 ) -> Array:
-    """``simulate`` as ``S noise`` with ``S S' = C``, in ``cells^3`` operations.
+    """Draw fields as ``simulate`` does, but from a dense root ``S`` with ``S S' = C``.
+
+    Each field is ``S noise``, and finding the root takes ``cells^3`` operations.
 
     Args:
-        method: "cholesky" gives NaN for a numerically singular matrix. "eigen" takes it.
+        method: "cholesky" gives NaN for a numerically singular matrix. "eigen" accepts one.
 
     Example:
         >>> simulate_dense(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid((6, 5))).shape

@@ -17,7 +17,7 @@ SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(5))
 
 
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """The 64 bits of JAX's own generator, Threefry-2x32, for a counter of two words.
+    """Return two random 32-bit words for a counter of two words, by JAX's own Threefry-2x32.
 
     On a CPU JAX runs its rounds as a loop over whole arrays. Written out, they fuse with their
     consumer into one vectorised pass, which also compiles faster.
@@ -40,7 +40,9 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
 def complex_noise(
     key: Array, stream: Array, shape: tuple[int, ...], dtype: np.dtype, noise: Noise
 ) -> Array:
-    """Independent standard normal real and imaginary parts; each ``stream`` number has its own.
+    """Draw complex noise whose real and imaginary parts are independent and standard normal.
+
+    Each ``stream`` number gives noise of its own.
 
     "single" takes Box and Muller's polar form from 64 raw bits, in single precision. Its radius
     ends at 6.8, which 1 in 10^10 exceeds.

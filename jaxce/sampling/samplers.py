@@ -34,7 +34,7 @@ ROOT_NEIGHBOURS = 60  # Smooth fields in 3-D need up to ten times the iterations
 
 
 def valid_circulant(cov: Covariance, grid: Grid, embedding: Embedding | None) -> Circulant:
-    """``embed``, which raises if the result is known to be invalid."""
+    """Return the circulant that ``embed`` gives, and raise if it is known to be invalid."""
     circulant = embed(cov, grid, embedding)
     valid = concrete(circulant.valid)
     if valid is not None and not valid:
@@ -74,7 +74,7 @@ def concrete_sampler(
     dtype: np.dtype,
     chosen: bool,
 ) -> Sampler:
-    """The sampler for known parameters. It is made at once, also while ``jit`` is tracing."""
+    """Build the sampler for known parameters. It is made at once, even while ``jit`` traces."""
     with jax.core.eval_context():
         if chosen and isinstance(embedding, TaperedEmbedding | Cutoff):
             amplitude = HostModel(frozen.model(), grid).amplitude(embedding, dtype)
@@ -88,7 +88,7 @@ cached_sampler = functools.lru_cache(maxsize=2)(concrete_sampler)
 
 
 def sampler_for_any_range(cov: Covariance, grid: Grid) -> Sampler:
-    """The sampler of the model as written, also where no torus of a reasonable size is valid."""
+    """Build an exact sampler, even where no torus of a reasonable size is valid."""
     limit = max(
         thresholds.WORTHWHILE_TORUS_BYTES, thresholds.WORTHWHILE_TORUS_BYTES_PER_CELL * grid.size
     )
@@ -104,7 +104,7 @@ def sampler_for_any_range(cov: Covariance, grid: Grid) -> Sampler:
 
 
 def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:
-    """The complete grid's neighbours, if some term needs the iterative sampler."""
+    """Find the complete grid's neighbours, or return None if no term is drawn by iteration."""
     if all(isinstance(term, Nugget) or is_separable(term, grid) for term in summands(cov)):
         return None
     return find_neighbours(grid, cov=cov, count=ROOT_NEIGHBOURS).table
@@ -114,9 +114,10 @@ def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:
 def without_torus(
     cov: Covariance, grid: Grid, neighbours: Array | None, may_be_unused: bool = False
 ) -> Sampler:
-    """Separable terms are drawn directly. The rest go together, since a nugget eases a solve.
+    """Build a sampler that needs no torus.
 
-    ``may_be_unused`` is that of ``RootSampler.of``.
+    Separable terms are drawn directly. The other terms go to one iterative sampler together, since
+    a nugget eases its solve. ``may_be_unused`` is passed to ``RootSampler.of``.
     """
     dtype = float_dtype(cov)
     parts: list[Sampler] = []
@@ -138,19 +139,18 @@ def without_torus(
 
 
 class White(eqx.Module):
-    """Draws white noise, which is the field of a nugget."""
+    """A sampler of white noise, which is the field of a nugget."""
 
     sd: Array
     grid: Grid = eqx.field(static=True)
 
     def sample(self, key: Array, num: int) -> Array:
-        return with_rank(self.sd, self.grid.ndim + 1) * normal(
-            key, (num, *self.grid.shape), self.sd.dtype
-        )
+        sd = with_rank(self.sd, self.grid.ndim + 1)
+        return sd * normal(key, (num, *self.grid.shape), self.sd.dtype)
 
 
 class Independent(eqx.Module):
-    """The sum of independent draws."""
+    """A sampler that adds up independent draws from its parts."""
 
     parts: tuple[Sampler, ...]
 
@@ -161,7 +161,7 @@ class Independent(eqx.Module):
 
 
 class TorusOrFallback(eqx.Module):
-    """Draws for traced parameters, on the default torus if that is valid, or else without one."""
+    """A sampler for traced parameters, which uses the default torus only if that is valid."""
 
     valid: Array
     on_torus: Sampler
@@ -169,7 +169,10 @@ class TorusOrFallback(eqx.Module):
 
     @classmethod
     def of(cls, cov: Covariance, grid: Grid, neighbours: Array | None) -> "TorusOrFallback":
-        """Only the sampler that will be used is prepared. The other holds no NaN to spread."""
+        """Prepare only the sampler that will be used.
+
+        The other gets values that are not NaN, so that none can spread.
+        """
         circulant = embed(cov, grid, FirstValid())
         usable = Circulant(circulant.eigenvalues, jnp.asarray(True), circulant.shape)
         make_fallback = functools.partial(without_torus, cov, grid, neighbours, True)

@@ -22,7 +22,7 @@ def is_separable(term: Covariance, grid: Grid) -> bool:
 
 
 def axis_root(width: Array, size: int, periodic: bool) -> Array:
-    """The Cholesky factor of ``exp(-h^2 / (2 width))`` along one axis."""
+    """Return the Cholesky factor of the covariance ``exp(-h^2 / (2 width))`` along one axis."""
     cells = jnp.arange(size)
     lags = jnp.abs(cells[:, None] - cells[None])
     if periodic:
@@ -50,14 +50,14 @@ class SeparableSampler(eqx.Module):
 
     @classmethod
     def of(cls, term: GaussianMixture, grid: Grid) -> "SeparableSampler":
-        """The mixture of an unrotated family."""
+        """Build the sampler from the Gaussians of which an unrotated family is a mixture."""
         squared = (term.range / np.array(grid.spacing, term.range.dtype)) ** 2
         log_weights, t = term.mixture(WHITE_WIDTH**2 / (2 * squared.max()))
         scales = safe_sqrt(term.variance) * jnp.exp(log_weights / 2)
         return cls(scales, 2 * jnp.outer(t, squared), grid)
 
     def sample(self, key: Array, num: int) -> Array:
-        """``(num, *grid.shape)``."""
+        """Draw independent fields, with shape ``(num, *grid.shape)``."""
         grid, dtype = self.grid, self.scales.dtype
 
         @jax.checkpoint

@@ -1,4 +1,4 @@
-"""Unconditional simulation."""
+"""The public functions that simulate a field without conditioning on data."""
 
 import operator
 from typing import get_args
@@ -19,7 +19,7 @@ from jaxce.sampling.noise import Noise
 
 
 def checked_count(num: int | None, name: str = "num", least: int = 1) -> int:
-    """A number of draws; None stands for one."""
+    """Check that a count is a whole number of at least ``least``. None stands for 1."""
     try:
         count = 1 if num is None else operator.index(num)
     except TypeError:
@@ -31,7 +31,7 @@ def checked_count(num: int | None, name: str = "num", least: int = 1) -> int:
 
 @eqx.filter_jit
 def draw(sampler: Sampler, key: Array, num: int | None) -> Array:
-    """``num`` fields, or one without a leading axis."""
+    """Draw ``num`` fields or, if ``num`` is None, one field without a leading axis."""
     return sampler.sample(key, 1)[0] if num is None else sampler.sample(key, num)
 
 

@@ -31,12 +31,15 @@ class SolveInfo(NamedTuple):
     converged: Array
 
     def worst(self) -> "SolveInfo":
-        """One report for all right-hand sides."""
+        """Combine the reports of all right-hand sides into one, which gives the worst of each."""
         return SolveInfo(self.iterations.max(), self.residual.max(), self.converged.all())
 
 
 class Recurrence(NamedTuple):
-    """The first steps' coefficients, ``(steps, count)``; 0 once a column has converged."""
+    """The step lengths and direction weights of the first iterations, each ``(steps, count)``.
+
+    They are 0 once a column has converged.
+    """
 
     alphas: Array
     betas: Array
@@ -57,14 +60,17 @@ class State(NamedTuple):
 
 
 def default_tolerance(dtype: np.dtype) -> float:
-    """A relative residual that this precision can reach on all but very smooth fields."""
+    """Return a relative residual that this precision can reach on all but very smooth fields."""
     return 1e-7 if dtype == np.float64 else 2e-4
 
 
 def checked_limits(
     tolerance: ArrayLike, max_iterations: ArrayLike, dtype: np.dtype
 ) -> tuple[Array, Array]:
-    """A user's limits as arrays, from Python, NumPy or JAX scalars, which may be traced."""
+    """Check a user's tolerance and iteration limit, and return both as arrays.
+
+    They may be Python, NumPy or JAX scalars, and may be traced.
+    """
     for name, limit in (("tolerance", tolerance), ("max_iterations", max_iterations)):
         known = concrete(limit)
         if np.ndim(limit) or (known is not None and not np.greater_equal(known, 0)):
@@ -81,7 +87,7 @@ def column_dots(a: Array, b: Array) -> Array:
 
 
 def quotient(a: Array, b: Array) -> Array:
-    """``a / b``, and 0 where ``b`` is 0."""
+    """Return ``a / b``, with 0 where ``b`` is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 

@@ -31,13 +31,16 @@ batching.defvectorized(guarded_one)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def first_derivative_only(tree: Tree, message: str | None) -> Tree:
-    """The tree as it is. A second derivative raises the message, or is NaN without one."""
+    """Return the tree unchanged, but guarded against a second derivative.
+
+    A second derivative raises a ``TypeError`` with the message, or is NaN if the message is None.
+    """
     return tree
 
 
 @first_derivative_only.defjvp
 def first_derivative_only_jvp(message: str | None, primals: tuple, tangents: tuple) -> tuple:
-    """The tangents times a 1 that cannot be differentiated."""
+    """Pass the tangents on, multiplied by a 1 that cannot be differentiated again."""
     total = sum(leaf.sum() for leaf in jax.tree.leaves(primals) if is_floating(leaf))
     one = guarded_one.bind(total, message=message)
     guarded = jax.tree.map(lambda x: x * one.astype(x.dtype) if is_floating(x) else x, tangents[0])

@@ -23,14 +23,13 @@ class Precision(eqx.Module):
         """Invert the eigenvalues, with a floor at their round-off."""
         eigenvalues = jax.lax.stop_gradient(circulant.eigenvalues)
         floor = 8 * jnp.finfo(eigenvalues.dtype).eps * eigenvalues.max()
-        inverse = Circulant(
-            1 / jnp.maximum(abs(eigenvalues), floor), circulant.valid, circulant.shape
-        )
+        reciprocals = 1 / jnp.maximum(abs(eigenvalues), floor)
+        inverse = Circulant(reciprocals, circulant.valid, circulant.shape)
         return cls(Toeplitz.within(inverse, grid), observed)
 
     def __call__(self, columns: Array) -> Array:
         return jnp.where(self.observed[:, None], self.inverse.matvec(columns), 0)
 
     def prediction_errors(self, operator: Operator, columns: Array) -> tuple[Array, Array]:
-        """It has no local predictor, so it predicts 0."""
+        """Return the columns and their variances: with no local predictor, the prediction is 0."""
         return columns, diagonal(operator, len(columns))

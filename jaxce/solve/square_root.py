@@ -25,7 +25,9 @@ NO_SECOND_DERIVATIVE = (
 
 
 def inverse_root_poles() -> tuple[np.ndarray, np.ndarray]:
-    """Shifts and weights for which ``sum_j weight_j / (t + shift_j)`` is ``t^-1/2`` on SPECTRUM.
+    """Return the shifts and weights of a rational approximation of ``t^-1/2`` on ``SPECTRUM``.
+
+    The approximation is ``sum_j weight_j / (t + shift_j)``.
 
     This is the midpoint rule after a change of variable by Jacobi's elliptic functions. Its
     relative error is below 1e-7.
@@ -40,7 +42,10 @@ def inverse_root_poles() -> tuple[np.ndarray, np.ndarray]:
 
 
 class State(NamedTuple):
-    """The carry. The residual for each shift is its entry of ``shares`` times ``residual``."""
+    """What ``inverse_root`` carries from one iteration to the next.
+
+    The residual for each shift is its entry of ``shares`` times ``residual``.
+    """
 
     result: Array
     residual: Array
@@ -56,7 +61,9 @@ class State(NamedTuple):
 def inverse_root(
     matvec: Callable[[Array], Array], columns: Array, tolerance: float, max_iterations: int
 ) -> tuple[Array, Array]:
-    """``y = A^-1/2 u`` for each column ``u``, and the iterations. NaN if not converged.
+    """Return ``y = A^-1/2 u`` for each column ``u``, and the number of iterations.
+
+    A column that did not converge is NaN.
 
     Conjugate gradients solve ``(A + shift) x = u`` for all the poles with one product per step.
     They stop when ``|A y - A^1/2 u| / |u|`` is bounded by ``tolerance``.
@@ -113,7 +120,10 @@ def inverse_root(
 
 
 class RootSampler(eqx.Module):
-    """Draws ``C L' A^-1/2 u``, with ``L`` the complete grid's Vecchia factor and ``A = L C L'``.
+    """A sampler that needs only products with the covariance matrix ``C``.
+
+    It draws ``C L' A^-1/2 u`` from white noise ``u``, with ``L`` the complete grid's Vecchia factor
+    and ``A = L C L'``.
 
     Their covariance is ``C L' A^-1 L C = C`` whatever ``L`` is; a good one only saves iterations.
     A draw that did not converge is NaN. Its derivative is ``dC C^-1 x / 2``, which is right for
@@ -132,7 +142,7 @@ class RootSampler(eqx.Module):
         shape: tuple[int, ...],
         may_be_unused: bool = False,
     ) -> "RootSampler":
-        """Factorise, with the neighbours of the complete grid.
+        """Build the sampler and its Vecchia factor, from the neighbours of the complete grid.
 
         A second derivative raises. If it is decided only at run time whether this sampler draws,
         so that it ``may_be_unused``, the second derivative of its draws is NaN instead.
@@ -142,7 +152,7 @@ class RootSampler(eqx.Module):
         return cls(first_derivative_only(operator, message), factor, shape)
 
     def color(self, noise: Array, max_iterations: int = MAX_ITERATIONS) -> Array:
-        """Draws from standard normal columns ``(cells, count)``."""
+        """Turn standard normal columns ``(cells, count)`` into draws of the same shape."""
         fixed, factor = jax.lax.stop_gradient((self.operator, self.factor))
         root, _ = inverse_root(
             lambda columns: factor.whiten(fixed.matvec(factor.whiten_transpose(columns))),
@@ -154,7 +164,7 @@ class RootSampler(eqx.Module):
         return (draws + jax.lax.stop_gradient(draws)) / 2
 
     def sample(self, key: Array, num: int) -> Array:
-        """``(num, *shape)``. The working memory is that of ``POLES`` fields for each."""
+        """Draw fields ``(num, *shape)``. Each needs the working memory of ``POLES`` fields."""
         variance = self.factor.variance
         noise = jax.random.normal(key, (len(variance), num), variance.dtype)
         return self.color(noise).T.reshape(num, *self.shape)

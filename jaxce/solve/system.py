@@ -15,7 +15,9 @@ from jaxce.solve.conjugate_gradient import RECORDED_STEPS, Recurrence, SolveInfo
 
 
 class System(eqx.Module):
-    """``(H C H' + noise) x = b``, on columns ``(slots, count)`` that are 0 at the empty slots.
+    """The linear system ``(H C H' + noise) x = b`` of the data.
+
+    Its columns have shape ``(slots, count)``, and are 0 at the empty slots.
 
     Keeping those slots makes every shape independent of the gaps, so one compilation serves all.
 
@@ -35,15 +37,17 @@ class System(eqx.Module):
         return jnp.where(self.observed[:, None], columns, 0)
 
     def matvec(self, columns: Array) -> Array:
-        """The product with the matrix of the observed slots."""
+        """Multiply columns with the matrix of the observed slots."""
         return self.zero_gaps(self.operator.matvec(columns))
 
     def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, SolveInfo]:
-        """The solution, started from ``guess``, and a report per column."""
+        """Solve the system from ``guess``, and return the solution and a report for each column."""
         return implicit_solve(self, self.zero_gaps(rhs), guess)[:2]
 
     def solve_or_nan(self, rhs: Array) -> tuple[Array, SolveInfo, Recurrence]:
-        """The solve for use inside a derivative's rule. A column that is far from solved is NaN.
+        """Solve the system in a way that is safe inside a derivative's rule.
+
+        A column that is far from solved is NaN.
 
         JAX drops a ``custom_jvp`` rule when it differentiates a loop for the second time, but
         keeps this one.
@@ -77,7 +81,10 @@ class System(eqx.Module):
 def implicit_solve(
     system: System, rhs: Array, guess: Array | None
 ) -> tuple[Array, SolveInfo, Recurrence]:
-    """A solve whose derivative is one more solve, and not a pass back through the iterations."""
+    """Solve the system by conjugate gradients, with implicit differentiation.
+
+    A derivative takes one more solve, and no pass back through the iterations.
+    """
 
     def solve(columns: Array, start: Array | None) -> tuple[Array, SolveInfo, Recurrence]:
         return conjugate_gradient(
@@ -109,7 +116,10 @@ def implicit_solve(
 
 @implicit_solve.defjvp
 def implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """``dx = C^-1 (db - dC x)``. This solve cannot report, so its failure gives NaN."""
+    """Differentiate the solution as ``dx = C^-1 (db - dC x)``.
+
+    This second solve cannot report, so its failure gives NaN.
+    """
     system, rhs, _ = primals
     solution, *reports = system.solve_or_nan(rhs)
     change = jax.jvp(lambda op: op.matvec(solution), (system.operator,), (tangents[0].operator,))[1]
@@ -118,6 +128,6 @@ def implicit_solve_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def zero_tangent(value: Array) -> Array:
-    """The tangent of something that is not differentiated."""
+    """Return the zero tangent of a value that is not differentiated."""
     floating = jnp.issubdtype(value.dtype, jnp.floating)
     return jnp.zeros_like(value, dtype=value.dtype if floating else jax.dtypes.float0)

@@ -20,12 +20,12 @@ INLINE_OPERATIONS = 150_000
 
 
 def take(values: Array, cells: Array) -> Array:
-    """Rows of ``values``, without the bounds checks that cost as much as the look-up."""
+    """Read rows of ``values``. Bounds are not checked, since that costs as much as the look-up."""
     return values.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def in_chunks(rows: Array, size: int) -> Array:
-    """Rows as ``(chunks, rows per chunk, ...)``, padded with zeros."""
+    """Split rows into equal chunks ``(chunks, rows per chunk, ...)``, padded with zeros."""
     chunks = math.ceil(len(rows) / size)
     size = math.ceil(len(rows) / chunks)
     padding = [(0, chunks * size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
@@ -62,7 +62,11 @@ def map_rows(
 
 
 def factor_blocks(blocks: Array) -> tuple[Array, Array, Array]:
-    """The Cholesky factor of the neighbours' block, the weights and the residual variance."""
+    """Regress the last variable of each covariance block on the others, which are its neighbours.
+
+    The results are the Cholesky factor of the neighbours' block, the weights and the residual
+    variance.
+    """
     # The jitter keeps very smooth fields factorisable. A preconditioner need not be exact.
     jitter = max(4 * blocks.shape[-1] * float(jnp.finfo(blocks.dtype).eps), 2e-13)
     identity = jnp.eye(blocks.shape[-1], dtype=blocks.dtype)
@@ -78,13 +82,17 @@ def factor_blocks(blocks: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 def regress_last(blocks: Array) -> tuple[Array, Array]:
-    """Weights and residual variance of the last variable of each block given the others."""
+    """Return the weights and residual variance of each block's last variable given the others."""
     return factor_blocks(blocks)[1:]
 
 
 @regress_last.defjvp
 def regress_last_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    """With ``b = (-w, 1)``: ``dw = K^-1 (dC b)`` and ``dv = b' dC b``, in quadratic time."""
+    """Differentiate the regression in quadratic time, by reusing its Cholesky factor.
+
+    With the weights ``w``, the variance ``v``, the neighbours' block ``K`` and ``b = (-w, 1)``, the
+    derivatives are ``dw = K^-1 (dC b)`` and ``dv = b' dC b``.
+    """
     lower, weights, variance = factor_blocks(*primals)
     contrast = jnp.concatenate([-weights, jnp.ones_like(variance)[..., None]], axis=-1)
     image = jnp.einsum("...ij,...j->...i", tangents[0], contrast, precision="highest")
@@ -95,7 +103,7 @@ def regress_last_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
 def regress(
     operator: Operator, observed: Array, cells: Array, neighbours: Array
 ) -> tuple[Array, Array]:
-    """Weights ``(rows, k)`` and residual variances of these cells given their neighbours.
+    """Regress cells on their neighbours; return the weights ``(rows, k)`` and residual variances.
 
     A neighbour that is not observed gets weight 0. So a table made for other gaps, or for the
     complete grid, is still right; it is only less sharp.
@@ -131,7 +139,10 @@ class Vecchia(eqx.Module):
     def of(
         cls, operator: Operator, observed: Array, neighbours: Array, *, predictors: bool = False
     ) -> "Vecchia":
-        """Factorise, in ``cells * k^3`` operations. The factor is not differentiated."""
+        """Compute the factor, in ``cells * k^3`` operations for ``k`` neighbours.
+
+        It is not differentiated.
+        """
         fixed = jax.lax.stop_gradient(operator)
         cells = jnp.arange(len(observed), dtype=jnp.int32)
 
@@ -151,11 +162,11 @@ class Vecchia(eqx.Module):
         return jnp.where(self.observed, jax.lax.rsqrt(self.variance), 0)[:, None]
 
     def logdet(self) -> Array:
-        """``-2 log det L``, the Vecchia approximation of ``log det C_oo``."""
+        """Return ``-2 log det L``, the Vecchia approximation of ``log det C_oo``."""
         return jnp.sum(jnp.where(self.observed, jnp.log(self.variance), 0))
 
     def residuals(self, columns: Array) -> Array:
-        """Every cell's value less its prediction."""
+        """Return every cell's value less its prediction from its neighbours."""
         sums = jax.lax.map(
             lambda rows: weighted_neighbours(rows[0], rows[1], columns),
             (self.weights, self.neighbours),
@@ -163,15 +174,18 @@ class Vecchia(eqx.Module):
         return columns - sums.reshape(-1, columns.shape[1])[: len(columns)]
 
     def prediction_errors(self, operator: Operator, columns: Array) -> tuple[Array, Array]:
-        """``residuals`` and their variances. The factor must have been made with ``predictors``."""
+        """Return the ``residuals`` and their variances.
+
+        The factor must have been made with ``predictors=True``.
+        """
         return self.residuals(columns), self.variance
 
     def whiten(self, columns: Array) -> Array:
-        """``L x``."""
+        """Return ``L x``, which is nearly white noise if ``x`` has the data's covariance."""
         return self.scale * self.residuals(columns)
 
     def whiten_transpose(self, columns: Array) -> Array:
-        """``L' x``."""
+        """Return the product ``L' x`` for columns ``(cells, count)``."""
 
         def spread(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
             weights, neighbours, rows = chunk

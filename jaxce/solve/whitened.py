@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxce.arrays import AnyArray
 from jaxce.protocols import Operator
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, Recurrence, SolveInfo, quotient
 from jaxce.solve.system import System, implicit_solve
@@ -12,25 +13,28 @@ from jaxce.solve.vecchia import Vecchia
 
 
 class Whitened(eqx.Module):
-    """``L C L'``. A relative residual here is a relative error in the likelihood's own norm."""
+    """The whitened covariance matrix ``A = L C L'``.
+
+    A relative residual of its solves is a relative error in the likelihood's own norm.
+    """
 
     operator: Operator
     factor: Vecchia
 
     def matvec(self, columns: Array) -> Array:
-        """The product with columns of shape ``(cells, count)``."""
+        """Multiply the matrix with columns of shape ``(cells, count)``."""
         return self.factor.whiten(self.operator.matvec(self.factor.whiten_transpose(columns)))
 
     def solve(
-        self, rhs: Array, tolerance: Array | float, max_iterations: Array | int = MAX_ITERATIONS
+        self, rhs: Array, tolerance: AnyArray | float, max_iterations: Array | int = MAX_ITERATIONS
     ) -> tuple[Array, SolveInfo, Recurrence]:
-        """``A^-1 rhs`` for columns that are 0 at unobserved cells."""
+        """Solve ``A x = rhs`` for columns that are 0 at unobserved cells."""
         limits = jnp.asarray(tolerance, rhs.dtype), jnp.asarray(max_iterations, jnp.int32)
         return implicit_solve(System(self, self.factor.observed, None, *limits), rhs, None)
 
 
 def log_quadrature(recurrence: Recurrence) -> Array:
-    """``u' log(A) u / u' u`` for each column ``u`` that was solved for, by Gauss quadrature.
+    """Estimate ``u' log(A) u / u' u`` by Gauss quadrature, for each column ``u`` of a solve.
 
     The coefficients of conjugate gradients are those of the Lanczos tridiagonal matrix.
     """

@@ -1,7 +1,6 @@
 """The package's estimators as pure functions of a key and a trial."""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 from jax import Array
@@ -19,7 +18,7 @@ class Maximiser(eqx.Module):
     method: str = eqx.field(static=True)
     embedding: Embedding | None = eqx.field(static=True)
     reml: bool = eqx.field(static=True)
-    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    options: tuple[tuple[str, object], ...] = eqx.field(static=True)
 
     def __call__(self, key: Array, trial: Trial) -> tuple[Unknowns, Estimate]:
         task = replace(trial.task, embedding=self.embedding, reml=self.reml)

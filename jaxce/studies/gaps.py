@@ -1,4 +1,4 @@
-"""Designs of gaps. Runs on the host."""
+"""The patterns of gaps that a study can simulate. They are made on the host."""
 
 import numpy as np
 import numpy.typing as npt
@@ -18,7 +18,7 @@ def cloud_depth(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarr
 
 
 def checked_design(gaps: str | npt.ArrayLike, missing: float, grid: Grid) -> str | np.ndarray:
-    """The name of a design, or a mask that is true at the gaps."""
+    """Check a design, and return it as a name or as a mask that is true at the gaps."""
     if not 0 <= missing < 1:
         raise ValueError(f"missing is a share of the cells, from 0 to below 1, not {missing!r}.")
     if isinstance(gaps, str):
@@ -44,7 +44,7 @@ def is_random(design: str | np.ndarray) -> bool:
 def observed_cells(
     design: str | np.ndarray, missing: float, grid: Grid, random: np.random.Generator
 ) -> np.ndarray:
-    """True at the observed cells of one replicate."""
+    """Return a mask that is true at the observed cells of one replicate."""
     if not isinstance(design, str):
         return ~design
     if design == "disk":

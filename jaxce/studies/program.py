@@ -1,4 +1,4 @@
-"""One replicate from its key to every estimate, and a chunk of them as one program."""
+"""The compiled program of a study, which simulates replicates and runs every estimator on them."""
 
 import operator
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from jaxce.protocols import Sampler
 
 
 class Trial(NamedTuple):
-    """What an estimator is given: data with NaN for gaps, the same as a task, and a start."""
+    """What an estimator is given: data with NaN for gaps, a ``Task`` made of them, and a start."""
 
     data: Array
     task: Task
@@ -43,7 +43,7 @@ class Experiment(eqx.Module):
     """All that the replicates share.
 
     Attributes:
-        mean: Of the data. It is known to the estimators if the trend has no ``terms``.
+        mean: The mean of the data. It is known to the estimators if the trend has no ``terms``.
         estimators: Pytrees that map a key and a ``Trial`` to a pytree.
     """
 
@@ -65,7 +65,10 @@ class Experiment(eqx.Module):
         return jnp.where(replicate.observed, field, jnp.nan)
 
     def __call__(self, replicate: Replicate) -> tuple:
-        """Each estimator's result. All get the same key, so none depends on the others."""
+        """Simulate one replicate, and return each estimator's result.
+
+        All estimators get the same key, so none depends on the others.
+        """
         data, key = self.data(replicate), self.keys(replicate)[1]
         known = 0.0 if self.terms else self.mean
         scenes = observe_stack(data[None], self.grid, known, dict(self.terms))
@@ -77,7 +80,7 @@ class Experiment(eqx.Module):
 
 @compiled
 def run_chunk(experiment: Experiment, replicates: Replicate, mesh: Mesh, vectorised: bool) -> tuple:
-    """The results of these replicates, along a first axis."""
+    """Run these replicates over the mesh, and return their results along a first axis."""
 
     def run(each: Experiment, part: Replicate) -> tuple:
         return jax.vmap(each)(part) if vectorised else jax.lax.map(lambda one: each(one), part)
@@ -95,12 +98,15 @@ def is_vectorised(mesh: Mesh) -> bool:
 
 
 def shares(mesh: Mesh) -> int:
-    """Into how many equal parts a chunk is cut: one per device, or per core of a single CPU."""
+    """Return the number of equal parts of a chunk: one per device, or per core of a single CPU."""
     return cores() if is_default(mesh) and not is_vectorised(mesh) else mesh.size
 
 
 def results_of(experiment: Experiment, replicates: list[Replicate], mesh: Mesh) -> list[tuple]:
-    """Each replicate's results on the host. Their number is a multiple of ``shares``."""
+    """Run the replicates, and return each one's results on the host.
+
+    The number of replicates must be a multiple of ``shares(mesh)``.
+    """
     size = len(replicates) * mesh.size // shares(mesh)
 
     def run(first: int) -> list[tuple]:

@@ -38,11 +38,11 @@ class LinearisedCirculant(NamedTuple):
     operator: Toeplitz
 
     def transform(self, columns: Array) -> Array:
-        """The spectra of columns that are padded with zeros."""
+        """Pad columns ``(cells, count)`` with zeros to the torus, and return their FFTs."""
         return rfftn(columns.T.reshape(-1, *self.operator.grid.shape), self.circulant.shape)
 
     def on_grid(self, spectra: Array) -> Array:
-        """The columns of the grid's part of these fields."""
+        """Transform spectra back to fields, and return the grid's part as ``(cells, count)``."""
         inside = (slice(None), *(slice(size) for size in self.operator.grid.shape))
         return irfftn(spectra, self.circulant.shape)[inside].reshape(len(spectra), -1).T
 
@@ -81,7 +81,11 @@ def draw_right_sides(
     draws: int,
     width: int | None,
 ) -> tuple[Array, Groups]:
-    """Per scene, the spectra of white noise; and its data, trend and draws, whitened."""
+    """Draw the noise of an E-step, and prepare the columns to solve for.
+
+    For each scene, the results are the spectra of white noise, and the whitened data, trend and
+    simulated data in groups.
+    """
     torus, root = model.circulant.shape, jnp.sqrt(model.circulant.eigenvalues)[None]
 
     def one(each: tuple[Vecchia, Observations, Array]) -> tuple[Array, Array]:
@@ -105,16 +109,17 @@ def complete_fields(
     solutions: list[Solution],
     width: int | None,
 ) -> tuple[Evaluation, Directions, Array, Array]:
-    """The completed field is its conditional mean plus a zero-mean conditional residual.
+    """Finish an E-step from its solves.
 
-    Their periodograms are added, which leaves out a cross term that is only noise.
+    The results are the evaluation without its information, the directions from which that is found,
+    the periodogram's ratio to the eigenvalues, and the solver's iteration count.
+
+    The completed field is its conditional mean plus a zero-mean conditional residual. Their
+    periodograms are added, which leaves out a cross term that is only noise.
     """
     circulant, slopes, _ = model
-    torus, eigenvalues, root = (
-        circulant.shape,
-        circulant.eigenvalues,
-        jnp.sqrt(circulant.eigenvalues)[None],
-    )
+    torus, eigenvalues = circulant.shape, circulant.eigenvalues
+    root = jnp.sqrt(eigenvalues)[None]
     known, draws = task.scenes.columns.shape[2], noises.shape[1]
 
     def one(each: tuple[Vecchia, Observations, Array, Array, Array]) -> tuple[Array, ...]:
@@ -148,12 +153,15 @@ def complete_fields(
 
 
 def power(spectra: Array, torus: tuple[int, ...]) -> Array:
-    """The periodogram from a transform."""
+    """Return the periodograms of fields whose Fourier transforms are ``spectra``."""
     return (spectra.real**2 + spectra.imag**2) / math.prod(torus)
 
 
 def pairings(left: Array, right: Array, torus: tuple[int, ...]) -> Array:
-    """The sums over all frequencies of each of the ``left`` spectra times each of the ``right``."""
+    """Return the matrix of inner products between the ``left`` and the ``right`` spectra.
+
+    The spectra are in the layout of ``rfftn``, and the sums run over all frequencies.
+    """
     size = math.prod(left.shape[1:])
     counts = with_rank(multiplicity(torus), right.ndim)
     return left.reshape(-1, size) @ (right * counts).reshape(-1, size).T

@@ -82,8 +82,8 @@ def em(
         mean: A known mean, instead of a trend.
         embedding: By default ``Wrapped(1.25)``, wider on a small grid. Unlike ``jaxce.fit``, this
             function does not check the padding against the fitted range.
-        optimizer: For the M-step; any of optax's. By default L-BFGS.
-        draws: Per iteration.
+        optimizer: Any of optax's optimisers, for the M-step. By default it is L-BFGS.
+        draws: The number of conditional draws in each iteration.
         mc_error: Stop when the Monte Carlo error is at most this many standard errors.
 
     Example:
@@ -135,7 +135,7 @@ def compiled_em(
     stacked: bool,
     **options: Any,
 ) -> EMResult:
-    """``em`` after its checks and its work on the host."""
+    """Run EM and name its results. This is the compiled part of ``em``, after its checks."""
     state = run_em(task, start, key, mc_error=mc_error, **options)
     estimate, unknowns = state.estimate(), task.unknowns
     cov = cast(unknowns.covariance(estimate.x), start.dtype)

@@ -67,7 +67,7 @@ class EMState(NamedTuple):
 
 
 def circulant_at(task: Task, x: AnyArray) -> Circulant:
-    """The torus's covariance matrix; invalid also if it is singular."""
+    """Build the torus's covariance matrix at ``x``. A singular one is marked as invalid too."""
     assert task.embedding is not None
     built = task.embedding.circulant(cast(task.unknowns.covariance(x), x.dtype), task.grid)
     return Circulant(built.eigenvalues, built.valid & (built.eigenvalues > 0).all(), built.shape)
@@ -91,7 +91,7 @@ def m_step(
     radius: AnyArray,
     optimizer: optax.GradientTransformation | None,
 ) -> Array:
-    """The M-step's pull: its step, times the complete-data information."""
+    """Run one M-step, and return its pull: the step times the complete-data information."""
     (circulant, slopes, _), count = model, len(task.scenes.observed)
 
     def gain(step: Array) -> Array:
@@ -194,10 +194,8 @@ def run_em(
             lambda x: factorise(linearise(task, x)[2], scenes.measurement, tables), start
         )
         factors = jax.tree.map(jnp.zeros_like, shapes)
-    zero, trace = (
-        np.zeros((), np.int32),
-        start[None] + np.zeros((max_iterations + 1, 1), start.dtype),
-    )
+    zero = np.zeros((), np.int32)
+    trace = start[None] + np.zeros((max_iterations + 1, 1), start.dtype)
     radius, counts = np.ones((), start.dtype), (zero - 1, zero, zero, zero)
     first = EMState(
         start,

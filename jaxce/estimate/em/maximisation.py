@@ -16,7 +16,7 @@ ENOUGH = 1e-3  # The gain in log-likelihood below which the M-step ends.
 
 
 class Iterate(NamedTuple):
-    """The optimiser's carry, with the best point that it has evaluated."""
+    """What the optimiser carries between steps, with the best point that it has evaluated."""
 
     point: Array
     state: optax.OptState
