@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 Tree = TypeVar("Tree")
 # For code that runs in NumPy on the host, and in JAX when it is traced.
 AnyArray = Array | np.ndarray
+# For a function that returns a NumPy array if it is given one, and else a JAX array.
+SameArray = TypeVar("SameArray", Array, np.ndarray)
 
 
 def concrete(tree: Tree) -> Tree | None:
@@ -77,7 +79,7 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
-def along(vector: AnyArray, axis: int, ndim: int) -> Any:
+def along(vector: SameArray, axis: int, ndim: int) -> SameArray:
     """Reshape a vector so that it broadcasts along one of ``ndim`` axes."""
     return vector.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
@@ -88,11 +90,11 @@ def with_rank(array: ArrayLike, ndim: int) -> Array:
     This is what broadcasting does unasked, unless ``jax_numpy_rank_promotion`` forbids it. A NumPy
     array stays one, so that its values are still known inside ``jit``.
     """
-    xp: Any = np if isinstance(array, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(array, np.ndarray) else jnp
     return xp.expand_dims(array, tuple(range(ndim - np.ndim(array))))
 
 
-def open_mesh(vectors: Sequence[AnyArray]) -> list[Any]:
+def open_mesh(vectors: Sequence[SameArray]) -> list[SameArray]:
     """Reshape one vector per axis so that they broadcast against each other."""
     return [along(vector, axis, len(vectors)) for axis, vector in enumerate(vectors)]
 

@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxce.arrays import along
+from jaxce.arrays import SameArray, along
 
 # By the number of wrapped axes: the images on each side, and the interpolation nodes per axis.
 FAR_FIELD = {1: (12, 28), 2: (6, 16), 3: (4, 8), 4: (3, 4)}
 COMPLETE_REACH = 20  # Over so many images the fade is slow enough to leave a constant remainder.
 
-Table = Callable[[Sequence[np.ndarray]], Any]
+# A function that evaluates ``f`` at every combination of lags, given as one vector per axis.
+Table = Callable[[Sequence[np.ndarray]], SameArray]
 
 
 def periodic_sum(
-    table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None], reach: int = 0
-) -> Any:
+    table: Table[SameArray],
+    lags: Sequence[np.ndarray],
+    periods: Sequence[int | None],
+    reach: int = 0,
+) -> SameArray:
     """Return ``sum_j f(h + j * period)`` at every combination ``h`` of the whole-number ``lags``.
 
     ``table`` evaluates ``f`` on such combinations; an axis whose period is None is not wrapped.
@@ -47,8 +51,8 @@ def periodic_sum(
 
 
 def complete_periodic_sum(
-    table: Table, lags: Sequence[np.ndarray], periods: Sequence[int | None]
-) -> Any:
+    table: Table[SameArray], lags: Sequence[np.ndarray], periods: Sequence[int | None]
+) -> SameArray:
     """Return ``periodic_sum`` plus the distant images, which matter once a range reaches a period.
 
     So far from its peak ``f`` changes little within a period, so their sum is an integral. For

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxce.arrays import AnyArray, rfftn
+from jaxce.arrays import SameArray, rfftn
 from jaxce.covariance import Covariance, Nugget
 from jaxce.covariance.base import summands
 from jaxce.covariance.matern import GaussianMixture
@@ -48,7 +48,9 @@ class Embedding(eqx.Module):
         shape: The exact shape of the torus, instead of a factor.
     """
 
-    factor: Any = eqx.field(default=None, converter=as_factor, static=True)
+    factor: float | Sequence[float] | None = eqx.field(
+        default=None, converter=as_factor, static=True
+    )
     shape: Any = eqx.field(default=None, converter=as_shape, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -130,8 +132,8 @@ def lag_table(cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]) -> Array:
 
 
 def around_periodic_axes(
-    table: Table, cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]
-) -> Any:
+    table: Table[SameArray], cov: Covariance, grid: Grid, lags: Sequence[np.ndarray]
+) -> SameArray:
     """Evaluate ``table`` at the lags, summed over its images around the grid's periodic axes."""
     # The sum of a heavy tail, such as a Cauchy's, need not converge, and stays cut off.
     converges = all(isinstance(each, GaussianMixture | Nugget) for each in summands(cov))
@@ -143,7 +145,7 @@ def periods_of(grid: Grid) -> list[int | None]:
     return [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
 
 
-def fold(table: AnyArray, lags: Sequence[np.ndarray], torus: Sequence[int]) -> Any:
+def fold(table: SameArray, lags: Sequence[np.ndarray], torus: Sequence[int]) -> SameArray:
     """Fold a table onto the torus, adding up the values whose lags fall on the same cell.
 
     The lags must lie within one period of 0.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import AnyArray, irfftn, namespace, rfftn, safe_sqrt, with_rank
+from jaxce.arrays import AnyArray, SameArray, irfftn, namespace, rfftn, safe_sqrt, with_rank
 
 
 def multiplicity(shape: Sequence[int]) -> np.ndarray:
@@ -139,7 +138,7 @@ class Circulant(eqx.Module):
         return x
 
 
-def full_layout(half: AnyArray, shape: tuple[int, ...]) -> Any:
+def full_layout(half: SameArray, shape: tuple[int, ...]) -> SameArray:
     """Extend a real, even spectrum from the layout of ``rfftn`` to all frequencies."""
     xp = np if isinstance(half, np.ndarray) else jnp
     mirrored = xp.flip(half[..., 1 : (shape[-1] + 1) // 2])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import cast, frequencies, open_mesh, outer_sum, rfftn, with_rank
+from jaxce.arrays import frequencies, open_mesh, outer_sum, rfftn, with_rank
 from jaxce.covariance.interpolation import evaluate_by_table
 from jaxce.covariance.matern import GaussianMixture
 from jaxce.covariance.periodic import image_sum, periodic_sum
@@ -80,7 +80,7 @@ def gaussians(
 
     The sum is over the ``included`` terms only.
     """
-    mesh = open_mesh(cast(list(axes), matrix.dtype))
+    mesh = open_mesh([jnp.asarray(axis, matrix.dtype) for axis in axes])
     squared = jnp.asarray(sum(combine(row, mesh) ** 2 for row in matrix))
     rates = jnp.where(included, rates, rates.max())
     log_heights = jnp.where(included, log_heights, -200)

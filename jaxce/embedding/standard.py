@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import AnyArray, along
+from jaxce.arrays import SameArray, along
 from jaxce.covariance import Covariance
 from jaxce.embedding.base import ExactEmbedding, fold, lag_table, lags_within
 from jaxce.grid import Grid
@@ -24,7 +23,7 @@ class TaperedEmbedding(ExactEmbedding):
         """Return the weights, as factors that broadcast against a table at ``lags(grid)``."""
         raise NotImplementedError
 
-    def base_from_table(self, table: AnyArray, grid: Grid) -> Any:
+    def base_from_table(self, table: SameArray, grid: Grid) -> SameArray:
         """Weight a table at ``lags(grid)`` and fold it onto the torus, in NumPy or in JAX."""
         factors = [weights.astype(table.dtype) for weights in self.weights(grid)]
         weighted = functools.reduce(lambda product, factor: product * factor, factors, table)

@@ -173,16 +173,16 @@ class Unknowns(eqx.Module):
             for slot in self.first_slots()
         }
 
-    def values(self, x: Any) -> Any:
+    def values(self, x: AnyArray) -> Any:
         """Return the value of each slot at the coordinates ``x``."""
         xp = namespace((x, self))
-        x = list(x)
+        point = list(x)
         for first, second, angle in ellipses(self.slots):
-            mean, along, across = x[first], x[second] + 1e-9, x[angle]
+            mean, along, across = point[first], point[second] + 1e-9, point[angle]
             spread = xp.hypot(along, across)
-            x[first], x[second] = mean + spread, mean - spread
-            x[angle] = xp.arctan2(across, along) / 2
-        triples = zip(self.slots, x, self.units, strict=True)
+            point[first], point[second] = mean + spread, mean - spread
+            point[angle] = xp.arctan2(across, along) / 2
+        triples = zip(self.slots, point, self.units, strict=True)
         values = [slot.rule.value(xp, coordinate, unit) for slot, coordinate, unit in triples]
         return self.apply_diagonals(values, xp, lambda entry, diagonal: entry * diagonal)
 
@@ -191,7 +191,7 @@ class Unknowns(eqx.Module):
         xp = namespace((values, self))
         values = self.apply_diagonals(list(values), xp, lambda entry, diagonal: entry / diagonal)
         triples = zip(self.slots, values, self.units, strict=True)
-        x: list[Any] = [slot.rule.coordinate(xp, value, unit) for slot, value, unit in triples]
+        x = [slot.rule.coordinate(xp, value, unit) for slot, value, unit in triples]
         for first, second, angle in ellipses(self.slots):
             mean, spread, turn = (x[first] + x[second]) / 2, (x[first] - x[second]) / 2, x[angle]
             x[first] = mean

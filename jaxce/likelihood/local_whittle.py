@@ -6,7 +6,6 @@ Whittle's.
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -54,7 +53,7 @@ def local_whittle(
         )
     table = find_neighbours(grid, cov=cov, count=NEIGHBOURS, embedding=UNPADDED).table
     residual = (values - checked_mean(mean, values)).reshape(-1, 1)
-    distinct: Any = distinct_cells(cov, grid)
+    distinct = distinct_cells(cov, grid)
     return log_density(cast(cov, values.dtype), grid, residual, table, *distinct)
 
 
@@ -78,7 +77,7 @@ def distinct_cells(cov: Covariance, grid: Grid) -> tuple[np.ndarray, np.ndarray]
 
 @eqx.filter_jit
 def log_density(
-    cov: Covariance, grid: Grid, residual: Array, table: Array, cells: Array, counts: Array
+    cov: Covariance, grid: Grid, residual: Array, table: Array, cells: AnyArray, counts: AnyArray
 ) -> Array:
     """Return the residual's local Whittle log density, or NaN if its solve did not converge."""
     operator, observed = grid_operator(cov, grid, UNPADDED), jnp.ones(grid.size, bool)
@@ -93,7 +92,7 @@ def log_density(
     return -total / 2 * jnp.where(info.converged.all(), 1, jnp.nan)
 
 
-def local_logdet(cov: Covariance, grid: Grid, cells: Array, counts: Array) -> Array:
+def local_logdet(cov: Covariance, grid: Grid, cells: AnyArray, counts: AnyArray) -> Array:
     """Approximate the log-determinant by ``sum_x mean_w log f(x, w)``.
 
     The sum is over these ``cells``, each taken as often as ``counts`` says.
@@ -112,7 +111,7 @@ def local_logdet(cov: Covariance, grid: Grid, cells: Array, counts: Array) -> Ar
     white = terms.white_variance(grid, dtype)
     noise = jnp.zeros(grid.size, dtype) if white is None else white.ravel()
 
-    def means(at: Array, waves: AnyArray | slice, weights: np.ndarray) -> Array:
+    def means(at: AnyArray, waves: AnyArray | slice, weights: np.ndarray) -> Array:
         @jax.checkpoint
         def chunk(rows: Array) -> Array:
             spectrum = noise[rows, None] + level.ravel()[waves][None]

@@ -95,7 +95,7 @@ class Nonstationary(Covariance):
 
     components: tuple[Covariance, ...] = eqx.field(converter=as_components)
     weights: AnyArray = eqx.field(converter=as_weights)
-    oversampling: Any = eqx.field(
+    oversampling: float | Sequence[float] | None = eqx.field(
         default=None, converter=as_oversampling, static=True, kw_only=True
     )
 
