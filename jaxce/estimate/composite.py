@@ -24,7 +24,7 @@ from jaxce.protocols import Operator
 
 
 def sampled_rows(task: Task, budget: int) -> Rows:
-    """Sample at most ``budget`` rows in all, weighted to stand for the others. It runs on the host.
+    """Sample ``budget`` rows in all, but at least 256 per scene if it has so many.
 
     A row's chance falls with its place in the order, so every scale gets as many rows. The coarse
     ones, which alone know the long range, are all kept.
