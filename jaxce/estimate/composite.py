@@ -26,6 +26,8 @@ from jaxce.protocols import Operator
 def sampled_rows(task: Task, budget: int) -> Rows:
     """Sample ``budget`` rows in all, but at least 256 per scene if it has so many.
 
+    The rows are weighted to stand for the others. This runs on the host.
+
     A row's chance falls with its place in the order, so every scale gets as many rows. The coarse
     ones, which alone know the long range, are all kept.
     """
