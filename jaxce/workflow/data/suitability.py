@@ -157,7 +157,7 @@ def describe_spikes(values: np.ndarray) -> str | None:
 
 
 def find_spikes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the spikes, the clearest first, and their distances from the neighbours' median.
+    """Find the spikes: their indices, and their distances from their neighbours' median.
 
     A spike is tall beside the scene's large steps and beside the spread of its own neighbours. And
     there is a clear break between the spikes and all other cells, which real heavy tails lack.

@@ -16,7 +16,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seed_and_key
-from jaxce.workflow.fill.maps import as_dataset
+from jaxce.workflow.fill.maps import as_dataset, result_attributes
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.posterior.arviz_export import as_arviz, cell_groups, draw_step
 from jaxce.workflow.posterior.average import average
@@ -106,15 +106,9 @@ class Posterior:
                 draws=draws,
                 denoise=denoise,
             )
-        attrs = {
-            "jaxce_covariance": repr(self._model.covariance(np.median(self._values, axis=(0, 1)))),
-            "jaxce_range_units": ", ".join(problem.geometry.units),
-            "jaxce_trend": problem.trend_name,
-            "jaxce_transform": problem.transform or "none",
-            "jaxce_seed": seed,
-            "jaxce_method": "mcmc",
-            "jaxce_converged": int(self.converged),
-        }
+        typical = self._model.covariance(np.median(self._values, axis=(0, 1)))
+        attrs = result_attributes(problem, typical, seed)
+        attrs |= {"jaxce_method": "mcmc", "jaxce_converged": int(self.converged)}
         return as_dataset(problem, maps, denoise, attrs)
 
     def averaged_covariance(self, draws: int = 100) -> Covariance:
