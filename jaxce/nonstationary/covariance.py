@@ -187,6 +187,7 @@ class Nonstationary(Covariance):
         return Blend(self.components, self.weights)
 
     def check_grid(self, grid: Grid) -> None:
+        super().check_grid(grid)
         if self.weights.shape[1:] != grid.shape:
             raise ValueError(
                 f"The weights or labels of the Nonstationary cover {self.weights.shape[1:]} cells, "
