@@ -189,7 +189,8 @@ def test_more_sites_than_the_dense_metric_takes_and_data_that_depend_on_one(exac
         cov = jaxce.Exponential(site["variance"], site["range"]) + jaxce.Nugget(site["nugget"])
         observe("scene", cov, GRID, jnp.asarray(DATA) - mean, embedding=EXACT)
 
-    mcmc = run(ImputationNUTS(crowded), draws=5000)
+    with jax.numpy_rank_promotion("allow"):  # NumPyro's own Normal needs it to draw a batch.
+        mcmc = run(ImputationNUTS(crowded), draws=5000)
     assert_exact(mcmc, exact)
     assert_moments(mcmc.get_samples(group_by_chain=True)["others"][..., -1], 0, 10)
 

@@ -45,6 +45,8 @@ def test_the_radiation_scene_has_the_reference_posterior(real_data):
 def test_the_default_priors_follow_the_units_of_the_data_and_the_grid():
     data, cov = scene((24, 20), 2.0, nugget=0.1), jaxce.Exponential() + jaxce.Nugget()
     options = {"trend": "linear", "mask": np.eye(24, 20, dtype=bool), "num_warmup": 200}
+    # Left free, one warm-up may by chance enlarge its torus, which mixes five times more slowly.
+    options["embedding"] = jaxce.Wrapped(1.5)
     plain = jaxce.sample_posterior(data, cov, **options)
     scaled = jaxce.sample_posterior(300 + 1e-6 * data, cov, spacing=1e4, **options)
     units = {"variance": 1e-12, "nugget": 1e-12, "range": 1e4, "mean": 1e-6, "slope_1": 1e-10}
