@@ -1,8 +1,10 @@
 """What the benchmarks share: fresh processes, the peers' environment, and the real scenes."""
 
+import functools
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +18,7 @@ from real_scenes import data_file
 
 HERE = Path(__file__).parent
 ROUNDS = 7
+RELEASE = "a302b59"
 # A child's peak memory starts from its parent's, so a small process stands between.
 LAUNCHER = """
 import resource, subprocess, sys, time
@@ -38,14 +41,26 @@ def row(*cells: object, header: bool = False) -> str:
     return f"| {' | '.join(map(str, cells))} |" + ("\n" + "|---" * len(cells) + "|") * header
 
 
-def run(*arguments: object, peer: bool = False, **variables: str) -> Run:
-    """Run Python in a fresh process with no compilation cache, and measure it."""
+@functools.cache
+def unpacked_release() -> tempfile.TemporaryDirectory:
+    """A folder with the package as it was first released, taken from this repository's history."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxce"], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    return folder
+
+
+def run(*arguments: object, peer: bool = False, release: bool = False, **variables: str) -> Run:
+    """Run Python in a fresh process with no compilation cache, and measure it.
+
+    A ``peer`` gets the peers' environment. With ``release``, jaxce is its first release.
+    """
     default = HERE.parent / ".venv-peers" / "bin" / "python"
     python = os.environ.get("JAXCE_PEERS", str(default)) if peer else sys.executable
     if not Path(python).exists():
         raise SystemExit("Run `make peers`, or set JAXCE_PEERS to a Python that has the peers.")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= variables
+    environment |= variables | ({"PYTHONPATH": unpacked_release().name} if release else {})
     command = [python, *map(str, arguments)]
     done = subprocess.run(
         [sys.executable, "-c", LAUNCHER, *command],
