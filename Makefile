@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-QUICK = tests/test_docs.py tests/conditioning/test_kriging.py tests/test_compilation.py \
+QUICK = tests/test_docs.py tests/conditioning/test_kriging.py tests/compilation \
 	tests/workflow/posterior/test_sampling.py
 
 .PHONY: demo test test-examples test-newest test-long lint docs pictures peers

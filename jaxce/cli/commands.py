@@ -13,8 +13,8 @@ def run(module: str, function: str, options: dict[str, object]) -> None:
     """Do a command's work, and exit with the status that it returns."""
     from jaxce.cli.setup import use_compilation_cache, use_cores
 
-    use_compilation_cache()
     use_cores()
+    use_compilation_cache()
     work = getattr(importlib.import_module(f"jaxce.cli.{module}"), function)
     click.get_current_context().exit(work(**options))
 

@@ -57,6 +57,8 @@ def warnings_so_far() -> dict[str, type[Warning]]:
 def _show_warning(
     message: Warning | str, category: type[Warning], *_: object, **__: object
 ) -> None:
+    if programs := sys.modules.get("jaxce.compilation.programs"):
+        programs.note_warning()
     if str(message) not in warnings_so_far():
         warnings_so_far()[str(message)] = category
         report("Warning", message)

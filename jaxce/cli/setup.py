@@ -2,12 +2,12 @@
 
 import contextlib
 import os
-import tempfile
 import warnings
 
 import jax
 import platformdirs
 
+from jaxce.compilation.programs import keep_programs_in
 from jaxce.devices import cores
 
 # A fit is dozens of small programs, nearly all below JAX's own threshold of one second.
@@ -16,19 +16,18 @@ MOST_DEVICES = 8  # Each holds a copy of the solver while it draws.
 
 
 def use_compilation_cache() -> None:
-    """Turn on JAX's persistent cache, unless the user has made a choice or it cannot be written."""
+    """Keep compiled programs in the user's cache, unless the user has made another choice."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
+    if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+        return
     try:
-        folder = platformdirs.user_cache_path("jaxce", appauthor=False)
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # JAX runs what it finds there.
-        tempfile.TemporaryFile(dir=folder).close()
+        keep_programs_in(platformdirs.user_cache_path("jaxce", appauthor=False))
     except (OSError, RuntimeError):
         return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", LEAST_COMPILE_SECONDS)
-    # A full disk or an entry that was cut short costs only a compilation.
+    # An entry that JAX cannot read or write costs only a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxce
-from jaxce import compilation
-from jaxce.compilation import compiled, rehearse, staged, workflow_settings
+from jaxce.compilation import compiled, rehearse, staged, staging, workflow_settings
 
 
 @pytest.fixture
@@ -36,7 +35,7 @@ def test_only_staged_functions_give_placeholders_and_none_is_compiled_twice(comp
     x, results = np.arange(3.0), []
     with workflow_settings(1):
         rehearse(lambda: results.extend([later(x).tolist(), needed(x).tolist()]), later)
-        compilation.stage.get()[0].submit(int).result()
+        staging.stage.get()[0].submit(int).result()
         assert results == [[1, 1, 1], [3, 4, 5]]
         assert later(x).tolist() == [2, 3, 4]
     assert [on_main for name, on_main in compilations if "later" in name] == [False]

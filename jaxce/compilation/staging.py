@@ -7,6 +7,7 @@ first ones run, a second thread rehearses the rest: it goes through the same cal
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,9 +17,11 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from jaxce import thresholds
+from jaxce.compilation import programs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -110,42 +113,83 @@ def quick_options() -> dict[str, str | bool]:
     return {name: on for name, on in QUICK_OPTIONS.items() if cpu and known({name: on})}
 
 
+def split_arguments(args: tuple, kwargs: dict) -> tuple[list, tuple, PyTreeDef]:
+    """Return the leaves that are arrays, the other leaves, and the structure.
+
+    The first two have None where the other has the leaf.
+    """
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(leaf if x is None else None for leaf, x in zip(leaves, arrays, strict=True))
+    return arrays, others, structure
+
+
 def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
     """Compile a function that returns a pytree of arrays, as ``eqx.filter_jit`` does.
 
     Inside ``workflow_settings``, a small job gets the options for quick compilation. Only the
     outermost call gets them, since JAX refuses them in a nested call.
+
+    The command keeps the program on disk. So the function must depend on nothing but its
+    arguments, ``thresholds`` and JAX's options, and tracing it must have no other effect.
     """
     plain, lock = eqx.filter_jit(function), threading.RLock()
 
     @functools.wraps(function, assigned=("__name__",))
     def flat(arrays: list, others: tuple, structure: PyTreeDef) -> object:
-        args, kwargs = structure.unflatten(eqx.combine(arrays, list(others)))
+        leaves = [other if x is None else x for x, other in zip(arrays, others, strict=True)]
+        args, kwargs = structure.unflatten(leaves)
         return function(*args, **kwargs)
 
-    del flat.__wrapped__  # JAX would check the arguments against that signature.
+    @functools.wraps(function, assigned=("__name__",))
+    def flat_like_plain(*parts: Any) -> object:
+        results = flat(*parts)
+        if not all(map(eqx.is_array, jax.tree.leaves(results))):
+            raise programs.NotStorableError  # ``plain`` returns such leaves as they are.
+        return results
+
+    # JAX would check the arguments against that signature.
+    del flat.__wrapped__, flat_like_plain.__wrapped__
+    thorough = jax.jit(flat_like_plain, static_argnums=(1, 2))
     quick = functools.cache(
         lambda: jax.jit(flat, static_argnums=(1, 2), compiler_options=quick_options())
     )
+
+    def stored(is_quick: bool, arrays: list, *static: Hashable) -> Compiled | None:
+        if programs.active is None:
+            return None
+        # A decorated function goes by the name of its wrapper.
+        decorated = getattr(sys.modules.get(call.__module__), call.__name__, None) is call
+        return programs.active.find(
+            call if decorated else function,
+            (is_quick, *static),
+            arrays,
+            lambda: (quick() if is_quick else thorough).lower(arrays, *static),
+        )
+
+    def call_thoroughly(args: tuple, kwargs: dict) -> object:
+        if programs.active is not None:
+            arrays, *static = split_arguments(args, kwargs)
+            if program := stored(False, arrays, *static):
+                return jax.block_until_ready(program(arrays))
+        return plain(*args, **kwargs)
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
         # With the lock, a thread waits for a compilation that another has begun.
         if not outermost.get():
             with lock:
-                return plain(*args, **kwargs)
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays, others = eqx.partition(leaves, eqx.is_array)
+                return call_thoroughly(args, kwargs)
+        arrays, *static = split_arguments(args, kwargs)
+        over = rehearsing.get() if may_rehearse else None
         with setting(outermost, False), lock:
-            if not may_rehearse or (over := rehearsing.get()) is None:
-                return quick()(arrays, tuple(others), structure)
-            if over.is_set():
+            if over is not None and over.is_set():
                 raise InterruptedError
-            program = quick().lower(arrays, tuple(others), structure)
-            program.compile()
-        return jax.tree.map(
-            lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), program.out_info
-        )
+            program = stored(True, arrays, *static)
+            if over is None:
+                return program(arrays) if program else quick()(arrays, *static)
+            shapes = (program or quick().lower(arrays, *static).compile()).out_info
+        return jax.tree.map(lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), shapes)
 
     return cast(Function, call)
 
