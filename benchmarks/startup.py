@@ -1,22 +1,31 @@
-"""Where a first and a second run of the command spend their time before they compute."""
+"""Where a first and a later run of the command spend their time, apart from computing.
 
+Every import counts, however late it comes, and so does all the work of the cache: opening it,
+making keys, and reading, checking and loading programs.
+"""
+
+import importlib._bootstrap
 import json
 import sys
-import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
 
+ROUNDS = 3
 EVENTS = {
     "jaxpr_trace_duration": "tracing",
     "jaxpr_to_mlir_module_duration": "tracing",
     "backend_compile_duration": "compiling",
 }
+BARE = "import time; start = time.perf_counter(); import jax; print(time.perf_counter() - start)"
+MODELS = {
+    "exponential and nugget": ("--covariance", "exponential+nugget", "--trend", "linear"),
+    "the default": (),
+}
 
 
 def covered(spans: list[tuple[float, float]]) -> float:
-    """The length of the union, since traces nest and two threads compile."""
+    """The length of the union, since imports and traces nest and two threads compile."""
     total = reached = 0.0
     for start, end in sorted(spans):
         total, reached = total + max(end - max(start, reached), 0), max(end, reached)
@@ -25,43 +34,83 @@ def covered(spans: list[tuple[float, float]]) -> float:
 
 def work(arguments: list[str]) -> None:
     """The command, in its own process."""
-    start = time.perf_counter()
-    import jax.monitoring
+    spans = defaultdict(list)
 
-    parts, spans = {"JAX": time.perf_counter() - start}, defaultdict(list)
-    import jaxce.cli.filling
+    def timed(part: str, function: Callable) -> Callable:
+        def run(*args: object, **kwargs: object) -> object:
+            start = time.time()
+            try:
+                return function(*args, **kwargs)
+            finally:
+                spans[part].append((start, time.time()))
 
-    parts["others"] = time.perf_counter() - start - parts["JAX"]
+        return run
 
     def listen(event: str, start: float, end: float, **_: object) -> None:
         spans[EVENTS.get(event.split("/")[-1])].append((start, end))
 
-    jax.monitoring.register_event_time_span_listener(listen)
+    find_and_load = importlib._bootstrap._find_and_load
+
+    def load(name: str, *rest: object) -> object:
+        """Import a module. The clocks go in when the command itself has imported their place."""
+        new = name not in sys.modules
+        module = timed("JAX" if name == "jax" else "imports", find_and_load)(name, *rest)
+        if new and name == "jax":
+            module.monitoring.register_event_time_span_listener(listen)
+        if new and name == "jaxce.compilation.programs":
+            module.Programs.__init__ = timed("compiling", module.Programs.__init__)
+            module.Programs.find = timed("compiling", module.Programs.find)
+        return module
+
+    importlib._bootstrap._find_and_load = load
+    from jaxce.cli import main
+
     try:
-        jaxce.cli.main(arguments)
+        main(arguments)
     except SystemExit as stop:
         assert not stop.code
-    parts["tracing"] = covered(spans["tracing"])
-    parts["compiling"] = covered(spans["tracing"] + spans["compiling"]) - parts["tracing"]
+    parts, so_far = [], []
+    for part in ("JAX", "imports", "tracing", "compiling"):
+        so_far += spans[part]
+        parts.append(covered(so_far) - sum(parts))
     print(json.dumps(parts))
 
 
 def table() -> Iterator[str]:
     """The Heaton scene with an empty cache, and then the same scene upside down."""
-    import numpy as np
-    from harness import row, run, scene
+    import compileall
+    import tempfile
+    from pathlib import Path
 
-    parts = "Importing JAX", "Other imports", "Tracing", "Compiling or loading", "Sum"
-    yield row("Run", *parts, "Whole run", header=True)
+    import numpy as np
+    from harness import HERE, row, run, scene
+
+    def measure(source: Path, flags: tuple[str, ...]) -> list[float]:
+        """The parts of one run, their sum, the whole run, and a bare import just before it."""
+        bare, folder = float(run("-c", BARE).output), source.parent
+        flags = "-o", folder / "out.nc", "--overwrite", "--quiet", *flags
+        result = run(__file__, "fill", source, *flags, XDG_CACHE_HOME=str(folder))
+        parts = json.loads(result.output)
+        return [*parts, sum(parts), result.seconds, bare]
+
+    # pip gives bytecode to JAX and to any other installed package, but not to a checkout.
+    compileall.compile_dir(HERE.parent / "jaxce", quiet=1)
+    parts = "Importing JAX", "Other imports", "Tracing", "Compiling or loading", "Sum", "Whole run"
+    yield row("Run", *parts, "Bare `import jax`", "Sum over that", header=True)
     values = scene("heaton_satellite.nc", "observed")
-    with tempfile.TemporaryDirectory() as folder:
-        for name, data in (("First", values), ("Second", values[::-1])):
-            source, target = Path(folder, f"{name}.npy"), Path(folder, f"{name}.nc")
-            np.save(source, data)
-            flags = "--covariance", "exponential+nugget", "--trend", "linear", "--quiet"
-            result = run(__file__, "fill", source, "-o", target, *flags, XDG_CACHE_HOME=folder)
-            times = list(json.loads(result.output).values())
-            yield row(name, *(f"{each:.1f} s" for each in (*times, sum(times), result.seconds)))
+    for model, flags in MODELS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            source, cache = Path(folder, "scene.npy"), Path(folder, "jaxce")
+            np.save(source, values)
+            first, stored, later = measure(source, flags), set(cache.iterdir()), []
+            np.save(source, values[::-1])
+            for _ in range(ROUNDS):
+                later.append(measure(source, flags))
+                for path in set(cache.iterdir()) - stored:  # Each round is a second scene.
+                    path.unlink()
+        for name, times in (("First", first), ("Second", np.median(later, axis=0))):
+            seconds = (f"{each:.2f} s" for each in times)
+            yield row(f"{name}, {model}", *seconds, f"{times[4] / times[-1]:.1f}")
 
 
 if __name__ == "__main__":

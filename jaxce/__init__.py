@@ -1,49 +1,49 @@
 """Gaussian random fields on large grids with gaps: fit, fill and simulate, in JAX."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING
 
-from jaxce.conditioning.condition import condition
-from jaxce.conditioning.conditional import Conditional
-from jaxce.covariance import (
-    Cauchy,
-    Covariance,
-    Exponential,
-    Gaussian,
-    Matern,
-    Nugget,
-    PoweredExponential,
-    QuasiMatern,
-    Radial,
-    Spherical,
-    parameter,
-)
-from jaxce.embedding import (
-    Circulant,
-    Cutoff,
-    Standard,
-    Window,
-    Wrapped,
-    choose_embedding,
-    covariance_error,
-    efficiency,
-    embed,
-)
-from jaxce.grid import Grid
-from jaxce.likelihood.cholesky import dense_log_likelihood, kl_divergence
-from jaxce.likelihood.exact import log_likelihood
-from jaxce.likelihood.vecchia import vecchia_log_likelihood
-from jaxce.likelihood.whittle import whittle_log_likelihood
-from jaxce.measurement.neighbours import find_neighbours
-from jaxce.nonstationary import Nonstationary, interpolate_transfer
-from jaxce.polygon import inside_polygon, polygon_mask
-from jaxce.sampling.dense import dense_covariance, simulate_dense
-from jaxce.sampling.simulation import field_from_noise, simulate
 from jaxce.version import __version__
 
 if TYPE_CHECKING:
     from jaxce import bayes
+    from jaxce.conditioning.condition import condition
+    from jaxce.conditioning.conditional import Conditional
+    from jaxce.covariance import (
+        Cauchy,
+        Covariance,
+        Exponential,
+        Gaussian,
+        Matern,
+        Nugget,
+        PoweredExponential,
+        QuasiMatern,
+        Radial,
+        Spherical,
+        parameter,
+    )
+    from jaxce.embedding import (
+        Circulant,
+        Cutoff,
+        Standard,
+        Window,
+        Wrapped,
+        choose_embedding,
+        covariance_error,
+        efficiency,
+        embed,
+    )
     from jaxce.estimate.em.interface import em
+    from jaxce.grid import Grid
+    from jaxce.likelihood.cholesky import dense_log_likelihood, kl_divergence
+    from jaxce.likelihood.exact import log_likelihood
+    from jaxce.likelihood.vecchia import vecchia_log_likelihood
+    from jaxce.likelihood.whittle import whittle_log_likelihood
+    from jaxce.measurement.neighbours import find_neighbours
+    from jaxce.nonstationary import Nonstationary, interpolate_transfer
+    from jaxce.polygon import inside_polygon, polygon_mask
+    from jaxce.sampling.dense import dense_covariance, simulate_dense
+    from jaxce.sampling.simulation import field_from_noise, simulate
     from jaxce.workflow.data.problem import ConvergenceWarning
     from jaxce.workflow.data.reading import read
     from jaxce.workflow.fit.filling import fill
@@ -111,29 +111,67 @@ __all__ = [
     "whittle_log_likelihood",
 ]
 
-# These load optax, xarray or NumPyro, which a user of the rest should not have to wait for.
-_LAZY = {
-    "ConvergenceWarning": "jaxce.workflow.data.problem",
-    "Fit": "jaxce.workflow.fit.result",
-    "Posterior": "jaxce.workflow.posterior.result",
-    "em": "jaxce.estimate.em.interface",
-    "fill": "jaxce.workflow.fit.filling",
-    "fill_slices": "jaxce.workflow.fit.slices",
-    "fit": "jaxce.workflow.fit.fitting",
-    "load": "jaxce.workflow.fit.loading",
-    "read": "jaxce.workflow.data.reading",
-    "sample_posterior": "jaxce.workflow.posterior.sampling",
-    "scores": "jaxce.workflow.fit.validation",
-    "study": "jaxce.workflow.study.running",
-    "validate": "jaxce.workflow.fit.validation",
+# A name is imported when it is first used, so that nobody waits for libraries that they do not
+# need, and the command's help waits for none.
+_NAMES_BY_MODULE = {
+    "conditioning.condition": ("condition",),
+    "conditioning.conditional": ("Conditional",),
+    "covariance": (
+        "Cauchy",
+        "Covariance",
+        "Exponential",
+        "Gaussian",
+        "Matern",
+        "Nugget",
+        "PoweredExponential",
+        "QuasiMatern",
+        "Radial",
+        "Spherical",
+        "parameter",
+    ),
+    "embedding": (
+        "Circulant",
+        "Cutoff",
+        "Standard",
+        "Window",
+        "Wrapped",
+        "choose_embedding",
+        "covariance_error",
+        "efficiency",
+        "embed",
+    ),
+    "estimate.em.interface": ("em",),
+    "grid": ("Grid",),
+    "likelihood.cholesky": ("dense_log_likelihood", "kl_divergence"),
+    "likelihood.exact": ("log_likelihood",),
+    "likelihood.vecchia": ("vecchia_log_likelihood",),
+    "likelihood.whittle": ("whittle_log_likelihood",),
+    "measurement.neighbours": ("find_neighbours",),
+    "nonstationary": ("Nonstationary", "interpolate_transfer"),
+    "polygon": ("inside_polygon", "polygon_mask"),
+    "sampling.dense": ("dense_covariance", "simulate_dense"),
+    "sampling.simulation": ("field_from_noise", "simulate"),
+    "workflow.data.problem": ("ConvergenceWarning",),
+    "workflow.data.reading": ("read",),
+    "workflow.fit.filling": ("fill",),
+    "workflow.fit.fitting": ("fit",),
+    "workflow.fit.loading": ("load",),
+    "workflow.fit.result": ("Fit",),
+    "workflow.fit.slices": ("fill_slices",),
+    "workflow.fit.validation": ("scores", "validate"),
+    "workflow.posterior.result": ("Posterior",),
+    "workflow.posterior.sampling": ("sample_posterior",),
+    "workflow.study.running": ("study",),
 }
 
 
 def __getattr__(name: str) -> object:
-    if name == "bayes":
-        return importlib.import_module("jaxce.bayes")
-    if name in _LAZY:
-        return getattr(importlib.import_module(_LAZY[name]), name)
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxce.{module}"), name)
+            return globals()[name]
+    if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"jaxce.{name}"):
+        return importlib.import_module(f"jaxce.{name}")
     raise AttributeError(f"module 'jaxce' has no attribute {name!r}")
 
 

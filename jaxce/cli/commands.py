@@ -1,12 +1,25 @@
 """The commands and their help. Their work is imported only when one of them runs."""
 
+import gc
 import importlib
+import sys
 
 import click
 
 from jaxce.cli import flags
 from jaxce.cli.reporting import PlainGroup
 from jaxce.version import __version__
+
+COLLECTOR_PAUSED = "jaxce.collector_paused"
+
+
+def pause_collector() -> None:
+    """Pause the garbage collector while a fresh process imports, since it would find nothing."""
+    if "jax" not in sys.modules and gc.isenabled():
+        gc.disable()
+        context = click.get_current_context()
+        context.meta[COLLECTOR_PAUSED] = True
+        context.call_on_close(gc.enable)
 
 
 def run(module: str, function: str, options: dict[str, object]) -> None:
@@ -16,6 +29,9 @@ def run(module: str, function: str, options: dict[str, object]) -> None:
     use_cores()
     use_compilation_cache()
     work = getattr(importlib.import_module(f"jaxce.cli.{module}"), function)
+    if click.get_current_context().meta.pop(COLLECTOR_PAUSED, False):
+        gc.freeze()  # Later collections pass over all that was imported.
+        gc.enable()
     click.get_current_context().exit(work(**options))
 
 
@@ -28,6 +44,7 @@ def main() -> None:
     table. The exit status is 1 or 2 for bad input, and 3 if results were given but the fit did not
     converge.
     """
+    pause_collector()
 
 
 @main.command()

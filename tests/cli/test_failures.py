@@ -3,7 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,7 +10,6 @@ from scenes import KNOWN, scene
 
 import jaxce
 from jaxce.cli.flags import METHODS
-from jaxce.cli.setup import use_compilation_cache
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.thresholds import FIT_BYTES_PER_CELL
 
@@ -108,30 +106,12 @@ def test_the_methods_offered_are_those_that_exist():
     assert set(METHODS) == set(ESTIMATORS)
 
 
-@pytest.mark.filterwarnings("default")
-def test_the_cache_is_on_unless_the_user_chose_or_it_cannot_be(tmp_path, monkeypatch):
-    settings = {}
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    monkeypatch.setattr(
-        "platformdirs.user_cache_path", lambda *_, **__: tmp_path / "home" / "jaxce"
-    )
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    use_compilation_cache()
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    (tmp_path / "home").touch()
-    use_compilation_cache()
-    assert not settings
-    (tmp_path / "home").unlink()
-    use_compilation_cache()
-    assert settings["jax_compilation_cache_dir"] == str(tmp_path / "home" / "jaxce")
-
-
-def test_help_loads_no_file_or_plotting_library():
+def test_help_loads_no_large_library():
     command = [sys.executable, "-X", "importtime", "-m", "jaxce", "fill", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "Usage: jaxce fill" in result.stdout and "click" in loaded
-    assert not loaded & {"xarray", "pandas", "matplotlib", "numpyro", "optax"}
+    assert not loaded & {"jax", "xarray", "pandas", "matplotlib", "numpyro", "optax"}
 
 
 def test_memory_for_the_fit_is_checked_at_the_header_and_slices_need_less(

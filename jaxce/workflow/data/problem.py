@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.arrays import AnyArray
+from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.grid import Grid
 from jaxce.io.limits import check_size
@@ -290,7 +291,13 @@ def seed_and_key(seed: int | None) -> tuple[int, jax.Array]:
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number, at least 0, not {seed!r}.")
-    return int(seed), jax.random.key(seed)
+    return int(seed), key_from(np.int64(seed))
+
+
+@compiled
+def key_from(seed: np.int64) -> jax.Array:
+    """Return ``jax.random.key(seed)``, by a program that the command can store."""
+    return jax.random.key(seed)
 
 
 def warn_of_unusable(problem: Problem, consequence: str) -> None:
