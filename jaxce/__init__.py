@@ -22,7 +22,7 @@ if TYPE_CHECKING:
         Spherical,
         parameter,
     )
-    from jaxce.embedding import (
+    from jaxce.embedding import (  # type: ignore[no-redef]  # A module is called efficiency too.
         Circulant,
         Cutoff,
         Standard,
@@ -168,8 +168,7 @@ _NAMES_BY_MODULE = {
 def __getattr__(name: str) -> object:
     for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            globals()[name] = getattr(importlib.import_module(f"jaxce.{module}"), name)
-            return globals()[name]
+            return getattr(importlib.import_module(f"jaxce.{module}"), name)
     if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"jaxce.{name}"):
         return importlib.import_module(f"jaxce.{name}")
     raise AttributeError(f"module 'jaxce' has no attribute {name!r}")

@@ -9,7 +9,7 @@ import platform
 import sys
 import types
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ KNOWN_CODE = {"jaxce", *LIBRARIES, "builtins", "collections", "copyreg", "functo
 VARIABLES = ("JAX_", "XLA_", "EQX_")
 PROCESSOR_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ", "isa")
 # Equinox marks absent fields with one object, which it recognises by identity.
-ABSENT = jax.tree.structure(eqx.Module()).node_data()[1][0]  # type: ignore[index]
+ABSENT = cast(Any, jax.tree.structure(eqx.Module())).node_data()[1][0]
 
 
 class StaticPickler(pickle.Pickler):
