@@ -30,7 +30,9 @@ ABSENT = cast(Any, jax.tree.structure(eqx.Module())).node_data()[1][0]
 class StaticPickler(pickle.Pickler):
     """Refuses classes and functions whose code might change without a change of the key."""
 
-    def persistent_id(self, value: object) -> str | None:
+    def persistent_id(self, value: object) -> str | int | None:
+        if isinstance(value, jax.Device):
+            return jax.devices().index(value)
         return "absent" if value is ABSENT else None
 
     def reducer_override(self, value: object) -> Any:
@@ -45,15 +47,15 @@ class StaticPickler(pickle.Pickler):
 class StaticUnpickler(pickle.Unpickler):
     """Reads what ``StaticPickler`` wrote."""
 
-    def persistent_load(self, _: object) -> object:
-        return ABSENT
+    def persistent_load(self, name: str | int) -> object:
+        return jax.devices()[name] if isinstance(name, int) else ABSENT
 
 
 def to_bytes(static: object) -> bytes | None:
     """Write a static value, or return None if bytes cannot identify it.
 
-    They do if an equal value can be rebuilt from them. That rules out closures, lambdas, devices
-    and objects that are compared by identity.
+    They do if an equal value can be rebuilt from them. That rules out closures, lambdas and
+    objects that are compared by identity.
     """
     file = io.BytesIO()
     pickler = StaticPickler(file)

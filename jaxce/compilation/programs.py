@@ -13,7 +13,7 @@ import re
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from threading import local
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.extend.core
@@ -45,9 +45,10 @@ class NotStorableError(Exception):
 
 
 class Entry(NamedTuple):
-    """A stored program, the kinds of native routine that it calls, and its results' structure."""
+    """A stored program, its devices, the native routines it calls, and its results' structure."""
 
     executable: bytes
+    devices: list[int]
     routines: list[str]
     results: bytes
 
@@ -127,7 +128,7 @@ class Programs:
                 entry.executable,
                 jax.tree.structure(((arrays,), {})),
                 keys.from_bytes(entry.results),
-                execution_devices=jax.devices()[:1],
+                execution_devices=[jax.devices()[number] for number in entry.devices],
             )
         except Exception:  # The interface is experimental. Whatever fails, compiling is the cure.
             return None
@@ -142,7 +143,7 @@ class Programs:
             return None
         text, results = lowered.as_text(), keys.to_bytes(lowered.out_tree)
         routines = routine_kinds(re.findall(r'custom_call @"?([\w.$]+)', text))
-        if routines is None or results is None or "num_partitions = 1 " not in text:
+        if routines is None or results is None:
             return None
         this_thread.will_store = True
         try:
@@ -153,7 +154,9 @@ class Programs:
             # Modules are imported as they are needed, so an edit during the run may be in it.
             if keys.source_digest() == self.source:
                 executable = serialize_executable.serialize(program)[0]
-                self.store.put(name, pickle.dumps(tuple(Entry(executable, routines, results))))
+                used = cast(Any, program.runtime_executable()).local_devices()
+                entry = Entry(executable, list(map(jax.devices().index, used)), routines, results)
+                self.store.put(name, pickle.dumps(tuple(entry)))
         return program
 
 
@@ -190,7 +193,8 @@ def keep_programs_in(folder: Path) -> None:
     if hasattr(files, "_cache"):
         files._cache = LoweredPrograms(programs)
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    if jax.default_backend() == "cpu" and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    one_computer = jax.default_backend() == "cpu" and jax.process_count() == 1
+    if one_computer and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         active = programs
 
 

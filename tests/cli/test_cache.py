@@ -42,7 +42,11 @@ def test_a_folder_that_cannot_be_made_is_no_error(tmp_path, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
 def test_runs_share_programs_and_survive_damage(tmp_path):
     variables = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    variables |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    variables |= {
+        "XDG_CACHE_HOME": str(tmp_path),
+        "JAX_LOG_COMPILES": "1",
+        "JAX_NUM_CPU_DEVICES": "2",
+    }
     for number in (0, 1):
         scene(number).to_netcdf(tmp_path / f"{number}.nc")
 
@@ -52,7 +56,14 @@ def test_runs_share_programs_and_survive_damage(tmp_path):
         for number in numbers:
             output = tmp_path / f"out{number}.nc"
             line = [sys.executable, "-m", "jaxce", "fill", tmp_path / f"{number}.nc", "-o", output]
-            line += ["--covariance", "exponential+nugget", "--overwrite", "--quiet"]
+            line += [
+                "--covariance",
+                "exponential+nugget",
+                "--draws",
+                "40",
+                "--overwrite",
+                "--quiet",
+            ]
             with output.with_suffix(".log").open("w") as log:
                 root = Path(jaxce.__file__).parent.parent
                 runs.append(subprocess.Popen(line, env=variables, stderr=log, cwd=root))
@@ -67,4 +78,4 @@ def test_runs_share_programs_and_survive_damage(tmp_path):
     fresh, traced = fill(1)
     loaded, traced_again = fill(1)
     xr.testing.assert_equal(loaded, fresh)
-    assert len(traced) > 8 and traced_again <= {"stage", "_threefry_seed"}
+    assert len(traced) > 8 and traced_again <= {"stage", "_threefry_seed"}, traced_again
