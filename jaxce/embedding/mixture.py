@@ -1,14 +1,14 @@
 """The wrapped spectrum of a mixture of Gaussians, with no Bessel function and no image loop."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import frequencies, open_mesh, outer_sum, rfftn, with_rank
+from jaxce.arrays import along, frequencies, open_mesh, outer_sum, rfftn, with_rank
 from jaxce.covariance.interpolation import evaluate_by_table
 from jaxce.covariance.matern import GaussianMixture
 from jaxce.covariance.periodic import image_sum, periodic_sum
@@ -19,22 +19,40 @@ WIDE_WIDTH = 1.1  # One with a larger sd has only its two nearest aliases, to 1e
 
 
 def theta(variance: Array, frequency: np.ndarray) -> Array:
-    """Return the lattice spectra of 1-D Gaussians, with shape ``(variances, frequencies)``.
+    """Return the lattice spectra of 1-D Gaussians, with shape ``(..., variances, frequencies)``.
 
     Each is the theta function ``sum_h exp(-h^2 / (2 variance)) cos(w h)``.
 
     Three terms in frequency are enough for a wide Gaussian, and eight in space for a narrow one.
     """
-    aliases = (np.abs(frequency) + 2 * np.pi * np.arange(-1, 2)[:, None]) ** 2 / 2
-    wide = sum(
-        jnp.exp(-variance[:, None] * alias[None].astype(variance.dtype)) for alias in aliases
-    )
-    wide *= jnp.sqrt(2 * math.pi * variance)[:, None]
-    lags = np.arange(8)[:, None]
-    cosines = jnp.asarray(np.where(lags, 2, 1) * np.cos(lags * frequency), variance.dtype)
-    weights = jnp.exp(-jnp.asarray(lags.T**2 / 2, variance.dtype) / variance[:, None])
-    narrow = jnp.matmul(weights, cosines, precision="highest")
-    return jnp.where(variance[:, None] > 0.8, wide, narrow)
+    radians = np.abs(frequency)[..., None, :]
+    aliases = np.stack([(radians + 2 * np.pi * turns) ** 2 / 2 for turns in (-1, 0, 1)])
+    lags = along(np.arange(1, 8), 0, aliases.ndim)
+
+    def series(variance: Array) -> Array:
+        terms = jnp.exp(-variance[None] * aliases.astype(variance.dtype))
+        wide = (terms[0] + terms[1] + terms[2]) * jnp.sqrt(2 * math.pi * variance)
+        weights = jnp.exp(jnp.asarray(-(lags**2) / 2, variance.dtype) * (1 / variance)[None])
+        cosines = 2 * np.cos(lags * radians).astype(variance.dtype)
+        narrow = sum(weight * cosine for weight, cosine in zip(weights, cosines, strict=True))
+        return jnp.where(variance > 0.8, wide, 1 + narrow)
+
+    return entry_by_entry(series)(variance[..., None])
+
+
+def entry_by_entry(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Differentiate a function that acts on each entry alone by one array of slopes.
+
+    Any number of derivatives, forward or in reverse, then share one pass over the function.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, slope = jax.jvp(function, primals, (jnp.ones_like(primals[0]),))
+        return value, slope * tangents[0]
+
+    return wrapped
 
 
 def mixture_spectrum(cov: GaussianMixture, torus: Sequence[int], spacing: Sequence[float]) -> Array:
@@ -45,11 +63,15 @@ def mixture_spectrum(cov: GaussianMixture, torus: Sequence[int], spacing: Sequen
     if not cov.aligned:
         return cov.variance * rotated_spectrum(log_weights, t, matrix, torus)
     # Each Gaussian separates by axis. All terms are positive, so tiny eigenvalues keep their
-    # relative accuracy.
-    squared = jnp.sum(matrix**2, axis=1)
-    factors = [theta(2 * t * squared[axis], w) for axis, w in enumerate(frequencies(torus))]
+    # relative accuracy. They are even along every axis, so negative frequencies are only copied.
+    radians = 2 * np.pi * np.arange(max(torus) // 2 + 1)[None] / np.array(torus)[:, None]
+    tables = theta(2 * t[None] * jnp.sum(matrix**2, axis=1)[:, None], np.minimum(radians, np.pi))
+    factors = [tables[axis, :, : size // 2 + 1] for axis, size in enumerate(torus)]
     spectrum = outer_sum(cov.variance * jnp.exp(log_weights), factors)
-    return jnp.maximum(spectrum, jnp.finfo(spectrum.dtype).tiny)
+    for axis, size in enumerate(torus[:-1]):
+        negative = jax.lax.slice_in_dim(spectrum, 1, (size + 1) // 2, axis=axis)
+        spectrum = jnp.concatenate([spectrum, jnp.flip(negative, axis)], axis)
+    return spectrum + jnp.finfo(spectrum.dtype).tiny
 
 
 def rotated_spectrum(log_weights: Array, t: Array, matrix: Array, torus: Sequence[int]) -> Array:

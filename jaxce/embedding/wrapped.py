@@ -53,12 +53,20 @@ class Wrapped(Embedding):
         torus = self.torus(grid)
         first, *others = (self.spectrum(term, grid) for term in summands(cov))
         eigenvalues = sum(others, first)
+        if self.sums_positive_terms(cov):
+            return Circulant(eigenvalues, ((eigenvalues > 0) & (eigenvalues < np.inf)).all(), torus)
         # The true eigenvalues are positive, so one that round-off has pushed to 0 or below is
         # given the size of that round-off, and the matrix keeps its inverse.
         valid = jnp.asarray(only_round_off(eigenvalues))
         round_off = jnp.finfo(eigenvalues.dtype).eps * eigenvalues.max()
         eigenvalues = jnp.where(valid & (eigenvalues <= 0), round_off, eigenvalues)
         return Circulant(eigenvalues, valid, torus)
+
+    def sums_positive_terms(self, cov: Covariance) -> bool:
+        """Whether the eigenvalues are sums of positive numbers, which round-off keeps positive."""
+        fields = [term for term in summands(cov) if not isinstance(term, Nugget)]
+        separable = [isinstance(term, GaussianMixture) and term.aligned for term in fields]
+        return self.route == "auto" and bool(fields) and all(separable)
 
     def spectrum(self, term: Covariance, grid: Grid) -> Array:
         """The eigenvalues of one term of a sum."""
