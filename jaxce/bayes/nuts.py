@@ -10,8 +10,10 @@ from numpyro.infer import init_to_median
 from numpyro.infer.hmc import momentum_generator
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
 
+from jaxce.arrays import select
 from jaxce.bayes.completion import Completed
 from jaxce.bayes.gibbs import ImputationKernel, Move
+from jaxce.bayes.half_orbit import Stride, half_orbit, is_due
 from jaxce.bayes.potential import potential_and_gradient
 from jaxce.bayes.state import GibbsState
 from jaxce.bayes.target import Target
@@ -23,8 +25,11 @@ class ImputationNUTS(ImputationKernel):
     """A kernel for ``numpyro.infer.MCMC`` that finds the model's ``observe`` statements.
 
     Each sweep draws every grid's unobserved cells from their conditional distribution, and then
-    moves all other sites by NUTS. No field is stored per draw: ``filled_map`` reads the running
-    moments. ``mcmc.get_extra_fields()`` has, per draw, ``diverging``, ``invalid_embedding``,
+    moves all other sites by NUTS. After the warm-up, three sweeps in four take half an orbit
+    instead, to the far side of the mode, if the warm-up found the density near enough to normal.
+
+    No field is stored per draw: ``filled_map`` reads the running moments.
+    ``mcmc.get_extra_fields()`` has, per draw, ``diverging``, ``invalid_embedding``,
     ``failed_solves``, ``solver_iterations``, ``seam_correlation``, ``num_steps`` and
     ``accept_prob``; ``extra_fields`` may add ``potential_energy``, ``energy``,
     ``mean_accept_prob`` and ``adapt_state.step_size``.
@@ -84,19 +89,38 @@ class ImputationNUTS(ImputationKernel):
             state.tuning, state.i, gradient, state.position
         )
         metric = tuning.adapter
+        # Half an orbit is a tree with one new leaf, which NUTS accepts by Metropolis's rule.
+        # So both kinds of move share one compiled gradient.
+        orbit = half_orbit(metric.step_size)
+        mirroring = is_due(state.i - self.num_warmup, metric.step_size) & tuner.dense
+        mirroring &= orbit.steps < 2**self.max_tree_depth
+        stride = select(mirroring, orbit, Stride(jnp.int32(1), metric.step_size))
+
+        def next_leaf(step: Array, inverse_mass: Array, point: tuple) -> IntegratorState:
+            def goes_on(carry: tuple[Array, IntegratorState]) -> Array:
+                taken, point = carry
+                return (taken == 0) | ((taken < stride.steps) & jnp.isfinite(point[2]))
+
+            return jax.lax.while_loop(
+                goes_on,
+                lambda carry: (carry[0] + 1, leapfrog(step, inverse_mass, carry[1])),
+                (jnp.int32(0), IntegratorState(*point)),
+            )[1]
+
         momentum = momentum_generator(state.position, metric.mass_matrix_sqrt, momentum_key)
         tree = build_tree(
-            leapfrog,
+            next_leaf,
             euclidean_kinetic_energy,
             IntegratorState(state.position, momentum, energy, (slope, invalid)),
             metric.inverse_mass_matrix,
-            metric.step_size,
+            stride.step_size,
             tree_key,
-            max_tree_depth=self.max_tree_depth,
+            max_tree_depth=(jnp.where(mirroring, 1, self.max_tree_depth), self.max_tree_depth),
         )
         # A trajectory stops at the first invalid embedding, which is therefore one of its ends.
         invalid = tree.z_left_grad[1] | tree.z_right_grad[1]
         acceptance = tree.sum_accept_probs / tree.num_proposals
         energies = tree.z_proposal_pe, tree.z_proposal_energy
-        move = Move(acceptance, tree.num_proposals, tree.diverging & ~invalid, invalid, *energies)
+        steps = tree.num_proposals * stride.steps
+        move = Move(acceptance, steps, tree.diverging & ~invalid, invalid, *energies)
         return tree.z_proposal, tuner.adapted(tuning, state.i, acceptance, tree.z_proposal), move

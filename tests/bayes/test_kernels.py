@@ -24,6 +24,7 @@ from posterior_oracle import (
 import jaxce
 from jaxce.bayes import ImputationMetropolis, ImputationNUTS, filled_map, observe, paper_priors
 from jaxce.bayes.completion import count_directions
+from jaxce.bayes.half_orbit import half_orbit
 from jaxce.bayes.target import Target
 
 KEY = jax.random.key(0)
@@ -62,6 +63,9 @@ def test_vmapped_nuts_chains_match_the_dense_posterior_and_its_map(exact):
     assert {name: x.shape for name, x in samples.items()} == dict.fromkeys(samples, (2, 2000))
     assert not np.isin(samples["mean"][0], samples["mean"][1]).any()
     assert (mcmc.get_extra_fields()["solver_iterations"] > 0).all()
+    # This skewed posterior was sampled mostly by half orbits, which all have one length.
+    steps = mcmc.get_extra_fields()["num_steps"].reshape(2, -1, 4)
+    assert (steps[..., 1:] == steps[:, :1, 1:2]).all() and steps[..., 0].std(axis=1).all()
 
     filled, (mean, sd) = filled_map(mcmc), exact["gaps"]
     assert filled.num_maps == 4000
@@ -131,9 +135,19 @@ def test_two_grids_share_a_regression_and_its_coefficients_mix():
     for i in range(2):
         draws = mcmc.get_samples(group_by_chain=True)["coefficients"][..., i]
         assert_moments(draws, (spread @ score)[i], np.sqrt(spread[i, i]), least=600)
+        # Nothing holds these back, so half orbits carry them from side to side.
+        assert np.corrcoef(draws[0, 1:], draws[0, :-1])[0, 1] < -0.4
     assert filled_map(mcmc, "line").mean.shape == (30,)
     with pytest.raises(ValueError, match="line, plane"):
         filled_map(mcmc)
+
+
+@pytest.mark.parametrize("longest", [0.31, 0.7, 1.0, 1.9, 5.0])
+def test_half_an_orbit_of_a_normal_density_ends_near_the_mirror_image(longest):
+    steps, size = half_orbit(jnp.asarray(longest))
+    kick, drift = np.array([[1, 0], [-size / 2, 1]]), np.array([[1, size], [0, 1]])
+    whole = np.linalg.matrix_power(kick @ drift @ kick, int(steps))
+    assert size <= longest and -0.99 < whole[0, 0] < -0.9
 
 
 def test_invalid_embeddings_are_reported_and_keys_matter_on_resuming(monkeypatch):

@@ -215,10 +215,8 @@ def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
         resumed.samples["range"][:, :20], stored["history/values"][:, 150:170, 1]
     )
     assert_moments(resumed.samples["range"], *exact_posterior()["range"])
-    # The first release went on to these draws.
-    np.testing.assert_allclose(
-        resumed.samples["range"][:, 24], [0.90574358, 0.912081961], rtol=1e-6
-    )
+    # The first release went on to these draws. It had no half orbits, which begin one sweep later.
+    np.testing.assert_allclose(resumed.samples["range"][:, 20], [1.08074621, 0.7862016], rtol=1e-6)
 
 
 @SHORT
@@ -236,9 +234,7 @@ def test_checkpoints_outlast_another_repr_and_another_rounding_of_the_logarithm(
         monkeypatch.setattr(jaxce.Exponential, "__repr__", lambda cov, count=count: str(count))
         resumed = sample(data, transform="log", checkpoint=path, num_samples=count)
         assert '"version": 2' in np.load(path)["header"].item()
-    np.testing.assert_allclose(
-        resumed.samples["range"][:, 24], [1.016475956, 1.100929171], rtol=1e-6
-    )
+    np.testing.assert_allclose(resumed.samples["range"][:, 20], [1.04301766, 0.73377137], rtol=1e-6)
     with pytest.raises(ValueError, match="differs in its transform"):
         sample(data, transform="sqrt", checkpoint=path)
     with pytest.raises(ValueError, match="differs in its covariance"):
