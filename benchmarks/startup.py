@@ -1,7 +1,8 @@
 """Where a first and a later run of the command spend their time, apart from computing.
 
 Every import counts, however late it comes, and so does all the work of the cache: opening it,
-making keys, and reading, checking and loading programs.
+making keys, and reading, checking and loading programs. A moment in which two threads are
+busy counts once, in the earlier column.
 """
 
 import importlib._bootstrap
@@ -58,8 +59,9 @@ def work(arguments: list[str]) -> None:
         if new and name == "jax":
             module.monitoring.register_event_time_span_listener(listen)
         if new and name == "jaxce.compilation.programs":
-            module.Programs.__init__ = timed("compiling", module.Programs.__init__)
-            module.Programs.find = timed("compiling", module.Programs.find)
+            for method in ("__init__", "load_last_run", "_link", "find"):
+                original = getattr(module.Programs, method)
+                setattr(module.Programs, method, timed("compiling", original))
         return module
 
     importlib._bootstrap._find_and_load = load
@@ -79,6 +81,7 @@ def work(arguments: list[str]) -> None:
 def table() -> Iterator[str]:
     """The Heaton scene with an empty cache, and then the same scene upside down."""
     import compileall
+    import shutil
     import tempfile
     from pathlib import Path
 
@@ -102,12 +105,13 @@ def table() -> Iterator[str]:
         with tempfile.TemporaryDirectory() as folder:
             source, cache = Path(folder, "scene.npy"), Path(folder, "jaxce")
             np.save(source, values)
-            first, stored, later = measure(source, flags), set(cache.iterdir()), []
+            first, later = measure(source, flags), []
+            shutil.copytree(cache, Path(folder, "after the first"))
             np.save(source, values[::-1])
             for _ in range(ROUNDS):
                 later.append(measure(source, flags))
-                for path in set(cache.iterdir()) - stored:  # Each round is a second scene.
-                    path.unlink()
+                shutil.rmtree(cache)  # Each round is a second run.
+                shutil.copytree(Path(folder, "after the first"), cache)
         for name, times in (("First", first), ("Second", np.median(later, axis=0))):
             seconds = (f"{each:.2f} s" for each in times)
             yield row(f"{name}, {model}", *seconds, f"{times[4] / times[-1]:.1f}")

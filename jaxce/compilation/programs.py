@@ -4,6 +4,7 @@ JAX's own persistent cache finds a program by its lowered text, so it saves comp
 serves the programs that cannot be found sooner, and keeps them in the same checked store.
 """
 
+import atexit
 import contextlib
 import hashlib
 import importlib
@@ -11,6 +12,7 @@ import operator
 import pickle
 import re
 from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from threading import local
 from typing import Any, NamedTuple, cast
@@ -20,9 +22,13 @@ import jax.extend.core
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
 
 from jaxce.compilation import keys
 from jaxce.compilation.store import Store
+from jaxce.devices import cores
+
+MOST_EARLY_LOADS = 48  # Each takes a few hundredths of a second, and may not be needed.
 
 
 def prepare_lapack() -> None:
@@ -45,11 +51,13 @@ class NotStorableError(Exception):
 
 
 class Entry(NamedTuple):
-    """A stored program, its devices, the native routines it calls, and its results' structure."""
+    """A stored program, with its precision, devices, native routines and pytree structures."""
 
     executable: bytes
+    double: bool
     devices: list[int]
     routines: list[str]
+    arguments: bytes
     results: bytes
 
 
@@ -70,6 +78,11 @@ class Programs:
         self.store, self.source = Store(folder), keys.source_digest()
         self.environment = repr(keys.environment()).encode()
         self.loaded: dict[Hashable, Compiled | None] = {}
+        self.early: dict[str, Future[Compiled | None]] = {}
+        self.used: list[str] = []
+        self.last_run = (
+            f"last-{hashlib.sha256(self.environment + self.source.encode()).hexdigest()}"
+        )
         # The options that a ``with`` block may change, such as ``jax_enable_x64``.
         names = [name for name in sorted(jax.config.values) if hasattr(type(jax.config), name)]
         self.options = operator.attrgetter(*names)
@@ -105,7 +118,8 @@ class Programs:
             pass
         program = None
         if name := self._name(function, static, types):
-            program = self._load(name, arrays) or self._build(name, lower)
+            program = self._load(name) or self._build(name, lower)
+            self.used += [name] if program else []
         self.loaded[call] = program
         return program
 
@@ -117,21 +131,42 @@ class Programs:
         digest = hashlib.sha256(self.environment + settings.encode() + written).hexdigest()
         return f"{function.__name__}-{digest}"
 
-    def _load(self, name: str, arrays: list) -> Compiled | None:
-        if (content := self.store.get(name)) is None:
-            return None
-        try:
-            entry = Entry(*pickle.loads(content))
-            for kind in entry.routines:
-                NATIVE_ROUTINES[kind]()
+    def remember_run(self) -> None:
+        """Record which programs this process used, for ``load_last_run`` in the next."""
+        if self.used:
+            self.store.put(self.last_run, " ".join(self.used[:MOST_EARLY_LOADS]).encode())
+
+    def load_last_run(self) -> None:
+        """Start loading the last run's programs on a spare core, while this run imports."""
+        pool = ThreadPoolExecutor(1)
+        for name in (self.store.get(self.last_run) or b"").decode().split():
+            # Reading may import modules, which two threads must not do at once.
+            if read := self._read(name):
+                self.early[name] = pool.submit(self._link, *read)
+        pool.shutdown(wait=False)
+
+    def _load(self, name: str) -> Compiled | None:
+        if (early := self.early.pop(name, None)) and not early.cancel():
+            return early.result()
+        return self._link(*read) if (read := self._read(name)) else None
+
+    def _read(self, name: str) -> tuple[Entry, PyTreeDef] | None:
+        if (content := self.store.get(name)) is not None:
+            # Here and below, whatever fails, compiling is the cure.
+            with contextlib.suppress(Exception):
+                entry = Entry(*pickle.loads(content))
+                for kind in entry.routines:
+                    NATIVE_ROUTINES[kind]()
+                return entry, keys.from_bytes(entry.results)
+        return None
+
+    def _link(self, entry: Entry, results: PyTreeDef) -> Compiled | None:
+        with contextlib.suppress(Exception), jax.enable_x64(entry.double):
+            devices = [jax.devices()[number] for number in entry.devices]
             return serialize_executable.deserialize_and_load(
-                entry.executable,
-                jax.tree.structure(((arrays,), {})),
-                keys.from_bytes(entry.results),
-                execution_devices=[jax.devices()[number] for number in entry.devices],
+                entry.executable, keys.from_bytes(entry.arguments), results, None, devices
             )
-        except Exception:  # The interface is experimental. Whatever fails, compiling is the cure.
-            return None
+        return None
 
     def _build(self, name: str, lower: Callable[[], Lowered]) -> Compiled | None:
         this_thread.warned = False
@@ -141,9 +176,9 @@ class Programs:
             return None
         if this_thread.warned:  # Later runs would trace nothing, and so lose the warning.
             return None
-        text, results = lowered.as_text(), keys.to_bytes(lowered.out_tree)
-        routines = routine_kinds(re.findall(r'custom_call @"?([\w.$]+)', text))
-        if routines is None or results is None:
+        arguments, results = keys.to_bytes(lowered.in_tree), keys.to_bytes(lowered.out_tree)
+        routines = routine_kinds(re.findall(r'custom_call @"?([\w.$]+)', lowered.as_text()))
+        if routines is None or arguments is None or results is None:
             return None
         this_thread.will_store = True
         try:
@@ -155,7 +190,9 @@ class Programs:
             if keys.source_digest() == self.source:
                 executable = serialize_executable.serialize(program)[0]
                 used = cast(Any, program.runtime_executable()).local_devices()
-                entry = Entry(executable, list(map(jax.devices().index, used)), routines, results)
+                devices = list(map(jax.devices().index, used))
+                double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+                entry = Entry(executable, double, devices, routines, arguments, results)
                 self.store.put(name, pickle.dumps(tuple(entry)))
         return program
 
@@ -196,6 +233,9 @@ def keep_programs_in(folder: Path) -> None:
     one_computer = jax.default_backend() == "cpu" and jax.process_count() == 1
     if one_computer and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         active = programs
+        if cores() > 1:
+            atexit.register(programs.remember_run)
+            programs.load_last_run()
 
 
 def note_warning() -> None:

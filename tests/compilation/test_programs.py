@@ -98,6 +98,18 @@ def test_a_rehearsal_loads_without_running(restart):
     assert not traces
 
 
+def test_the_last_runs_programs_are_loaded_early_and_only_for_their_own_calls(restart):
+    function = restart()
+    function(X, 2), function(X, 3)
+    programs.active.remember_run()
+    function = restart()
+    programs.active.load_last_run()
+    assert [bool(early.result()) for early in programs.active.early.values()] == [True, True]
+    for path in stored():
+        path.unlink()
+    assert [function(X, factor)[1] for factor in (3, 4, 2)] == [3, 4, 2] and traces == [4]
+
+
 def test_other_arguments_get_other_programs(restart):
     whole, single = np.arange(3), np.float32(2)
     calls = [(X, 2), (X, 3), (X[:2], 2), (whole, 2), (whole, 2.0), (whole, True)]
@@ -180,7 +192,7 @@ import pathlib, numpy, jax
 from jaxce.compilation.programs import Programs
 jax.config.update("jax_enable_x64", True)
 x, programs = numpy.arange(3.0), Programs(pathlib.Path({str(path.parent)!r}))
-print(programs._load({path.name.removesuffix("-cache")!r}, [x])([x]).tolist())
+print(programs._load({path.name.removesuffix("-cache")!r})([x]).tolist())
 """
     root = Path(jaxce.__file__).parent.parent
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=root)
