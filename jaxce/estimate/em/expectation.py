@@ -10,7 +10,7 @@ from jax import Array
 from jaxce.arrays import AnyArray, irfftn, rfftn, with_rank
 from jaxce.compilation import staged
 from jaxce.embedding import Circulant
-from jaxce.embedding.circulant import multiplicity, normal
+from jaxce.embedding.circulant import multiplicity
 from jaxce.estimate.ascent import Evaluation
 from jaxce.estimate.scene_solves import (
     Directions,
@@ -27,6 +27,7 @@ from jaxce.estimate.task import Task
 from jaxce.measurement.data_covariance import simulate_data
 from jaxce.measurement.observations import Observations, Regression
 from jaxce.operators.toeplitz import Toeplitz
+from jaxce.sampling.noise import complex_noise
 from jaxce.solve.vecchia import Vecchia
 
 
@@ -87,15 +88,19 @@ def draw_right_sides(
     simulated data in groups.
     """
     torus, root = model.circulant.shape, jnp.sqrt(model.circulant.eigenvalues)[None]
+    cells, count = model.circulant.size, len(scenes.observed)
 
     def one(each: tuple[Vecchia, Observations, Array]) -> tuple[Array, Array]:
-        factor, scene, key = each
-        noise = rfftn(normal(key, (draws, *torus), root.dtype), torus)
-        data = simulate_data(key, scene.measurement, model.on_grid(root * noise))
+        factor, scene, stream = each
+        pairs = complex_noise(key, stream, (math.ceil(draws / 2) * cells,), root.dtype, "single")
+        white = jnp.concatenate([pairs.real, pairs.imag])[: draws * cells]
+        noise = rfftn(white.reshape(draws, *torus), torus)
+        fields = model.on_grid(root * noise)
+        data = simulate_data(jax.random.fold_in(key, stream), scene.measurement, fields)
         return noise, factor.whiten(jnp.concatenate([scene.observed_columns, data], 1))
 
-    keys = jax.random.split(jax.random.fold_in(key, iteration), len(scenes.observed))
-    noise, white = jax.lax.map(one, (factors, scenes, keys))
+    streams = iteration * count + jnp.arange(count, dtype=jnp.int32)
+    noise, white = jax.lax.map(one, (factors, scenes, streams))
     return noise, in_groups(white, width)
 
 

@@ -6,6 +6,7 @@ trust region. Once the steps are no larger than their noise, the iterates are av
 draws each time, until the Monte Carlo error of the average is small enough.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -42,6 +43,7 @@ class EMState(NamedTuple):
         x: The next point to work at; at the end, the estimate.
         last, best: The last point whose E-step succeeded, and what it found. Its ``noise`` is
             the sum over the iterations being averaged.
+        inverse: The inverse of its information.
         averaged: How many those are; -1 while the steps are still larger than their noise.
         factors: The Vecchia factors, and the point at which they were made.
     """
@@ -49,6 +51,7 @@ class EMState(NamedTuple):
     x: AnyArray
     last: AnyArray
     best: Evaluation
+    inverse: AnyArray
     radius: AnyArray
     averaged: AnyArray
     iterations: AnyArray
@@ -60,7 +63,7 @@ class EMState(NamedTuple):
 
     def estimate(self) -> Estimate:
         """The estimate so far."""
-        best, inverse = self.best, inverse_information(self.best.information)
+        best, inverse = self.best, self.inverse
         noise = inverse @ best.noise @ inverse / self.averaged.clip(min=1).astype(self.x.dtype) ** 2
         trend = best.coefficients, best.spread
         return Estimate(self.x, inverse, noise, *trend, self.iterations, self.converged)
@@ -124,15 +127,21 @@ def accelerated_step(
         -new.score @ previous > 0.7 * state.best.score @ previous + 1
     )
     radius = xp.where(overshot, length / 2, xp.minimum(1.5 * state.radius, 1))
-    step = bounded_step(pull, new.information, *box, radius)
-    remaining = predicted_gain(pull, new.information, bounded_step(pull, new.information, *box, 1))
+    within = functools.partial(bounded_step, pull, new.information, *box)
+    radii = xp.stack([radius, xp.ones_like(radius)])
+    # In a loop the search is traced and compiled only once.
+    step, longest = map(within, radii) if xp is np else jax.lax.map(within, radii)
+    remaining = predicted_gain(pull, new.information, longest)
     # A draw's score is at most as variable as the data's, which bounds the gain from noise alone.
     noise_level = (count + 3 * math.sqrt(2 * count)) / draws
     within_noise = abs(remaining) <= xp.where(state.averaged > 0, 2 * noise_level, noise_level)
     averaged = xp.where(within_noise, state.averaged + 1, -1).astype(np.int32)
     new = new._replace(noise=new.noise + xp.where(averaged > 1, state.best.noise, 0))
     moved = xp.clip(x + step / averaged.clip(min=1).astype(x.dtype), unknowns.lower, unknowns.upper)
-    forward = state._replace(x=moved, last=x, best=new, radius=radius, averaged=averaged)
+    inverse = inverse_information(new.information)
+    forward = state._replace(
+        x=moved, last=x, best=new, inverse=inverse, radius=radius, averaged=averaged
+    )
     estimate = forward.estimate()
     precise = xp.all(xp.diag(estimate.noise) <= mc_error**2 * xp.diag(estimate.covariance))
     forward = forward._replace(converged=precise & (averaged * draws >= 16) & (averaged >= 2))
@@ -194,13 +203,14 @@ def run_em(
             lambda x: factorise(linearise(task, x)[2], scenes.measurement, tables), start
         )
         factors = jax.tree.map(jnp.zeros_like, shapes)
-    zero = np.zeros((), np.int32)
+    zero, blank = np.zeros((), np.int32), task.blank()
     trace = start[None] + np.zeros((max_iterations + 1, 1), start.dtype)
     radius, counts = np.ones((), start.dtype), (zero - 1, zero, zero, zero)
     first = EMState(
         start,
         start,
-        task.blank(),
+        blank,
+        inverse_information(blank.information),
         radius,
         *counts,
         np.array(False),

@@ -10,20 +10,29 @@ from jax import Array
 
 from jaxce.arrays import select
 
-LBFGS_STEPS = 8
+LBFGS_STEPS = 16
 OTHER_STEPS = 100
+BACKTRACKING = 0.3  # L-BFGS tries a step that gained nothing again, at this share of its length.
 ENOUGH = 1e-3  # The gain in log-likelihood below which the M-step ends.
+
+
+class Visit(NamedTuple):
+    """A point in the optimiser's coordinates, its step in the box, and the objective there."""
+
+    point: Array
+    step: Array
+    value: Array
+    gradient: Array
 
 
 class Iterate(NamedTuple):
     """What the optimiser carries between steps, with the best point that it has evaluated."""
 
-    point: Array
+    here: Visit
+    best: Visit
     state: optax.OptState
+    length: Array
     steps: Array
-    loss: Array
-    best: Array
-    gradient: Array
     finished: Array
 
 
@@ -47,8 +56,8 @@ def maximise(
     values, vectors = jnp.linalg.eigh(jnp.where(free[:, None] & free[None], information, 0))
     whitening = free[:, None] * vectors / jnp.sqrt(jnp.maximum(values, 0) + 1)[None]
     if optimizer is None:
-        search = optax.scale_by_backtracking_linesearch(12, decrease_factor=0.3, increase_factor=4)
-        method = optax.lbfgs(memory_size=4, scale_init_precond=False, linesearch=search)
+        # The loop below backtracks itself. A line search would compile the objective once more.
+        method = optax.lbfgs(memory_size=4, scale_init_precond=False, linesearch=None)
         basis, scale, steps = whitening, 1.0, LBFGS_STEPS
     else:
         method = optax.with_extra_args_support(optimizer)
@@ -59,27 +68,35 @@ def maximise(
         return jnp.where(step < lower, lower, jnp.where(step > upper, upper, step))
 
     def iterate(now: Iterate) -> Iterate:
-        step, pull_back = jax.vjp(step_in_box, now.point)
-        value, gradient = jax.value_and_grad(objective)(step)
-        descent = pull_back(-scale * gradient)[0]
+        old = now.here
+        descent = jax.vjp(step_in_box, old.point)[1](-scale * old.gradient)[0]
         updates, state = method.update(
             descent,
             now.state,
-            now.point,
-            value=-scale * value,
+            old.point,
+            value=-scale * old.value,
             grad=descent,
             value_fn=lambda point: -scale * objective(step_in_box(point)),
         )
-        inside = (step > lower) & (step < upper)
-        promised = jnp.sum((jnp.where(inside, gradient, 0) @ whitening) ** 2) / 2
-        finished = ~jnp.isfinite(value) | ((promised < ENOUGH) & (now.steps > 0))
-        kept = (now.loss, now.best, now.gradient)
-        best = select(-value < now.loss, (-value, step, gradient), kept)
-        return Iterate(now.point + updates, state, now.steps + 1, *best, finished)
+        point = old.point + now.length * updates
+        step = step_in_box(point)
+        new = Visit(point, step, *jax.value_and_grad(objective)(step))
+        better = new.value > now.best.value
+        taken = better | (optimizer is not None)
+        here, state = select(taken, (new, state), (old, now.state))
+        inside = (here.step > lower) & (here.step < upper)
+        promised = jnp.sum((jnp.where(inside, here.gradient, 0) @ whitening) ** 2) / 2
+        return Iterate(
+            here=here,
+            best=select(better, new, now.best),
+            state=state,
+            length=jnp.where(taken, 1, BACKTRACKING * now.length),
+            steps=now.steps + 1,
+            finished=~jnp.isfinite(here.value) | (promised < ENOUGH),
+        )
 
     zero = jnp.zeros_like(score)
-    start = Iterate(
-        zero, method.init(zero), jnp.int32(0), zero.sum(), zero, score, jnp.bool_(False)
-    )
+    first, length = Visit(zero, zero, zero.sum(), score), jnp.ones((), score.dtype)
+    start = Iterate(first, first, method.init(zero), length, jnp.int32(0), jnp.bool_(False))
     final = jax.lax.while_loop(lambda now: ~now.finished & (now.steps < steps), iterate, start)
-    return final.best, final.gradient
+    return final.best.step, final.best.gradient
