@@ -69,14 +69,9 @@ class ImputationMetropolis(ImputationKernel):
         self.means = () if mean is None else (mean,)
         self.variances = (variance,) if isinstance(variance, str) else tuple(variance or ())
 
-    def entries(self, target: Target, sites: Sequence[str]) -> np.ndarray:
-        """Return a boolean mask of the entries of the position that belong to these sites."""
-        parts = [np.full(shape, name in sites).ravel() for name, shape in target.shapes.items()]
-        return np.concatenate([np.zeros(0, bool), *parts])
-
     def walking(self, target: Target) -> np.ndarray:
         """Return the entries of the position that take the random walk."""
-        return np.flatnonzero(~self.entries(target, self.means + self.variances[:1]))
+        return np.flatnonzero(~target.entries(self.means + self.variances[:1]))
 
     def tuner(self, target: Target) -> Tuner:
         return Tuner(len(self.walking(target)), self.num_warmup, self.target_accept_prob)
@@ -101,7 +96,7 @@ class ImputationMetropolis(ImputationKernel):
                 "ImputationMetropolis imputes one scene, outside any plate or mask, with a "
                 "constant or a known mean. Use ImputationNUTS."
             )
-        level, scale = self.entries(target, self.means), self.entries(target, self.variances)
+        level, scale = target.entries(self.means), target.entries(self.variances)
 
         def spectrum(position: Array) -> Array:
             return target(position).scenes[names[0]].stacked.circulant().eigenvalues
@@ -166,11 +161,11 @@ class ImputationMetropolis(ImputationKernel):
         marginal, scale = self.marginal(scene, torus), jnp.ones(())
         if self.variances:
             scale = marginal.squares / jax.random.chisquare(scale_key, self.freedom(scene))
-            proposal += jnp.log(scale) * self.entries(target, self.variances)
+            proposal += jnp.log(scale) * target.entries(self.variances)
         if self.means:
             spread = jnp.sqrt(scale * marginal.level_variance)
             change = torus.level + spread * jax.random.normal(level_key)
-            proposal += change * self.entries(target, self.means)
+            proposal += change * target.entries(self.means)
         # The prior 1 / variance is flat in these coordinates, as the conditionals above assume.
         energy, log_prior = potential(current), target(proposal).log_prior
         ratio = energy + marginal.log_likelihood + log_prior

@@ -13,7 +13,7 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kineti
 from jaxce.arrays import select
 from jaxce.bayes.completion import Completed
 from jaxce.bayes.gibbs import ImputationKernel, Move
-from jaxce.bayes.half_orbit import Stride, half_orbit, is_due
+from jaxce.bayes.half_orbit import Dynamics, half_orbit, imputed_share, is_due, mirrored_entries
 from jaxce.bayes.potential import potential_and_gradient
 from jaxce.bayes.state import GibbsState
 from jaxce.bayes.target import Target
@@ -26,7 +26,8 @@ class ImputationNUTS(ImputationKernel):
 
     Each sweep draws every grid's unobserved cells from their conditional distribution, and then
     moves all other sites by NUTS. After the warm-up, three sweeps in four take half an orbit
-    instead, to the far side of the mode, if the warm-up found the density near enough to normal.
+    instead, which carries the covariance's parameters to the far side of their mode. That needs a
+    good share of imputed cells, and a density that the warm-up found near enough to normal.
 
     No field is stored per draw: ``filled_map`` reads the running moments.
     ``mcmc.get_extra_fields()`` has, per draw, ``diverging``, ``invalid_embedding``,
@@ -89,17 +90,21 @@ class ImputationNUTS(ImputationKernel):
             state.tuning, state.i, gradient, state.position
         )
         metric = tuning.adapter
-        # Half an orbit is a tree with one new leaf, which NUTS accepts by Metropolis's rule.
-        # So both kinds of move share one compiled gradient.
-        orbit = half_orbit(metric.step_size)
-        mirroring = is_due(state.i - self.num_warmup, metric.step_size) & tuner.dense
-        mirroring &= orbit.steps < 2**self.max_tree_depth
-        stride = select(mirroring, orbit, Stride(jnp.int32(1), metric.step_size))
+        momentum = momentum_generator(state.position, metric.mass_matrix_sqrt, momentum_key)
+        dynamics = Dynamics(momentum, metric.inverse_mass_matrix, metric.step_size, jnp.int32(1))
+        depth, mirrored = jnp.int32(self.max_tree_depth), mirrored_entries(target)
+        if tuner.dense and len(mirrored):
+            orbit, imputed = half_orbit(dynamics, mirrored), imputed_share(target(state.position))
+            due = is_due(state.i - self.num_warmup, metric.step_size, imputed)
+            due &= orbit.steps < 2.0**self.max_tree_depth
+            # Half an orbit is a tree with one new leaf, which NUTS accepts by Metropolis's rule.
+            # So both kinds of move share one compiled gradient.
+            dynamics, depth = select(due, (orbit, jnp.int32(1)), (dynamics, depth))
 
         def next_leaf(step: Array, inverse_mass: Array, point: tuple) -> IntegratorState:
             def goes_on(carry: tuple[Array, IntegratorState]) -> Array:
                 taken, point = carry
-                return (taken == 0) | ((taken < stride.steps) & jnp.isfinite(point[2]))
+                return (taken == 0) | ((taken < dynamics.steps) & jnp.isfinite(point[2]))
 
             return jax.lax.while_loop(
                 goes_on,
@@ -107,20 +112,19 @@ class ImputationNUTS(ImputationKernel):
                 (jnp.int32(0), IntegratorState(*point)),
             )[1]
 
-        momentum = momentum_generator(state.position, metric.mass_matrix_sqrt, momentum_key)
         tree = build_tree(
             next_leaf,
             euclidean_kinetic_energy,
-            IntegratorState(state.position, momentum, energy, (slope, invalid)),
-            metric.inverse_mass_matrix,
-            stride.step_size,
+            IntegratorState(state.position, dynamics.momentum, energy, (slope, invalid)),
+            dynamics.inverse_mass,
+            dynamics.step_size,
             tree_key,
-            max_tree_depth=(jnp.where(mirroring, 1, self.max_tree_depth), self.max_tree_depth),
+            max_tree_depth=(depth, self.max_tree_depth),
         )
         # A trajectory stops at the first invalid embedding, which is therefore one of its ends.
         invalid = tree.z_left_grad[1] | tree.z_right_grad[1]
         acceptance = tree.sum_accept_probs / tree.num_proposals
         energies = tree.z_proposal_pe, tree.z_proposal_energy
-        steps = tree.num_proposals * stride.steps
+        steps = tree.num_proposals * dynamics.steps
         move = Move(acceptance, steps, tree.diverging & ~invalid, invalid, *energies)
         return tree.z_proposal, tuner.adapted(tuning, state.i, acceptance, tree.z_proposal), move

@@ -1,7 +1,7 @@
 """A NumPyro model as a function of one unconstrained vector."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -105,6 +105,11 @@ class Target:
         """Join the sites' unconstrained values into one vector, the position."""
         parts = [jnp.broadcast_to(sites[name], shape) for name, shape in self.shapes.items()]
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
+
+    def entries(self, sites: Collection[str]) -> np.ndarray:
+        """Return a boolean mask of the entries of the position that belong to these sites."""
+        parts = [np.full(shape, name in sites).ravel() for name, shape in self.shapes.items()]
+        return np.concatenate([np.zeros(0, bool), *parts])
 
     def unflatten(self, position: Array) -> dict[str, Array]:
         """Split a position into the sites' unconstrained values."""

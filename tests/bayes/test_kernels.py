@@ -24,7 +24,7 @@ from posterior_oracle import (
 import jaxce
 from jaxce.bayes import ImputationMetropolis, ImputationNUTS, filled_map, observe, paper_priors
 from jaxce.bayes.completion import count_directions
-from jaxce.bayes.half_orbit import half_orbit
+from jaxce.bayes.half_orbit import Dynamics, half_orbit, imputed_share, is_due, mirrored_entries
 from jaxce.bayes.target import Target
 
 KEY = jax.random.key(0)
@@ -135,19 +135,37 @@ def test_two_grids_share_a_regression_and_its_coefficients_mix():
     for i in range(2):
         draws = mcmc.get_samples(group_by_chain=True)["coefficients"][..., i]
         assert_moments(draws, (spread @ score)[i], np.sqrt(spread[i, i]), least=600)
-        # Nothing holds these back, so half orbits carry them from side to side.
-        assert np.corrcoef(draws[0, 1:], draws[0, :-1])[0, 1] < -0.4
     assert filled_map(mcmc, "line").mean.shape == (30,)
     with pytest.raises(ValueError, match="line, plane"):
         filled_map(mcmc)
 
 
 @pytest.mark.parametrize("longest", [0.31, 0.7, 1.0, 1.9, 5.0])
-def test_half_an_orbit_of_a_normal_density_ends_near_the_mirror_image(longest):
-    steps, size = half_orbit(jnp.asarray(longest))
-    kick, drift = np.array([[1, 0], [-size / 2, 1]]), np.array([[1, size], [0, 1]])
-    whole = np.linalg.matrix_power(kick @ drift @ kick, int(steps))
-    assert size <= longest and -0.99 < whole[0, 0] < -0.9
+def test_half_an_orbit_mirrors_the_chosen_entries_of_a_normal_and_renews_the_rest(longest):
+    root = np.random.default_rng(0).normal(size=(3, 3))
+    hessian, spread = root @ root.T, np.linalg.inv(root @ root.T)
+    orbits = [
+        half_orbit(Dynamics(p, spread, longest, 1), np.array([0, 2])) for p in jnp.array(root.T)
+    ]
+    _, inverse_mass, size, steps = orbits[0]
+    momenta = np.array([orbit.momentum for orbit in orbits])
+    np.testing.assert_allclose(momenta.T @ momenta @ inverse_mass, np.eye(3), atol=1e-9)
+    kick, drift = np.eye(6), np.eye(6)
+    kick[3:, :3], drift[:3, 3:] = -size / 2 * hessian, size * inverse_mass
+    whole = np.linalg.matrix_power(kick @ drift @ kick, int(steps))[:3, :3]
+    assert size <= longest
+    np.testing.assert_allclose(whole[[0, 2]], -0.95 * np.eye(3)[[0, 2]], atol=0.01)
+    assert abs(whole[1, 1]) < 0.3
+
+
+def test_only_the_covariance_is_mirrored_and_only_if_enough_is_imputed():
+    target = Target(model, (DATA,), {})
+    assert mirrored_entries(target).tolist() == [
+        place for place, name in enumerate(target.shapes) if name != "mean"
+    ]
+    assert imputed_share(target(jnp.zeros(4))) == pytest.approx(1 - (~GAPS).sum() / 16**2)
+    assert is_due(1, 0.8, 0.5)
+    assert not (is_due(1, 0.8, 0.1) or is_due(1, 0.1, 0.5) or is_due(-1, 0.8, 0.5))
 
 
 def test_invalid_embeddings_are_reported_and_keys_matter_on_resuming(monkeypatch):
