@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ Tree = TypeVar("Tree")
 AnyArray = Array | np.ndarray
 # For a function that returns a NumPy array if it is given one, and else a JAX array.
 SameArray = TypeVar("SameArray", Array, np.ndarray)
+# ``lax.while_loop``, or a loop on the host with its signature.
+Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 
 
 def concrete(tree: Tree) -> Tree | None:
@@ -35,6 +37,11 @@ def concrete(tree: Tree) -> Tree | None:
 def is_traced(tree: object) -> bool:
     """Whether any leaf is under a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Whether ``jit`` or a loop is being traced, so that even constants give traced results."""
+    return is_traced(jax.device_put(np.zeros(())))
 
 
 def namespace(tree: object) -> ModuleType:

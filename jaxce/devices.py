@@ -18,7 +18,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxce.arrays import Tree, is_traced
+from jaxce.arrays import Tree, is_traced, is_tracing
 
 Piece = TypeVar("Piece")
 
@@ -73,7 +73,7 @@ def side_by_side(function: Callable[[Piece], Tree], pieces: Sequence[Piece]) -> 
     Inside a loop XLA keeps about one core busy, and it runs one thread's programs in turn.
     """
     threads, double = min(len(pieces), cores()), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    if threads < 2 or is_traced(pieces) or jax.default_backend() != "cpu":
+    if threads < 2 or is_traced(pieces) or is_tracing() or jax.default_backend() != "cpu":
         return [function(piece) for piece in pieces]
 
     def run(piece: Piece) -> Tree:

@@ -23,12 +23,16 @@ class Multiplier(Protocol):
         ...
 
 
-class Operator(Multiplier, Protocol):
-    """A covariance matrix, whose entries can be looked up too."""
+class Entries(Protocol):
+    """A symmetric matrix whose entries can be looked up."""
 
     def block(self, cells: Array) -> Array:
         """Return the blocks ``(..., m, m)`` among row numbers ``(..., m)``, which may repeat."""
         ...
+
+
+class Operator(Multiplier, Entries, Protocol):
+    """A covariance matrix, which can multiply and whose entries can be looked up."""
 
 
 class Sampler(Protocol):

@@ -32,6 +32,10 @@ PADDED_TORUS_RATIO, PADDED_TORUS_CELLS = 12, 2**18
 QUICK_COMPILATION_CELLS = 2**18
 # Transforms of more cells than this leave the cache, and are faster one at a time.
 CACHED_TRANSFORM_CELLS = 2**16
+# Beyond this, enough cells lie away from the borders for their rows of the factor to be shared.
+TWIN_CELLS = 2**12
+# Up to here the iterations that noise adds cost less than compiling a preconditioner against it.
+NOISY_FACTOR_CELLS = 2**12
 # Up to here the circulant's inverse preconditions well enough, and needs no search for neighbours.
 TINY_GRID_CELLS = 64
 # Up to here a Cholesky factor takes milliseconds, so ``observe`` and the leave-one-out densities
@@ -39,10 +43,17 @@ TINY_GRID_CELLS = 64
 QUICK_CHOLESKY_CELLS = 512
 # On a larger grid the Hessian for the standard errors would cost as much as the fit.
 HESSIAN_CELLS = 2**16
+# A fit for a map alone starts with at most so many probes, and takes more only if the map shows it.
+MAP_PROBES = 8
 # Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
-# A table of lags with more entries than this, derivatives included, costs more than those rows do.
-WHOLE_LAG_TABLE_ENTRIES = 2.5e6
+# Beyond this, those rows are so small a share of the data that the rough parts are favoured.
+EVEN_SAMPLE_DATA = 2**18
+# Beyond this, a smaller torus for a covariance that dies out saves more than its compilation costs.
+SHORT_TABLE_CELLS = 2**19
+# By number of axes, the sides of the grids on which small scenes share their compiled programs.
+# On a larger scene the further cells would cost more than a compilation.
+CANVAS_SIDES = {1: (128, 512, 2048, 8192), 2: (16, 32, 64, 96, 150)}
 # Each step of a fit transforms a nonstationary model's torus once per parameter and pair of
 # components, so it gets a smaller one than a single computation does.
 FITTED_OVERSAMPLING_CELLS = 2**20

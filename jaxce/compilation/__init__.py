@@ -5,7 +5,15 @@ from jaxce.compilation.staging import (
     compiled,
     rehearse,
     staged,
+    staged_briefly,
     workflow_settings,
 )
 
-__all__ = ["background_compilation", "compiled", "rehearse", "staged", "workflow_settings"]
+__all__ = [
+    "background_compilation",
+    "compiled",
+    "rehearse",
+    "staged",
+    "staged_briefly",
+    "workflow_settings",
+]

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -21,19 +21,29 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from jaxce import thresholds
+from jaxce.arrays import is_tracing
 from jaxce.compilation import programs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# On the CPU these take about 40% off the compiler's time, but make the Vecchia products
-# slower, which outweighs that on a large grid.
-QUICK_OPTIONS: dict[str, str | bool] = {
-    "xla_cpu_use_fusion_emitters": False,
+# The CPU compiler's options, by the size of the job. Its older emitters halve its time, and their
+# code is as fast here. The small job's options save a further 20%.
+Size = Literal["large", "small", "brief"]
+LARGE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+SMALL: dict[str, Any] = LARGE | {
     "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_backend_optimization_level": 1,
+}
+# Without any optimisation, compiling is three times faster again, and running three times slower.
+OPTIONS: dict[Size, dict[str, Any]] = {
+    "large": LARGE,
+    "small": SMALL,
+    "brief": SMALL | {"xla_backend_optimization_level": 0},
 }
 
-outermost = ContextVar("outermost", default=False)
+# The size of the job whose host code is running. It is None inside a traced function.
+job: ContextVar[Size | None] = ContextVar("job", default=None)
 stage: ContextVar[tuple[ThreadPoolExecutor, threading.Event] | None] = ContextVar(
     "stage", default=None
 )
@@ -73,7 +83,7 @@ def background_compilation() -> Iterator[None]:
 def workflow_settings(cells: int) -> Iterator[None]:
     """Compute in double precision, and compile a small job quickly. Do not use it under ``jit``."""
     with (
-        setting(outermost, cells <= thresholds.QUICK_COMPILATION_CELLS),
+        setting(job, "small" if cells <= thresholds.QUICK_COMPILATION_CELLS else "large"),
         background_compilation(),
         jax.enable_x64(True),
     ):
@@ -87,30 +97,34 @@ def rehearse(work: Callable[[], object], like: object) -> None:
     """
     leaves, structure = jax.tree.flatten(like)
     form = structure, *(np.shape(x) if eqx.is_array(x) else x for x in leaves)
-    if (shared := stage.get()) is None or not outermost.get() or form in rehearsed:
+    if (shared := stage.get()) is None or job.get() != "small" or form in rehearsed:
         return
     rehearsed.add(form)
 
     def run() -> None:
-        with setting(outermost, True), setting(rehearsing, shared[1]), jax.enable_x64(True):
+        with setting(job, "small"), setting(rehearsing, shared[1]), jax.enable_x64(True):
             np.errstate(all="ignore")(work)()
 
     shared[0].submit(run)
 
 
 @functools.cache
-def quick_options() -> dict[str, str | bool]:
-    """The options for quick compilation that this backend and this version of XLA accept."""
+def accepts(*options: tuple[str, Any]) -> bool:
+    """Whether this version of XLA knows all of these options."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
-    def known(options: dict[str, str | bool]) -> bool:
-        try:
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
 
-    cpu = jax.default_backend() == "cpu"
-    return {name: on for name, on in QUICK_OPTIONS.items() if cpu and known({name: on})}
+def options_for(size: Size) -> dict[str, Any]:
+    """The options for a job of this size, as far as the backend takes them."""
+    if jax.default_backend() != "cpu":
+        return {}
+    if accepts(*OPTIONS["brief"].items()):
+        return OPTIONS[size]
+    return {name: value for name, value in OPTIONS[size].items() if accepts((name, value))}
 
 
 def split_arguments(args: tuple, kwargs: dict) -> tuple[list, tuple, PyTreeDef]:
@@ -124,11 +138,12 @@ def split_arguments(args: tuple, kwargs: dict) -> tuple[list, tuple, PyTreeDef]:
     return arrays, others, structure
 
 
-def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
+def compiled(function: Function, *, may_rehearse: bool = False, brief: bool = False) -> Function:
     """Compile a function that returns a pytree of arrays, as ``eqx.filter_jit`` does.
 
-    Inside ``workflow_settings``, a small job gets the options for quick compilation. Only the
-    outermost call gets them, since JAX refuses them in a nested call.
+    Inside ``workflow_settings``, it gets the compiler's options for the job's size, and a ``brief``
+    one is not optimised in a small job. Only the outermost call gets options, since JAX refuses
+    them in a nested call.
 
     The command keeps the program on disk. So the function must depend on nothing but its
     arguments, ``thresholds`` and JAX's options, and tracing it must have no other effect.
@@ -150,46 +165,56 @@ def compiled(function: Function, *, may_rehearse: bool = False) -> Function:
 
     # JAX would check the arguments against that signature.
     del flat.__wrapped__, flat_like_plain.__wrapped__
-    thorough = jax.jit(flat_like_plain, static_argnums=(1, 2))
-    quick = functools.cache(
-        lambda: jax.jit(flat, static_argnums=(1, 2), compiler_options=quick_options())
-    )
+    built: set[Hashable] = set()
 
-    def stored(is_quick: bool, arrays: list, *static: Hashable) -> Compiled | None:
+    @functools.cache
+    def for_job(size: Size | None) -> Any:
+        if size is None:
+            return jax.jit(flat_like_plain, static_argnums=(1, 2))
+        return jax.jit(flat, static_argnums=(1, 2), compiler_options=options_for(size))
+
+    def stored(size: Size | None, arrays: list, *static: Hashable) -> Compiled | None:
         if programs.active is None:
             return None
         # A decorated function goes by the name of its wrapper.
         decorated = getattr(sys.modules.get(call.__module__), call.__name__, None) is call
         return programs.active.find(
             call if decorated else function,
-            (is_quick, *static),
+            (size, *static),
             arrays,
-            lambda: (quick() if is_quick else thorough).lower(arrays, *static),
+            lambda: for_job(size).lower(arrays, *static),
         )
 
-    def call_thoroughly(args: tuple, kwargs: dict) -> object:
+    def call_outside_jobs(args: tuple, kwargs: dict) -> object:
         if programs.active is not None:
             arrays, *static = split_arguments(args, kwargs)
-            if program := stored(False, arrays, *static):
+            if program := stored(None, arrays, *static):
                 return jax.block_until_ready(program(arrays))
         return plain(*args, **kwargs)
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
-        # With the lock, a thread waits for a compilation that another has begun.
-        if not outermost.get():
-            with lock:
-                return call_thoroughly(args, kwargs)
+        if (size := job.get()) is None or is_tracing():
+            return call_outside_jobs(args, kwargs)
+        size = "brief" if brief and size == "small" else size
         arrays, *static = split_arguments(args, kwargs)
         over = rehearsing.get() if may_rehearse else None
-        with setting(outermost, False), lock:
-            if over is not None and over.is_set():
-                raise InterruptedError
-            program = stored(True, arrays, *static)
+        form = size, *static, *(x is None or (x.shape, x.dtype) for x in arrays)
+        with setting(job, None):
+            # With the lock, a thread waits for a compilation that another has begun. The call
+            # itself is made without it, so that threads can run one program side by side.
+            with lock:
+                if over is not None and over.is_set():
+                    raise InterruptedError
+                program = stored(size, arrays, *static)
+                if over is not None or (program is None and form not in built):
+                    ready = program or for_job(size).lower(arrays, *static).compile()
+                    built.add(form)
             if over is None:
-                return program(arrays) if program else quick()(arrays, *static)
-            shapes = (program or quick().lower(arrays, *static).compile()).out_info
-        return jax.tree.map(lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), shapes)
+                return program(arrays) if program else for_job(size)(arrays, *static)
+        return jax.tree.map(
+            lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), ready.out_info
+        )
 
     return cast(Function, call)
 
@@ -200,3 +225,8 @@ def staged(function: Function) -> Function:
     Never cache its results, since in a rehearsal they are placeholders.
     """
     return compiled(function, may_rehearse=True)
+
+
+def staged_briefly(function: Function) -> Function:
+    """Stage a function that takes longer to optimise than to run on a small grid."""
+    return compiled(function, may_rehearse=True, brief=True)

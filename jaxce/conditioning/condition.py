@@ -1,18 +1,20 @@
 """``condition``: universal kriging of a grid with gaps, or of any other measurement."""
 
-import equinox as eqx
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import AnyArray, cast, is_traced
-from jaxce.compilation import staged
+from jaxce.arrays import AnyArray, cast, namespace
+from jaxce.compilation import staged, staged_briefly
 from jaxce.conditioning.conditional import Conditional
-from jaxce.conditioning.kriging import Kriging
+from jaxce.conditioning.kriging import Kriging, predict
 from jaxce.conditioning.preconditioning import Plan, choose_plan
 from jaxce.covariance import Covariance
+from jaxce.devices import side_by_side
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
@@ -30,7 +32,15 @@ from jaxce.measurement.observations import (
 )
 from jaxce.operators.builder import grid_operator
 from jaxce.operators.sums import diagonal
-from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, checked_limits, default_tolerance
+from jaxce.operators.tabulation import can_tabulate, tabulated_operator
+from jaxce.protocols import Operator
+from jaxce.solve.conjugate_gradient import (
+    MAX_ITERATIONS,
+    SolveInfo,
+    checked_limits,
+    default_tolerance,
+)
+from jaxce.solve.groups import in_groups, join_groups
 
 SINGLE_ROUND_OFF = 1e-3  # The residual that rounding may leave, unless a tolerance is given.
 
@@ -102,10 +112,12 @@ def condition_on(
     denoise: bool = False,
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    width: int | None = None,
 ) -> Conditional:
     """Condition a field on the data of any measurement, as ``condition`` does for a grid.
 
-    ``scene`` must have been made from these ``data`` and this known ``mean``.
+    ``scene`` must have been made from these ``data`` and this known ``mean``. On the host, its
+    columns can be solved for side by side, in groups of ``width``.
     """
     round_off = SINGLE_ROUND_OFF if tolerance is None and data.dtype == np.float32 else 0.0
     tolerance = default_tolerance(data.dtype) if tolerance is None else tolerance
@@ -113,47 +125,65 @@ def condition_on(
         cov.check_denoising()
     cov = cov.with_resolution(grid, embedding)
     limits = checked_limits(tolerance, max_iterations, data.dtype)
-    result = krige(cov, grid, scene, data, mean, plan, embedding, bool(denoise), *limits, round_off)
-    # Parameters that are concrete here stay so, and an embedding can be chosen from them later.
     target = cov.without_noise() if denoise else cov
-    if not is_traced(target):
-        target = jax.tree.map(lambda leaf: np.asarray(leaf, data.dtype), target)
-        result = eqx.tree_at(lambda c: c.target, result, target)
-    return result
+    matrix = DataCovariance(field_operator(cov, grid, embedding, data.dtype), scene.measurement)
+    nugget = None
+    if denoise:
+        smooth = field_operator(target, grid, embedding, data.dtype)
+        nugget = removed_variance(matrix.field, smooth, grid.size)
+    kriging = Kriging(matrix, plan.build(matrix, cov, grid), *limits, round_off, nugget)
+    solved = side_by_side(functools.partial(predict, kriging), in_groups(scene.columns, width))
+    field, trend_root, info = add_trend(scene, solved, data, mean, grid.shape, kriging.keeps_data)
+    # Parameters that are concrete here stay so, and an embedding can be chosen from them later.
+    target = jax.tree.map(lambda leaf: namespace(target).asarray(leaf, data.dtype), target)
+    return Conditional(field, info, kriging, trend_root, target, grid, embedding)
+
+
+def field_operator(
+    cov: Covariance, grid: Grid, embedding: Embedding | None, dtype: np.dtype
+) -> Operator:
+    """Build the covariance matrix of the grid in this precision, on the host if that can be."""
+    if can_tabulate(cov, grid, embedding, dtype):
+        return tabulated_operator(cov, grid)
+    return compiled_operator(cov, grid, embedding, np.dtype(dtype))
 
 
 @staged
-def krige(
-    cov: Covariance,
-    grid: Grid,
+def compiled_operator(
+    cov: Covariance, grid: Grid, embedding: Embedding | None, dtype: np.dtype
+) -> Operator:
+    """Build the covariance matrix of the grid in one program."""
+    return grid_operator(cast(cov, dtype), grid, embedding)
+
+
+@staged_briefly
+def removed_variance(whole: Operator, smooth: Operator, cells: int) -> Array:
+    """Return the variance at each cell that the first matrix has beyond the second."""
+    return jnp.maximum(diagonal(whole, cells) - diagonal(smooth, cells), 0)
+
+
+@staged_briefly
+def add_trend(
     scene: Observations,
+    solved: list[tuple[Array, Array, SolveInfo]],
     data: AnyArray,
     mean: ArrayLike,
-    plan: Plan,
-    embedding: Embedding | None,
-    denoise: bool,
-    tolerance: Array,
-    max_iterations: Array,
-    round_off: float,
-) -> Conditional:
-    """Solve for the kriging mean and the trend. This is the compiled part of ``condition_on``."""
-    cov = cast(cov, data.dtype)
-    matrix = DataCovariance(grid_operator(cov, grid, embedding), scene.measurement)
-    target, nugget = cov, None
-    if denoise:
-        target = cov.without_noise()
-        smooth = diagonal(grid_operator(target, grid, embedding), grid.size)
-        nugget = jnp.maximum(diagonal(matrix.field, grid.size) - smooth, 0)
-    preconditioner = plan.build(matrix, cov, grid)
-    kriging = Kriging(matrix, preconditioner, tolerance, max_iterations, round_off, nugget)
-    fitted, weights, info = kriging.predict(scene.columns)
+    shape: tuple[int, ...],
+    keeps_data: bool,
+) -> tuple[Array, Array, SolveInfo]:
+    """Fit the trend, given what ``predict`` found for groups of the scene's columns.
+
+    The results are the conditional mean, the root of the trend's share of the conditional
+    covariance, and the solver's report.
+    """
+    fitted, weights, info = join_groups(solved, scene.columns.shape[1])
     regression = Regression.of(scene.observed_columns.T @ weights)
     # A missing covariate makes the prediction NaN, which goes in last to spare the derivatives.
     unknown = jnp.isnan(scene.basis_on_cells).any(axis=1)
     basis = jnp.where(unknown[:, None], 0, scene.basis_on_cells)
     field = fitted @ regression.contrast + basis @ (scene.ordinary - regression.contrast[1:])
-    field = jnp.add(mean, jnp.where(unknown, jnp.nan, field).reshape(grid.shape))
-    if kriging.keeps_data:
-        field = jnp.where(scene.observed, data.ravel(), field.ravel()).reshape(grid.shape)
+    field = jnp.add(mean, jnp.where(unknown, jnp.nan, field).reshape(shape))
+    if keeps_data:
+        field = jnp.where(scene.observed, data.ravel(), field.ravel()).reshape(shape)
     trend_root = jnp.where(unknown[:, None], jnp.nan, (basis - fitted[:, 1:]) @ regression.root)
-    return Conditional(field, info.worst(), kriging, trend_root, target, grid, embedding)
+    return field, trend_root, info.worst()

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxce import thresholds
-from jaxce.arrays import concrete, namespace, safe_sqrt
+from jaxce.arrays import AnyArray, concrete, namespace, safe_sqrt
 from jaxce.compilation import staged
 from jaxce.conditioning.kriging import Kriging
 from jaxce.conditioning.variance import kriging_variance
@@ -22,7 +22,7 @@ from jaxce.devices import flat_mesh, gather_results, map_over_devices, padded_nu
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.protocols import Sampler
-from jaxce.sampling.builder import exact_sampler, prior_sampler
+from jaxce.sampling.builder import conditioning_sampler
 from jaxce.sampling.simulation import checked_count
 from jaxce.solve.conjugate_gradient import SolveInfo
 
@@ -58,12 +58,7 @@ class Conditional(eqx.Module):
         """
         count = checked_count(num)
         width = min(thresholds.draws_per_batch(self.grid.size), count)
-        batches = math.ceil(count / width)
-        mesh = None if mesh is None else flat_mesh(mesh)
-        numbers = padded_numbers(0, batches, 1 if mesh is None else mesh.size)
-        draws = conditional_draws(self, self.sampler(), key, numbers, width, mesh)
-        if mesh is not None or len(draws) > count:
-            draws = jax.device_put(gather_results(draws)[:count])
+        draws = draw_fields(self, self.sampler(), key, count, width, mesh)
         return draws[0] if num is None else draws
 
     def sd(self, key: Array, *, error: float = 0.07, wanted: ArrayLike | None = None) -> Array:
@@ -83,7 +78,8 @@ class Conditional(eqx.Module):
             raise ValueError(
                 f"wanted has shape {np.shape(wanted)}, but the grid has {self.grid.shape}."
             )
-        judged = None if wanted is None else namespace(wanted).asarray(wanted, bool)
+        wanted = np.ones(self.grid.shape, bool) if wanted is None else wanted
+        judged = namespace(wanted).asarray(wanted, bool)
         allowed = namespace(error).asarray(held_constant(error), self.mean.dtype)
         fixed = eqx.tree_at(lambda c: c.trend_root, held_constant(self), self.trend_root)
         sd = pointwise_sd(fixed, fixed.sampler(), key, allowed, judged)
@@ -91,9 +87,24 @@ class Conditional(eqx.Module):
 
     def sampler(self) -> Sampler:
         """Build the unconditional sampler. It is chosen this late because the mean needs none."""
-        if self.embedding is None:
-            return exact_sampler(self.target, self.grid)
-        return prior_sampler(self.target, self.grid, self.embedding)
+        return conditioning_sampler(self.target, self.grid, self.embedding)
+
+
+def draw_fields(
+    conditional: Conditional,
+    sampler: Sampler,
+    key: Array,
+    count: int,
+    width: int,
+    mesh: Mesh | None,
+) -> Array:
+    """Draw ``count`` conditional fields in batches of ``width``, on the devices of the mesh."""
+    mesh = None if mesh is None else flat_mesh(mesh)
+    numbers = padded_numbers(0, math.ceil(count / width), 1 if mesh is None else mesh.size)
+    draws = conditional_draws(conditional, sampler, key, numbers, width, mesh)
+    if mesh is not None or len(draws) > count:
+        draws = jax.device_put(gather_results(draws)[:count])
+    return draws
 
 
 @staged
@@ -124,10 +135,18 @@ def conditional_draws(
 
 @staged
 def pointwise_sd(
-    conditional: Conditional, sampler: Sampler, key: Array, error: Array, wanted: Array | None
+    conditional: Conditional, sampler: Sampler, key: Array, error: Array, wanted: Array
 ) -> Array:
-    """Return each cell's sd, from the kriging variance and the uncertainty of the trend."""
-    grid = conditional.grid
-    variance = kriging_variance(conditional.kriging, sampler, key, grid.size, error, wanted)
-    sd = safe_sqrt(variance + jnp.sum(conditional.trend_root**2, axis=1))
-    return (sd * jnp.where(conditional.info.converged, 1, jnp.nan)).reshape(grid.shape)
+    """Return each cell's sd, in one program."""
+    kriging, shape = conditional.kriging, conditional.grid.shape
+    width, loop = thresholds.draws_per_batch(conditional.grid.size), jax.lax.while_loop
+    variance = kriging_variance(kriging, sampler, key, error, wanted.ravel(), width, loop)
+    sd = jnp.asarray(sd_with_trend(variance, conditional.trend_root))
+    return (sd * jnp.where(conditional.info.converged, 1, jnp.nan)).reshape(shape)
+
+
+def sd_with_trend(variance: AnyArray, trend_root: AnyArray) -> AnyArray:
+    """Return the flat sd from the kriging variance and the uncertainty of the trend."""
+    xp = namespace((variance, trend_root))
+    total = xp.asarray(variance) + xp.sum(xp.asarray(trend_root) ** 2, axis=1)
+    return np.sqrt(total) if xp is np else safe_sqrt(total)

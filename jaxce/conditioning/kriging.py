@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxce.arrays import safe_sqrt
+from jaxce.compilation import staged, staged_briefly
 from jaxce.measurement.data_covariance import (
     DataCovariance,
     noise_of,
@@ -13,7 +14,7 @@ from jaxce.measurement.data_covariance import (
     simulate_data,
 )
 from jaxce.operators.sums import diagonal
-from jaxce.protocols import Preconditioner, Sampler
+from jaxce.protocols import Measurement, Preconditioner, Sampler
 from jaxce.solve.conjugate_gradient import SolveInfo, quotient
 from jaxce.solve.system import System
 
@@ -60,13 +61,9 @@ class Kriging(eqx.Module):
 
         A draw whose solve failed is NaN.
         """
-        field = whole = sampler.sample(key, count).reshape(count, -1).T
-        if self.nugget is not None:
-            white = jax.random.normal(jax.random.fold_in(key, 2**30), field.shape, field.dtype)
-            whole += safe_sqrt(self.nugget)[..., None] * white
-        data = simulate_data(key, self.covariance.measurement, whole)
-        fitted, _, info = self.predict(data)
-        return (field - fitted) * jnp.where(info.converged[None], 1, jnp.nan), field, data
+        field, data = simulate_scenes(sampler, self.covariance.measurement, self.nugget, key, count)
+        fitted, _, info = predict(self, data)
+        return subtract_if_solved(field, fitted, info), field, data
 
     def local_errors(self, field: Array, data: Array) -> tuple[Array, Array]:
         """The errors of a cheap predictor of each cell, and their exact variance.
@@ -84,3 +81,27 @@ class Kriging(eqx.Module):
         share = jnp.where(measurement.observed, quotient(noise, variance), 1)
         exact = jnp.where(measurement.observed, noise * (1 - share), variance - noise)
         return field - data + share[:, None] * residuals, jnp.maximum(exact, 0)
+
+
+@staged
+def predict(kriging: Kriging, columns: Array) -> tuple[Array, Array, SolveInfo]:
+    """Run ``Kriging.predict`` as a program of its own, which the mean and the draws can share."""
+    return kriging.predict(columns)
+
+
+@staged
+def simulate_scenes(
+    sampler: Sampler, measurement: Measurement, nugget: Array | None, key: Array, count: int
+) -> tuple[Array, Array]:
+    """Draw fields ``(cells, count)``, and the data ``(slots, count)`` that they would give."""
+    field = whole = sampler.sample(key, count).reshape(count, -1).T
+    if nugget is not None:
+        white = jax.random.normal(jax.random.fold_in(key, 2**30), field.shape, field.dtype)
+        whole += safe_sqrt(nugget)[..., None] * white
+    return field, simulate_data(key, measurement, whole)
+
+
+@staged_briefly
+def subtract_if_solved(field: Array, fitted: Array, info: SolveInfo) -> Array:
+    """Return the difference, with NaN in the columns whose solve failed."""
+    return (field - fitted) * jnp.where(info.converged[None], 1, jnp.nan)

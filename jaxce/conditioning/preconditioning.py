@@ -1,25 +1,34 @@
 """The choice of kriging's preconditioner.
 
-A plan is what the host decides and prepares, and it builds the preconditioner under ``jit``. A new
+A plan is what the host decides and prepares, and from which the preconditioner is built. A new
 preconditioner is a class in ``solve/``, a plan here, and an entry in ``PLANS``.
 """
 
+import functools
 from typing import Protocol, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import concrete
-from jaxce.covariance import Covariance
+from jaxce.arrays import AnyArray, cast, concrete, float_dtype, is_traced, namespace
+from jaxce.compilation import compiled, staged
+from jaxce.covariance import Covariance, Nugget
+from jaxce.covariance.base import summands
 from jaxce.embedding import Embedding, Standard, Wrapped
 from jaxce.grid import Grid
+from jaxce.measurement.coarse_levels import CoarseLevel, coarse_levels
 from jaxce.measurement.data_covariance import DataCovariance, reads_cells_exactly
-from jaxce.measurement.neighbours import Neighbours, given_or_found
+from jaxce.measurement.neighbours import Neighbours, given_or_found, metric_positions
 from jaxce.protocols import Measurement, Preconditioner
+from jaxce.solve.averaged import Averaged, noise_share
+from jaxce.solve.factorisation import predicting_factor
 from jaxce.solve.precision import Precision
-from jaxce.solve.vecchia import Vecchia
+
+TELLING_NOISE_SHARE = 0.7  # Below it, Vecchia's factor alone takes about as few iterations.
 
 
 class Plan(Protocol):
@@ -48,7 +57,7 @@ class VecchiaPlan(eqx.Module):
     It serves every covariance and measurement.
     """
 
-    table: Array
+    neighbours: Neighbours
 
     @classmethod
     def for_data(
@@ -60,11 +69,57 @@ class VecchiaPlan(eqx.Module):
         neighbours: Neighbours | int,
     ) -> Self:
         """Find the neighbours, unless they are given."""
-        return cls(given_or_found(neighbours, grid, measurement, cov, embedding).table)
+        return cls(given_or_found(neighbours, grid, measurement, cov, embedding))
 
     def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
-        """Compute the Vecchia factor, with local predictors of the gaps."""
-        return Vecchia.of(matrix, matrix.measurement.observed, self.table, predictors=True)
+        """Compute the Vecchia factor with local predictors of the gaps, and more if noise asks."""
+        measurement, neighbours = matrix.measurement, self.neighbours
+        noise = white_noise(matrix, cov, grid)
+        if noise is None or len(noise) <= thresholds.NOISY_FACTOR_CELLS:
+            return predicting_factor(matrix, neighbours)
+        share = share_of_noise(matrix, noise, neighbours)
+        if (known := concrete(share)) is not None and not known > TELLING_NOISE_SHARE:
+            return predicting_factor(matrix, neighbours)
+        levels: tuple[CoarseLevel, ...] = ()
+        observed: AnyArray | None = concrete(measurement.observed)
+        if observed is None and measurement.reads_cells:
+            observed = np.ones(grid.size, bool)
+        if observed is not None and not is_traced(neighbours):
+            levels = coarse_levels(
+                neighbours, np.asarray(observed), metric_positions(measurement, grid, cov)
+            )
+        return averaged_factor(matrix, noise, share, neighbours, levels)
+
+
+def white_noise(matrix: DataCovariance, cov: Covariance, grid: Grid) -> AnyArray | None:
+    """Return the variance of each slot's independent noise, or None if the model has none."""
+    parts = [matrix.measurement.noise_variances()]
+    if matrix.measurement.reads_cells:
+        parts += [term.variance for term in summands(cov) if type(term) is Nugget]
+    known = [part for part in parts if part is not None]
+    if not known:
+        return None
+    xp, slots = namespace(known), len(matrix.measurement.observed)
+    return xp.broadcast_to(sum(xp.asarray(part, float_dtype(matrix)) for part in known), (slots,))
+
+
+@functools.partial(compiled, brief=True)
+def share_of_noise(matrix: DataCovariance, noise: AnyArray, neighbours: Neighbours) -> Array:
+    """Compute ``noise_share``, also in a rehearsal, which must choose as the real call does."""
+    return noise_share(matrix, jnp.asarray(noise), matrix.measurement.observed, neighbours)
+
+
+@staged
+def averaged_factor(
+    matrix: DataCovariance,
+    noise: AnyArray,
+    share: Array,
+    neighbours: Neighbours,
+    levels: tuple[CoarseLevel, ...],
+) -> Averaged:
+    """Compute the preconditioner of ``VecchiaPlan`` for noisy data."""
+    observed = matrix.measurement.observed
+    return Averaged.of(matrix, jnp.asarray(noise), share, observed, neighbours, levels)
 
 
 class PrecisionPlan(eqx.Module):
@@ -91,8 +146,18 @@ class PrecisionPlan(eqx.Module):
 
     def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
         """Invert the wrapped covariance, and take the block of the observed cells."""
-        wrapped = Wrapped(shape=self.torus).circulant(jax.lax.stop_gradient(cov), grid)
-        return Precision.of(wrapped, grid, matrix.measurement.observed)
+        return wrapped_precision(matrix, cov, grid, self.torus)
+
+
+@staged
+def wrapped_precision(
+    matrix: DataCovariance, cov: Covariance, grid: Grid, torus: tuple[int, ...]
+) -> Precision:
+    """Compute the preconditioner of ``PrecisionPlan``, in the matrix's precision."""
+    fixed = cast(jax.lax.stop_gradient(cov), float_dtype(matrix))
+    return Precision.of(
+        Wrapped(shape=torus).circulant(fixed, grid), grid, matrix.measurement.observed
+    )
 
 
 PLANS: dict[str, type[Plan]] = {"vecchia": VecchiaPlan, "precision": PrecisionPlan}

@@ -1,20 +1,53 @@
 """The kriging variance of every cell, by Monte Carlo."""
 
-import equinox as eqx
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxce import thresholds
+from jaxce.arrays import AnyArray, Loop, is_tracing, namespace, select
+from jaxce.compilation import staged_briefly
 from jaxce.conditioning.kriging import Kriging
+from jaxce.devices import side_by_side
 from jaxce.protocols import Sampler
 from jaxce.solve.conjugate_gradient import quotient
 
 SOLVE_TOLERANCE = 1e-4  # Ample beside a Monte Carlo error of several per cent.
+LEAST_DRAWS = 8
+
+
+class Sums(NamedTuple):
+    """Each cell's sums of squares over so many ``draws``.
+
+    Attributes:
+        own: Those of the kriging error.
+        excess: Those of the local predictor's error beyond it.
+        known: The variance of the local predictor's error, which needs no draws.
+    """
+
+    draws: AnyArray
+    own: AnyArray
+    excess: AnyArray
+    known: AnyArray
+
+    def direct_weight(self) -> Array:
+        """The weight that the mean square of the kriging error gets in each cell's variance."""
+        share = quotient(jnp.asarray(self.excess), jnp.asarray(self.own + self.excess))
+        return share**2 / (share**2 + (1 - share) ** 2)
 
 
 def kriging_variance(
-    kriging: Kriging, sampler: Sampler, key: Array, cells: int, error: Array, wanted: Array | None
+    kriging: Kriging,
+    sampler: Sampler,
+    key: Array,
+    error: AnyArray,
+    wanted: AnyArray,
+    width: int,
+    loop: Loop,
 ) -> Array:
     """Estimate each cell's kriging variance from draws, with a local predictor as control variate.
 
@@ -23,40 +56,61 @@ def kriging_variance(
     variance less the mean square of the excess. The second is far sharper wherever the local
     predictor is good; the two are weighted by their precisions.
 
-    Draws are added until the sd's relative RMS ``error`` is met over the ``wanted`` cells.
+    Batches of ``width`` draws are added until the sd's relative RMS ``error`` is met over the
+    ``wanted`` cells. A ``loop`` on the host draws two batches side by side, with the same result.
     """
-    tolerance = jnp.maximum(kriging.tolerance, SOLVE_TOLERANCE)
-    kriging = eqx.tree_at(lambda k: k.tolerance, kriging, tolerance)
-    width = thresholds.draws_per_batch(cells)
-    zeros = jnp.zeros(cells, error.dtype)
-    no_data = jnp.zeros((len(kriging.covariance.measurement.observed), 1), zeros.dtype)
-    known = kriging.local_errors(zeros[:, None], no_data)[1]
-    judged = known > 0 if wanted is None else (known > 0) & wanted.ravel()
+    xp = namespace(kriging.tolerance)
+    kriging = replace(kriging, tolerance=xp.maximum(kriging.tolerance, SOLVE_TOLERANCE))
+    ahead = [0] if loop is jax.lax.while_loop else [0, width]
 
-    def direct_weight(own: Array, excess: Array) -> Array:
-        share = quotient(excess, own + excess)
-        return share**2 / (share**2 + (1 - share) ** 2)
+    def add_draws(state: tuple[Sums, AnyArray]) -> tuple[Sums, AnyArray]:
+        count = state[0].draws if is_tracing() else np.asarray(state[0].draws)
+        keys = [key_of_batch(key, count + np.int32(later)) for later in ahead]
+        for batch in side_by_side(functools.partial(sums_of_batch, kriging, sampler, width), keys):
+            state = add_if_needed(*state, batch, error, wanted)
+        return state
 
-    def needs_more_draws(state: tuple[Array, Array, Array]) -> Array:
-        count, own, excess = state
-        # The relative variance of an sd is the direct estimate's weight over twice the draws.
-        weight = jnp.sum(direct_weight(own, excess) * judged) / jnp.maximum(judged_count, 1)
-        return (count < 8) | (weight > 2 * count * error**2)
+    zeros = np.zeros(len(wanted), error.dtype)
+    start = Sums(np.zeros((), np.int32), zeros, zeros, zeros), np.array(True)
+    return variance_from(loop(lambda state: state[1], add_draws, start)[0])
 
-    def add_draws(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, own, excess = state
-        errors, field, data = kriging.errors(sampler, jax.random.fold_in(key, count), width)
-        local = kriging.local_errors(field, data)[0]
-        return (
-            count + width,
-            own + jnp.sum(errors**2, 1),
-            excess + jnp.sum((local - errors) ** 2, 1),
-        )
 
-    judged_count = jnp.sum(judged)
-    count, own, excess = jax.lax.while_loop(
-        needs_more_draws, add_draws, (jnp.int32(0), zeros, zeros)
-    )
-    weight, ratio = direct_weight(own, excess), known * quotient(own, own + excess)
+@staged_briefly
+def key_of_batch(key: Array, count: AnyArray) -> Array:
+    """The key of the batch that follows ``count`` draws."""
+    return jax.random.fold_in(key, count)
+
+
+def sums_of_batch(kriging: Kriging, sampler: Sampler, width: int, key: Array) -> Sums:
+    """Draw one batch of kriging errors, and return their sums."""
+    return sums_of_errors(kriging, *kriging.errors(sampler, key, width))
+
+
+@staged_briefly
+def sums_of_errors(kriging: Kriging, errors: Array, field: Array, data: Array) -> Sums:
+    """The sums of the results of ``Kriging.errors``."""
+    local, known = kriging.local_errors(field, data)
+    own, excess = (jnp.sum(each**2, axis=1) for each in (errors, local - errors))
+    return Sums(jnp.int32(errors.shape[1]), own, excess, known)
+
+
+@staged_briefly
+def add_if_needed(
+    sums: Sums, needed: AnyArray, batch: Sums, error: AnyArray, wanted: AnyArray
+) -> tuple[Sums, Array]:
+    """Add a batch if more draws were needed, and say whether they still are."""
+    added = jax.tree.map(jnp.add, sums, batch)._replace(known=batch.known)
+    sums = select(jnp.asarray(needed), added, sums)
+    # The relative variance of an sd is the direct estimate's weight over twice the draws.
+    judged = (sums.known > 0) & wanted
+    weight = jnp.sum(sums.direct_weight() * judged) / jnp.maximum(judged.sum(), 1)
+    return sums, jnp.asarray((sums.draws < LEAST_DRAWS) | (weight > 2 * sums.draws * error**2))
+
+
+@staged_briefly
+def variance_from(sums: Sums) -> Array:
+    """Combine the two estimates of each cell's variance."""
+    count, own, excess, known = map(jnp.asarray, sums)
+    weight, ratio = sums.direct_weight(), known * quotient(own, own + excess)
     variance = weight * own / count + (1 - weight) * (known - excess / count)
     return jnp.clip(variance, ratio / 2, known)

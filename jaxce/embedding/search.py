@@ -72,14 +72,7 @@ class Search:
     def candidates(self, shape: Shape) -> Iterator[TaperedEmbedding | Cutoff]:
         """The embeddings to try on a torus, cheapest first."""
         yield from candidates(shape)
-        # No window holds a rough model whose range is far beyond the grid, but a plateau does.
-        grid, terms = self.grid, summands(self.cov)
-        if any(grid.periodic) or not all(isinstance(term, Radial | Nugget) for term in terms):
-            return
-        if any(isinstance(t, Gaussian) or getattr(t, "smoothness", 0) > 1 for t in terms):
-            return
-        ranges, sizes = reach_in_cells(self.cov.families(), grid), np.array(grid.shape)
-        if (2 * ranges > sizes)[sizes > 1].any() and not any(too_short(shape, grid)):
+        if suits_plateau(self.cov, self.grid) and not any(too_short(shape, self.grid)):
             yield Cutoff(shape=shape, kind="plateau")
 
     def valid_on(self, shape: Shape) -> TaperedEmbedding | Cutoff | None:
@@ -106,6 +99,17 @@ class Search:
             smaller = self.valid_on(self.path[middle])
             failed, trial, found = (failed, middle, smaller) if smaller else (middle, trial, found)
         return found
+
+
+def suits_plateau(cov: Covariance, grid: Grid) -> bool:
+    """Whether the model is rough and reaches far, so that no window holds it but a plateau does."""
+    terms = summands(cov)
+    if any(grid.periodic) or not all(isinstance(term, Radial | Nugget) for term in terms):
+        return False
+    if any(isinstance(term, Gaussian) or getattr(term, "smoothness", 0) > 1 for term in terms):
+        return False
+    ranges, sizes = reach_in_cells(cov.families(), grid), np.array(grid.shape)
+    return bool((2 * ranges > sizes)[sizes > 1].any())
 
 
 def memory_for(shape: Shape, grid: Grid) -> float:

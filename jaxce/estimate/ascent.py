@@ -10,11 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxce.arrays import AnyArray, concrete, is_traced, namespace, select
+from jaxce.arrays import AnyArray, Loop, concrete, is_traced, namespace, select
 from jaxce.estimate.unknowns import Unknowns
-
-# ``lax.while_loop``, or a loop on the host with its signature.
-Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 
 RIDGE = 1e-3  # Curvature added to every coordinate, so that flat directions stay put.
 SMALLEST_RADIUS, LARGEST_RADIUS = 1e-5, 2.0
@@ -40,6 +37,11 @@ class Evaluation(NamedTuple):
     noise: AnyArray
     coefficients: AnyArray
     spread: AnyArray
+
+    def with_terms(self, terms: int) -> "Evaluation":
+        """Keep only the trend's first ``terms``, and so drop any that were switched off."""
+        coefficients, spread = self.coefficients[:, :terms], self.spread[:, :terms, :terms]
+        return self._replace(coefficients=coefficients, spread=spread)
 
 
 class Ascent(NamedTuple):
@@ -173,12 +175,15 @@ def ascend(
     tolerance: float,
     max_iterations: int,
     loop: Loop = jax.lax.while_loop,
+    suffices: Callable[[AnyArray], bool] | None = None,
 ) -> Ascent:
     """Maximise until the quadratic model promises less than ``tolerance`` more log-likelihood.
 
     Args:
         evaluate: Maps a point and a carry to the evaluation there and the next carry.
         blank: Zeros in the shape of an evaluation.
+        suffices: On the host, says whether the best point counts as converged, although
+            it may be short of the maximum.
     """
 
     def should_continue(state: Ascent) -> AnyArray:
@@ -189,7 +194,10 @@ def ascend(
         evaluation, carried = evaluate(state.trial, state.carry)
         known = concrete(evaluation)
         state = state._replace(carry=carried)
-        return accept_or_reject(state, evaluation if known is None else known, unknowns, tolerance)
+        state = accept_or_reject(state, evaluation if known is None else known, unknowns, tolerance)
+        if suffices is not None and suffices(state.x):
+            return state._replace(converged=np.array(True))
+        return state
 
     radius = np.ones((), start.dtype)
     surprises = np.zeros((MEMORY, 2, len(start)), start.dtype)

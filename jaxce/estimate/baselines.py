@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxce.arrays import AnyArray, cast
+from jaxce.arrays import AnyArray, Loop, cast
 from jaxce.compilation import compiled
 from jaxce.embedding.circulant import periodogram
-from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
+from jaxce.estimate.ascent import Ascent, Evaluation, ascend
 from jaxce.estimate.em.expectation import pairings
 from jaxce.estimate.task import Task, value_and_tangents
 from jaxce.likelihood.cholesky import cholesky_log_density, observed_cholesky

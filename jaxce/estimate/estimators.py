@@ -13,22 +13,22 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import AnyArray, is_traced
+from jaxce.arrays import AnyArray, Loop, is_traced
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.padding import torus_with_room
-from jaxce.estimate.ascent import SMALLEST_RADIUS, Ascent, Loop
+from jaxce.estimate.ascent import SMALLEST_RADIUS, Ascent
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle, whittle_variability
 from jaxce.estimate.composite import maximise_composite
 from jaxce.estimate.curvature import observed_information
-from jaxce.estimate.scene_solves import factorise
 from jaxce.estimate.scoring import maximise_exactly, solve_scenes
-from jaxce.estimate.task import Estimate, Task
+from jaxce.estimate.task import Estimate, Task, canvas_for, on_canvas
 from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows
 from jaxce.measurement.observations import Observations
 from jaxce.sampling.builder import prior_sampler
 from jaxce.sampling.dense import check_dense
+from jaxce.solve.factorisation import factors_of
 
 Point = AnyArray  # Coordinates of the unknowns: traced, or on the host.
 
@@ -44,6 +44,8 @@ class Outcome:
         ascent: The last state of an estimator that climbs its objective.
         details: Counts that are particular to the method.
         warnings: Reasons to doubt the estimate, beside its not having converged.
+        map_movement: If the run stopped for a map, how far that may lie from the map at the
+            maximum, over its sd.
     """
 
     estimate: Estimate
@@ -53,6 +55,7 @@ class Outcome:
     ascent: Ascent | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    map_movement: float | None = None
 
 
 class Estimator:
@@ -62,6 +65,7 @@ class Estimator:
         options: The keywords of ``fit`` that it takes, beside ``max_iterations``.
         needs_spectrum: Whether it works on the spectrum, which only a stationary model has.
         worth_rehearsing: Whether its programs take long enough to compile ahead of the run.
+        stops_for_maps: Whether it takes a ``goal``, a map for which it may stop short.
         works_on_torus: Whether it runs on a torus that is chosen from the estimates. It then also
             finds its own way from a start where nothing can be solved.
     """
@@ -69,6 +73,7 @@ class Estimator:
     options: ClassVar[frozenset[str]]
     needs_spectrum: ClassVar[bool] = False
     worth_rehearsing: ClassVar[bool] = False
+    stops_for_maps: ClassVar[bool] = False
     works_on_torus: ClassVar[bool] = False
 
     def choose_options(
@@ -139,7 +144,7 @@ class Scoring(Climber):
     """The exact maximum, from products by FFT and random probes."""
 
     options = frozenset({"probes", "tolerance", "reml", "embedding"})
-    worth_rehearsing = True
+    worth_rehearsing = stops_for_maps = True
 
     def ascend(self, task: Task, start: Point, key: Array, **options: Any) -> Ascent:
         signs = random_signs(task, key, options.pop("probes", None))
@@ -169,7 +174,7 @@ class Composite(Climber):
 
     def ascend(self, task: Task, start: Point, key: Array, **options: Any) -> Ascent:
         rows = Rows.all(task.scenes, task.neighbours.table)
-        return maximise_composite(task, start, rows, **options)
+        return maximise_composite(task, start, task.scenes, rows, task.linearise, **options)
 
 
 @dataclass(frozen=True)
@@ -283,8 +288,10 @@ def random_signs(task: Task, key: Array, probes: int | None = None) -> Array:
 
 def evaluate_at(task: Task, x: AnyArray, key: Array) -> Outcome:
     """Compute the exact likelihood and the trend at ``x``, without taking a step from it."""
-    operator, signs = task.operator(x), random_signs(task, key)
-    factors = factorise(operator, task.scenes.measurement, task.neighbours.table)
+    signs = random_signs(task, key)
+    task, signs = on_canvas(canvas_for(task, signs), task, signs)
+    operator = task.operator(x)
+    factors = factors_of(operator, task.scenes.measurement, task.neighbours)
     solved, value, error = solve_scenes(operator, factors, task.scenes, signs, task.reml)
     trend = jax.jit(jax.vmap(Observations.coefficients))(task.scenes, solved.regression)
     nothing = np.zeros((len(x), len(x)))

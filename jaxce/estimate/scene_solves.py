@@ -5,7 +5,6 @@ and all use one compiled solver. Inside a traced program there is a single group
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,30 +13,20 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import AnyArray, Tree, is_traced
-from jaxce.compilation import staged
+from jaxce.arrays import AnyArray, is_traced
+from jaxce.compilation import staged, staged_briefly
 from jaxce.devices import side_by_side
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.protocols import Measurement, Operator
 from jaxce.solve.conjugate_gradient import Recurrence, SolveInfo
+from jaxce.solve.groups import Groups, in_groups, join_groups
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
 MAX_SOLVER_ITERATIONS = 400
 INFORMATION_TOLERANCE = 1e-2  # It gives about three digits.
 
-Groups = tuple[Array, ...]
 Solution = tuple[Array, SolveInfo, Recurrence]
-
-
-@staged
-def factorise(operator: Operator, measurements: Measurement, tables: Array) -> Vecchia:
-    """The Vecchia factor of each scene."""
-
-    def one(each: tuple[Measurement, Array]) -> Vecchia:
-        return Vecchia.of(DataCovariance(operator, each[0]), each[0].observed, each[1])
-
-    return jax.lax.map(one, (measurements, tables))
 
 
 def solver_tolerance(cells: int, dtype: np.dtype) -> float:
@@ -58,19 +47,6 @@ def group_width(factors: Vecchia, columns: int) -> int | None:
     return min(
         math.ceil(columns / 2), max(thresholds.ENTRIES_PER_SOLVE // factors.observed.shape[1], 1)
     )
-
-
-def in_groups(columns: Array, width: int | None) -> Groups:
-    """Split columns ``(scenes, cells, count)`` into groups, and fill the last up with zeros."""
-    if width is None:
-        return (columns,)
-    padded = jnp.pad(columns, [(0, 0), (0, 0), (0, -columns.shape[2] % width)])
-    return tuple(jnp.split(padded, padded.shape[2] // width, axis=2))
-
-
-def join_groups(groups: Sequence[Tree], count: int) -> Tree:
-    """Join groups of columns, or of their solutions, and keep the first ``count`` columns."""
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1)[..., :count], *groups)
 
 
 @staged
@@ -142,13 +118,25 @@ def average_information(
 
     It is the mean of the observed and the expected information, and needs no trace.
     """
-    solutions = solve_groups(
-        operator, measurements, factors, directions.basis, INFORMATION_TOLERANCE
-    )
-    return information_from(directions, [solution[0] for solution in solutions])
+    solutions = solve_directions(operator, measurements, factors, directions, INFORMATION_TOLERANCE)
+    return information_from(directions, solutions)
 
 
-@staged
+def solve_directions(
+    operator: Operator,
+    measurements: Measurement,
+    factors: Vecchia,
+    directions: Directions,
+    tolerance: float,
+) -> list[Array]:
+    """Return the solutions for the groups of the directions' basis."""
+    return [
+        each[0]
+        for each in solve_groups(operator, measurements, factors, directions.basis, tolerance)
+    ]
+
+
+@staged_briefly
 def information_from(directions: Directions, solutions: list[Array]) -> Array:
     """Assemble the average information from the solutions for the directions' basis."""
     basis, triangle, explained = directions

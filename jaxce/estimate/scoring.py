@@ -1,45 +1,75 @@
 """The exact maximum likelihood, by scoring with the average information."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import AnyArray, branch, concrete, is_traced, namespace, select
-from jaxce.compilation import staged
+from jaxce.arrays import AnyArray, Loop, branch, concrete, is_traced, namespace, select
+from jaxce.compilation import staged, staged_briefly
 from jaxce.devices import side_by_side
-from jaxce.estimate.ascent import Ascent, Evaluation, Loop, ascend
+from jaxce.estimate.ascent import Ascent, Evaluation, ascend
+from jaxce.estimate.mean_slopes import mean_slopes
 from jaxce.estimate.scene_solves import (
+    INFORMATION_TOLERANCE,
     Directions,
-    Groups,
     Solution,
-    average_information,
-    factorise,
     group_width,
-    in_groups,
-    join_groups,
+    information_from,
+    solve_directions,
     solve_groups,
 )
-from jaxce.estimate.task import Task
+from jaxce.estimate.task import Task, canvas_for, on_canvas
 from jaxce.likelihood.exact import (
     SceneSolution,
     control_terms,
     interpret_solves,
     mean_and_error,
     right_sides,
+    score_pairs,
     score_terms,
 )
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.observations import Observations
+from jaxce.operators.toeplitz import without_entries
 from jaxce.protocols import Measurement, Operator
+from jaxce.solve.factorisation import factors_of
+from jaxce.solve.groups import Groups, in_groups, join_groups
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
 LEAST_ALLOWANCE = 2.0
+ALLOWANCE_PER_DATUM = 0.005  # A factor that is off by this costs the solver no further iteration.
+# The information only steers the steps. For a map, its first two digits are enough.
+MAP_INFORMATION_TOLERANCE = 0.1
+
+
+class MapGoal(Protocol):
+    """A map that is all the caller wants from the estimate, so that the ascent may stop early."""
+
+    @property
+    def cells(self) -> AnyArray:
+        """The gaps ``(scenes, count)`` at which the map is watched."""
+        ...
+
+    @property
+    def controlled(self) -> bool:
+        """Whether the map needs the control variates that lower the score's Monte Carlo error."""
+        ...
+
+    def judge(self, x: AnyArray, found: Evaluation, mean_slopes: Callable[[], Array]) -> None:
+        """Take note of an evaluation. ``mean_slopes`` computes those at the ``cells``."""
+        ...
+
+    def suffices(self, x: AnyArray) -> bool:
+        """Whether ``x`` was judged last, and the ascent may end there."""
+        ...
 
 
 class LaggingParts(NamedTuple):
@@ -55,7 +85,7 @@ class LaggingParts(NamedTuple):
     controls: Any
 
 
-@staged
+@staged_briefly
 def grouped_sides(
     factors: Vecchia, scenes: Observations, signs: Array, width: int | None
 ) -> Groups:
@@ -88,7 +118,7 @@ def solve_scenes(
     """
     count = scenes.columns.shape[2] + signs.shape[2]
     groups = grouped_sides(factors, scenes, signs, group_width(factors, count))
-    solutions = solve_groups(operator, scenes.measurement, factors, groups)
+    solutions = solve_groups(without_entries(operator), scenes.measurement, factors, groups)
     return interpret_scenes(factors, scenes, groups, solutions, count, reml)
 
 
@@ -139,33 +169,55 @@ def control_variates(
     return jax.device_put(np.add(first, second))
 
 
-@staged
+@staged_briefly
 def derivatives(
     operator: Operator,
     tangents: Operator,
     factors: Vecchia,
-    controls: Array,
+    controls: AnyArray,
     scenes: Observations,
     solved: SceneSolution,
     reml: bool,
     width: int | None,
-) -> tuple[Directions, Array, Array, Array, Array]:
+    watched: AnyArray | None,
+) -> tuple[Directions, Array | None, Array, Array, Array, Array]:
     """Compute the score from the solves, and prepare the information.
 
-    The results are the information's directions, the score, its Monte Carlo covariance, and the
-    trend's coefficients with their covariance.
+    The results are the information's directions; the direct part of ``mean_slopes`` at the
+    ``watched`` cells, if there are any; the score and its Monte Carlo covariance; and the trend's
+    coefficients with their covariance.
     """
 
     def one(each: tuple[Observations, SceneSolution]) -> tuple[Array, ...]:
-        def terms(moved: Operator) -> tuple[Array, Array]:
-            return score_terms(DataCovariance(moved, each[0].measurement), each[1], reml)
+        scene, solved = each
 
-        scores, columns = jax.lax.map(lambda t: jax.jvp(terms, (operator,), (t,))[1], tangents)
-        return scores, columns.T, *each[0].coefficients(each[1].regression)
+        def product(moved: Operator, column: Array) -> Array:
+            return DataCovariance(moved, scene.measurement).matvec(column[:, None])[:, 0]
+
+        def slopes(pair: tuple[Array, Array]) -> Array:
+            # In reverse, one product gives the form's slope along all coordinates.
+            gradient = eqx.filter_grad(lambda moved: pair[0] @ product(moved, pair[1]))(operator)
+            moving = eqx.filter(tangents, eqx.is_inexact_array)
+            parts = jax.tree.map(lambda t, g: jnp.tensordot(t, g, g.ndim), moving, gradient)
+            return jnp.sum(jnp.stack(jax.tree.leaves(parts)), axis=0)
+
+        def direction(tangent: Operator) -> Array:
+            return jax.jvp(lambda op: product(op, solved.weights[:, 0]), (operator,), (tangent,))[1]
+
+        forms = jax.lax.map(slopes, tuple(x.T for x in score_pairs(solved, reml))).T
+        scores, columns = (
+            score_terms(forms, solved.signs.shape[1]),
+            jax.lax.map(direction, tangents),
+        )
+        # The trend's part goes before the solves, since it can be nearly all of a direction.
+        basis = jnp.nan_to_num(scene.columns[:, 1:]) @ solved.regression.root
+        columns = columns.T - basis @ (columns @ solved.weights[:, 1:]).T
+        return scores, columns, *scene.coefficients(solved.regression)
 
     scores, columns, coefficients, spread = jax.lax.map(one, (scenes, solved))
-    directions = Directions.of(factors, columns, solved.weights[..., 1:], width)
-    return directions, *mean_and_noise(scores.sum(axis=0) + controls), coefficients, spread
+    directions = Directions.of(factors, columns, solved.weights[..., :0], width)
+    direct = None if watched is None else jnp.take_along_axis(columns, watched[..., None], 1)
+    return directions, direct, *mean_and_noise(scores.sum(axis=0) + controls), coefficients, spread
 
 
 def mean_and_noise(scores: Array) -> tuple[Array, Array]:
@@ -176,51 +228,62 @@ def mean_and_noise(scores: Array) -> tuple[Array, Array]:
 
 def free_factor(factors: Vecchia | None) -> None:
     """Free a stale factor on the host, where the loop's state would keep it beside the new one."""
-    if factors is not None and not is_traced(factors) and isinstance(factors.weights, Array):
-        factors.weights.delete()
-        factors.neighbours.delete()
+    if factors is not None and not is_traced(factors) and isinstance(factors.cells, Array):
+        factors.rows.weights.delete()
+        factors.rows.neighbours.delete()
 
 
 def evaluate(
-    task: Task, signs: Array, x: AnyArray, lagged: LaggingParts
+    task: Task,
+    signs: Array,
+    goal: MapGoal | None,
+    watched: AnyArray | None,
+    x: AnyArray,
+    lagged: LaggingParts,
 ) -> tuple[Evaluation, LaggingParts]:
     """Evaluate the exact log-likelihood at ``x``, and renew the lagging parts if they are stale.
 
-    The same probes serve every point.
+    The same probes serve every point. ``watched`` holds the goal's cells on the task's grid.
     """
+    scenes, controlled = task.scenes, goal is None or goal.controlled
     operator, tangents = task.linearise(x)
-    scenes, tables = task.scenes, task.neighbours.table
+    tangents = tangents if controlled else without_entries(tangents)
     moved = x - lagged.x
     within_allowance = moved @ lagged.information @ moved / 2 <= lagged.allowance
     near = within_allowance & (namespace(moved).abs(moved).max() <= 0.7)
 
     def renew_factors() -> Vecchia:
         free_factor(lagged.factors)
-        return factorise(operator, scenes.measurement, tables)
+        return factors_of(operator, scenes.measurement, task.neighbours)
 
     factors = branch(near, lambda: lagged.factors, renew_factors)
     solved, value, error = solve_scenes(operator, factors, scenes, signs, task.reml)
-    renew_controls = functools.partial(
-        control_variates, operator, tangents, scenes.measurement, factors, solved, tables
-    )
-    controls = branch(near, lambda: lagged.controls, renew_controls)
+    controls: AnyArray = np.zeros((len(x), signs.shape[2]), x.dtype)
+    if controlled:
+        parts = operator, tangents, scenes.measurement, factors, solved, task.neighbours.table
+        controls = branch(
+            near, lambda: lagged.controls, functools.partial(control_variates, *parts)
+        )
+        del parts
     width = group_width(factors, scenes.columns.shape[2] + signs.shape[2])
-    directions, score, *rest = derivatives(
-        operator, tangents, factors, controls, scenes, solved, task.reml, width
+    operator, tangents = without_entries(operator), without_entries(tangents)
+    directions, direct, score, *rest = derivatives(
+        operator, tangents, factors, controls, scenes, solved, task.reml, width, watched
     )
-    del solved, tangents, renew_controls  # On a large grid the next solves need their memory.
-    new = Evaluation(
-        value,
-        error,
-        score,
-        average_information(operator, scenes.measurement, factors, directions),
-        *rest,
-    )
+    del solved, tangents  # On a large grid the next solves need their memory.
+    accuracy = INFORMATION_TOLERANCE if goal is None else MAP_INFORMATION_TOLERANCE
+    solutions = solve_directions(operator, scenes.measurement, factors, directions, accuracy)
+    new = Evaluation(value, error, score, information_from(directions, solutions), *rest)
     new = concrete(new) or new
+    if goal is not None:
+        known = operator, factors, directions, solutions, direct, watched
+        goal.judge(x, new, functools.partial(mean_slopes, *known))  # type: ignore[arg-type]
     # The probes' variance is about twice the divergence of Vecchia's model from the true one. A
     # factor serves until lagging adds as much again. After a failed solve the allowance is NaN,
     # so the factor is not used again.
     allowance = 0 * new.value + LEAST_ALLOWANCE + new.error**2 * signs.shape[-1] / 2
+    if not controlled:  # The score's noise then owes nothing to the factor.
+        allowance += ALLOWANCE_PER_DATUM * np.count_nonzero(scenes.observed)
     reference = select(near, lagged[:3], (x, new.information, allowance))
     return new, LaggingParts(*reference, factors, controls)
 
@@ -233,23 +296,28 @@ def maximise_exactly(
     tolerance: float = 0.002,
     max_iterations: int = 60,
     loop: Loop = jax.lax.while_loop,
+    goal: MapGoal | None = None,
 ) -> Ascent:
     """Ascend the exact log-likelihood. The default tolerance is 0.06 of a standard error.
 
-    ``signs`` are the random probes, of shape ``(scenes, cells, probes)``.
+    Args:
+        signs: The random probes, of shape ``(scenes, cells, probes)``.
+        goal: On the host, the map that may end the ascent early.
     """
-    step = functools.partial(evaluate, task, signs)
+    canvas = canvas_for(task, signs)
+    terms = task.scenes.ordinary.shape[1]
+    task, signs = on_canvas(canvas, task, signs, idle_terms=goal is not None)
+    watched = None if goal is None else canvas.renumber(goal.cells)
+    step = functools.partial(evaluate, task, signs, goal, watched)
     lagged = LaggingParts(start * np.nan, task.blank().information, task.blank().value, None, None)
     if loop is jax.lax.while_loop or is_traced((task, start)):
         shapes = jax.eval_shape(
-            lambda x: factorise(
-                task.linearise(x)[0], task.scenes.measurement, task.neighbours.table
-            ),
+            lambda x: factors_of(task.linearise(x)[0], task.scenes.measurement, task.neighbours),
             start,
         )
         controls = jnp.zeros((len(start), signs.shape[-1]), start.dtype)
         lagged = lagged._replace(factors=jax.tree.map(jnp.zeros_like, shapes), controls=controls)
-    return ascend(
+    state = ascend(
         step,
         task.unknowns,
         start,
@@ -258,4 +326,6 @@ def maximise_exactly(
         tolerance=tolerance,
         max_iterations=max_iterations,
         loop=loop,
+        suffices=None if goal is None else goal.suffices,
     )
+    return state._replace(best=state.best.with_terms(terms))

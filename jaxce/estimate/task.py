@@ -1,21 +1,36 @@
 """What every estimator is given, and what every estimator returns."""
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxce.arrays import AnyArray, Tree, cast
+from jaxce.arrays import AnyArray, Tree, cast, is_traced
 from jaxce.compilation import staged
 from jaxce.embedding import Embedding
 from jaxce.estimate.ascent import Ascent, Evaluation, blank_evaluation, inverse_information
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
+from jaxce.measurement.canvas import Canvas, with_idle_terms
+from jaxce.measurement.cells import Cells
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Observations
 from jaxce.operators.builder import grid_operator
+from jaxce.operators.tabulation import (
+    can_tabulate,
+    eigenvalues_of,
+    half_of_the_lags,
+    host_toeplitz,
+    in_tiles,
+    needed_reach,
+    table_from_half,
+    tabulated_operator,
+)
 from jaxce.protocols import Operator
 
 
@@ -40,23 +55,72 @@ class Task(eqx.Module):
             len(self.unknowns.slots), len(ordinary), ordinary.shape[1], ordinary.dtype
         )
 
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether the host can put the matrices together, at coordinates that are not traced."""
+        dtype, unknowns = self.scenes.columns.dtype, self.unknowns
+        on_host = not is_traced((unknowns, self.scenes))
+        return on_host and can_tabulate(unknowns.template, self.grid, self.embedding, dtype)
+
     def operator(self, x: AnyArray) -> Operator:
         """The covariance matrix at ``x``."""
+        if self.is_tabulated and not is_traced(x):
+            return tabulated_operator(self.unknowns.covariance(x), self.grid)
         return operator_at(self.unknowns, x, self.grid, self.embedding)
 
     def linearise(self, x: AnyArray) -> tuple[Operator, Operator]:
         """The covariance matrix at ``x``, and its derivatives along a first axis."""
-        return linearise(self.unknowns, x, self.grid, self.embedding)
+        if not self.is_tabulated or is_traced(x):
+            return linearise(self.unknowns, x, self.grid, self.embedding)
+        shape, reach = self.grid.shape, needed_reach(self.unknowns.covariance(x), self.grid)
+        values = formula_at(self.unknowns, x, half_of_the_lags(reach, self.grid.spacing))
+        tables = table_from_half(values, reach)
+        del values
+        spectra = np.stack([eigenvalues_of(table, shape) for table in tables])
+        operator = host_toeplitz(tables[0], spectra[0], reach, shape)
+        return operator, host_toeplitz(tables[1:], spectra[1:], reach, shape)
+
+
+def canvas_for(task: Task, signs: Array) -> Canvas:
+    """Return the grid of standard size for a small task, if the host can move it and its probes."""
+    on_host = task.is_tabulated and not is_traced(signs)
+    return Canvas.around(task.grid, on_host and type(task.scenes.measurement) is Cells)
+
+
+def on_canvas(
+    canvas: Canvas, task: Task, signs: Array, idle_terms: bool = False
+) -> tuple[Task, Array]:
+    """Move a task and its probes ``(scenes, cells, probes)`` to the canvas.
+
+    With ``idle_terms``, tasks with different trends share their programs there too.
+    """
+    if canvas.grid is task.grid:
+        return task, signs
+    scenes = with_idle_terms(task.scenes) if idle_terms else task.scenes
+    scenes, neighbours = canvas.observations(scenes), canvas.neighbours(task.neighbours)
+    moved = replace(task, scenes=scenes, neighbours=neighbours, grid=canvas.grid)
+    return moved, jax.device_put(canvas.spread(signs, -2))
+
+
+@staged
+def formula_on_tile(unknowns: Unknowns, x: AnyArray, lags: AnyArray) -> Array:
+    """Compute ``formula_at`` for one tile of lags."""
+    values, slopes = value_and_tangents(
+        lambda x: cast(unknowns.covariance(x), x.dtype).on_mesh(list(lags)), x
+    )
+    return jnp.concatenate([values[None], slopes])
+
+
+def formula_at(unknowns: Unknowns, x: AnyArray, lags: np.ndarray) -> np.ndarray:
+    """Return the covariances at ``lags``, ``(d, count)``, and below them their derivatives."""
+    return in_tiles(functools.partial(formula_on_tile, unknowns, x), lags)
 
 
 @staged
 def operator_at(
     unknowns: Unknowns, x: AnyArray, grid: Grid, embedding: Embedding | None
 ) -> Operator:
-    """Build the covariance matrix at the coordinates ``x``.
-
-    Only this function and ``linearise`` are compiled anew for each family.
-    """
+    """Build the covariance matrix at the coordinates ``x``, in one program."""
     return grid_operator(cast(unknowns.covariance(x), x.dtype), grid, embedding)
 
 

@@ -40,8 +40,9 @@ from jaxce.solve.conjugate_gradient import (
     checked_limits,
     column_dots,
 )
+from jaxce.solve.regression import map_rows, regress, take
 from jaxce.solve.system import System, zero_tangent
-from jaxce.solve.vecchia import Vecchia, map_rows, regress, take
+from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened, log_quadrature
 
 # The residual that rounding may leave in single precision, unless the user sets a tolerance. What
@@ -100,7 +101,8 @@ def gaussian_log_density(
     """
     regression = Regression.of(gram)
     if reml:
-        count, logdet = count - (len(gram) - 1), logdet + regression.logdet
+        terms = jnp.sum(jnp.diag(gram)[1:] != 0, dtype=gram.dtype)  # Some may be switched off.
+        count, logdet = count - terms, logdet + regression.logdet
     square = regression.contrast @ gram @ regression.contrast
     return -(count * math.log(2 * math.pi) + logdet + square) / 2, regression
 
@@ -138,15 +140,15 @@ def interpret_solves(
     return SceneSolution(values, regression, weights, signs, left, right, info.worst())
 
 
-def score_terms(operator: Operator, solved: SceneSolution, reml: bool) -> tuple[Array, Array]:
-    """Return one term per probe whose derivative in the operator is the score.
-
-    The second result is ``C`` times the residual's weights, with shape ``(cells,)``.
-    """
+def score_pairs(solved: SceneSolution, reml: bool) -> tuple[Array, Array]:
+    """Return the columns ``a`` and ``b`` from whose forms ``a' dC b`` the score is made."""
     weights = solved.weights if reml else solved.weights[:, :1]
-    products = operator.matvec(jnp.concatenate([weights, solved.right], axis=1))
-    fitted, probed = jnp.split(products, [weights.shape[1]], axis=1)
-    return (jnp.sum(weights * fitted) - column_dots(solved.left, probed)) / 2, fitted[:, 0]
+    return jnp.hstack([weights, solved.left]), jnp.hstack([weights, solved.right])
+
+
+def score_terms(forms: Array, probes: int) -> Array:
+    """Combine the forms of ``score_pairs``, along the last axis, into one score per probe."""
+    return (forms[..., :-probes].sum(axis=-1, keepdims=True) - forms[..., -probes:]) / 2
 
 
 def control_terms(
@@ -336,7 +338,8 @@ def scene_log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple:
     value, info = value_and_report(operator, solved)
 
     def surrogate(operator: Operator, columns: Array) -> Array:
-        terms = score_terms(operator, solved, settings.reml)[0]
+        left, right = score_pairs(solved, settings.reml)
+        terms = score_terms(column_dots(left, operator.matvec(right)), signs.shape[1])
         terms += control_terms(operator, system, solved, table, scene.observed)
         columns = jnp.where(scene.observed[:, None], columns, 0)
         total = terms.mean() - solved.weights[:, 0] @ (columns @ solved.regression.contrast)

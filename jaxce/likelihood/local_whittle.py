@@ -27,8 +27,9 @@ from jaxce.measurement.neighbours import find_neighbours
 from jaxce.measurement.observations import checked_mean
 from jaxce.operators.builder import grid_operator
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS
+from jaxce.solve.regression import map_rows
 from jaxce.solve.system import System
-from jaxce.solve.vecchia import Vecchia, map_rows
+from jaxce.solve.vecchia import Vecchia
 
 UNPADDED = Wrapped(1)
 NEIGHBOURS = 16

@@ -17,7 +17,7 @@ from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours, stack_neighbour
 from jaxce.measurement.observations import Observations, Regression, checked_data, observe_stack
 from jaxce.operators.builder import grid_operator
 from jaxce.protocols import Operator
-from jaxce.solve.vecchia import map_rows, regress, take
+from jaxce.solve.regression import map_rows, regress, take
 
 
 class Rows(eqx.Module):
@@ -51,7 +51,7 @@ def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Ar
         prediction = jnp.einsum("rk,rkc->rc", weights, take(columns, neighbours))
         return take(columns, cells) - prediction, jnp.log(variance)
 
-    return map_rows(chunk, rows.cells, rows.neighbours)
+    return map_rows(chunk, rows.cells, rows.neighbours, wanted=rows.weights > 0)
 
 
 def composite(

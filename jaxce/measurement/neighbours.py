@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxce import thresholds
 from jaxce.arrays import concrete
 from jaxce.covariance import Covariance
 from jaxce.covariance.metric import range_metric
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.grid import Grid
-from jaxce.measurement.cells import Cells
+from jaxce.measurement.data_covariance import reads_cells_exactly
 from jaxce.measurement.observations import gaps_as_nan
 from jaxce.measurement.ordering import nearest_table, neighbour_table
 from jaxce.protocols import Measurement
@@ -28,17 +29,26 @@ class Neighbours(eqx.Module):
     Attributes:
         table: Flat cell numbers, ``(cells, count)``.
         order: The observed cells from coarse to fine, then the missing ones, ``(cells,)``.
+        twins: For each cell, one whose neighbours lie at the same offsets, or else itself. They
+            hold only for the gaps that they were found for, so ``find_neighbours`` gives none.
     """
 
     table: Array
     order: Array
+    twins: Array | None = None
 
     @classmethod
-    def of(cls, table: np.ndarray, order: np.ndarray, observed: np.ndarray) -> "Neighbours":
+    def of(
+        cls,
+        observed: np.ndarray,
+        table: np.ndarray,
+        order: np.ndarray,
+        twins: np.ndarray | None = None,
+    ) -> "Neighbours":
         """Wrap a search's table, and append the missing cells to its order of observed ones."""
         order = np.concatenate([order, np.flatnonzero(~observed)]).astype(np.int32)
         with jax.ensure_compile_time_eval():
-            return cls(jax.device_put(table), jax.device_put(order))
+            return jax.device_put(cls(table, order, twins))  # type: ignore[arg-type]
 
 
 def find_neighbours(
@@ -65,9 +75,6 @@ def find_neighbours(
         >>> find_neighbours(jaxce.Grid((10, 10)), count=8).table.shape
         (100, 8)
     """
-    count = index(count)
-    if count < 1:
-        raise ValueError(f"count must be at least 1, not {count}.")
     known = None if data is None else concrete(gaps_as_nan(data))
     if known is None:
         observed = np.ones(grid.shape, bool)
@@ -75,6 +82,21 @@ def find_neighbours(
         observed = known if known.dtype == bool else ~np.isnan(known)
     if observed.shape != grid.shape:
         raise ValueError(f"The data have shape {observed.shape}, but the grid has {grid.shape}.")
+    return cell_neighbours(grid, observed, cov, count, embedding)
+
+
+def cell_neighbours(
+    grid: Grid,
+    observed: np.ndarray,
+    cov: Covariance | None,
+    count: int,
+    embedding: Embedding | None,
+    with_twins: bool = False,
+) -> Neighbours:
+    """Search among the observed cells of a grid, as ``find_neighbours`` describes."""
+    count = index(count)
+    if count < 1:
+        raise ValueError(f"count must be at least 1, not {count}.")
     metric = range_metric([], grid) if cov is None else cov.neighbour_metric(grid)
     periods = [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
     if isinstance(embedding, Wrapped):
@@ -82,7 +104,7 @@ def find_neighbours(
         torus, oblique = embedding.torus(grid), np.any(metric != np.diag(np.diag(metric)))
         if not oblique or min(np.subtract(torus, grid.shape)) < 4:
             periods = list(torus)
-    return Neighbours.of(*neighbour_table(observed, metric, periods, count), observed)
+    return Neighbours.of(observed, *neighbour_table(observed, metric, periods, count, with_twins))
 
 
 def measurement_neighbours(
@@ -91,21 +113,29 @@ def measurement_neighbours(
     cov: Covariance,
     count: int = NEIGHBOURS,
     embedding: Embedding | None = None,
+    with_twins: bool = True,
 ) -> Neighbours:
-    """Find the neighbours among the slots of any measurement.
+    """Find the neighbours among the slots of any measurement, for use with its own gaps only.
 
     The measurement must be concrete, unless its slots are the grid's cells.
     """
     if measurement.reads_cells:
-        cells = measurement.observed.reshape(grid.shape)
-        return find_neighbours(grid, cells, cov, count=count, embedding=embedding)
+        known = concrete(measurement.observed)
+        alike = known is not None and cov.has_spectrum and reads_cells_exactly(measurement)
+        cells = np.ones(grid.shape, bool) if known is None else np.reshape(known, grid.shape)
+        with_twins &= alike and grid.size > thresholds.TWIN_CELLS
+        return cell_neighbours(grid, cells, cov, count, embedding, with_twins)
     observed = np.asarray(measurement.observed)
-    points = measurement.positions(grid) / grid.spacing @ cov.neighbour_metric(grid).T
+    points = metric_positions(measurement, grid, cov)
     # In a random order, too, the early data are spread over the whole region.
     order = np.random.default_rng(0).permutation(np.flatnonzero(observed))
-    return Neighbours.of(
-        nearest_table(observed, order, points.__getitem__, None, count), order, observed
-    )
+    table = nearest_table(observed, order, points.__getitem__, None, count)
+    return Neighbours.of(observed, table, order)
+
+
+def metric_positions(measurement: Measurement, grid: Grid, cov: Covariance) -> np.ndarray:
+    """Return the slots' positions ``(slots, d)`` in which near ones are strongly correlated."""
+    return measurement.positions(grid) / grid.spacing @ cov.neighbour_metric(grid).T
 
 
 def given_or_found(
@@ -118,9 +148,14 @@ def given_or_found(
     """Check the ``neighbours`` that a user gave, or find them if only their count is given."""
     if not isinstance(neighbours, Neighbours):
         return measurement_neighbours(measurement, grid, cov, neighbours, embedding)
-    if neighbours.table.shape[-2] != len(measurement.observed):
-        raise ValueError(f"These neighbours were found for another grid than {grid.shape}.")
+    check_neighbours(neighbours, grid, len(measurement.observed))
     return neighbours
+
+
+def check_neighbours(neighbours: Neighbours, grid: Grid, slots: int) -> None:
+    """Refuse neighbours that were found for another number of slots."""
+    if neighbours.table.shape[-2] != slots:
+        raise ValueError(f"These neighbours were found for another grid than {grid.shape}.")
 
 
 def stack_neighbours(
@@ -132,7 +167,10 @@ def stack_neighbours(
 ) -> Neighbours:
     """Return the neighbours of each scene of a stack, along a first axis."""
     if isinstance(neighbours, Neighbours) or concrete(scenes) is None:
-        shared = given_or_found(neighbours, grid, Cells.of(np.zeros(grid.shape)), cov, embedding)
+        shared = neighbours
+        if not isinstance(shared, Neighbours):
+            shared = find_neighbours(grid, None, cov, count=shared, embedding=embedding)
+        check_neighbours(shared, grid, grid.size)
         if shared.order.ndim == 2:
             return shared
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(scenes), *x.shape)), shared)

@@ -5,17 +5,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy
 
+from jaxce.measurement.stencils import LEVELS, regular_cells
+
 GROWTH = 1.4  # Cells are searched in stages, each in a tree of this many times the earlier cells.
 QUERY_ROWS = 2**17
 
 
-def coarse_to_fine(observed: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Order the observed cells from coarse to fine, and return their flat numbers.
+def halvings(observed: np.ndarray, steps: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Halve the grid until one cell is left. Return each halving's axis and the cells it drops.
 
-    The order takes one cell from each box, for ever smaller boxes.
+    Of two boxes that merge, one observed cell goes on. The last entry holds the one that remains.
 
-    Early cells are then spread over the whole grid, so that a few neighbours each carry the long
-    range too. ``steps`` is the length of a cell along each axis, which keeps the boxes square.
+    In reverse this is an order from coarse to fine. Its early cells are spread over the whole
+    grid, so that a few neighbours each carry the long range too. ``steps`` is the length of a cell
+    along each axis, which keeps the boxes square.
     """
     winners = np.where(observed, np.arange(observed.size).reshape(observed.shape), -1)
     steps, levels = np.array(steps, float), []
@@ -26,26 +29,39 @@ def coarse_to_fine(observed: np.ndarray, steps: np.ndarray) -> np.ndarray:
             if len(winners) % 2:
                 winners = np.concatenate([winners, np.full_like(winners[:1], -1)])
             first, second = winners[0::2], winners[1::2]
-            levels.append(second[(first >= 0) & (second >= 0)])
+            levels.append((int(axis), second[(first >= 0) & (second >= 0)]))
             winners = np.moveaxis(np.where(first >= 0, first, second), 0, axis)
             steps[axis] *= 2
-    random = np.random.default_rng(0)
-    return np.concatenate([winners[winners >= 0], *map(random.permutation, levels[::-1])])
+    return [*levels, (0, winners[winners >= 0])]
 
 
 def neighbour_table(
-    observed: np.ndarray, metric: np.ndarray, periods: Sequence[int | None], count: int
-) -> tuple[np.ndarray, np.ndarray]:
+    observed: np.ndarray,
+    metric: np.ndarray,
+    periods: Sequence[int | None],
+    count: int,
+    with_twins: bool = False,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Find ``count`` observed cells for each cell to regress on.
 
-    The results are that table, ``(cells, count)``, and the order of the observed cells.
+    The results are that table, ``(cells, count)``, the order of the observed cells and, if they
+    are asked for, the ``twins`` of ``Neighbours``.
 
     An observed cell gets its nearest earlier ones. A missing cell gets near ones and some from
     each coarser scale, since the nearest alone all lie on one shore of its gap. A place that
     stays empty holds the cell's own number.
     """
     steps = np.linalg.norm(metric, axis=0)
-    order = coarse_to_fine(observed, steps)
+    levels = halvings(observed, steps)
+    finest = levels[:-1][:LEVELS] if with_twins else []
+    # A level is in a random order, unless its stencil needs that of storage.
+    random = np.random.default_rng(0)
+    order = np.concatenate(
+        [
+            np.sort(cells) if number < len(finest) else random.permutation(cells)
+            for number, (_, cells) in reversed(list(enumerate(levels)))
+        ]
+    )
     # A tree can wrap around the axes, but not around oblique ones.
     box = np.array([period or 0 for period in periods]) * steps if any(periods) else None
 
@@ -53,7 +69,14 @@ def neighbour_table(
         indices = np.stack(np.unravel_index(cells, observed.shape), axis=1)
         return indices @ metric.T if box is None else indices * steps
 
-    return nearest_table(observed.ravel(), order, locate, box, count), order
+    regular = regular_cells(observed, finest, metric, count)
+    known, twins = np.zeros(observed.size, bool), np.arange(observed.size, dtype=np.int32)
+    for cells, _ in regular:
+        known[cells], twins[cells] = True, cells[:1]
+    table = nearest_table(observed.ravel(), order, locate, box, count, known)
+    for cells, stencil in regular:
+        table[cells] = cells[:, None] + stencil
+    return table, order, twins if with_twins else None
 
 
 def nearest_table(
@@ -62,10 +85,11 @@ def nearest_table(
     locate: Callable[[np.ndarray], np.ndarray],
     box: np.ndarray | None,
     count: int,
+    known: np.ndarray | None = None,
 ) -> np.ndarray:
     """Build the table that ``neighbour_table`` describes, for slots at any positions.
 
-    ``locate`` maps slot numbers to their points.
+    ``locate`` maps slot numbers to their points. Slots that are true in ``known`` are passed over.
 
     Distances wrap around ``box``, along the axes where its length is not 0.
     """
@@ -77,8 +101,9 @@ def nearest_table(
             points[:end], boxsize=box, balanced_tree=False, compact_nodes=False
         )
         # Queries in storage order find their part of the tree in the cache.
-        sequence = np.argsort(cells)
-        for start in range(0, len(cells), QUERY_ROWS):
+        sequence = np.argsort(cells, kind="stable")
+        sequence = sequence if known is None else sequence[~known[cells[sequence]]]
+        for start in range(0, len(sequence), QUERY_ROWS):
             part = sequence[start : start + QUERY_ROWS]
             rows = cells[part]
             ranks = tree.query(locate(rows), range(1, min(number, end) + 1), workers=-1)[1]

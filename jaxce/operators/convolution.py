@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -49,13 +49,18 @@ def convolve(
     return irfftn(jnp.moveaxis(lines, -1, first), torus[1:])[inside]
 
 
-def lag_places(cells: Array, grid: Grid) -> Array:
+def lag_places(cells: Array, grid: Grid, table: Sequence[int] | None = None) -> Array:
     """Return the index of the lag between each pair of cells, in a flat table of all lags.
 
-    Cell numbers of shape ``(..., m)`` give indices of shape ``(..., m, m)``.
+    Cell numbers of shape ``(..., m)`` give indices of shape ``(..., m, m)``. In a ``table`` of a
+    smaller shape, a lag that lies outside gets the nearest place on its border.
     """
-    # A cell's place in the table is linear in its position, so a lag is one subtraction.
     lengths = [2 * size - 1 for size in grid.shape]
+    if table is not None and list(table) != lengths:
+        indices = zip(jnp.unravel_index(cells, grid.shape), table, strict=True)
+        lags = [x[..., :, None] - x[..., None, :] + length // 2 for x, length in indices]
+        return jnp.ravel_multi_index(lags, table, mode="clip")
+    # A cell's place in the table is linear in its position, so a lag is one subtraction.
     places = jnp.zeros_like(cells)
     for axis in reversed(range(grid.ndim)):
         size, stride = np.int32(grid.shape[axis]), np.int32(math.prod(lengths[axis + 1 :]))

@@ -1,6 +1,7 @@
 """The covariance matrix of the grid's own cells."""
 
 import math
+from dataclasses import replace
 
 import equinox as eqx
 from jax import Array
@@ -12,13 +13,15 @@ from jaxce.embedding.circulant import Circulant
 from jaxce.embedding.standard import Standard
 from jaxce.grid import Grid
 from jaxce.operators.convolution import by_field, convolve, lag_places, look_up
+from jaxce.protocols import Operator
 
 
 class Toeplitz(eqx.Module):
     """A stationary covariance matrix on a grid, for products and for single entries.
 
     Attributes:
-        table: The covariance at every lag of the grid, with lag 0 in the middle.
+        table: The covariance at every lag of the grid, with lag 0 in the middle. It may end
+            sooner, where the covariance has died out.
         eigenvalues: The eigenvalues of a circulant that contains the matrix. They may be negative.
     """
 
@@ -54,4 +57,9 @@ class Toeplitz(eqx.Module):
 
     def block(self, cells: Array) -> Array:
         """Return the submatrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
-        return look_up(self.table, lag_places(cells, self.grid))
+        return look_up(self.table, lag_places(cells, self.grid, self.table.shape))
+
+
+def without_entries(operator: Operator) -> Operator:
+    """Drop the tables of an operator, or of its derivatives, that will only be multiplied with."""
+    return replace(operator, table=None) if isinstance(operator, Toeplitz) else operator  # type: ignore[arg-type]

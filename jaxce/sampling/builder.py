@@ -77,3 +77,8 @@ def prior_sampler(cov: Covariance, grid: Grid, embedding: Embedding | None) -> S
 def exact_sampler(cov: Covariance, grid: Grid) -> Sampler:
     """Build a sampler with exactly the model's covariance, however long its range is."""
     return ExactSamplerBuilder(grid).build(cov)
+
+
+def conditioning_sampler(cov: Covariance, grid: Grid, embedding: Embedding | None) -> Sampler:
+    """The sampler behind conditional draws: that of the embedding if one is given, else exact."""
+    return exact_sampler(cov, grid) if embedding is None else prior_sampler(cov, grid, embedding)

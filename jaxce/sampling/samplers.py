@@ -19,7 +19,7 @@ from jaxce.embedding.choice import HashableModel, NoEmbeddingError, default_memo
 from jaxce.embedding.circulant import normal
 from jaxce.embedding.fallback import FirstValid
 from jaxce.embedding.host import HostModel
-from jaxce.embedding.search import memory_for
+from jaxce.embedding.search import memory_for, suits_plateau
 from jaxce.embedding.standard import TaperedEmbedding
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import find_neighbours
@@ -93,7 +93,9 @@ def sampler_for_any_range(cov: Covariance, grid: Grid) -> Sampler:
         thresholds.WORTHWHILE_TORUS_BYTES, thresholds.WORTHWHILE_TORUS_BYTES_PER_CELL * grid.size
     )
     limit = min(limit, default_memory_limit(grid))
-    if concrete(cov) is not None:
+    if (known := concrete(cov)) is not None:
+        if parts := split_by_scale(cov, known, grid):
+            return Independent(tuple(sampler_for_any_range(part, grid) for part in parts))
         try:
             return torus_sampler(cov, grid, None, memory_limit=limit)
         except NoEmbeddingError:
@@ -101,6 +103,19 @@ def sampler_for_any_range(cov: Covariance, grid: Grid) -> Sampler:
     if memory_for(FirstValid().torus(grid), grid) > limit:
         return without_torus(cov, grid, neighbours_for(cov, grid))
     return TorusOrFallback.of(cast(cov, float_dtype(cov)), grid, neighbours_for(cov, grid))
+
+
+def split_by_scale(cov: Covariance, known: Covariance, grid: Grid) -> list[Covariance]:
+    """Part a sum into terms that need a plateau and terms that rule one out, if it has both.
+
+    No torus of a reasonable size holds them together, although each has a small one. ``known`` is
+    the model with concrete parameters.
+    """
+    long = [suits_plateau(term, grid) for term in summands(known)]
+    if not any(long) or suits_plateau(known, grid):
+        return []
+    pairs = list(zip(summands(cov), long, strict=True))
+    return [Sum.of(*(term for term, own in pairs if own == kind)) for kind in (True, False)]
 
 
 def neighbours_for(cov: Covariance, grid: Grid) -> Array | None:

@@ -1,125 +1,21 @@
 """The Vecchia factor: each cell regressed on a few earlier ones."""
 
-import math
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from jaxce.arrays import AnyArray, Tree, with_rank
-from jaxce.protocols import Operator
-
-PRODUCT_ROWS = 1024  # A chunk whose temporaries stay in the cache.
-# jaxlib hands a batch of more operations than this to XLA's thread pool and waits for it, which
-# deadlocks when as many programs do so at once as there are cores.
-INLINE_OPERATIONS = 150_000
+from jaxce.arrays import AnyArray
+from jaxce.protocols import Entries, Operator
+from jaxce.solve.regression import map_rows, regress, take
+from jaxce.solve.sparse_rows import SparseRows
 
 
-def take(values: Array, cells: Array) -> Array:
-    """Read rows of ``values``. Bounds are not checked, since that costs as much as the look-up."""
-    return values.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def in_chunks(rows: Array, size: int) -> Array:
-    """Split rows into equal chunks ``(chunks, rows per chunk, ...)``, padded with zeros."""
-    chunks = math.ceil(len(rows) / size)
-    size = math.ceil(len(rows) / chunks)
-    padding = [(0, chunks * size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
-
-
-def map_rows(
-    function: Callable[..., Tree],
-    *arrays: AnyArray,
-    wanted: Array | None = None,
-    tangents: int = 1,
-    size: int | None = None,
-) -> Tree:
-    """Apply a function chunk by chunk to cells, their neighbours, and any further rows.
-
-    A chunk without any ``wanted`` row is skipped, and gives zeros. ``tangents`` is the
-    number of derivatives that will be taken at once.
-    """
-    if size is None:
-        members = arrays[1].shape[1] + 1
-        size = int(np.clip(INLINE_OPERATIONS / (members**2 * max(members / 3, tangents)), 1, 128))
-    function = jax.jit(function)  # so that it is traced once
-
-    def apply(each: tuple[list[Array], Array | None]) -> Tree:
-        chunk, flags = each
-        if flags is None:
-            return function(*chunk)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *chunk))
-        return jax.lax.cond(flags.any(), lambda: function(*chunk), lambda: zeros)
-
-    results = jax.lax.map(apply, jax.tree.map(lambda a: in_chunks(a, size), (arrays, wanted)))
-    rows = len(arrays[0])
-    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows], results)
-
-
-def factor_blocks(blocks: Array) -> tuple[Array, Array, Array]:
-    """Regress the last variable of each covariance block on the others, which are its neighbours.
-
-    The results are the Cholesky factor of the neighbours' block, the weights and the residual
-    variance.
-    """
-    # The jitter keeps very smooth fields factorisable. A preconditioner need not be exact.
-    jitter = max(4 * blocks.shape[-1] * float(jnp.finfo(blocks.dtype).eps), 2e-13)
-    identity = jnp.eye(blocks.shape[-1], dtype=blocks.dtype)
-    blocks = blocks * (1 + jitter * with_rank(identity, blocks.ndim))
-    full = jax.lax.linalg.cholesky(blocks, symmetrize_input=False)
-    lower = full[..., :-1, :-1]
-    weights = jax.lax.linalg.triangular_solve(lower, full[..., -1:, :-1], lower=True)[..., 0, :]
-    variance = full[..., -1, -1] ** 2
-    failed = jnp.isnan(variance)
-    weights = jnp.where(failed[..., None], 0, weights)
-    return lower, weights, jnp.where(failed, blocks[..., -1, -1], variance)
-
-
-@jax.custom_jvp
-def regress_last(blocks: Array) -> tuple[Array, Array]:
-    """Return the weights and residual variance of each block's last variable given the others."""
-    return factor_blocks(blocks)[1:]
-
-
-@regress_last.defjvp
-def regress_last_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    """Differentiate the regression in quadratic time, by reusing its Cholesky factor.
-
-    With the weights ``w``, the variance ``v``, the neighbours' block ``K`` and ``b = (-w, 1)``, the
-    derivatives are ``dw = K^-1 (dC b)`` and ``dv = b' dC b``.
-    """
-    lower, weights, variance = factor_blocks(*primals)
-    contrast = jnp.concatenate([-weights, jnp.ones_like(variance)[..., None]], axis=-1)
-    image = jnp.einsum("...ij,...j->...i", tangents[0], contrast, precision="highest")
-    change = cho_solve((lower, True), image[..., :-1, None])[..., 0]
-    return (weights, variance), (change, jnp.sum(image * contrast, axis=-1))
-
-
-def regress(
-    operator: Operator, observed: Array, cells: Array, neighbours: Array
-) -> tuple[Array, Array]:
-    """Regress cells on their neighbours; return the weights ``(rows, k)`` and residual variances.
-
-    A neighbour that is not observed gets weight 0. So a table made for other gaps, or for the
-    complete grid, is still right; it is only less sharp.
-    """
-    members = jnp.concatenate([neighbours, cells[:, None]], axis=1)
-    usable = (take(observed, members) & (members != cells[:, None])).at[:, -1].set(True)
-    kept = (usable[:, :, None] & usable[:, None, :]) | np.eye(members.shape[1], dtype=bool)[None]
-    return regress_last(jnp.where(kept, operator.block(members), 0))
-
-
-def weighted_neighbours(weights: Array, neighbours: Array, columns: Array) -> Array:
-    """Each row's weighted sum of its neighbours' entries of ``columns``."""
-    # One look-up per neighbour fuses into a single loop; a reduction would store them all first.
-    pairs = zip(weights.T, neighbours.T, strict=True)
-    terms = [w[:, None].astype(columns.dtype) * take(columns, cells) for w, cells in pairs]
-    return sum(terms[1:], terms[0])
+def places_by_kind(*kinds: Array) -> Array:
+    """Return each entry's place in a list of those of the first kind, the second, ..., the rest."""
+    flags = jnp.stack([*kinds, ~jnp.any(jnp.stack(kinds), axis=0)])
+    counts = jnp.cumsum(flags.ravel(), dtype=jnp.int32).reshape(flags.shape)
+    return jnp.sum(jnp.where(flags, counts - 1, 0), axis=0, dtype=jnp.int32)
 
 
 class Vecchia(eqx.Module):
@@ -128,33 +24,55 @@ class Vecchia(eqx.Module):
     Rows of missing cells are no part of ``L``. They may hold a local predictor of that cell.
     The weights are rounded to single precision: any ``L`` gives exact results, and products are
     bound by memory.
+
+    Attributes:
+        rows: The rows of the ``used`` observed cells, and then those of the gaps.
+        cells, places: The cell of each row, and the row of each cell.
+        variance: The variance of each cell given its neighbours.
     """
 
-    neighbours: Array
-    weights: Array
+    rows: SparseRows
+    cells: Array
+    places: Array
+    used: Array
     variance: Array
     observed: Array
 
     @classmethod
     def of(
-        cls, operator: Operator, observed: Array, neighbours: Array, *, predictors: bool = False
+        cls,
+        operator: Entries,
+        observed: Array,
+        neighbours: Array,
+        twins: Array | None = None,
+        *,
+        predictors: AnyArray | bool = False,
     ) -> "Vecchia":
-        """Compute the factor, in ``cells * k^3`` operations for ``k`` neighbours.
+        """Compute the factor, in ``k^3`` operations for each row of ``k`` neighbours.
 
-        It is not differentiated.
+        It is not differentiated. A cell that has one of the ``twins`` of ``Neighbours`` copies
+        that cell's weights, and costs nothing.
         """
-        fixed = jax.lax.stop_gradient(operator)
-        cells = jnp.arange(len(observed), dtype=jnp.int32)
+        fixed, observed = jax.lax.stop_gradient(operator), jnp.asarray(observed)
+        numbers = jnp.arange(len(observed), dtype=jnp.int32)
+        computed = observed if twins is None else observed & (twins == numbers)
+        # Rows of one kind lie together, so that whole chunks of them can be skipped.
+        places = places_by_kind(computed, *([] if twins is None else [observed & ~computed]))
+        cells = numbers.at[places].set(numbers, mode="promise_in_bounds", unique_indices=True)
 
         def rows(cells: Array, neighbours: Array) -> tuple[Array, Array]:
             weights, variance = regress(fixed, observed, cells, neighbours)
             return weights.astype(jnp.float32), variance
 
-        weights, variance = map_rows(
-            rows, cells, neighbours, wanted=None if predictors else observed
+        table, wanted = take(jnp.asarray(neighbours), cells), computed | ~observed & predictors
+        weights, variance = map_rows(rows, cells, table, wanted=take(wanted, cells))
+        source = places if twins is None else take(places, twins)
+        if twins is not None:
+            weights = take(weights, take(source, cells))
+        used = observed.sum(dtype=jnp.int32)
+        return cls(
+            SparseRows.of(table, weights), cells, places, used, take(variance, source), observed
         )
-        chunks = in_chunks(neighbours, PRODUCT_ROWS), in_chunks(weights, PRODUCT_ROWS)
-        return cls(*chunks, variance, observed)
 
     @property
     def scale(self) -> Array:
@@ -165,37 +83,25 @@ class Vecchia(eqx.Module):
         """Return ``-2 log det L``, the Vecchia approximation of ``log det C_oo``."""
         return jnp.sum(jnp.where(self.observed, jnp.log(self.variance), 0))
 
-    def residuals(self, columns: Array) -> Array:
-        """Return every cell's value less its prediction from its neighbours."""
-        sums = jax.lax.map(
-            lambda rows: weighted_neighbours(rows[0], rows[1], columns),
-            (self.weights, self.neighbours),
-        )
-        return columns - sums.reshape(-1, columns.shape[1])[: len(columns)]
+    def residuals(self, columns: Array, rows: Array) -> Array:
+        """Return each cell's value less its prediction, as far as the first ``rows`` give one."""
+        return columns - take(self.rows.multiply(columns, rows), self.places)
 
     def prediction_errors(self, operator: Operator, columns: Array) -> tuple[Array, Array]:
-        """Return the ``residuals`` and their variances.
+        """Return every cell's value less its prediction from its neighbours, and their variances.
 
         The factor must have been made with ``predictors=True``.
         """
-        return self.residuals(columns), self.variance
+        return self.residuals(columns, jnp.int32(len(columns))), self.variance
 
     def whiten(self, columns: Array) -> Array:
         """Return ``L x``, which is nearly white noise if ``x`` has the data's covariance."""
-        return self.scale * self.residuals(columns)
+        return self.scale * self.residuals(columns, self.used)
 
     def whiten_transpose(self, columns: Array) -> Array:
         """Return the product ``L' x`` for columns ``(cells, count)``."""
-
-        def spread(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            weights, neighbours, rows = chunk
-            shares = -weights[:, :, None].astype(rows.dtype) * rows[:, None, :]
-            target = total.at[neighbours]
-            return target.add(shares, mode="promise_in_bounds", wrap_negative_indices=False), None
-
         scaled = self.scale * columns
-        chunks = (self.weights, self.neighbours, in_chunks(scaled, PRODUCT_ROWS))
-        return jax.lax.scan(spread, scaled, chunks)[0]
+        return self.rows.add_transposed(scaled, -take(scaled, self.cells), self.used)
 
     def __call__(self, columns: Array) -> Array:
         return self.whiten_transpose(self.whiten(columns))

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxce.arrays import AnyArray
@@ -10,6 +11,10 @@ from jaxce.protocols import Operator
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, Recurrence, SolveInfo, quotient
 from jaxce.solve.system import System, implicit_solve
 from jaxce.solve.vecchia import Vecchia
+
+# The trapezoid rule in ``log t`` is right to 1e-10 for eigenvalues from 1e-8 to 1e8.
+SHIFT_STEP = 0.7
+LOG_SHIFTS = SHIFT_STEP * np.arange(-60, 61)
 
 
 class Whitened(eqx.Module):
@@ -36,16 +41,20 @@ class Whitened(eqx.Module):
 def log_quadrature(recurrence: Recurrence) -> Array:
     """Estimate ``u' log(A) u / u' u`` by Gauss quadrature, for each column ``u`` of a solve.
 
-    The coefficients of conjugate gradients are those of the Lanczos tridiagonal matrix.
+    The coefficients of conjugate gradients give the Lanczos tridiagonal matrix ``T``, of whose
+    logarithm the first entry is wanted. That is an integral of ``1 / (1 + t) - (T + t)^-1`` over
+    ``t``, and the inverse's first entry is a continued fraction, so no eigenvalues are needed.
     """
+    alphas, betas = recurrence
+    used, ratios = alphas > 0, quotient(betas[1:], alphas[:-1])
+    diagonal = jnp.where(used, quotient(1 + 0 * alphas, alphas).at[1:].add(ratios), 1)
+    beside_squared = jnp.where(used[1:], quotient(ratios, alphas[:-1]), 0)
+    shifts = np.exp(LOG_SHIFTS).astype(alphas.dtype)[:, None]
 
-    def one(alphas: Array, betas: Array) -> Array:
-        used = alphas > 0
-        ratios = quotient(betas[1:], alphas[:-1])
-        diagonal = jnp.where(used, quotient(1 + 0 * alphas, alphas).at[1:].add(ratios), 1)
-        beside = jnp.where(used[1:], quotient(jnp.sqrt(betas[1:]), alphas[:-1]), 0)
-        matrix = jnp.diag(diagonal) + jnp.diag(beside, -1)
-        vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
-        return jnp.sum(vectors[0] ** 2 * jnp.log(values))
+    def eliminate(taken: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return row[1][None] / (row[0][None] + shifts - taken), None
 
-    return jax.lax.map(lambda each: one(*each), (recurrence.alphas.T, recurrence.betas.T))
+    none = jnp.zeros_like(shifts * diagonal[:1])
+    taken = jax.lax.scan(eliminate, none, (diagonal[1:], beside_squared), reverse=True)[0]
+    pivot = diagonal[:1] - taken
+    return SHIFT_STEP * jnp.sum(shifts / (1 + shifts) * (pivot - 1) / (pivot + shifts), axis=0)

@@ -129,7 +129,7 @@ def points():
 )
 def test_kriging_mean_sd_and_draws(kind, denoise):
     case, nugget = make_case(kind), 0.2
-    plan = VecchiaPlan(case.neighbours().table)
+    plan = VecchiaPlan(case.neighbours())
     found = condition_on(
         COV + Nugget(nugget), GRID, case.scene, case.data, KNOWN_MEAN, plan, denoise=denoise
     )

@@ -26,7 +26,7 @@ def test_columns_converge_separately_and_warm_starts_help():
 
 def test_neighbours_are_distinct_observed_and_earlier():
     observed = np.random.default_rng(0).random((30, 41)) < 0.6
-    table, order = neighbour_table(observed, np.diag([1.0, 3.0]), [None, 41], 12)
+    table, order, _ = neighbour_table(observed, np.diag([1.0, 3.0]), [None, 41], 12)
     rank = np.full(observed.size, observed.size)
     rank[order] = np.arange(len(order))
     assert sorted(order) == np.flatnonzero(observed).tolist()

@@ -14,12 +14,9 @@ from jaxce.embedding.circulant import multiplicity
 from jaxce.estimate.ascent import Evaluation
 from jaxce.estimate.scene_solves import (
     Directions,
-    Groups,
     Solution,
     average_information,
     group_width,
-    in_groups,
-    join_groups,
     solve_groups,
 )
 from jaxce.estimate.scoring import mean_and_noise
@@ -28,6 +25,7 @@ from jaxce.measurement.data_covariance import simulate_data
 from jaxce.measurement.observations import Observations, Regression
 from jaxce.operators.toeplitz import Toeplitz
 from jaxce.sampling.noise import complex_noise
+from jaxce.solve.groups import Groups, in_groups, join_groups
 from jaxce.solve.vecchia import Vecchia
 
 

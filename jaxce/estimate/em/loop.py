@@ -17,21 +17,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import AnyArray, branch, cast, concrete, namespace, select
+from jaxce.arrays import AnyArray, Loop, branch, cast, concrete, namespace, select
 from jaxce.compilation import staged
 from jaxce.embedding import Circulant
 from jaxce.estimate.ascent import (
     Evaluation,
-    Loop,
     bounded_step,
     inverse_information,
     predicted_gain,
 )
 from jaxce.estimate.em.expectation import LinearisedCirculant, e_step, pairings
 from jaxce.estimate.em.maximisation import maximise
-from jaxce.estimate.scene_solves import factorise
 from jaxce.estimate.task import Estimate, Task, value_and_tangents
 from jaxce.operators.toeplitz import Toeplitz
+from jaxce.solve.factorisation import factors_of
 
 STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved this far.
 
@@ -176,7 +175,7 @@ def run_em(
     loop: Loop = jax.lax.while_loop,
 ) -> EMState:
     """Iterate from ``start`` until the Monte Carlo error is ``mc_error`` standard errors."""
-    scenes, tables = task.scenes, task.neighbours.table
+    scenes, neighbours = task.scenes, task.neighbours
 
     def should_continue(state: EMState) -> AnyArray:
         return ~state.converged & (state.iterations < max_iterations) & (state.radius > 1e-4)
@@ -186,7 +185,7 @@ def run_em(
         factors = branch(
             abs(state.x - state.factors[1]).max() <= STALE_DISTANCE,
             lambda: state.factors,
-            lambda: (factorise(model.operator, scenes.measurement, tables), state.x),
+            lambda: (factors_of(model.operator, scenes.measurement, neighbours), state.x),
         )
         new, ratio, solves = e_step(task, model, factors[0], key, state.iterations, draws)
         pull = m_step(task, state.x, model, ratio, new.score, state.radius, optimizer)
@@ -200,7 +199,7 @@ def run_em(
     factors = None
     if loop is jax.lax.while_loop:
         shapes = jax.eval_shape(
-            lambda x: factorise(linearise(task, x)[2], scenes.measurement, tables), start
+            lambda x: factors_of(linearise(task, x)[2], scenes.measurement, neighbours), start
         )
         factors = jax.tree.map(jnp.zeros_like, shapes)
     zero, blank = np.zeros((), np.int32), task.blank()

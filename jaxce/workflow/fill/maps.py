@@ -1,18 +1,13 @@
 """The filled map, its standard deviations and draws."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 
-from jaxce import thresholds
 from jaxce.compilation import workflow_settings
-from jaxce.conditioning.condition import condition_on
-from jaxce.conditioning.preconditioning import choose_plan
 from jaxce.covariance import Covariance
-from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.measurement.neighbours import Neighbours
@@ -20,9 +15,8 @@ from jaxce.version import __version__
 from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.scene import scene_maps
 from jaxce.workflow.report.progress import Progress
-
-TOLERANCE = 1e-6
 
 
 class Maps(NamedTuple):
@@ -46,55 +40,20 @@ def conditional_maps(
 
     It raises a RuntimeError if a solve does not converge.
     """
-    shape, grid = problem.values.shape, problem.grid
-    draws, denoise, sd_error, mesh = options.draws, options.denoise, options.sd_error, options.mesh
-    check_model(cov, grid, embedding)
+    shape, draws = problem.values.shape, options.draws
+    check_model(cov, problem.grid, embedding)
     if embedding is not None:
-        embedding.check(cov, grid)
+        embedding.check(cov, problem.grid)
     maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
-    devices = flat_mesh(mesh, math.ceil(max(draws, 1) / thresholds.draws_per_batch(grid.size)))
     for number, scene in enumerate(problem.usable()):
         values = problem.values[scene]
-        if not denoise and np.isfinite(values[problem.wanted[scene]]).all():
+        if not options.denoise and np.isfinite(values[problem.wanted[scene]]).all():
             maps.mean[scene], maps.sd[scene], maps.draws[:, scene] = values, 0, values
             continue
-        progress.stage("Kriging")
-        own: Neighbours | int = thresholds.neighbour_count(grid)
-        if neighbours is not None:
-            own = jax.tree.map(lambda x, n=number: np.asarray(x)[n], neighbours)
-        data, mean = problem.observations(scene), problem.known_mean(scene)
-        conditional = condition_on(
-            cov,
-            grid,
-            data,
-            values,
-            np.ascontiguousarray(mean),
-            choose_plan("auto", cov, grid, data.measurement, embedding, own),
-            embedding=embedding,
-            denoise=denoise,
-            tolerance=TOLERANCE,
+        own = jax.tree.map(lambda x, n=number: np.asarray(x)[n], neighbours)
+        maps.mean[scene], maps.sd[scene], maps.draws[:, scene] = scene_maps(
+            problem, scene, cov, seed, progress, options, embedding, own
         )
-        if not conditional.info.converged:
-            raise RuntimeError(
-                f"The solver did not converge: residual {float(conditional.info.residual):.1g} "
-                f"after {int(conditional.info.iterations)} iterations. The matrix of {cov!r} is "
-                "nearly singular; add a small Nugget."
-            )
-        # Seeds are spawned on the host, which spares compiling JAX's key splitting.
-        seeds = np.random.default_rng([seed, scene]).integers(2**63, size=2)
-        sd_key, draw_key = map(jax.random.key, seeds.tolist())
-        progress.stage("Standard deviations")
-        wanted = problem.wanted[scene] if problem.unwanted[scene].any() else None
-        maps.mean[scene] = conditional.mean
-        maps.sd[scene] = conditional.sd(sd_key, error=sd_error, wanted=wanted)
-        if draws:
-            progress.stage("Conditional draws")
-            maps.draws[:, scene] = conditional.sample(draw_key, draws, mesh=devices)
-        if np.isnan(maps.sd[scene]).any() or np.isnan(maps.draws[:, scene]).any():
-            raise RuntimeError(
-                f"The solver did not converge on a draw. The matrix of {cov!r} is nearly "
-                "singular; add a small Nugget."
-            )
     return maps
 
 

@@ -11,11 +11,11 @@ from jaxce import thresholds
 from jaxce.covariance import Covariance, Exponential, Matern, Nugget
 from jaxce.covariance.parameters import Parameter
 from jaxce.covariance.radial import range_matrix
-from jaxce.estimate.composite import sampled_rows
+from jaxce.estimate.sample import Sample
 from jaxce.estimate.unknowns import slots_of
 from jaxce.grid import Grid
-from jaxce.likelihood.vecchia import Rows, composite_value
-from jaxce.measurement.observations import DEGREES, Observations
+from jaxce.likelihood.vecchia import composite_value
+from jaxce.measurement.observations import DEGREES
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.problem import Problem, separate_ranges
 from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
@@ -76,17 +76,6 @@ def family_starting_from(
     return family(**shape, init=init)
 
 
-def with_idle_terms(scenes: Observations, terms: int) -> Observations:
-    """Add trend terms that are switched off, so that all trends share one compilation."""
-    extra, none = (0, terms - scenes.ordinary.shape[1]), (0, 0)
-    return replace(
-        scenes,
-        columns=np.pad(scenes.columns, (none, none, extra)),  # type: ignore[arg-type]
-        ordinary=np.pad(scenes.ordinary, (none, extra)),  # type: ignore[arg-type]
-        unmixing=np.pad(scenes.unmixing, (none, extra, extra)),  # type: ignore[arg-type]
-    )
-
-
 def trend_options(problem: Problem) -> list[Problem]:
     """Return the problem under each trend that the data can support, the simplest first."""
     options, count = [problem], problem.observed.sum() / len(problem.usable())
@@ -114,9 +103,12 @@ class Comparison:
     """
 
     def __init__(self, options: list[Problem], progress: Progress) -> None:
-        self.progress, self.width = progress, len(options[-1].terms())
+        self.progress = progress
         self.options, self.working = options, options[min(1, len(options) - 1)]
         self.count = int(options[0].observed[options[0].usable()].sum())
+        # Twins need another order of the cells. The richest candidate can have several maxima, so
+        # with that order an evenly sampled scene could get another model than it has had so far.
+        self.with_twins = self.count > thresholds.EVEN_SAMPLE_DATA
         plain = separate_ranges(Matern(), self.working.geometry)
         self.shape: dict[str, Parameter] = {"range": plain.params["range"]}
         self.entries: list[tuple[Candidate, Problem, WorkingModel]] = []
@@ -132,7 +124,7 @@ class Comparison:
     def add(self, name: str, problem: Problem, model: Covariance | WorkingModel) -> None:
         """Fit a new covariance, or an earlier one under another trend, and judge it."""
         self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
-        scenes = with_idle_terms(problem.scenes(), self.width)
+        scenes = problem.scenes()
         if isinstance(model, WorkingModel):
             task = replace(model.task, scenes=jax.device_put(scenes))
             model = replace(model, task=task, screened=False)
@@ -140,18 +132,20 @@ class Comparison:
             return
         else:
             known = self.entries[0][2].search if self.entries else None
-            model = starting_model(model, problem.grid, scenes, False, known)
+            model = starting_model(model, problem.grid, scenes, False, known, self.with_twins)
         model = screen(model, self.progress)
         if not self.entries:
-            model = model.with_suitable_neighbours()
-            self.rows = sampled_rows(model.task, thresholds.COMPARING_ROWS)
-        self.entries.append((judge_candidate(name, problem, model, self.rows), problem, model))
+            model = model.with_suitable_neighbours(self.with_twins)
+            self.sample = model.sample(thresholds.COMPARING_ROWS)
+        self.entries.append((judge_candidate(name, problem, model, self.sample), problem, model))
 
 
-def judge_candidate(name: str, problem: Problem, model: WorkingModel, rows: Rows) -> Candidate:
+def judge_candidate(name: str, problem: Problem, model: WorkingModel, sample: Sample) -> Candidate:
     """Score a fitted model for the automatic choice."""
     scenes = model.task.scenes
-    value = float(composite_value(model.task.operator(model.x), scenes, rows, False))
+    value = float(
+        composite_value(sample.operator(model.task, model.x), *sample.data(model.task), False)
+    )
     own, terms = len(model.x), len(problem.terms()) * len(scenes.observed)
     penalty = math.log(np.count_nonzero(np.asarray(scenes.observed))) * (own + terms)
     criterion = penalty - 2 * value if math.isfinite(value) else math.inf
@@ -211,6 +205,6 @@ def choose_automatically(
     for add_candidates in STEPS:
         add_candidates(comparison)
     best, problem, model = comparison.best()
-    task = replace(model.task, scenes=jax.device_put(problem.scenes()), reml=reml)
+    task = replace(model.task, reml=reml)
     table = [entry[0]._replace(chosen=entry[0] is best) for entry in comparison.entries]
     return problem, replace(model, task=task), table

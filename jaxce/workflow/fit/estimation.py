@@ -3,11 +3,15 @@
 from dataclasses import replace
 
 import jax
+import numpy as np
 
+from jaxce import thresholds
 from jaxce.arrays import AnyArray
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.estimators import ESTIMATORS, Outcome, evaluate_at
 from jaxce.estimate.task import Task
+from jaxce.workflow.data.problem import key_from
+from jaxce.workflow.fit.early_stop import EarlyStop
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.remedies import Attempt, next_attempt, remedies_for
 from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen
@@ -30,18 +34,19 @@ def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progres
 
 
 def estimate_model(
-    model: WorkingModel, options: FitOptions, shown: Progress
+    model: WorkingModel, options: FitOptions, shown: Progress, gaps: np.ndarray | None = None
 ) -> tuple[WorkingModel, Outcome]:
     """Run the estimator, and run it again for as long as a remedy proposes another attempt.
 
-    Return the model and the outcome of the last run.
+    Return the model and the outcome of the last run. If only a map of the ``gaps`` is wanted,
+    the estimator may stop short of the maximum.
     """
     shown.stage(f"Fitting by {options.method}")
-    key, estimator = jax.random.key(options.seed), ESTIMATORS[options.method]
+    key, estimator = key_from(np.int64(options.seed)), ESTIMATORS[options.method]
     if not model.task.unknowns.slots:
         return model, evaluate_or_raise(model.task, model.x, key)
 
-    remedies, attempt = remedies_for(estimator), first_attempt(model, options)
+    remedies, attempt = remedies_for(estimator), first_attempt(model, options, gaps)
     while True:
         model = attempt.model
         outcome = estimator.run(model.task, model.x, key, shown.loop, **attempt.options)
@@ -51,16 +56,24 @@ def estimate_model(
     if outcome.failed:
         raise singular_error(model.task, model.x)
 
-    outcome = estimator.refine_errors(model.task, outcome, key, shown.loop, **attempt.options)
+    if isinstance(stop := attempt.options.get("goal"), EarlyStop):
+        outcome = replace(outcome, map_movement=stop.distance)
+    else:
+        outcome = estimator.refine_errors(model.task, outcome, key, shown.loop, **attempt.options)
     doubts = filter(None, (remedy.warning(attempt, outcome) for remedy in remedies))
     return model, replace(outcome, warnings=(*doubts, *outcome.warnings))
 
 
-def first_attempt(model: WorkingModel, options: FitOptions) -> Attempt:
+def first_attempt(
+    model: WorkingModel, options: FitOptions, gaps: np.ndarray | None = None
+) -> Attempt:
     """Pair the model with the user's options and those that the estimator chooses for it."""
     own = ESTIMATORS[options.method].choose_options(
         model.covariance, model.task.grid, options.embedding
     )
+    if gaps is not None:
+        probes = min(thresholds.probe_count(model.task.grid.size), thresholds.MAP_PROBES)
+        own |= {"goal": EarlyStop.of(model.task, gaps), "probes": probes}
     return Attempt(model, options.tuning | own)
 
 

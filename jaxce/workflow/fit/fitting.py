@@ -13,6 +13,7 @@ from jaxce.workflow.data.input_types import Data, Layer, Mask, Regions, Spacing
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, warn_of_unusable
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.choice import choose_model
+from jaxce.workflow.fit.early_stop import gaps_to_map
 from jaxce.workflow.fit.estimation import estimate_model, start_model
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.regions import checked_regions
@@ -118,7 +119,8 @@ def fit_problem(
 ) -> Fit:
     """Do what ``fit`` does, for data that are already posed.
 
-    ``filling`` holds the options of a fill that will follow, so that it can be compiled early.
+    ``filling`` holds the options of a fill that will follow. It is then compiled early, and the
+    estimate need only be good enough for its map.
     """
     warn_of_unusable(problem, "are left out")
     check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
@@ -129,13 +131,14 @@ def fit_problem(
     if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
         result = report_constant_fit(problem, options)
     else:
-        rehearsal = Rehearsal(options, filling)
         with workflow_settings(problem.values.size), Progress(options.progress) as shown:
             problem, model, comparison = choose_model(problem, covariance, regions, options, shown)
+            gaps = gaps_to_map(problem, model, options, filling)
+            rehearsal = Rehearsal(options, filling, gaps)
             rehearsal.after_choice(model)
             model = start_model(model, options.embedding, shown)
             rehearsal.after_start(problem, model)
-            model, outcome = estimate_model(model, options, shown)
+            model, outcome = estimate_model(model, options, shown, gaps)
         result = report_fit(problem, model, outcome, options, comparison)
 
     for message in result.warnings:

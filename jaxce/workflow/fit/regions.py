@@ -12,7 +12,6 @@ from jaxce.covariance.base import summands
 from jaxce.covariance.field_model import needs_spectrum
 from jaxce.covariance.parameters import declarations, has_unknowns
 from jaxce.embedding import Embedding, Wrapped
-from jaxce.estimate.composite import sampled_rows
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.unknowns import slots_of
 from jaxce.nonstationary.covariance import Nonstationary, label_weights
@@ -132,7 +131,7 @@ def with_regions(
     kept only if they beat the stationary model.
     """
     grid, values, scenes = problem.grid, problem.values[problem.usable()], problem.scenes()
-    rows, observed = sampled_rows(model.task, thresholds.COMPARING_ROWS), np.isfinite(values)
+    rows, observed = model.sample(thresholds.COMPARING_ROWS), np.isfinite(values)
     table = table or [judge_candidate("stationary", problem, model, rows)._replace(chosen=True)]
     best = next(candidate for candidate in table if candidate.chosen)
     name, stationary = best.model, model

@@ -5,11 +5,11 @@ This changes only how long a fit takes. ``jaxce.compilation`` explains how it wo
 
 from dataclasses import dataclass, replace
 
-import jax
+import numpy as np
 
 from jaxce.compilation import rehearse
 from jaxce.estimate.estimators import ESTIMATORS
-from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.estimation import first_attempt
@@ -27,6 +27,7 @@ class Rehearsal:
 
     fitting: FitOptions
     filling: FillOptions | None
+    gaps: np.ndarray | None
 
     def after_choice(self, model: WorkingModel) -> None:
         """Start compiling the estimator, unless its torus depends on the starting estimates."""
@@ -49,8 +50,10 @@ class Rehearsal:
         estimator = ESTIMATORS[self.fitting.method]
 
         def one_step() -> None:
-            options = first_attempt(model, self.fitting).options | {"max_iterations": 1}
-            estimator.run(model.task, model.x, jax.random.key(0), Progress(False).loop, **options)
+            options = first_attempt(model, self.fitting, self.gaps).options | {"max_iterations": 1}
+            estimator.run(
+                model.task, model.x, key_from(np.int64(0)), Progress(False).loop, **options
+            )
 
         if estimator.worth_rehearsing and len(model.x) and model.covariance.has_spectrum:
-            rehearse(one_step, (self.fitting.method, model.task))
+            rehearse(one_step, (self.fitting.method, self.gaps is None, model.task))

@@ -8,7 +8,7 @@ from jaxce.covariance import Nugget
 from jaxce.embedding import Embedding
 from jaxce.estimate.estimators import Outcome
 from jaxce.estimate.task import Estimate, Task
-from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.estimation import evaluate_or_raise
@@ -61,7 +61,7 @@ def report_fit(
     slope = float(TRANSFORMS[problem.transform].log_slope(seen).sum())
 
     def likelihood() -> tuple[float, float]:
-        key = jax.random.key(options.seed % 2**31)
+        key = key_from(np.int64(options.seed % 2**31))
         known = outcome.likelihood
         if known is None:
             with workflow_settings(task.scenes.observed.size):
@@ -92,6 +92,7 @@ def report_fit(
         _evaluate=likelihood,
         _problem=problem,
         _neighbours=task.neighbours,
+        _map_movement=outcome.map_movement,
         _progress=options.progress,
     )
 

@@ -20,7 +20,7 @@ from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.record import FitRecord
 from jaxce.workflow.fit.saving import save_fit
 from jaxce.workflow.report.local_parameters import local_maps
-from jaxce.workflow.report.summary import summarise
+from jaxce.workflow.report.summary import early_stop_sentence, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,13 +49,14 @@ class Fit(FitRecord):
     _problem: Problem | None = None
     _neighbours: Neighbours | None = None
     _progress: bool = True
+    _map_movement: float | None = None  # As in ``Outcome``. Only ``fill`` makes such a fit.
 
     def __repr__(self) -> str:
         return f"Fit({self.covariance!r}, method={self.method!r}, converged={self.converged})"
 
     def summary(self) -> str:
         """Return a table of the estimates, with their errors, remarks and warnings."""
-        return summarise(self, self._setting)
+        return summarise(self, self._setting, self._map_movement)
 
     def fill(
         self,
@@ -113,6 +114,9 @@ class Fit(FitRecord):
             raise ValueError(
                 "The fitted data were constant, so this fit cannot fill data that vary."
             )
+        if self._map_movement is not None and self.converged:
+            result.attrs["jaxce_early_stop"] = early_stop_sentence(self._map_movement)
+            result.attrs["jaxce_map_movement"] = round(self._map_movement, 4)
         return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
 
     def _with_own_trend(self, problem: Problem) -> Problem:

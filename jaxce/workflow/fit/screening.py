@@ -1,6 +1,7 @@
 """A model while it is being fitted, and the cheap first fit with which every method starts."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 
 import jax
@@ -11,7 +12,8 @@ from jaxce.arrays import AnyArray
 from jaxce.covariance import Covariance
 from jaxce.covariance.field_model import Refinement
 from jaxce.embedding import Embedding
-from jaxce.estimate.composite import maximise_composite, needed_lags, sampled_rows
+from jaxce.estimate.composite import maximise_composite
+from jaxce.estimate.sample import Sample, sampled_rows
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.estimate.unknowns import slots_of
@@ -31,6 +33,8 @@ class NeighbourSearch:
 
     neighbours: Neighbours
     metric: np.ndarray
+    with_twins: bool
+    samples: dict[int, Sample] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -39,13 +43,17 @@ class NeighbourSearch:
         grid: Grid,
         measurements: Measurement,
         embedding: Embedding | None = None,
+        with_twins: bool = True,
     ) -> "NeighbourSearch":
         """Search among the data of each scene. ``measurements`` has the scenes as a first axis."""
         stacked, count = jax.device_get(measurements), neighbour_count(grid)
         scenes = (jax.tree.map(itemgetter(n), stacked) for n in range(len(stacked.observed)))
-        each = [measurement_neighbours(scene, grid, cov, count, embedding) for scene in scenes]
+        each = [
+            measurement_neighbours(scene, grid, cov, count, embedding, with_twins)
+            for scene in scenes
+        ]
         found = jax.tree.map(lambda *parts: np.stack(parts), *each)
-        return cls(jax.device_put(found), cov.neighbour_metric(grid))
+        return cls(jax.device_put(found), cov.neighbour_metric(grid), with_twins)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +75,12 @@ class WorkingModel:
         """The model at ``x``."""
         return self.task.unknowns.covariance(self.x)
 
+    def sample(self, rows: int) -> Sample:
+        """Return a sample of so many rows, which all models with these neighbours share."""
+        if rows not in self.search.samples:
+            self.search.samples[rows] = sampled_rows(self.task, rows)
+        return self.search.samples[rows]
+
     def with_search(self, search: NeighbourSearch) -> "WorkingModel":
         """Return a copy of the working model that uses these neighbours."""
         return replace(self, task=replace(self.task, neighbours=search.neighbours), search=search)
@@ -83,13 +97,15 @@ class WorkingModel:
         unknowns = replace(self.task.unknowns, template=self.refinement().covariance)
         return replace(self, task=replace(self.task, unknowns=unknowns))
 
-    def with_suitable_neighbours(self) -> "WorkingModel":
-        """Find new neighbours, if the anisotropy has changed much since the last search."""
+    def with_suitable_neighbours(self, with_twins: bool = True) -> "WorkingModel":
+        """Find new neighbours, if the anisotropy has changed much or the last search lacks twins."""
         cov, grid = self.covariance, self.task.grid
         misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
-        if misfit < METRIC_MISFIT:
+        if misfit < METRIC_MISFIT and with_twins <= self.search.with_twins:
             return self
-        return self.with_search(NeighbourSearch.of(cov, grid, self.task.scenes.measurement))
+        return self.with_search(
+            NeighbourSearch.of(cov, grid, self.task.scenes.measurement, None, with_twins)
+        )
 
 
 def starting_model(
@@ -98,11 +114,14 @@ def starting_model(
     scenes: Observations,
     reml: bool,
     search: NeighbourSearch | None = None,
+    with_twins: bool = True,
 ) -> WorkingModel:
     """Return the model at the starting values that the data's variogram suggests."""
     cov = cov.with_starting_resolution(grid) if slots_of(cov) else cov.with_resolution(grid)
     unknowns, x = starting_point(cov, grid, scenes)
-    search = search or NeighbourSearch.of(unknowns.covariance(x), grid, scenes.measurement)
+    search = search or NeighbourSearch.of(
+        unknowns.covariance(x), grid, scenes.measurement, None, with_twins
+    )
     task = Task(unknowns, jax.device_put(scenes), search.neighbours, grid, None, reml)
     return WorkingModel(task, x, search)
 
@@ -111,13 +130,13 @@ def screen(model: WorkingModel, progress: Progress) -> WorkingModel:
     """Move to about the maximum of Vecchia's likelihood on a sample of its rows."""
     if model.screened or not model.task.unknowns.slots:
         return model
-    rows = sampled_rows(model.task, thresholds.STARTING_ROWS)
-    tolerance = 0.01 * max(float(np.asarray(rows.weights).mean()), 1)
+    sample = model.sample(thresholds.STARTING_ROWS)
+    tolerance = 0.01 * max(float(np.asarray(sample.rows.weights).mean()), 1)
     state = maximise_composite(
         model.task,
         model.x,
-        rows,
-        places=needed_lags(model.task, rows),
+        *sample.data(model.task),
+        functools.partial(sample.linearise, model.task),
         tolerance=tolerance,
         max_iterations=30,
         loop=progress.loop,

@@ -18,6 +18,7 @@ from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.report.progress import DELAY
+from jaxce.workflow.report.summary import early_stop_sentence
 
 LISTED = 5
 
@@ -132,9 +133,13 @@ def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) 
     ]
     models = [attrs.get("jaxce_covariance", "") for attrs in each]
     common = {
-        name: value if all(r.attrs[name] == value for r in results.values()) else "by slice"
-        for name, value in first.attrs.items()
+        name: value if all(r.attrs.get(name) == value for r in results.values()) else "by slice"
+        for each in results.values()
+        for name, value in each.attrs.items()
     }
+    if "jaxce_map_movement" in common:
+        largest = max(each.attrs.get("jaxce_map_movement", 0.0) for each in results.values())
+        common |= {"jaxce_map_movement": largest, "jaxce_early_stop": early_stop_sentence(largest)}
     return xr.Dataset(
         variables,
         {"covariance": (geometry.stack, models), "status": (geometry.stack, states)},

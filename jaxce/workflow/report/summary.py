@@ -109,8 +109,16 @@ def parameter_rows(fit: FitFacts) -> list[list[str]]:
     return rows
 
 
-def summarise(fit: FitFacts, setting: SettingFacts) -> Text:
-    """Write the summary of a fit with this setting."""
+def early_stop_sentence(movement: float) -> str:
+    """Say that the estimate is that for a map, which lies so many sds from that at the maximum."""
+    return (
+        f"Estimating stopped when the exact maximum would move the map by about {movement:.1%} of "
+        "its sd. Use fit for that maximum and its standard errors."
+    )
+
+
+def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None = None) -> Text:
+    """Write the summary of a fit with this setting, which may have stopped early for a map."""
     grid = setting.grid
     units = [unit or "coordinate units" for unit in setting.units]
     axes = zip(setting.dims, grid.shape, grid.spacing, units, grid.periodic, strict=True)
@@ -141,6 +149,8 @@ def summarise(fit: FitFacts, setting: SettingFacts) -> Text:
             numbers = [str(count), f"{value:.1f}", f"{criterion - best:+.1f}"]
             rows.append([model, trend, *numbers, "chosen" * chosen])
         lines += ["", *table(rows, (0, 1, 5))]
+    if map_movement is not None and fit.converged:
+        lines += ["", early_stop_sentence(map_movement)]
     if fit.warnings:
         lines += ["", *(f"Warning: {warning}" for warning in fit.warnings)]
     return Text("\n".join(lines))

@@ -1,0 +1,127 @@
+"""The rule by which ``fill`` stops estimating, once further steps would hardly move its map."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from jax import Array
+
+from jaxce import thresholds
+from jaxce.arrays import AnyArray
+from jaxce.estimate.ascent import (
+    LARGEST_RADIUS,
+    RIDGE,
+    Evaluation,
+    bounded_step,
+    inverse_information,
+)
+from jaxce.estimate.composite import row_terms
+from jaxce.estimate.estimators import ESTIMATORS
+from jaxce.estimate.sample import Sample, sample_size
+from jaxce.estimate.task import Task
+from jaxce.likelihood.vecchia import Rows
+from jaxce.measurement.data_covariance import reads_cells_exactly
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.screening import WorkingModel
+
+# The promise is 2% of an sd. The rest is a margin, since the distance is itself an estimate.
+ALLOWED_DISTANCE = 0.015
+ALLOWED_NOISE = 0.013  # With more, steps alone would hardly get within that distance.
+# Derivatives foresee a step only if it is short, in the coordinates or in log-likelihood.
+SHORT_STEP, SMALL_GAIN = 0.25, 0.5
+FAR_GAIN = 1e-3  # Per datum. A step that gains this much moves a map by about 5% of its sd.
+SAMPLED_GAPS = 1500
+
+
+@dataclass
+class EarlyStop:
+    """Judges how far the map at a point of the ascent lies from the map at the maximum.
+
+    The derivatives of the mean and the sd at a sample of the gaps turn the remaining step into a
+    movement: the RMS change of both, over the sd. The sd is that of a prediction from neighbours.
+
+    Attributes:
+        controlled: Whether the score has its control variates.
+        judged: The last point that was evaluated.
+        movement: That of the step which remained there.
+        noise: That which the Monte Carlo error of the estimate causes.
+    """
+
+    task: Task
+    gaps: Sample
+    controlled: bool = False
+    judged: AnyArray = field(default_factory=lambda: np.zeros(0))
+    movement: float = np.inf
+    noise: float = 0.0
+
+    @classmethod
+    def of(cls, task: Task, wanted: np.ndarray) -> "EarlyStop":
+        """Sample the ``wanted`` gaps, ``(scenes, cells)``, evenly."""
+        # With as many rows as half a starting sample, this shares the compiled program of that.
+        size = sample_size(task, thresholds.STARTING_ROWS) // 2
+        cells, weights = np.zeros((len(wanted), size), np.int32), np.zeros((len(wanted), size))
+        for scene, flags in enumerate(wanted):
+            gaps = np.flatnonzero(flags)
+            own = np.random.default_rng(0).choice(gaps, min(len(gaps), size, SAMPLED_GAPS), False)
+            cells[scene, : len(own)], weights[scene, : len(own)] = own, len(gaps) / max(len(own), 1)
+        tables = np.take_along_axis(np.asarray(task.neighbours.table), cells[..., None], 1)
+        return cls(task, Sample(Rows(cells, tables, weights / weights.sum()), task.grid))
+
+    @property
+    def cells(self) -> AnyArray:
+        """The sampled gaps, ``(scenes, count)``."""
+        return self.gaps.rows.cells
+
+    def sensitivity(self, x: AnyArray, mean_slopes: AnyArray) -> np.ndarray:
+        """Return the matrix ``S`` for which a step ``s`` from ``x`` moves the map by ``s' S s``."""
+        terms = row_terms(*self.gaps.linearise(self.task, x), *self.gaps.data(self.task))
+        sd = np.exp(np.asarray(terms.log_variance)[..., None] / 2)
+        slopes = np.stack([np.asarray(mean_slopes) / sd, np.asarray(terms.variance_slopes) / 2])
+        return np.einsum("ksrp,sr,ksrq->pq", slopes, self.gaps.rows.weights, slopes, optimize=True)
+
+    def judge(self, x: AnyArray, found: Evaluation, mean_slopes: Callable[[], Array]) -> None:
+        """Find the movement and the noise at ``x``, unless it is plainly far from the maximum."""
+        self.judged, self.movement, self.noise = x, np.inf, 0.0
+        if not np.isfinite(found.value + found.score.sum() + found.information.sum()):
+            return
+        box = self.task.unknowns.lower - x, self.task.unknowns.upper - x
+        step = bounded_step(found.score, found.information, *box, LARGEST_RADIUS)
+        gain, data = found.score @ step / 2, np.count_nonzero(self.task.scenes.observed)
+        if gain > SMALL_GAIN and (np.abs(step).max() > SHORT_STEP or gain > FAR_GAIN * data):
+            return
+        sensitivity = self.sensitivity(x, mean_slopes())
+        free = np.ix_(*[(box[0] < step) & (step < box[1])] * 2)
+        inverse = inverse_information((found.information + RIDGE * np.eye(len(step)))[free])
+        self.noise = (
+            abs(float(np.sum(sensitivity[free] * (inverse @ found.noise[free] @ inverse)))) ** 0.5
+        )
+        self.movement = abs(float(step @ sensitivity @ step)) ** 0.5
+
+    @property
+    def distance(self) -> float:
+        """How far the map at the last point lies from that at the maximum, over its sd."""
+        return float(np.hypot(self.movement, self.noise))
+
+    def suffices(self, x: AnyArray) -> bool:
+        """Whether the map at ``x`` is near enough, or only less noise could bring it nearer."""
+        too_noisy = self.noise > ALLOWED_NOISE and self.movement < 2 * self.noise
+        return np.array_equal(x, self.judged) and (self.distance <= ALLOWED_DISTANCE or too_noisy)
+
+
+def gaps_to_map(
+    problem: Problem, model: WorkingModel, fitting: FitOptions, filling: FillOptions | None
+) -> np.ndarray | None:
+    """Return the gaps ``(scenes, cells)`` whose map may end the fit early, or None if none may.
+
+    A denoised map also changes at the data, which the rule does not watch. A user who sets the
+    estimator's tolerance or its probes has asked for a certain estimate, and gets it.
+    """
+    if filling is None or filling.denoise or fitting.tuning.keys() & {"tolerance", "probes"}:
+        return None
+    usable = ESTIMATORS[fitting.method].stops_for_maps and model.covariance.has_spectrum
+    if not usable or not reads_cells_exactly(model.task.scenes.measurement):
+        return None
+    gaps = (problem.wanted & ~problem.observed)[problem.usable()]
+    return gaps.reshape(len(gaps), -1) if gaps.any() else None
