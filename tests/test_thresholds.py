@@ -7,13 +7,14 @@ import pytest
 
 import jaxce
 from jaxce import thresholds
-from jaxce.estimate import composite, scoring
+from jaxce.estimate import scoring
 
 # No other test has this shape, so nothing that was compiled under the usual thresholds is reused.
 GRID = jaxce.Grid((13, 19))
 ONES = np.ones((GRID.size, 1))
 LOWERED = ["HUGE_GRID_CELLS", "QUICK_COMPILATION_CELLS", "CACHED_TRANSFORM_CELLS"]
-LOWERED += ["HESSIAN_CELLS", "WHOLE_LAG_TABLE_ENTRIES", "REMEMBERED_TORUS_CELLS"]
+LOWERED += ["HESSIAN_CELLS", "REMEMBERED_TORUS_CELLS", "SHORT_TABLE_CELLS", "TWIN_CELLS"]
+LOWERED += ["NOISY_FACTOR_CELLS", "EVEN_SAMPLE_DATA"]
 
 
 def matrix_at(p):
@@ -31,14 +32,14 @@ def test_the_paths_for_huge_grids_match_dense_algebra(monkeypatch):
     for name in LOWERED:
         monkeypatch.setattr(thresholds, name, 100)
     monkeypatch.setattr(thresholds, "ENTRIES_PER_SOLVE", 2 * GRID.size)
-    sparse_tables = record_calls(monkeypatch, composite, "linearise_sparsely")
+    monkeypatch.setattr(thresholds, "CANVAS_SIDES", {})
     shares = record_calls(monkeypatch, scoring, "control_share")
     solves = record_calls(monkeypatch, scoring, "solve_groups")
     data = 5 + oracles.draw(matrix_at([2.0, 3.0, 0.4]), GRID.shape, 0, 0.15)
     data[4:8, 6:12] = np.nan
 
     fit = jaxce.fit(data, jaxce.Exponential() + jaxce.Nugget(), progress=False)
-    assert sparse_tables and fit._neighbours.table.shape[-1] == 16
+    assert fit._neighbours.twins is not None and fit._neighbours.table.shape[-1] == 16
     assert shares and all(np.sum(call[-1]) == fit.num_observed for call in shares)
     assert {group.shape[-1] for call in solves for group in call[3]} == {2}
 

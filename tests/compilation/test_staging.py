@@ -41,12 +41,19 @@ def test_only_staged_functions_give_placeholders_and_none_is_compiled_twice(comp
     assert [on_main for name, on_main in compilations if "later" in name] == [False]
 
 
-def test_a_fill_compiles_each_solver_once(compilations):
+def test_a_fill_compiles_each_solver_once_and_a_similar_shape_none(compilations):
+    jax.clear_caches()
+    staging.rehearsed.clear()
     random = np.random.default_rng(0)
     data = np.where(
         random.random(83) < 0.2, np.nan, np.convolve(random.normal(size=85), [1, 1, 1], "valid")
     )
     first = jaxce.fill(data, jaxce.Exponential(), progress=False)
-    for function in ("solve_group", "control_share", "derivatives", "krige"):
+    for function in ("solve_group", "derivatives", "factorise", "predict"):
         assert sum(function in name for name, _ in compilations) == 1
     assert first.identical(jaxce.fill(data, jaxce.Exponential(), progress=False))
+
+    compilations.clear()
+    jaxce.fill(data[:71], jaxce.Exponential(), trend="linear", progress=False)
+    for function in ("row_terms", "solve_group", "derivatives", "factorise"):
+        assert not any(function in name for name, _ in compilations)

@@ -15,6 +15,14 @@ from jaxce.solve.square_root import SPECTRUM, RootSampler, inverse_root, inverse
 KEY = jax.random.key(0)
 
 
+def test_a_long_rough_term_and_a_short_smooth_one_are_drawn_on_two_tori():
+    grid, cov = Grid((10, 12)), Matern(1.0, 1.0, 2.5) + Exponential(2.0, 300.0) + Nugget(0.1)
+    sampler = exact_sampler(cov, grid)
+    assert isinstance(sampler, Independent) and len(sampler.parts) == 2
+    matrix = oracles.matern_matrix(grid, 1.0, 1.0, 2.5, 0.1) + oracles.matern_matrix(grid, 2.0, 300)
+    oracles.assert_sample_covariance(np.asarray(sampler.sample(KEY, 2000)), matrix)
+
+
 def test_the_poles_give_the_inverse_root():
     shifts, weights = inverse_root_poles()
     t = np.geomspace(*SPECTRUM, 2000)

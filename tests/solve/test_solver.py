@@ -8,6 +8,7 @@ import xarray as xr
 import jaxce
 from jaxce.measurement.ordering import neighbour_table
 from jaxce.solve.conjugate_gradient import conjugate_gradient
+from jaxce.solve.whitened import log_quadrature
 
 
 def test_columns_converge_separately_and_warm_starts_help():
@@ -65,3 +66,12 @@ def test_columns_that_memory_cannot_hold_together_are_solved_in_groups(monkeypat
     design = np.column_stack([np.ones(37), np.arange(37.0)])
     mean = jaxce.condition(cov, grid, data, trend="linear").mean
     np.testing.assert_allclose(mean, oracles.kriging(matrix, data, design)[0], atol=1e-5)
+
+
+def test_the_quadrature_gives_the_forms_of_the_logarithm():
+    random = np.random.default_rng(0)
+    values, vectors = np.geomspace(1e-2, 30, 40), np.linalg.qr(random.normal(size=(40, 40)))[0]
+    matrix, signs = vectors * values @ vectors.T, random.choice([-1.0, 1.0], (40, 3))
+    recurrence = conjugate_gradient(lambda v: matrix @ v, jnp.array(signs), tolerance=1e-9)[2]
+    exact = np.log(values) @ (vectors.T @ signs) ** 2 / 40
+    np.testing.assert_allclose(log_quadrature(recurrence), exact, atol=1e-6)

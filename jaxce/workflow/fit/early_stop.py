@@ -101,12 +101,15 @@ class EarlyStop:
 
     @property
     def distance(self) -> float:
-        """How far the map at the last point lies from that at the maximum, over its sd."""
-        return float(np.hypot(self.movement, self.noise))
+        """How far the map at the last point lies from that of ``fit``, over its sd.
+
+        A controlled score is the one that ``fit`` follows, so both have the same noise.
+        """
+        return self.movement if self.controlled else float(np.hypot(self.movement, self.noise))
 
     def suffices(self, x: AnyArray) -> bool:
         """Whether the map at ``x`` is near enough, or only less noise could bring it nearer."""
-        too_noisy = self.noise > ALLOWED_NOISE and self.movement < 2 * self.noise
+        too_noisy = not self.controlled and ALLOWED_NOISE < self.noise > self.movement / 2
         return np.array_equal(x, self.judged) and (self.distance <= ALLOWED_DISTANCE or too_noisy)
 
 

@@ -135,10 +135,10 @@ class RaiseResolution(Remedy):
 class LowerNoise(Remedy):
     """Goes on with less Monte Carlo noise, when a run for a map did not bring it near enough.
 
-    The score first gets its control variates. After that, the run is the one of ``fit``.
+    The score becomes that of ``fit``, with all its probes and its control variates.
     """
 
-    most_tries = 2
+    most_tries = 1
 
     def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
         options, state = dict(attempt.options), outcome.ascent
@@ -147,10 +147,8 @@ class LowerNoise(Remedy):
             return None
         if np.array_equal(state.x, stop.judged) and stop.distance <= ALLOWED_DISTANCE:
             return None
-        if stop.controlled:
-            del options["probes"]
-        else:
-            options["goal"] = replace(stop, controlled=True)
+        del options["probes"]
+        options["goal"] = replace(stop, controlled=True)
         return Attempt(replace(attempt.model, x=state.trial), options)
 
 

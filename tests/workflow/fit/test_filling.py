@@ -13,7 +13,7 @@ from scenes import SHAPE, kriged, scene
 
 import jaxce
 from jaxce.workflow.data.problem import pose
-from jaxce.workflow.fill import maps
+from jaxce.workflow.fill import scene as one_scene
 from jaxce.workflow.report import progress
 
 fill = functools.partial(jaxce.fill, progress=False)
@@ -73,9 +73,9 @@ def test_in_a_stack_the_limits_hold_within_each_map():
 
 
 def test_cells_that_are_left_out_are_not_solved_for(monkeypatch):
-    shapes, condition = [], maps.condition_on
+    shapes, krige = [], one_scene.krige_scene
     monkeypatch.setattr(
-        maps, "condition_on", lambda *a, **k: shapes.append(a[1].shape) or condition(*a, **k)
+        one_scene, "krige_scene", lambda *args: shapes.append(args[0].grid.shape) or krige(*args)
     )
     core = scene().values[2:-2, 2:-2]
     core[:, -2:] = core[-2:] = 20.0
