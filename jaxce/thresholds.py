@@ -43,8 +43,6 @@ TINY_GRID_CELLS = 64
 QUICK_CHOLESKY_CELLS = 512
 # On a larger grid the Hessian for the standard errors would cost as much as the fit.
 HESSIAN_CELLS = 2**16
-# A fit for a map alone starts with at most so many probes, and takes more only if the map shows it.
-MAP_PROBES = 8
 # Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.

@@ -128,7 +128,7 @@ def corrected_information(information: AnyArray, surprises: AnyArray) -> AnyArra
 
 
 def accept_or_reject(
-    state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float
+    state: Ascent, new: Evaluation, unknowns: Unknowns, tolerance: float, telling_gain: float
 ) -> Ascent:
     """Accept or reject the trial point, and propose the next."""
     xp, old = namespace((state.x, new, unknowns)), state.best
@@ -152,7 +152,7 @@ def accept_or_reject(
     remaining = predicted_gain(best.score, best.information, full)
     # On real data the information can misjudge the curvature twofold. Short steps show how.
     surprise = old.score - new.score - (old.information + new.information) @ step / 2
-    telling = finite & ~first & (expected < TELLING_GAIN)
+    telling = finite & ~first & (expected < telling_gain)
     surprises = xp.concatenate([state.surprises[1:], xp.stack([step, surprise])[None]])
     surprises = xp.where(telling, surprises, xp.where(accepted, 0 * surprises, state.surprises))
     curvature = corrected_information(best.information, surprises)
@@ -175,13 +175,15 @@ def ascend(
     tolerance: float,
     max_iterations: int,
     loop: Loop = jax.lax.while_loop,
-    suffices: Callable[[AnyArray], bool] | None = None,
+    telling_gain: float = TELLING_GAIN,
+    suffices: Callable[[Ascent], bool] | None = None,
 ) -> Ascent:
     """Maximise until the quadratic model promises less than ``tolerance`` more log-likelihood.
 
     Args:
         evaluate: Maps a point and a carry to the evaluation there and the next carry.
         blank: Zeros in the shape of an evaluation.
+        telling_gain: Steps that promise less correct the information by what they see.
         suffices: On the host, says whether the best point counts as converged, although
             it may be short of the maximum.
     """
@@ -194,8 +196,10 @@ def ascend(
         evaluation, carried = evaluate(state.trial, state.carry)
         known = concrete(evaluation)
         state = state._replace(carry=carried)
-        state = accept_or_reject(state, evaluation if known is None else known, unknowns, tolerance)
-        if suffices is not None and suffices(state.x):
+        state = accept_or_reject(
+            state, evaluation if known is None else known, unknowns, tolerance, telling_gain
+        )
+        if suffices is not None and suffices(state):
             return state._replace(converged=np.array(True))
         return state
 

@@ -14,7 +14,7 @@ from jaxce import thresholds
 from jaxce.arrays import AnyArray, Loop, branch, concrete, is_traced, namespace, select
 from jaxce.compilation import staged, staged_briefly
 from jaxce.devices import side_by_side
-from jaxce.estimate.ascent import Ascent, Evaluation, ascend
+from jaxce.estimate.ascent import TELLING_GAIN, Ascent, Evaluation, ascend
 from jaxce.estimate.mean_slopes import mean_slopes
 from jaxce.estimate.scene_solves import (
     INFORMATION_TOLERANCE,
@@ -26,9 +26,9 @@ from jaxce.estimate.scene_solves import (
     solve_groups,
 )
 from jaxce.estimate.task import Task, canvas_for, on_canvas
+from jaxce.likelihood.control_variate import control_terms
 from jaxce.likelihood.exact import (
     SceneSolution,
-    control_terms,
     interpret_solves,
     mean_and_error,
     right_sides,
@@ -45,7 +45,7 @@ from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened
 
 LEAST_ALLOWANCE = 2.0
-ALLOWANCE_PER_DATUM = 0.005  # A factor that is off by this costs the solver no further iteration.
+TELLING_GAIN_PER_SLOT = 1e-3  # On a large grid even a short step gains much.
 # The information only steers the steps. For a map, its first two digits are enough.
 MAP_INFORMATION_TOLERANCE = 0.1
 
@@ -59,16 +59,18 @@ class MapGoal(Protocol):
         ...
 
     @property
-    def controlled(self) -> bool:
-        """Whether the map needs the control variates that lower the score's Monte Carlo error."""
+    def knows_sensitivity(self) -> bool:
+        """Whether it can judge a point near the last one without new slopes."""
         ...
 
-    def judge(self, x: AnyArray, found: Evaluation, mean_slopes: Callable[[], Array]) -> None:
+    def judge(
+        self, x: AnyArray, found: Evaluation, mean_slopes: Callable[[], Array] | None
+    ) -> None:
         """Take note of an evaluation. ``mean_slopes`` computes those at the ``cells``."""
         ...
 
-    def suffices(self, x: AnyArray) -> bool:
-        """Whether ``x`` was judged last, and the ascent may end there."""
+    def suffices(self, state: Ascent) -> bool:
+        """Whether the ascent may end at its best point."""
         ...
 
 
@@ -128,14 +130,14 @@ def control_share(
     tangents: Operator,
     measurements: Measurement,
     factors: Vecchia,
-    solved: SceneSolution,
-    tables: Array,
+    probes: tuple[Array, Array],
+    twins: Array | None,
     wanted: Array,
 ) -> Array:
     """Compute the part of ``control_variates`` that comes from the ``wanted`` rows."""
     count = len(jax.tree.leaves(tangents)[0])
 
-    def one(each: tuple[Measurement, Vecchia, SceneSolution, Array, Array]) -> Array:
+    def one(each: tuple[Measurement, Vecchia, Array, Array, Array, Array | None]) -> Array:
         system = Whitened(DataCovariance(operator, each[0]), each[1])
 
         def terms(moved: Operator) -> Array:
@@ -143,7 +145,7 @@ def control_share(
 
         return jax.vmap(lambda tangent: jax.jvp(terms, (operator,), (tangent,))[1])(tangents)
 
-    return jax.lax.map(one, (measurements, factors, solved, tables, wanted)).sum(axis=0)
+    return jax.lax.map(one, (measurements, factors, *probes, wanted, twins)).sum(axis=0)
 
 
 def control_variates(
@@ -152,14 +154,15 @@ def control_variates(
     measurements: Measurement,
     factors: Vecchia,
     solved: SceneSolution,
-    tables: Array,
+    twins: Array | None,
 ) -> Array:
     """Compute the score's control variates, with shape ``(parameters, probes)``.
 
     On the host, two halves of the rows are computed side by side.
     """
+    probes = solved.signs, solved.left
     share = functools.partial(
-        control_share, operator, tangents, measurements, factors, solved, tables
+        control_share, operator, tangents, measurements, factors, probes, twins
     )
     if is_traced((operator, factors, solved)) or factors.observed.size > thresholds.HUGE_GRID_CELLS:
         return share(factors.observed)
@@ -245,12 +248,11 @@ def evaluate(
 
     The same probes serve every point. ``watched`` holds the goal's cells on the task's grid.
     """
-    scenes, controlled = task.scenes, goal is None or goal.controlled
-    operator, tangents = task.linearise(x)
-    tangents = tangents if controlled else without_entries(tangents)
-    moved = x - lagged.x
+    scenes, moved = task.scenes, x - lagged.x
     within_allowance = moved @ lagged.information @ moved / 2 <= lagged.allowance
     near = within_allowance & (namespace(moved).abs(moved).max() <= 0.7)
+    # Only new control variates read the entries of the derivatives.
+    operator, tangents = task.linearise(x, entries=is_traced(near) or not near)
 
     def renew_factors() -> Vecchia:
         free_factor(lagged.factors)
@@ -258,32 +260,32 @@ def evaluate(
 
     factors = branch(near, lambda: lagged.factors, renew_factors)
     solved, value, error = solve_scenes(operator, factors, scenes, signs, task.reml)
-    controls: AnyArray = np.zeros((len(x), signs.shape[2]), x.dtype)
-    if controlled:
-        parts = operator, tangents, scenes.measurement, factors, solved, task.neighbours.table
-        controls = branch(
-            near, lambda: lagged.controls, functools.partial(control_variates, *parts)
-        )
-        del parts
+    parts = operator, tangents, scenes.measurement, factors, solved, task.neighbours.twins
+    controls = branch(near, lambda: lagged.controls, functools.partial(control_variates, *parts))
+    del parts
     width = group_width(factors, scenes.columns.shape[2] + signs.shape[2])
     operator, tangents = without_entries(operator), without_entries(tangents)
     directions, direct, score, *rest = derivatives(
         operator, tangents, factors, controls, scenes, solved, task.reml, width, watched
     )
     del solved, tangents  # On a large grid the next solves need their memory.
-    accuracy = INFORMATION_TOLERANCE if goal is None else MAP_INFORMATION_TOLERANCE
-    solutions = solve_directions(operator, scenes.measurement, factors, directions, accuracy)
-    new = Evaluation(value, error, score, information_from(directions, solutions), *rest)
+    slopes = None
+    if goal is not None and goal.knows_sensitivity and near:
+        information = lagged.information  # It only steers the steps, so it may lag too.
+    else:
+        accuracy = INFORMATION_TOLERANCE if goal is None else MAP_INFORMATION_TOLERANCE
+        solutions = solve_directions(operator, scenes.measurement, factors, directions, accuracy)
+        information = information_from(directions, solutions)
+        known = operator, factors, directions, solutions, direct, watched
+        slopes = functools.partial(mean_slopes, *known)  # type: ignore[arg-type]
+    new = Evaluation(value, error, score, information, *rest)
     new = concrete(new) or new
     if goal is not None:
-        known = operator, factors, directions, solutions, direct, watched
-        goal.judge(x, new, functools.partial(mean_slopes, *known))  # type: ignore[arg-type]
+        goal.judge(x, new, slopes)
     # The probes' variance is about twice the divergence of Vecchia's model from the true one. A
     # factor serves until lagging adds as much again. After a failed solve the allowance is NaN,
     # so the factor is not used again.
     allowance = 0 * new.value + LEAST_ALLOWANCE + new.error**2 * signs.shape[-1] / 2
-    if not controlled:  # The score's noise then owes nothing to the factor.
-        allowance += ALLOWANCE_PER_DATUM * np.count_nonzero(scenes.observed)
     reference = select(near, lagged[:3], (x, new.information, allowance))
     return new, LaggingParts(*reference, factors, controls)
 
@@ -326,6 +328,7 @@ def maximise_exactly(
         tolerance=tolerance,
         max_iterations=max_iterations,
         loop=loop,
+        telling_gain=max(TELLING_GAIN, TELLING_GAIN_PER_SLOT * task.scenes.observed.size),
         suffices=None if goal is None else goal.suffices,
     )
     return state._replace(best=state.best.with_terms(terms))

@@ -23,13 +23,12 @@ from jaxce.measurement.observations import Observations
 from jaxce.operators.builder import grid_operator
 from jaxce.operators.tabulation import (
     can_tabulate,
-    eigenvalues_of,
     half_of_the_lags,
-    host_toeplitz,
     in_tiles,
     needed_reach,
-    table_from_half,
+    stack_from_halves,
     tabulated_operator,
+    toeplitz_from_half,
 )
 from jaxce.protocols import Operator
 
@@ -68,17 +67,18 @@ class Task(eqx.Module):
             return tabulated_operator(self.unknowns.covariance(x), self.grid)
         return operator_at(self.unknowns, x, self.grid, self.embedding)
 
-    def linearise(self, x: AnyArray) -> tuple[Operator, Operator]:
-        """The covariance matrix at ``x``, and its derivatives along a first axis."""
+    def linearise(self, x: AnyArray, entries: bool = True) -> tuple[Operator, Operator]:
+        """The covariance matrix at ``x``, and its derivatives along a first axis.
+
+        Without ``entries`` the derivatives may only be multiplied with, which takes less memory.
+        """
         if not self.is_tabulated or is_traced(x):
             return linearise(self.unknowns, x, self.grid, self.embedding)
         shape, reach = self.grid.shape, needed_reach(self.unknowns.covariance(x), self.grid)
-        values = formula_at(self.unknowns, x, half_of_the_lags(reach, self.grid.spacing))
-        tables = table_from_half(values, reach)
-        del values
-        spectra = np.stack([eigenvalues_of(table, shape) for table in tables])
-        operator = host_toeplitz(tables[0], spectra[0], reach, shape)
-        return operator, host_toeplitz(tables[1:], spectra[1:], reach, shape)
+        own, *slopes = formula_at(self.unknowns, x, half_of_the_lags(reach, self.grid.spacing))
+        return toeplitz_from_half(own, reach, shape), stack_from_halves(
+            slopes, reach, shape, entries
+        )
 
 
 def canvas_for(task: Task, signs: Array) -> Canvas:

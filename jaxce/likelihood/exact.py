@@ -19,6 +19,7 @@ from jaxce.derivatives import with_consistent_value
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
+from jaxce.likelihood.control_variate import control_terms
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.measurement.observations import (
@@ -40,7 +41,6 @@ from jaxce.solve.conjugate_gradient import (
     checked_limits,
     column_dots,
 )
-from jaxce.solve.regression import map_rows, regress, take
 from jaxce.solve.system import System, zero_tangent
 from jaxce.solve.vecchia import Vecchia
 from jaxce.solve.whitened import Whitened, log_quadrature
@@ -149,34 +149,6 @@ def score_pairs(solved: SceneSolution, reml: bool) -> tuple[Array, Array]:
 def score_terms(forms: Array, probes: int) -> Array:
     """Combine the forms of ``score_pairs``, along the last axis, into one score per probe."""
     return (forms[..., :-probes].sum(axis=-1, keepdims=True) - forms[..., -probes:]) / 2
-
-
-def control_terms(
-    operator: Operator,
-    system: Whitened,
-    solved: SceneSolution,
-    table: Array,
-    wanted: Array,
-    tangents: int = 1,
-) -> Array:
-    """Return one term per probe whose derivative has mean 0 and cancels most of the score's noise.
-
-    ``A`` stays near the identity as the parameters move if ``L`` moves along. So the noise of
-    ``left' dC right`` is nearly that of ``-2 u' dL L^-1 u``, whose mean is known. The
-    sum is over the ``wanted`` rows, and will be differentiated along this many ``tangents``.
-    """
-    factor = system.factor
-    fields = system.operator.matvec(solved.left)  # L^-1 u at the observed cells
-
-    @jax.checkpoint
-    def rows(cells: Array, neighbours: Array, scaled_signs: Array) -> Array:
-        weights = regress(operator, factor.observed, cells, neighbours)[0]
-        terms = scaled_signs * jnp.einsum("rk,rkp->rp", weights, take(fields, neighbours))
-        return terms.sum(axis=0, keepdims=True)
-
-    cells = jnp.arange(len(table), dtype=jnp.int32)
-    scaled = jnp.where(wanted[:, None], solved.signs * factor.scale, 0)
-    return map_rows(rows, cells, table, scaled, wanted=wanted, tangents=tangents).sum(axis=0)
 
 
 def mean_and_error(values: Array) -> tuple[Array, Array]:
@@ -340,7 +312,7 @@ def scene_log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple:
     def surrogate(operator: Operator, columns: Array) -> Array:
         left, right = score_pairs(solved, settings.reml)
         terms = score_terms(column_dots(left, operator.matvec(right)), signs.shape[1])
-        terms += control_terms(operator, system, solved, table, scene.observed)
+        terms += control_terms(operator, system, solved.signs, solved.left, scene.observed)
         columns = jnp.where(scene.observed[:, None], columns, 0)
         total = terms.mean() - solved.weights[:, 0] @ (columns @ solved.regression.contrast)
         if settings.reml:

@@ -116,10 +116,37 @@ def eigenvalues_of(table: np.ndarray, shape: Shape) -> np.ndarray:
 
 
 def host_toeplitz(
-    table: np.ndarray, eigenvalues: np.ndarray, reach: Shape, shape: Shape
+    table: np.ndarray | None, eigenvalues: np.ndarray, reach: Shape, shape: Shape
 ) -> Toeplitz:
     """Wrap the arrays as a matrix. It knows no spacing, so all spacings share its programs."""
     return jax.device_put(Toeplitz(table, eigenvalues, Grid(shape), torus_for(reach, shape)))  # type: ignore[arg-type]
+
+
+def toeplitz_from_half(values: np.ndarray, reach: Shape, shape: Shape) -> Toeplitz:
+    """Build the matrix that has these values at ``half_of_the_lags``."""
+    table = table_from_half(values, reach)
+    return host_toeplitz(table, eigenvalues_of(table, shape), reach, shape)
+
+
+def stack_from_halves(
+    halves: Sequence[np.ndarray], reach: Shape, shape: Shape, entries: bool
+) -> Toeplitz:
+    """Build such matrices along a first axis, one at a time. Only ``entries`` need their tables."""
+    *torus, last = torus_for(reach, shape)
+    spectra = aligned_empty((len(halves), *torus, last // 2 + 1))
+    tables = aligned_empty((len(halves), *(2 * each + 1 for each in reach))) if entries else None
+    for number, values in enumerate(halves):
+        table = table_from_half(values, reach)
+        spectra[number] = eigenvalues_of(table, shape)
+        if tables is not None:
+            tables[number] = table
+    return host_toeplitz(tables, spectra, reach, shape)
+
+
+def aligned_empty(shape: Shape) -> np.ndarray:
+    """Allocate an array that starts at a multiple of 64 bytes, so that JAX need not copy it."""
+    room = np.empty(math.prod(shape) + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 def tabulated_operator(cov: Covariance, grid: Grid) -> Toeplitz:
@@ -127,5 +154,4 @@ def tabulated_operator(cov: Covariance, grid: Grid) -> Toeplitz:
     reach = needed_reach(cov, grid)
     lags = [np.arange(-last * (axis > 0), last + 1) for axis, last in enumerate(reach)]
     rows = tiled_table(cov, lags, grid.spacing)
-    table = table_from_half(rows.ravel()[rows[0].size // 2 :], reach)
-    return host_toeplitz(table, eigenvalues_of(table, grid.shape), reach, grid.shape)
+    return toeplitz_from_half(rows.ravel()[rows[0].size // 2 :], reach, grid.shape)

@@ -30,21 +30,24 @@ def in_chunks(rows: Array, size: int) -> Array:
     return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
 
 
+def rows_per_chunk(neighbours: int, tangents: int = 1) -> int:
+    """Return how many rows to regress at once, if so many derivatives will be taken at once."""
+    members = neighbours + 1
+    return int(np.clip(INLINE_OPERATIONS / (members**2 * max(members / 3, tangents)), 1, 128))
+
+
 def map_rows(
     function: Callable[..., Tree],
     *arrays: AnyArray,
     wanted: AnyArray | None = None,
-    tangents: int = 1,
     size: int | None = None,
 ) -> Tree:
     """Apply a function chunk by chunk to cells, their neighbours, and any further rows.
 
-    A chunk without any ``wanted`` row is skipped, and gives zeros. ``tangents`` is the
-    number of derivatives that will be taken at once.
+    A chunk without any ``wanted`` row is skipped, and gives zeros. Chunks have ``size`` rows, or
+    by default as many as suit a regression.
     """
-    if size is None:
-        members = arrays[1].shape[1] + 1
-        size = int(np.clip(INLINE_OPERATIONS / (members**2 * max(members / 3, tangents)), 1, 128))
+    size = size or rows_per_chunk(arrays[1].shape[1])
     function = jax.jit(function)  # so that it is traced once
 
     def apply(each: tuple[list[Array], Array | None]) -> Tree:

@@ -29,6 +29,10 @@ class SparseRows(eqx.Module):
         """Arrange neighbours and weights of shape ``(rows, k)``."""
         return cls(in_chunks(neighbours, PRODUCT_ROWS), in_chunks(weights, PRODUCT_ROWS))
 
+    def neighbours_of(self, rows: Array) -> Array:
+        """Return the neighbours ``(count, k)`` of the rows with these numbers."""
+        return take(self.neighbours.reshape(-1, self.neighbours.shape[-1]), rows)
+
     def multiply(self, columns: Array, used: Array) -> Array:
         """Multiply with columns ``(cells, count)``, which gives ``(rows, count)``."""
 

@@ -13,7 +13,10 @@ from jaxce.workflow.fit.screening import starting_model
 
 def assert_is_matrix(operator, matrix):
     random = np.random.default_rng(0)
-    columns, cells = random.normal(size=(len(matrix), 2)), random.integers(len(matrix), size=(9, 40))
+    columns, cells = (
+        random.normal(size=(len(matrix), 2)),
+        random.integers(len(matrix), size=(9, 40)),
+    )
     np.testing.assert_allclose(operator.matvec(columns), matrix @ columns, atol=1e-8)
     exact = matrix[cells[:, :, None], cells[:, None]]
     np.testing.assert_allclose(operator.block(cells.astype(np.int32)), exact, atol=1e-9)
@@ -21,7 +24,11 @@ def assert_is_matrix(operator, matrix):
 
 @pytest.mark.parametrize(
     ("grid", "ranges", "angle"),
-    [(Grid(17, 0.5), 2.0, None), (Grid((9, 14), (1.0, 2.0)), (7.0, 2.0), 0.6), (Grid((4, 5, 3)), 2.0, None)],
+    [
+        (Grid(17, 0.5), 2.0, None),
+        (Grid((9, 14), (1.0, 2.0)), (7.0, 2.0), 0.6),
+        (Grid((4, 5, 3)), 2.0, None),
+    ],
 )
 def test_a_tabulated_matrix_is_the_dense_one(grid, ranges, angle):
     turned = {} if angle is None else {"angle": angle}

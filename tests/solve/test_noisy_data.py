@@ -19,7 +19,9 @@ def test_means_and_sds_match_dense_algebra_also_under_jit(monkeypatch):
     mean, covariance = oracles.kriging(matrix, data)
 
     given = jaxce.condition(cov, grid, data)
-    assert isinstance(given.kriging.preconditioner, Averaged) and given.kriging.preconditioner.levels
+    assert (
+        isinstance(given.kriging.preconditioner, Averaged) and given.kriging.preconditioner.levels
+    )
     np.testing.assert_allclose(given.mean.ravel(), mean, atol=1e-5)
     gaps = np.isnan(data).ravel()
     ratio = given.sd(jax.random.key(0), error=0.02).ravel()[gaps] / np.diag(covariance)[gaps] ** 0.5

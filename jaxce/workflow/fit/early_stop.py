@@ -1,7 +1,8 @@
 """The rule by which ``fill`` stops estimating, once further steps would hardly move its map."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -10,10 +11,9 @@ from jaxce import thresholds
 from jaxce.arrays import AnyArray
 from jaxce.estimate.ascent import (
     LARGEST_RADIUS,
-    RIDGE,
+    Ascent,
     Evaluation,
     bounded_step,
-    inverse_information,
 )
 from jaxce.estimate.composite import row_terms
 from jaxce.estimate.estimators import ESTIMATORS
@@ -26,13 +26,20 @@ from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.screening import WorkingModel
 
-# The promise is 2% of an sd. The rest is a margin, since the distance is itself an estimate.
-ALLOWED_DISTANCE = 0.015
-ALLOWED_NOISE = 0.013  # With more, steps alone would hardly get within that distance.
+# The promise is 2% of an sd. The rest is a margin, since the movement is itself an estimate.
+ALLOWED_MOVEMENT = 0.015
 # Derivatives foresee a step only if it is short, in the coordinates or in log-likelihood.
 SHORT_STEP, SMALL_GAIN = 0.25, 0.5
 FAR_GAIN = 1e-3  # Per datum. A step that gains this much moves a map by about 5% of its sd.
 SAMPLED_GAPS = 1500
+
+
+class Judged(NamedTuple):
+    """A point, the step that its information asks for, and the map's sensitivity there."""
+
+    x: AnyArray
+    step: AnyArray
+    sensitivity: np.ndarray
 
 
 @dataclass
@@ -43,18 +50,14 @@ class EarlyStop:
     movement: the RMS change of both, over the sd. The sd is that of a prediction from neighbours.
 
     Attributes:
-        controlled: Whether the score has its control variates.
-        judged: The last point that was evaluated.
-        movement: That of the step which remained there.
-        noise: That which the Monte Carlo error of the estimate causes.
+        judged: The last point that was evaluated, if it was near the maximum.
+        movement: That of the step which was left out; 0 if the ascent ran to its end.
     """
 
     task: Task
     gaps: Sample
-    controlled: bool = False
-    judged: AnyArray = field(default_factory=lambda: np.zeros(0))
-    movement: float = np.inf
-    noise: float = 0.0
+    judged: Judged | None = None
+    movement: float = 0.0
 
     @classmethod
     def of(cls, task: Task, wanted: np.ndarray) -> "EarlyStop":
@@ -81,9 +84,19 @@ class EarlyStop:
         slopes = np.stack([np.asarray(mean_slopes) / sd, np.asarray(terms.variance_slopes) / 2])
         return np.einsum("ksrp,sr,ksrq->pq", slopes, self.gaps.rows.weights, slopes, optimize=True)
 
-    def judge(self, x: AnyArray, found: Evaluation, mean_slopes: Callable[[], Array]) -> None:
-        """Find the movement and the noise at ``x``, unless it is plainly far from the maximum."""
-        self.judged, self.movement, self.noise = x, np.inf, 0.0
+    @property
+    def knows_sensitivity(self) -> bool:
+        """Whether the last point was judged."""
+        return self.judged is not None
+
+    def judge(
+        self, x: AnyArray, found: Evaluation, mean_slopes: Callable[[], Array] | None
+    ) -> None:
+        """Find the step and the sensitivity at ``x``, unless it is plainly far from the maximum.
+
+        Without ``mean_slopes`` the sensitivity of the last point is kept.
+        """
+        last, self.judged = self.judged, None
         if not np.isfinite(found.value + found.score.sum() + found.information.sum()):
             return
         box = self.task.unknowns.lower - x, self.task.unknowns.upper - x
@@ -91,26 +104,21 @@ class EarlyStop:
         gain, data = found.score @ step / 2, np.count_nonzero(self.task.scenes.observed)
         if gain > SMALL_GAIN and (np.abs(step).max() > SHORT_STEP or gain > FAR_GAIN * data):
             return
-        sensitivity = self.sensitivity(x, mean_slopes())
-        free = np.ix_(*[(box[0] < step) & (step < box[1])] * 2)
-        inverse = inverse_information((found.information + RIDGE * np.eye(len(step)))[free])
-        self.noise = (
-            abs(float(np.sum(sensitivity[free] * (inverse @ found.noise[free] @ inverse)))) ** 0.5
-        )
-        self.movement = abs(float(step @ sensitivity @ step)) ** 0.5
+        if mean_slopes is not None:
+            self.judged = Judged(x, step, self.sensitivity(x, mean_slopes()))
+        elif last is not None:
+            self.judged = last._replace(x=x, step=step)
 
-    @property
-    def distance(self) -> float:
-        """How far the map at the last point lies from that of ``fit``, over its sd.
-
-        A controlled score is the one that ``fit`` follows, so both have the same noise.
-        """
-        return self.movement if self.controlled else float(np.hypot(self.movement, self.noise))
-
-    def suffices(self, x: AnyArray) -> bool:
-        """Whether the map at ``x`` is near enough, or only less noise could bring it nearer."""
-        too_noisy = not self.controlled and ALLOWED_NOISE < self.noise > self.movement / 2
-        return np.array_equal(x, self.judged) and (self.distance <= ALLOWED_DISTANCE or too_noisy)
+    def suffices(self, state: Ascent) -> bool:
+        """Whether the step that remains from the best point would hardly move the map."""
+        if state.converged or self.judged is None or not np.array_equal(state.x, self.judged.x):
+            return False
+        # The ascent's own next step also knows where the information misjudged the curvature.
+        steps = np.stack([self.judged.step, state.trial - state.x])
+        movement = np.abs(np.sum(steps @ self.judged.sensitivity * steps, axis=1)).max() ** 0.5
+        if movement <= ALLOWED_MOVEMENT:
+            self.movement = float(movement)
+        return bool(movement <= ALLOWED_MOVEMENT)
 
 
 def gaps_to_map(

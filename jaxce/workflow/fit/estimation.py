@@ -29,6 +29,9 @@ def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progres
         model = model.with_search(search)
     else:
         model = model.with_suitable_neighbours()
+        if np.count_nonzero(model.task.scenes.observed) > thresholds.EVEN_SAMPLE_DATA:
+            # Here a step on the larger sample costs a tenth of an exact one, and saves several.
+            model = screen(model, shown, thresholds.COMPARING_ROWS)
     model = replace(model, task=replace(model.task, embedding=embedding))
     return model.with_enough_resolution()
 
@@ -57,7 +60,7 @@ def estimate_model(
         raise singular_error(model.task, model.x)
 
     if isinstance(stop := attempt.options.get("goal"), EarlyStop):
-        outcome = replace(outcome, map_movement=stop.distance)
+        outcome = replace(outcome, map_movement=stop.movement)
     else:
         outcome = estimator.refine_errors(model.task, outcome, key, shown.loop, **attempt.options)
     doubts = filter(None, (remedy.warning(attempt, outcome) for remedy in remedies))
@@ -72,8 +75,7 @@ def first_attempt(
         model.covariance, model.task.grid, options.embedding
     )
     if gaps is not None:
-        probes = min(thresholds.probe_count(model.task.grid.size), thresholds.MAP_PROBES)
-        own |= {"goal": EarlyStop.of(model.task, gaps), "probes": probes}
+        own |= {"goal": EarlyStop.of(model.task, gaps)}
     return Attempt(model, options.tuning | own)
 
 

@@ -33,7 +33,7 @@ def fill(
 ) -> xr.Dataset:
     """Fit a Gaussian field to the data and fill their gaps: ``fit(data, ...).fill(...)``.
 
-    Unlike ``fit``, it may stop estimating once the exact maximum would move the map by under 2% of
+    Unlike ``fit``, it may stop estimating once further steps would move the map by under 2% of
     its sd, as an RMS over the gaps. The attribute ``jaxce_map_movement`` then holds that fraction.
 
     Args:

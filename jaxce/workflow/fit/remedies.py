@@ -11,7 +11,6 @@ import numpy as np
 from jaxce.embedding import Wrapped
 from jaxce.embedding.padding import is_padded_enough, torus_with_room
 from jaxce.estimate.estimators import Estimator, Outcome
-from jaxce.workflow.fit.early_stop import ALLOWED_DISTANCE, EarlyStop
 from jaxce.workflow.fit.screening import WorkingModel
 
 # In the optimiser's coordinates. It is a nugget of 0.0005 of the data's cell-to-cell roughness.
@@ -132,30 +131,10 @@ class RaiseResolution(Remedy):
         return replace(attempt.model, x=outcome.estimate.x).refinement().warning
 
 
-class LowerNoise(Remedy):
-    """Goes on with less Monte Carlo noise, when a run for a map did not bring it near enough.
-
-    The score becomes that of ``fit``, with all its probes and its control variates.
-    """
-
-    most_tries = 1
-
-    def next_attempt(self, attempt: Attempt, outcome: Outcome) -> Attempt | None:
-        options, state = dict(attempt.options), outcome.ascent
-        stop = options.pop("goal", None)
-        if not isinstance(stop, EarlyStop) or state is None or not state.converged:
-            return None
-        if np.array_equal(state.x, stop.judged) and stop.distance <= ALLOWED_DISTANCE:
-            return None
-        del options["probes"]
-        options["goal"] = replace(stop, controlled=True)
-        return Attempt(replace(attempt.model, x=state.trial), options)
-
-
 def remedies_for(estimator: Estimator) -> list[Remedy]:
     """Return unused remedies for this estimator, in the order in which they are tried."""
     retreat = [] if estimator.works_on_torus else [ShortenRanges()]
-    return [RaiseNuggetFloor(), *retreat, EnlargeTorus(), RaiseResolution(), LowerNoise()]
+    return [RaiseNuggetFloor(), *retreat, EnlargeTorus(), RaiseResolution()]
 
 
 def next_attempt(remedies: list[Remedy], attempt: Attempt, outcome: Outcome) -> Attempt | None:

@@ -98,7 +98,7 @@ class WorkingModel:
         return replace(self, task=replace(self.task, unknowns=unknowns))
 
     def with_suitable_neighbours(self, with_twins: bool = True) -> "WorkingModel":
-        """Find new neighbours, if the anisotropy has changed much or the last search lacks twins."""
+        """Find new neighbours, if the anisotropy has changed much or twins are lacking."""
         cov, grid = self.covariance, self.task.grid
         misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
         if misfit < METRIC_MISFIT and with_twins <= self.search.with_twins:
@@ -126,11 +126,14 @@ def starting_model(
     return WorkingModel(task, x, search)
 
 
-def screen(model: WorkingModel, progress: Progress) -> WorkingModel:
-    """Move to about the maximum of Vecchia's likelihood on a sample of its rows."""
-    if model.screened or not model.task.unknowns.slots:
+def screen(model: WorkingModel, progress: Progress, rows: int | None = None) -> WorkingModel:
+    """Move to about the maximum of Vecchia's likelihood on a sample of its rows.
+
+    A model that has been screened is moved again only if the number of ``rows`` is given.
+    """
+    if (model.screened and rows is None) or not model.task.unknowns.slots:
         return model
-    sample = model.sample(thresholds.STARTING_ROWS)
+    sample = model.sample(rows or thresholds.STARTING_ROWS)
     tolerance = 0.01 * max(float(np.asarray(sample.rows.weights).mean()), 1)
     state = maximise_composite(
         model.task,

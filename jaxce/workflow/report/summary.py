@@ -112,8 +112,8 @@ def parameter_rows(fit: FitFacts) -> list[list[str]]:
 def early_stop_sentence(movement: float) -> str:
     """Say that the estimate is that for a map, which lies so many sds from that at the maximum."""
     return (
-        f"Estimating stopped when the exact maximum would move the map by about {movement:.1%} of "
-        "its sd. Use fit for that maximum and its standard errors."
+        f"Estimating stopped when further steps would move the map by about {movement:.1%} of "
+        "its sd. Use fit for the exact maximum and its standard errors."
     )
 
 
