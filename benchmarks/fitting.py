@@ -3,9 +3,10 @@
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
+import defaults
 import numpy as np
 from harness import HERE, row, run, scene
 
@@ -29,8 +30,8 @@ def work(source: str, target: str, family: str, method: str) -> None:
 
 def compare(
     values: np.ndarray, truth: np.ndarray | None, family: str, methods: list[str]
-) -> Iterator[str]:
-    """GPBoost, then each of our methods."""
+) -> Generator[str, None, float]:
+    """GPBoost, then each of our methods. It returns GPBoost's seconds."""
     names = [] if truth is None else ["MAE", "RMSE", "CRPS", "Interval", "Coverage"]
     yield row("", "Time", "Speed-up", "With imports", "Speed-up", "Memory", *names, header=True)
     with tempfile.TemporaryDirectory() as folder:
@@ -50,12 +51,15 @@ def compare(
             scores = {} if truth is None else jaxce.scores(truth, saved["filled"], saved["sd"])
             figures = [f"{value:.3f}" for key, value in scores.items() if key != "cells"]
             yield row(name, *pairs[0], *pairs[1], f"{result.gigabytes:.2f} GB", *figures)
+    return float(peers[0])
 
 
 def heaton() -> Iterator[str]:
-    """An exponential with a nugget and a linear trend; and our automatic model."""
+    """An exponential with a nugget and a linear trend; our automatic model; and small scenes."""
     values, truth = (scene("heaton_satellite.nc", name) for name in ("observed", "truth"))
-    return compare(values, truth, "exponential", ["scoring", "em", "automatic"])
+    peer_seconds = yield from compare(values, truth, "exponential", ["scoring", "em", "automatic"])
+    yield ""
+    yield from defaults.small(peer_seconds)
 
 
 def radiation() -> Iterator[str]:

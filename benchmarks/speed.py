@@ -6,9 +6,12 @@ Usage: python benchmarks/speed.py [TABLE ...]
 import re
 import sys
 
+import defaults
 import fitting
 import intervals
 import iteration
+import posterior
+import preconditioner
 import scaling
 import startup
 import studies
@@ -18,12 +21,15 @@ PAGE = HERE.parent / "docs" / "benchmarks.md"
 TABLES = {
     "heaton": fitting.heaton,
     "radiation": fitting.radiation,
+    "goes": defaults.large,
     "iteration": iteration.table,
+    "preconditioner": preconditioner.table,
     "startup": startup.table,
     "scaling": scaling.growth,
     "largest": scaling.largest,
     "study": studies.table,
     "coverage": intervals.table,
+    "posterior": posterior.table,
 }
 
 

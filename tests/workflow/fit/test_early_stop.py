@@ -38,7 +38,7 @@ def judged(monkeypatch):
 
     def record(rule, x, found, slopes):
         judge(rule, x, found, slopes)
-        if np.ptp(found.score):  # A rehearsal has placeholders.
+        if slopes is not None and np.ptp(found.score):  # A rehearsal has placeholders.
             seen.append((x, np.asarray(slopes()), rule))
 
     monkeypatch.setattr(early_stop.EarlyStop, "judge", record)
@@ -54,7 +54,7 @@ def test_the_map_is_near_that_of_the_dense_maximum_and_says_so(judged):
     out = jaxce.fill(DATA, MODEL, progress=False)
     rule = judged[-1][2]
     best = oracles.dense_maximum(matrix_at, [2, 4, 0.3], DATA, ONES)[0]
-    assert distance(dense_map(named(rule, rule.judged)), dense_map(best)) < 0.02
+    assert distance(dense_map(named(rule, rule.judged.x)), dense_map(best)) < 0.02
     assert 0 < out.jaxce_map_movement <= 0.02 and "Use fit" in out.jaxce_early_stop
 
 
@@ -71,15 +71,12 @@ def test_the_slopes_of_the_mean_are_its_finite_differences(judged, monkeypatch):
     np.testing.assert_allclose(slopes[0, used], exact, atol=2e-3 * np.abs(exact).max())
 
 
-def test_a_noisy_score_is_replaced_by_that_of_fit(judged, monkeypatch):
-    monkeypatch.setattr(early_stop, "ALLOWED_NOISE", 0.0)
-    monkeypatch.setattr(early_stop, "ALLOWED_DISTANCE", 1e-3)
-    out = jaxce.fill(DATA, MODEL, progress=False)
-    assert not judged[0][2].controlled and (rule := judged[-1][2]).controlled
-    fit = jaxce.fit(DATA, MODEL, progress=False)
-    best = [fit.params[name] for name in ("variance", "range", "nugget")]
-    assert out.jaxce_converged
-    assert distance(dense_map(named(rule, rule.judged)), dense_map(best)) < 0.004
+def test_a_fill_that_may_not_move_ends_where_fit_does(monkeypatch):
+    monkeypatch.setattr(early_stop, "ALLOWED_MOVEMENT", 0.0)
+    outs = jaxce.fill(DATA, MODEL, progress=False), jaxce.fit(DATA, MODEL, progress=False).fill()
+    late, exact = (np.stack([out.filled, out.sd])[:, np.isnan(DATA)] for out in outs)
+    assert outs[0].jaxce_converged and outs[0].jaxce_map_movement == 0
+    assert distance(late, exact) < 0.004
 
 
 @pytest.mark.parametrize("options", [{"denoise": True}, {"tolerance": 0.002}, {"probes": 16}])
