@@ -8,10 +8,9 @@ from jaxce.grid import Grid
 
 # Memory
 
-# A fit and its fill keep about this much for each cell, most of it in the Vecchia factor.
-FIT_BYTES_PER_CELL = 1500
-# Where slices are fitted one at a time, the whole stack needs room only for its data and results.
-STACK_BYTES_PER_CELL = 150
+# The least that each job needs for each cell, so that nothing that would fit is refused: a fit,
+# the maps for a known covariance, and the data and results alone.
+FIT_BYTES_PER_CELL, KRIGING_BYTES_PER_CELL, DATA_BYTES_PER_CELL = 500, 400, 80
 # Beyond this, memory counts for more than time: fewer neighbours, and less work side by side.
 HUGE_GRID_CELLS = 2**22
 # The most entries that are solved for at once. The iteration keeps about ten copies of them.
@@ -60,6 +59,16 @@ FITTED_OVERSAMPLING_CELLS = 2**20
 SMALL_STUDY_CELLS, SMALL_STUDY_NEIGHBOURS = 2**12, 12
 
 
+def bytes_per_cell(estimating: bool, in_parts: bool) -> int:
+    """Return the memory that a fill needs for each cell of the data.
+
+    If it works on only a part at a time, that part is checked when it is known.
+    """
+    if in_parts:
+        return DATA_BYTES_PER_CELL
+    return FIT_BYTES_PER_CELL if estimating else KRIGING_BYTES_PER_CELL
+
+
 def neighbour_count(grid: Grid) -> int:
     """Return the number of Vecchia neighbours per cell for this grid.
 
@@ -67,7 +76,7 @@ def neighbour_count(grid: Grid) -> int:
     """
     if grid.ndim == 1:
         return 12
-    return 16 if grid.size > HUGE_GRID_CELLS else 24 if grid.size > 2**15 else 30
+    return 12 if grid.size > HUGE_GRID_CELLS else 24 if grid.size > 2**15 else 30
 
 
 def probe_count(cells: int) -> int:
@@ -83,4 +92,4 @@ def draws_per_batch(cells: int) -> int:
 
     They are enough to share look-ups, and few enough to fit in memory.
     """
-    return 2 if cells > HUGE_GRID_CELLS else 4 if cells > 2**12 else 16
+    return 1 if cells > HUGE_GRID_CELLS else 4 if cells > 2**12 else 16

@@ -39,7 +39,7 @@ def test_the_paths_for_huge_grids_match_dense_algebra(monkeypatch):
     data[4:8, 6:12] = np.nan
 
     fit = jaxce.fit(data, jaxce.Exponential() + jaxce.Nugget(), progress=False)
-    assert fit._neighbours.twins is not None and fit._neighbours.table.shape[-1] == 16
+    assert fit._neighbours.twins is not None and fit._neighbours.table.shape[-1] == 12
     assert shares and all(np.sum(call[-1]) == fit.num_observed for call in shares)
     assert {group.shape[-1] for call in solves for group in call[3]} == {2}
 

@@ -13,7 +13,7 @@ from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
 from jaxce.workflow.data.problem import Problem, pose
 from jaxce.workflow.fill.options import FillOptions
-from jaxce.workflow.fit.filling import fit_and_fill
+from jaxce.workflow.fit.filling import fit_and_fill, needs_fit
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.slices import fill_each_scene
@@ -46,12 +46,13 @@ def fill(
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
-    room = thresholds.FIT_BYTES_PER_CELL if slices is None else thresholds.STACK_BYTES_PER_CELL
-    options |= {"bytes_per_cell": room, "replicates": slices or options["replicates"]}
-    data, data_keywords, files = read_inputs(**options)
+    covariance, progress = estimating.pop("covariance", None), shows_progress(quiet)
+    options["replicates"] = slices or options["replicates"]
+    in_parts = holes_only or max_distance is not None or options["replicates"] is not None
+    room = thresholds.bytes_per_cell(saved is None and needs_fit(covariance), in_parts)
+    data, data_keywords, files = read_inputs(**options, bytes_per_cell=room)
     outputs.check(data, files)
 
-    covariance, progress = estimating.pop("covariance", None), shows_progress(quiet)
     posing, others = split_keywords(data_keywords | estimating)
     if saved is None:
         problem = pose(data, **posing, bytes_per_cell=room)

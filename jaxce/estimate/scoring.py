@@ -121,6 +121,10 @@ def solve_scenes(
     count = scenes.columns.shape[2] + signs.shape[2]
     groups = grouped_sides(factors, scenes, signs, group_width(factors, count))
     solutions = solve_groups(without_entries(operator), scenes.measurement, factors, groups)
+    if factors.observed.size > thresholds.HUGE_GRID_CELLS:
+        # Joined ahead, the separate groups are freed before the step that needs most memory.
+        groups = (join_groups(groups, count),)
+        solutions = [join_groups(solutions, count)]
     return interpret_scenes(factors, scenes, groups, solutions, count, reml)
 
 

@@ -47,7 +47,9 @@ def control_terms(
     def own_rows(rows: Array, counted: Array) -> Array:
         return weighted_sum(rows, products(rows, counted))[None]
 
-    rows, own = jnp.arange(len(wanted), dtype=jnp.int32), take(wanted & ~copying, factor.cells)
+    # Without the barrier XLA spends seconds on folding the chunks of these numbers into constants.
+    rows = jax.lax.optimization_barrier(jnp.arange(len(wanted), dtype=jnp.int32))
+    own = take(wanted & ~copying, factor.cells)
     size = rows_per_chunk(factor.rows.neighbours.shape[-1], tangents)
     total = map_rows(own_rows, rows, own, wanted=own, size=size).sum(axis=0)
     if twins is None:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxce import thresholds
 from jaxce.arrays import cast
 from jaxce.covariance import Covariance
 from jaxce.derivatives import with_consistent_value
@@ -134,8 +135,12 @@ def interpret_solves(
     values, regression = gaussian_log_density(
         count, factor.logdet() + count * correction, (gram + gram.T) / 2, reml
     )
-    unwhitened = factor.whiten_transpose(jnp.concatenate([solution, signs], axis=1))
-    weights, left, right = jnp.split(unwhitened, [width, width + probes], axis=1)
+    if len(sides) > thresholds.HUGE_GRID_CELLS:  # Joined, the columns would be copied twice more.
+        parts = *jnp.split(solution, [width], axis=1), signs
+        weights, left, right = map(factor.whiten_transpose, parts)
+    else:
+        unwhitened = factor.whiten_transpose(jnp.concatenate([solution, signs], axis=1))
+        weights, left, right = jnp.split(unwhitened, [width, width + probes], axis=1)
     weights = jnp.column_stack([weights @ regression.contrast, weights[:, 1:] @ regression.root])
     return SceneSolution(values, regression, weights, signs, left, right, info.worst())
 

@@ -28,7 +28,7 @@ from jaxce.solve.vecchia import Vecchia
 SAMPLED_ROWS = 8
 # The weights see the fraction KEPT_NOISE * (1 - noise_share) of the noise, or LEAST_KEPT_NOISE if
 # that is more. These values gave about the fewest iterations on simulated Matern fields.
-KEPT_NOISE, LEAST_KEPT_NOISE = 1.3, 0.08
+KEPT_NOISE, LEAST_KEPT_NOISE = 1.3, 0.04
 
 
 class Selected(eqx.Module):

@@ -11,7 +11,7 @@ from scenes import KNOWN, scene
 import jaxce
 from jaxce.cli.flags import METHODS
 from jaxce.estimate.estimators import ESTIMATORS
-from jaxce.thresholds import FIT_BYTES_PER_CELL
+from jaxce.thresholds import KRIGING_BYTES_PER_CELL
 
 FILL = "fill scene.nc -o out.nc"
 SIMULATE = f"simulate -o out.nc --covariance '{KNOWN}'"
@@ -119,7 +119,7 @@ def test_memory_for_the_fit_is_checked_at_the_header_and_slices_need_less(
 ):
     xr.concat([scene(0), scene(1)], "time").to_netcdf("stack.nc")
     monkeypatch.setattr(
-        "jaxce.io.limits.machine_memory", lambda: 1.5 * scene().size * FIT_BYTES_PER_CELL
+        "jaxce.io.limits.machine_memory", lambda: 1.5 * scene().size * KRIGING_BYTES_PER_CELL
     )
     line = f"fill stack.nc -o out.nc --covariance '{KNOWN}'"
     # Only the reader puts the file's name first.

@@ -6,10 +6,12 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxce import thresholds
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.io.limits import check_size
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.version import __version__
 from jaxce.workflow.data.problem import Problem, warn_of_unusable
@@ -129,6 +131,7 @@ def fill_problem(
     warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
     window = window_for(problem, cov, embedding)
     part = problem.part(slice(None), window)
+    check_size(part.grid.shape, bytes_per_cell=thresholds.KRIGING_BYTES_PER_CELL)
     if neighbours is not None and neighbours.order.shape[1] != part.grid.size:
         neighbours = None  # They were found for the whole grid.
     with workflow_settings(part.values.size), Progress(progress) as shown:

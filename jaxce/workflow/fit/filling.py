@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 from jax.sharding import Mesh
 
+from jaxce import thresholds
 from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
@@ -59,9 +60,16 @@ def fill(
     """
     data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
-    problem = pose(data, **data_keywords).limited_to(max_distance, holes_only)
+    in_parts = holes_only or max_distance is not None or options.get("replicates") is not None
+    room = thresholds.bytes_per_cell(needs_fit(covariance), in_parts)
+    problem = pose(data, **data_keywords, bytes_per_cell=room).limited_to(max_distance, holes_only)
     filling = FillOptions(draws, denoise, sd_error, mesh)
     return fit_and_fill(problem, covariance, fitting, filling)[1]
+
+
+def needs_fit(covariance: Covariance | None) -> bool:
+    """Whether the covariance is still to be chosen, or has a parameter to estimate."""
+    return not isinstance(covariance, Covariance) or bool(slots_of(covariance))
 
 
 def fit_and_fill(
@@ -72,7 +80,7 @@ def fit_and_fill(
     if isinstance(covariance, Covariance):
         if filling.denoise:
             covariance.check_denoising()
-        if not slots_of(covariance):
+        if not needs_fit(covariance):
             checked_regions(fitting.regions, covariance, problem, "scoring", None)
             known = fitting.embedding, fitting.seed, fitting.progress
             return None, fill_problem(problem, covariance, filling, *known)

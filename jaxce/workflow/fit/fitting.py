@@ -3,11 +3,13 @@
 import warnings
 from typing import TYPE_CHECKING
 
+from jaxce import thresholds
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance, Nugget
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
+from jaxce.io.limits import check_size
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Regions, Spacing
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, warn_of_unusable
@@ -122,6 +124,7 @@ def fit_problem(
     ``filling`` holds the options of a fill that will follow. It is then compiled early, and the
     estimate need only be good enough for its map.
     """
+    check_size(problem.values.shape, bytes_per_cell=thresholds.FIT_BYTES_PER_CELL)
     warn_of_unusable(problem, "are left out")
     check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
     regions = checked_regions(

@@ -84,7 +84,8 @@ class Fit(FitRecord):
         """
         data_keywords = (trend, mean, spacing, mask, replicates)
         if data is not None:
-            problem = self._pose(data, trend, mean, spacing, mask, replicates)
+            room = thresholds.DATA_BYTES_PER_CELL  # The part to be kriged is checked later.
+            problem = self._pose(data, trend, mean, spacing, mask, replicates, room)
             fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
             raise ValueError("trend, mean, spacing, mask and replicates need data to describe.")

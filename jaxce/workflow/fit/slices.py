@@ -60,7 +60,7 @@ def fill_slices(
     if options.pop("replicates", None) is not None:
         raise ValueError("Slices are fitted one by one, so they cannot have replicates.")
     data_keywords, others = split_keywords(options)
-    room = thresholds.STACK_BYTES_PER_CELL
+    room = thresholds.DATA_BYTES_PER_CELL
     if not isinstance(covariance, Fit):
         whole = pose(data, replicates=dim, bytes_per_cell=room, **data_keywords)
     elif others or "transform" in data_keywords:
