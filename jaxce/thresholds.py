@@ -11,6 +11,7 @@ from jaxce.grid import Grid
 # The least that each job needs for each cell, so that nothing that would fit is refused: a fit,
 # the maps for a known covariance, and the data and results alone.
 FIT_BYTES_PER_CELL, KRIGING_BYTES_PER_CELL, DATA_BYTES_PER_CELL = 500, 400, 80
+POSTERIOR_BYTES_PER_CELL = 1500  # One chain keeps its torus and the derivatives on it.
 # Beyond this, memory counts for more than time: fewer neighbours, and less work side by side.
 HUGE_GRID_CELLS = 2**22
 # The most entries that are solved for at once. The iteration keeps about ten copies of them.
@@ -42,6 +43,8 @@ TINY_GRID_CELLS = 64
 QUICK_CHOLESKY_CELLS = 512
 # On a larger grid the Hessian for the standard errors would cost as much as the fit.
 HESSIAN_CELLS = 2**16
+# A smaller scene often has a flat ridge, on which a rough information would end the ascent too soon.
+ROUGH_INFORMATION_CELLS = 2**16
 # Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.

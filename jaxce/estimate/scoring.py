@@ -46,7 +46,7 @@ from jaxce.solve.whitened import Whitened
 
 LEAST_ALLOWANCE = 2.0
 TELLING_GAIN_PER_SLOT = 1e-3  # On a large grid even a short step gains much.
-# The information only steers the steps. For a map, its first two digits are enough.
+# The information only steers the steps. For a large map, its first two digits are enough.
 MAP_INFORMATION_TOLERANCE = 0.1
 
 
@@ -277,7 +277,8 @@ def evaluate(
     if goal is not None and goal.knows_sensitivity and near:
         information = lagged.information  # It only steers the steps, so it may lag too.
     else:
-        accuracy = INFORMATION_TOLERANCE if goal is None else MAP_INFORMATION_TOLERANCE
+        rough = goal is not None and factors.observed.size > thresholds.ROUGH_INFORMATION_CELLS
+        accuracy = MAP_INFORMATION_TOLERANCE if rough else INFORMATION_TOLERANCE
         solutions = solve_directions(operator, scenes.measurement, factors, directions, accuracy)
         information = information_from(directions, solutions)
         known = operator, factors, directions, solutions, direct, watched

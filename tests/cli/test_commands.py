@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -22,20 +23,24 @@ def test_fill_writes_maps_a_record_and_a_figure(run):
     result = run(f"fill scene.nc -o out.nc --covariance {MODEL} --draws 2 --seed 7 --plot out.png")
     assert "108 observed, 12 filled" in result.stdout and "Log-likelihood" in result.stdout
     out = xr.load_dataset("out.nc")
+    used = map(float, re.findall(r"=([\d.]+)", out.jaxce_covariance))
+    np.testing.assert_allclose(out.filled, kriged(scene(), *used), atol=1e-4)
     fit = jaxce.fit(scene(), jaxce.Exponential(), seed=7, progress=False)
-    expected = kriged(scene(), fit.params["variance"], fit.params["range"])
-    np.testing.assert_allclose(out.filled, expected, atol=1e-4)
+    at_maximum = kriged(scene(), fit.params["variance"], fit.params["range"])
+    assert (((out.filled - at_maximum) / out.sd.where(out.sd > 0)) ** 2).mean() < 0.02**2
     assert out.draws.shape == (2, *SHAPE) and out.y.equals(scene().y) and out.sd.units == "m"
     assert (out.jaxce_seed, out.jaxce_converged, out.input_source) == (7, 1, "simulated")
-    assert out.jaxce_covariance == repr(fit.covariance)
+    in_python = jaxce.fill(scene(), jaxce.Exponential(), seed=7, progress=False)
+    assert out.jaxce_covariance == in_python.jaxce_covariance and out.jaxce_map_movement <= 0.02
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_saved_model_fills_as_the_fit_does(run):
     printed = run(f"fit scene.nc --json -o model.json --seed 3 {FIT}").stdout
     assert strict(printed) == strict(Path("model.json").read_text())
-    assert run("fill scene.nc -o saved.nc --model model.json --draws 2 -q").output == ""
-    run(f"fill scene.nc -o direct.nc --seed 3 --draws 2 {FIT}")
+    assert run("fill scene.nc -o saved.nc --model model.json --draws 2 --denoise -q").output == ""
+    # A fill that denoises does not stop early, so it too is at the maximum.
+    run(f"fill scene.nc -o direct.nc --seed 3 --draws 2 --denoise {FIT}")
     saved, direct = xr.load_dataset("saved.nc"), xr.load_dataset("direct.nc")
     np.testing.assert_allclose(saved.draws, direct.draws, atol=1e-4)
     assert saved.attrs == direct.attrs

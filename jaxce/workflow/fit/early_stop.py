@@ -28,10 +28,16 @@ from jaxce.workflow.fit.screening import WorkingModel
 
 # The promise is 2% of an sd. The rest is a margin, since the movement is itself an estimate.
 ALLOWED_MOVEMENT = 0.015
-# Derivatives foresee a step only if it is short, in the coordinates or in log-likelihood.
-SHORT_STEP, SMALL_GAIN = 0.25, 0.5
+# Derivatives foresee only a short step. On a flat ridge a long one may gain little at first and
+# much later, so it is left out only if its gain is near the tolerance of a full fit.
+SHORT_STEP, NEGLIGIBLE_GAIN = 0.25, 0.005
 FAR_GAIN = 1e-3  # Per datum. A step that gains this much moves a map by about 5% of its sd.
 SAMPLED_GAPS = 1500
+
+
+def is_foreseeable(step: AnyArray, score: AnyArray) -> bool:
+    """Whether first derivatives tell what this step would do to the map."""
+    return bool(np.abs(step).max() <= SHORT_STEP or score @ step / 2 <= NEGLIGIBLE_GAIN)
 
 
 class Judged(NamedTuple):
@@ -102,7 +108,7 @@ class EarlyStop:
         box = self.task.unknowns.lower - x, self.task.unknowns.upper - x
         step = bounded_step(found.score, found.information, *box, LARGEST_RADIUS)
         gain, data = found.score @ step / 2, np.count_nonzero(self.task.scenes.observed)
-        if gain > SMALL_GAIN and (np.abs(step).max() > SHORT_STEP or gain > FAR_GAIN * data):
+        if not is_foreseeable(step, found.score) or gain > FAR_GAIN * data:
             return
         if mean_slopes is not None:
             self.judged = Judged(x, step, self.sensitivity(x, mean_slopes()))
@@ -115,6 +121,8 @@ class EarlyStop:
             return False
         # The ascent's own next step also knows where the information misjudged the curvature.
         steps = np.stack([self.judged.step, state.trial - state.x])
+        if not is_foreseeable(steps[1], state.best.score):
+            return False
         movement = np.abs(np.sum(steps @ self.judged.sensitivity * steps, axis=1)).max() ** 0.5
         if movement <= ALLOWED_MOVEMENT:
             self.movement = float(movement)

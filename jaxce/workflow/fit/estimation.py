@@ -55,7 +55,7 @@ def estimate_model(
         outcome = estimator.run(model.task, model.x, key, shown.loop, **attempt.options)
         if (following := next_attempt(remedies, attempt, outcome)) is None:
             break
-        attempt = following
+        attempt = with_goal(following, gaps)  # A remedy may have changed the bounds.
     if outcome.failed:
         raise singular_error(model.task, model.x)
 
@@ -74,9 +74,15 @@ def first_attempt(
     own = ESTIMATORS[options.method].choose_options(
         model.covariance, model.task.grid, options.embedding
     )
-    if gaps is not None:
-        own |= {"goal": EarlyStop.of(model.task, gaps)}
-    return Attempt(model, options.tuning | own)
+    return with_goal(Attempt(model, options.tuning | own), gaps)
+
+
+def with_goal(attempt: Attempt, gaps: np.ndarray | None) -> Attempt:
+    """Let the attempt end once its map of the ``gaps`` has settled, if there are any."""
+    if gaps is None:
+        return attempt
+    goal = EarlyStop.of(attempt.model.task, gaps)
+    return replace(attempt, options=attempt.options | {"goal": goal})
 
 
 def evaluate_or_raise(task: Task, x: AnyArray, key: jax.Array) -> Outcome:

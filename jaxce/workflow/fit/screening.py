@@ -55,6 +55,10 @@ class NeighbourSearch:
         found = jax.tree.map(lambda *parts: np.stack(parts), *each)
         return cls(jax.device_put(found), cov.neighbour_metric(grid), with_twins)
 
+    def without_twins(self) -> "NeighbourSearch":
+        """Return these neighbours for a covariance that varies, under which no cells are alike."""
+        return replace(self, neighbours=replace(self.neighbours, twins=None))
+
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
@@ -122,6 +126,8 @@ def starting_model(
     search = search or NeighbourSearch.of(
         unknowns.covariance(x), grid, scenes.measurement, None, with_twins
     )
+    if not cov.has_spectrum:
+        search = search.without_twins()
     task = Task(unknowns, jax.device_put(scenes), search.neighbours, grid, None, reml)
     return WorkingModel(task, x, search)
 

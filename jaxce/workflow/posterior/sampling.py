@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxce import thresholds
 from jaxce.bayes.results import torus_is_short
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance, Matern, Nugget
@@ -93,6 +94,7 @@ def sample_posterior(
         mask=mask,
         transform=transform,
         replicates=replicates,
+        bytes_per_cell=thresholds.POSTERIOR_BYTES_PER_CELL,
     )
     grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()
     covariance = Matern() + Nugget() if covariance is None else covariance

@@ -59,7 +59,7 @@ def test_the_map_is_near_that_of_the_dense_maximum_and_says_so(judged):
 
 
 def test_the_slopes_of_the_mean_are_its_finite_differences(judged, monkeypatch):
-    monkeypatch.setattr("jaxce.estimate.scoring.MAP_INFORMATION_TOLERANCE", 1e-6)
+    monkeypatch.setattr("jaxce.estimate.scoring.INFORMATION_TOLERANCE", 1e-6)
     jaxce.fill(DATA, MODEL, progress=False)
     x, slopes, rule = judged[-1]
     used = np.asarray(rule.gaps.rows.weights[0]) > 0
@@ -77,6 +77,19 @@ def test_a_fill_that_may_not_move_ends_where_fit_does(monkeypatch):
     late, exact = (np.stack([out.filled, out.sd])[:, np.isnan(DATA)] for out in outs)
     assert outs[0].jaxce_converged and outs[0].jaxce_map_movement == 0
     assert distance(late, exact) < 0.004
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [3, 15])
+def test_a_long_step_on_a_flat_ridge_is_not_left_out(seed):
+    grid = Grid((28, 31))
+    root = np.linalg.cholesky(oracles.matern_matrix(grid, 1.0, 10.0, nugget=2.0))
+    data = (root @ np.random.default_rng(seed).normal(size=grid.size)).reshape(grid.shape)
+    data[:, 12:] = np.nan
+    model = jaxce.Matern() + Nugget()
+    outs = jaxce.fill(data, model, progress=False), jaxce.fit(data, model, progress=False).fill()
+    early, exact = (np.stack([out.filled, out.sd])[:, np.isnan(data)] for out in outs)
+    assert distance(early, exact) < 0.02
 
 
 @pytest.mark.parametrize("options", [{"denoise": True}, {"tolerance": 0.002}, {"probes": 16}])

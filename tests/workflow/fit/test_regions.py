@@ -13,7 +13,9 @@ from click.testing import CliRunner
 import jaxce
 from jaxce import Exponential, Grid, Matern, Nonstationary, Nugget
 from jaxce.cli import main
+from jaxce.workflow.data.problem import pose
 from jaxce.workflow.fit.region_labels import propose_labels
+from jaxce.workflow.fit.screening import starting_model
 
 GRID = Grid(80)
 LABELS = np.arange(80) >= 35
@@ -154,3 +156,14 @@ def test_two_regions_are_recovered_and_covered():
         for region in labels, ~labels:
             scores = jaxce.scores(np.where(region, field, np.nan), out.filled, out.sd)
             assert (0.92 <= scores["coverage"] <= 0.98) == covers
+
+
+def test_regions_share_no_rows_of_the_factor():
+    grid, labels = Grid((66, 66)), np.indices((66, 66))[1] >= 33
+    scenes = pose(np.random.default_rng(0).normal(size=grid.shape)).scenes()
+    stationary = starting_model(Exponential(), grid, scenes, False)
+    assert stationary.task.neighbours.twins is not None
+    cov = Nonstationary.from_labels(Exponential(), labels)
+    regional = starting_model(cov, grid, scenes, False, stationary.search)
+    assert regional.task.neighbours.twins is None
+    assert regional.with_suitable_neighbours().task.neighbours.twins is None
