@@ -43,7 +43,7 @@ TINY_GRID_CELLS = 64
 QUICK_CHOLESKY_CELLS = 512
 # On a larger grid the Hessian for the standard errors would cost as much as the fit.
 HESSIAN_CELLS = 2**16
-# A smaller scene often has a flat ridge, on which a rough information would end the ascent too soon.
+# A smaller scene often has a flat ridge, where a rough information would end the ascent too soon.
 ROUGH_INFORMATION_CELLS = 2**16
 # Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
