@@ -169,7 +169,6 @@ FITS = {
     "scoring": (scene(), NOISY, "scoring"),
     "vecchia": (scene(), NOISY, "vecchia"),
     "debiased": (scene(), Exponential(), "debiased"),
-    "by_em": (scene(), Exponential() + Nugget(0.3), "em"),
     "automatic": (scene(), None, None),
     "anisotropy": (OBLIQUE, Exponential(range=(None, None), angle=None) + Nugget(0.3)),
     "range_matrix": (OBLIQUE, Exponential(range=((None, 0), (None, None))) + Nugget(0.3)),
@@ -183,6 +182,8 @@ CALLS = {
 } | {name: fit_call(name, *arguments) for name, arguments in FITS.items()}
 CALLS |= {
     "regions": fit_call("regions", scene() * (1 + LABELS), Exponential(range=2.0), regions=LABELS),
+    # By default EM may stop after three steps here, too few to know its own Monte Carlo error.
+    "long_em": fit_call("long_em", scene(), Exponential() + Nugget(0.3), "em", mc_error=0.04),
     "transform": fit_call("transform", np.exp(scene()), NOISY, transform="log"),
     "reml": fit_call("reml", scene(), NOISY, trend="linear", reml=True, spacing=(2.0, 3.0)),
     "replicates": fit_call("replicates", np.stack([scene(), scene(1)]), NOISY, replicates=0),
