@@ -31,6 +31,7 @@ def run(kernel, *args, draws=1500, extra_fields=(), **options):
     return mcmc
 
 
+@pytest.mark.long
 def test_a_masked_plate_of_regressions_on_a_covariate_that_is_missing_in_the_gaps():
     arviz = pytest.importorskip("arviz")
     height = np.where(np.isnan(LINES), np.nan, np.sin(np.arange(24.0)))

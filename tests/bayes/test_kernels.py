@@ -79,6 +79,7 @@ def test_vmapped_nuts_chains_match_the_dense_posterior_and_its_map(exact):
     assert len(np.unique(filled.draws[:, GAPS])) == 6 * GAPS.sum()
 
 
+@pytest.mark.long
 def test_metropolis_matches_the_dense_posterior(exact):
     mcmc = run(ImputationMetropolis(model, variance=("variance", "nugget")), DATA, draws=20000)
     assert_exact(mcmc, exact)
@@ -110,6 +111,7 @@ def test_plain_nuts_treats_the_unobserved_cells_as_a_site(exact):
     assert_exact(mcmc, exact)
 
 
+@pytest.mark.long
 def test_two_grids_share_a_regression_and_its_coefficients_mix():
     line, cov = jaxce.Grid(30), jaxce.Exponential(1.0, 1.5)
     other = oracles.draw(oracles.matern_matrix(line, 1.0, 1.5), line.shape, 1)

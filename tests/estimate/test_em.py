@@ -28,6 +28,7 @@ def pair(values):
     return np.stack([values["variance"], values["range"]], axis=-1)
 
 
+@pytest.mark.long
 def test_exact_em_compiles_whole_under_vmap_and_reports_an_honest_error():
     def run(key, data):
         return em(

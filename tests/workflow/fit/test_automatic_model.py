@@ -20,6 +20,7 @@ def simulated(cov, grid=GRID):
     return data
 
 
+@pytest.mark.long
 def test_anisotropy_and_a_slope_are_found():
     data = simulated(Matern(1.0, (3.0, 1.0), 1.0, angle=0.6)) + 0.2 * np.arange(40)
     fit = jaxce.fit(data, progress=False)

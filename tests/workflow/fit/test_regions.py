@@ -36,6 +36,7 @@ def fitted(series):
     return jaxce.fit(series, model, mean=0.0, method="dense", progress=False)
 
 
+@pytest.mark.long
 def test_the_fit_is_the_dense_maximum(series, fitted):
     best, value, errors = oracles.dense_maximum(matrix_at, [1.0, 3.0, 9.0, 1.5], series)
     assert list(fitted.params) == ["variance_1", "range_1", "variance_2", "range_2"]
