@@ -41,8 +41,8 @@ def main() -> None:
     """Gaussian random fields on large grids with gaps: fit, fill and simulate.
 
     IN is netCDF, Zarr, GeoTIFF or any other raster that GDAL opens, GSLIB, .npy, .npz or a text
-    table. The exit status is 1 or 2 for bad input, and 3 if results were given but the fit did not
-    converge.
+    table; or several files with dates in their names. The exit status is 1 or 2 for bad input, and
+    3 if results were given but the fit did not converge.
     """
     pause_collector()
 

@@ -8,7 +8,7 @@ import xarray as xr
 import jaxce
 from jaxce import thresholds
 from jaxce.cli.fitting import estimate, pop_estimator_options, status
-from jaxce.cli.inputs import read_inputs
+from jaxce.cli.inputs import files_of, read_inputs
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
 from jaxce.workflow.data.problem import Problem, pose
@@ -42,7 +42,7 @@ def fill(
     if model is not None and options["regions"] is not None:
         raise click.UsageError("--regions does not go with --model, which holds its own.")
     outputs = Outputs(output, plot, overwrite, quiet)
-    outputs.check(inputs=[each for each in (options["path"], model) if each])
+    outputs.check(inputs=[*files_of(*options["paths"]), *filter(None, [model])])
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
@@ -51,7 +51,7 @@ def fill(
     in_parts = holes_only or max_distance is not None or options["replicates"] is not None
     room = thresholds.bytes_per_cell(saved is None and needs_fit(covariance), in_parts)
     data, data_keywords, files = read_inputs(**options, bytes_per_cell=room)
-    outputs.check(data, files)
+    outputs.check(data, files, draws)
 
     posing, others = split_keywords(data_keywords | estimating)
     if saved is None:

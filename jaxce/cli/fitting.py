@@ -79,7 +79,7 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
         check_target(output, overwrite=overwrite)
     data, data_keywords, files = read_inputs(**options)
     if output is not None:
-        check_apart(output, files)
+        check_apart([output], files)
     result = estimate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
     if output is not None and isinstance(result, jaxce.Fit):
         result.save(output, overwrite=overwrite)

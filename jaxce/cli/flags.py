@@ -88,7 +88,13 @@ quiet = click.option(
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
 plot = click.option("--plot", metavar="FILE", help="Draw a figure: .png, .pdf, .svg or .jpg.")
-output = click.option("-o", "--output", required=True, metavar="OUT", help=".nc, .tif or .csv.")
+output = click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="OUT",
+    help=".nc, .zarr, .tif or .csv; or a folder, for several input files.",
+)
 spacing = click.option(
     "--spacing",
     type=Numbers(float),
@@ -145,8 +151,13 @@ modelling = combine_flags(
     ),
 )
 reading = combine_flags(
-    click.argument("path", metavar="IN"),
-    click.option("--variable", metavar="V", help="The variable, band or column to read."),
+    click.argument("paths", metavar="IN...", nargs=-1, required=True),
+    click.option(
+        "--variable",
+        multiple=True,
+        metavar="V[,V...]",
+        help="The variable, band or column to read. Several are bands. May be repeated.",
+    ),
     click.option(
         "--select",
         multiple=True,

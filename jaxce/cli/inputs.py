@@ -1,5 +1,6 @@
 """Read the files and variables that flags name, as arguments for the everyday functions."""
 
+import glob
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.cli.selection import select_by_coordinates
+from jaxce.io.bands import BAND
+from jaxce.io.dated_files import is_pattern, list_files
 from jaxce.io.limits import READING_BYTES_PER_CELL, reading_for
 from jaxce.io.options import find_name
 from jaxce.measurement.observations import trend_terms
@@ -25,9 +28,9 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(
-    path: str,
+    paths: tuple[str, ...],
     *,
-    variable: str | None,
+    variable: tuple[str, ...],
     select: tuple[str, ...],
     trend: str | None,
     covariates: tuple[str, ...],
@@ -39,9 +42,12 @@ def read_inputs(
     **reading: Any,
 ) -> Inputs:
     """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``."""
+    path = paths[0] if len(paths) == 1 else paths
     # Only the selected part will be fitted.
     with reading_for(READING_BYTES_PER_CELL if select else bytes_per_cell):
-        data, files = read(path, variable=variable, **reading), [path]
+        data, files = read(path, variable=variable, **reading), files_of(*paths)
+    if not variable:
+        data = _without_bands(data, [mask, regions, *covariates])
     data = select_by_coordinates(data, select)
 
     def apply_selection(layer: xr.DataArray) -> xr.DataArray:
@@ -50,7 +56,7 @@ def read_inputs(
     def layer(flag: str, source: str) -> tuple[str, xr.DataArray]:
         file, name = _split(source)
         if file is not None:
-            files.append(file)
+            files.extend(files_of(file))
             own = {key: reading[key] for key in ("encoding", "decimal", "day_first")}
             try:
                 return name or Path(file).stem, apply_selection(read(file, variable=name, **own))
@@ -87,6 +93,26 @@ def read_inputs(
     return Inputs(_rename_draw_dimension(data), data_keywords, files)
 
 
+def files_of(*paths: str) -> list[str]:
+    """Return the files that these paths and patterns name."""
+    return [str(file) for file in list_files(paths)]
+
+
+def _without_bands(data: xr.DataArray, sources: list[str | None]) -> xr.DataArray:
+    """Drop the bands of a raster that flags name as its mask, regions or covariates."""
+    if BAND not in data.dims or "bands" not in data.encoding:
+        return data
+    labels, bands = [str(label) for label in data[BAND].values], data.encoding["bands"].values()
+    numbers = [str(band.number) for band in bands]
+    own = [source for source in sources if source is not None and _split(source)[0] is None]
+    used = {find_name(source, names) for source in own for names in (labels, numbers)}
+    kept = [place for place in range(len(labels)) if place not in used]
+    if len(kept) == 1:
+        (band,) = (band for place, band in enumerate(bands) if place in kept)
+        return data.isel({BAND: kept[0]}, drop=True).rename(band.name).assign_attrs(band.attrs)
+    return data.isel({BAND: kept}) if kept else data
+
+
 def _split(source: str) -> tuple[str | None, str | None]:
     """Split FILE or FILE:VARIABLE into the file and the variable.
 
@@ -99,11 +125,13 @@ def _split(source: str) -> tuple[str | None, str | None]:
 
 
 def _is_grid_file(text: str) -> bool:
-    """Return whether the text names a file, or a folder with an ending, such as a Zarr store.
+    """Return whether the text names a file, a pattern, or a folder with an ending, as Zarr has.
 
     A folder that merely shares a variable's name does not count.
     """
     path = Path(text).expanduser()
+    if is_pattern(text):
+        return bool(glob.glob(str(path), recursive=True))
     return path.is_file() or (path.is_dir() and bool(path.suffix))
 
 

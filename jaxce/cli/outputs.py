@@ -1,6 +1,6 @@
 """The files that a command writes: checked first, and written whole."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxce.cli.reporting import warnings_so_far
 from jaxce.io.atomic import atomic_path, check_target
-from jaxce.workflow.data.writing import check_writable, write
+from jaxce.workflow.data.writing import check_writable, is_folder, output_paths, write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,32 +18,58 @@ if TYPE_CHECKING:
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-def check_apart(output: str, inputs: Sequence[str]) -> None:
-    """Refuse to replace an input, even with ``--overwrite``."""
-    target, *sources = (Path(each).expanduser() for each in (output, *inputs))
-    if target.exists() and any(each.exists() and target.samefile(each) for each in sources):
-        raise ValueError(f"{output} is an input; choose another name for the output.")
+def check_apart(outputs: Iterable[str | Path], inputs: Iterable[str]) -> None:
+    """Refuse to replace an input, even with ``--overwrite``.
+
+    Nor may a store be replaced that holds an input, or that is a group of an input store.
+    """
+    sources = [Path(each).expanduser().resolve() for each in inputs]
+    given = {_identity(source) for source in sources} - {None}
+    holding = {_identity(folder) for folder in {f for source in sources for f in source.parents}}
+    for output in outputs:
+        target = Path(output).expanduser().resolve()
+        if not target.exists():
+            continue
+        if _identity(target) in given:
+            raise ValueError(f"{output} is an input; choose another name for the output.")
+        inside = target.is_dir() and given & set(map(_identity, target.parents))
+        if inside or _identity(target) in holding:
+            raise ValueError(f"{output} overlaps an input; choose another name for the output.")
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """Return what all names of one file have in common, or None if there is no such file."""
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """A data file, and perhaps a figure."""
+    """A data file or a folder of them, and perhaps a figure."""
 
     path: str
     plot: str | None
     overwrite: bool
     quiet: bool
 
-    def check(self, like: xr.DataArray | None = None, inputs: Sequence[str] = ()) -> None:
+    def check(
+        self, like: xr.DataArray | None = None, inputs: Sequence[str] = (), draws: int = 0
+    ) -> None:
         """Raise now whatever would keep results like this array from being written."""
-        check_apart(self.path, inputs)
-        check_writable(self.path, overwrite=self.overwrite, like=like)
+        if like is not None:
+            check_apart(output_paths(self.path, like, draws), inputs)
+        elif not is_folder(self.path):
+            check_apart([self.path], inputs)
+        check_writable(self.path, overwrite=self.overwrite, like=like, draws=draws)
         if self.plot is not None:
             if Path(self.plot).suffix.lower() not in FIGURE_ENDINGS:
                 raise ValueError(
                     f"Cannot write {self.plot}: its ending must be .png, .pdf, .svg or .jpg."
                 )
-            check_target(self.plot, overwrite=self.overwrite)
+            check_apart([self.plot], inputs)
+            plot, folder = (Path(each).expanduser().resolve() for each in (self.plot, self.path))
+            in_new_folder = is_folder(self.path) and plot.parent == folder and not folder.exists()
+            if not in_new_folder:
+                check_target(self.plot, overwrite=self.overwrite)
 
     def write(
         self, result: xr.Dataset, draw: Callable[[], "Figure"], like: xr.DataArray | None = None
@@ -51,7 +77,7 @@ class Outputs:
         """Write the result, with this run's warnings, and then the figure that ``draw`` makes."""
         if warnings_so_far():
             result = result.assign_attrs(jaxce_warnings="\n".join(warnings_so_far()))
-        write(result, self.path, overwrite=self.overwrite, like=like)
+        files = write(result, self.path, overwrite=self.overwrite, like=like)
         if self.plot is not None:
             import matplotlib.pyplot as plt
 
@@ -60,7 +86,11 @@ class Outputs:
             with atomic_path(self.plot, overwrite=self.overwrite) as temporary:
                 figure.savefig(temporary, dpi=110)
             plt.close(figure)
-        self.say(f"Wrote {' and '.join(filter(None, [self.path, self.plot]))}.")
+        names = [self.path, *map(str, files[1:])]
+        if is_folder(self.path):
+            names = [f"{len(files):,} file(s) in {self.path}"]
+        *others, last = filter(None, [*names, self.plot])
+        self.say(f"Wrote {' and '.join(filter(None, [', '.join(others), last]))}.")
 
     def say(self, text: str) -> None:
         """Print, unless the run is quiet."""

@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,12 +19,36 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool = False) -> No
             raise FileExistsError(f"{path} exists; pass --overwrite to replace it.")
         if not os.access(target, os.W_OK):
             raise PermissionError(f"Cannot write {path}: it is read-only.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
+    check_folder(target.parent, path)
+
+
+def check_folder(folder: Path, path: str | os.PathLike[str]) -> None:
+    """Raise an OSError unless ``path`` can be made in this folder."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no folder {folder}.")
     try:
-        tempfile.TemporaryFile(dir=target.parent).close()
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
+
+
+@contextmanager
+def new_folders(folders: Iterable[Path]) -> Iterator[None]:
+    """Make those of these folders that are absent, and remove them again if they stay empty."""
+    made = []
+    try:
+        for folder in folders:
+            if not folder.is_dir():
+                if folder.exists():
+                    raise OSError(f"Cannot write {folder}: it is a file, not a folder.")
+                check_folder(folder.absolute().parent, folder)
+                folder.mkdir()
+                made.append(folder)
+        yield
+    finally:
+        for folder in reversed(made):
+            if not any(folder.iterdir()):
+                folder.rmdir()
 
 
 @contextmanager

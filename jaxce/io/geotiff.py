@@ -3,7 +3,7 @@
 import json
 import mmap
 import tempfile
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -11,6 +11,7 @@ from types import ModuleType
 import numpy as np
 import xarray as xr
 
+from jaxce.io.bands import Band
 from jaxce.io.gdal import offline_rasterio
 
 _CRS_MARK = b"ESRI PE String = "
@@ -33,18 +34,57 @@ def write_geotiff(dataset: xr.Dataset, path: Path, placement: Placement) -> None
     """Write one float64 band for each variable and each draw, and no file beside it."""
     bands = []
     for name, item in dataset.data_vars.items():
-        layers = item.transpose(..., placement.rows, placement.columns).values
-        layers = layers.reshape(-1, *layers.shape[-2:])[:, :: -1 if placement.reverse_rows else 1]
-        for number, layer in enumerate(layers, 1):
-            bands.append((f"draw_{number}" if "draw" in item.dims else name, layer, item.attrs))
+        for number, layer in enumerate(_as_rasters(item, placement), 1):
+            band = Band(f"draw_{number}" if "draw" in item.dims else str(name), item.attrs)
+            bands.append((band, layer))
+    _write(bands, dataset.attrs, path, placement)
+
+
+def write_layers(
+    dataset: xr.Dataset, path: Path, placement: Placement, bands: dict[int, Band]
+) -> None:
+    """Write the layers of the one variable as these bands, which are keyed by their layers.
+
+    Each keeps its scale and offset, but is stored in float64, so that nothing is rounded.
+    """
+    (item,) = dataset.data_vars.values()
+    layers = _as_rasters(item, placement)
+    _write([(band, layers[place]) for place, band in bands.items()], dataset.attrs, path, placement)
+
+
+def _as_rasters(item: xr.DataArray, placement: Placement) -> np.ndarray:
+    layers = item.transpose(..., placement.rows, placement.columns).values
+    return layers.reshape(-1, *layers.shape[-2:])[:, :: -1 if placement.reverse_rows else 1]
+
+
+def _stored_values(band: Band, layer: np.ndarray) -> np.ndarray:
+    """Undo a band's scale and offset. Data that were whole numbers become whole numbers again."""
+    if (band.scale, band.offset) == (1, 0):
+        return layer.astype(np.float64)
+    stored = (layer - band.offset) / band.scale
+    return np.where(np.round(stored) * band.scale + band.offset == layer, np.round(stored), stored)
+
+
+def _choose_nodata(bands: Sequence[tuple[Band, np.ndarray]]) -> float:
+    """Return the input's mark for gaps, or NaN if a value could be taken for that mark."""
+    mark = bands[0][0].nodata
+    if np.isnan(mark) or any(np.isclose(_stored_values(*each), mark).any() for each in bands):
+        return np.nan
+    return mark
+
+
+def _write(
+    bands: Sequence[tuple[Band, np.ndarray]], attrs: dict, path: Path, placement: Placement
+) -> None:
+    (height, width), nodata = bands[0][1].shape, _choose_nodata(bands)
     with offline_rasterio("GeoTIFF") as rasterio:
         profile = {
             "driver": "GTiff",
-            "height": dataset.sizes[placement.rows],
-            "width": dataset.sizes[placement.columns],
+            "height": height,
+            "width": width,
             "count": len(bands),
             "dtype": "float64",
-            "nodata": np.nan,
+            "nodata": nodata,
             "compress": "deflate",
             "interleave": "band",
             "bigtiff": "if_safer",
@@ -55,12 +95,16 @@ def write_geotiff(dataset: xr.Dataset, path: Path, placement: Placement) -> None
             wkt = rasterio.CRS.from_user_input(placement.crs).to_wkt(version="WKT2_2019").encode()
             profile |= {"crs": _stand_in(rasterio, len(wkt)), "geotiff_keys_flavor": "ESRI_PE"}
         with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(path, "w", **profile) as target:
-            target.update_tags(**_tags(dataset.attrs))
-            for band, (name, layer, attrs) in enumerate(bands, 1):
-                target.write(layer.astype(np.float64), band)
-                target.set_band_description(band, str(name))
-                target.set_band_unit(band, str(attrs.get("units", "")))
-                target.update_tags(band, **_tags(attrs))
+            target.update_tags(**_tags(attrs))
+            for number, (band, layer) in enumerate(bands, 1):
+                stored = _stored_values(band, layer)
+                target.write(np.where(np.isnan(stored), nodata, stored), number)
+                target.set_band_description(number, band.name or "")
+                target.set_band_unit(number, str(band.attrs.get("units", "")))
+                target.update_tags(number, **_tags(band.attrs))
+            if any((band.scale, band.offset) != (1, 0) for band, _ in bands):
+                target.scales = [band.scale for band, _ in bands]
+                target.offsets = [band.offset for band, _ in bands]
         if wkt is not None:
             _replace_stand_in(rasterio, path, wkt)
 

@@ -12,6 +12,7 @@ import psutil
 MAX_CELLS = 2**28  # 16,384 x 16,384
 READING_BYTES_PER_CELL = 32  # the stored values, their float64 copy and the masks between them
 _bytes_ahead: ContextVar[float] = ContextVar("bytes_ahead", default=READING_BYTES_PER_CELL)
+_layers_ahead: ContextVar[tuple[int, ...]] = ContextVar("layers_ahead", default=())
 
 
 @contextmanager
@@ -25,6 +26,16 @@ def reading_for(bytes_per_cell: float) -> Iterator[None]:
         yield
     finally:
         _bytes_ahead.reset(token)
+
+
+@contextmanager
+def reading_layers(count: int) -> Iterator[None]:
+    """Make readers judge a grid, from its header, as one of so many that will be stacked."""
+    token = _layers_ahead.set((*_layers_ahead.get(), count))
+    try:
+        yield
+    finally:
+        _layers_ahead.reset(token)
 
 
 def check_size(
@@ -47,6 +58,7 @@ def check_size(
     Example:
         >>> check_size((300, 500))
     """
+    shape = (*_layers_ahead.get(), *shape)
     cells = math.prod(int(size) for size in shape)
     limit = _cell_limit(max_cells)
     needed = cells * (bytes_per_cell or _bytes_ahead.get())

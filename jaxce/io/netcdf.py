@@ -53,6 +53,11 @@ def _check_whole(path: Path, dataset: xr.Dataset) -> None:
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     """Write CF netCDF 4, unpacked, whatever packing the input had."""
+    as_cf(dataset, compression={"zlib": True, "complevel": 1}).to_netcdf(path, engine="netcdf4")
+
+
+def as_cf(dataset: xr.Dataset, compression: dict[str, object]) -> xr.Dataset:
+    """Return a copy with the names, attributes and encodings that a CF file stores."""
     dataset = dataset.copy()
     dataset.attrs = _storable({**dataset.attrs, "Conventions": "CF-1.11"})
     crs = cf.crs_name(dataset)
@@ -66,12 +71,11 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             if cf.holds_dates(item.values):
                 item.encoding |= {**kept, "dtype": "float64"}
         else:
-            item.encoding = {"zlib": True, "complevel": 1}
+            item.encoding = dict(compression)
             if crs is not None:
                 item.encoding["grid_mapping"] = crs
     names = {key: _legal_name(key) for key in (*dataset.variables, *dataset.dims)}
-    dataset = dataset.rename({key: name for key, name in names.items() if name != key})
-    dataset.to_netcdf(path, engine="netcdf4")
+    return dataset.rename({key: name for key, name in names.items() if name != key})
 
 
 def _legal_name(name: Hashable) -> str:

@@ -19,6 +19,10 @@ class Options:
     day_first: bool | None = None
 
 
+class UnknownVariableError(ValueError):
+    """A file has no variable of the name that was asked for."""
+
+
 def require(module: str, purpose: str) -> ModuleType:
     """Import an optional library, or say how to install it."""
     try:
@@ -60,7 +64,7 @@ def choose_variable(
             )
         return names.index(candidates[0])
     if (place := find_name(wanted, names)) is None:
-        raise ValueError(
+        raise UnknownVariableError(
             f"It has no single variable {wanted!r}; --variable takes one of: "
             f"{listing(candidates or names)}."
         )

@@ -1,17 +1,20 @@
-"""Read one band of any raster that GDAL opens."""
+"""Read the bands of any raster that GDAL opens."""
 
-from collections.abc import Collection
+import math
+import warnings
+from collections.abc import Collection, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from jaxce.io.bands import Band, join_bands
 from jaxce.io.damage import reporting_damage
 from jaxce.io.gdal import local_drivers, open_raster
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable
-from jaxce.io.packing import unpack
+from jaxce.io.packing import scale_and_offset, unpack
 from jaxce.io.raster_coordinates import with_georeference
 
 if TYPE_CHECKING:
@@ -22,15 +25,16 @@ _TEXT_DRIVERS = {"AAIGrid", "GRASSASCIIGrid", "GSAG", "XYZ"}
 # These take any file for bare cells if a header with the same stem lies beside it.
 _BARE_DRIVERS = {"ENVI", "EHdr", "GenBin", "PAux"}
 _STORAGE_TAGS = ("STATISTICS_", "NETCDF_", "_", "missing_value")
+_OWN_RESULTS = ["filled", "sd", "observed"]
 
 
 def read_geotiff(path: Path, options: Options) -> xr.DataArray:
-    """Read one band of a GeoTIFF."""
+    """Read a GeoTIFF, as ``read_raster`` does."""
     return _read(path, options, "GeoTIFF", ["GTiff"])
 
 
 def read_raster(path: Path, options: Options) -> xr.DataArray:
-    """Read one band, on the dimensions ``y`` and ``x`` with the coordinates of cell centres."""
+    """Read the chosen band, or else all. The coordinates ``y`` and ``x`` are cell centres."""
     return _read(path, options, "a raster", _drivers(is_text=False))
 
 
@@ -54,32 +58,64 @@ def _read(path: Path, options: Options, kind: str, drivers: Collection[str]) -> 
     with open_raster(path, kind, drivers) as source:
         if source.count or not source.subdatasets:
             _check_whole(source, path)
-            return _read_band(source, options, kind, options.variable)
+            return _read_bands(source, options, kind, options.variable)
         parts = [name for key, name in source.tags(ns="SUBDATASETS").items() if "_NAME" in key]
     names = [part.rpartition(":")[2].strip("/") for part in parts]
     with open_raster(parts[choose_variable(options.variable, names)], kind, drivers) as source:
-        return _read_band(source, options, kind, None)
+        return _read_bands(source, options, kind, None)
+
+
+def _read_bands(
+    source: "DatasetReader", options: Options, kind: str, wanted: str | None
+) -> xr.DataArray:
+    alphas = [band for band, use in enumerate(source.colorinterp) if use.name == "alpha"]
+    names = _band_names(source)
+    chosen = _choose_bands(names, alphas, wanted)
+    check_size((len(chosen), *source.shape), max_cells=options.max_cells)
+    if any("complex" in source.dtypes[band] for band in chosen):
+        raise ValueError("It holds complex values, not real numbers.")
+    opaque = xr.DataArray(np.ones(source.shape, bool), dims=("y", "x"))
+    # GDAL's mask heeds an alpha band only if it holds unsigned integers and there is no nodata.
+    for alpha in alphas if chosen[0] not in alphas else ():
+        with reporting_damage(kind):
+            opacity = source.read(alpha + 1)
+        opaque.values &= opacity > 0
+        if len(chosen) > 1:
+            _warn_if_data(opacity, alpha, source.count)
+    opaque = with_georeference(opaque, source, source.crs)
+    layers = [_read_band(source, band, names[band], opaque, options, kind) for band in chosen]
+    return layers[0] if len(layers) == 1 else join_bands(layers)
 
 
 def _read_band(
-    source: "DatasetReader", options: Options, kind: str, wanted: str | None
+    source: "DatasetReader",
+    band: int,
+    name: str | None,
+    opaque: xr.DataArray,
+    options: Options,
+    kind: str,
 ) -> xr.DataArray:
-    check_size(source.shape, max_cells=options.max_cells)
-    alphas = [band for band, use in enumerate(source.colorinterp) if use.name == "alpha"]
-    names = _band_names(source)
-    band = _choose_band(names, alphas, wanted)
-    if "complex" in source.dtypes[band]:
-        raise ValueError("It holds complex values, not real numbers.")
+    """Read one band on the grid of ``opaque``, which is false where an alpha band hides cells."""
     with reporting_damage(kind):
         stored, valid = source.read(band + 1), source.read_masks(band + 1) > 0
-        # GDAL's mask heeds an alpha band only if it holds unsigned integers and there is no nodata.
-        for alpha in alphas if band not in alphas else ():
-            valid &= source.read(alpha + 1) > 0
-    data = xr.DataArray(stored, dims=("y", "x"), name=names[band], attrs=_attributes(source, band))
-    data = unpack(with_georeference(data, source, source.crs), options.nodata)
-    data.values[~valid] = np.nan
+    attrs, nodata = _attributes(source, band), source.nodatavals[band]
+    data = unpack(xr.DataArray(stored, opaque.coords, opaque.dims, name, attrs), options.nodata)
+    data.values[~(valid & opaque.values)] = np.nan
+    storage = *scale_and_offset(attrs), math.nan if nodata is None else nodata
+    data.encoding["band"] = Band(name, dict(data.attrs), band + 1, *storage)
     data.encoding["file_attrs"] = source.tags()
     return data
+
+
+def _warn_if_data(opacity: np.ndarray, alpha: int, count: int) -> None:
+    """Warn of an alpha band that looks like data, since GDAL marks any fourth band of bytes so."""
+    if np.mean((opacity > 0) & (opacity < opacity.max())) > 0.5:
+        every = ",".join(str(band + 1) for band in range(count))
+        warnings.warn(
+            f"Band {alpha + 1} is marked as transparency and is taken as a mask, but looks like "
+            f"data; to fill it too, pass --variable {every}",
+            stacklevel=2,
+        )
 
 
 def _band_names(source: "DatasetReader") -> list[str | None]:
@@ -93,17 +129,20 @@ def _band_names(source: "DatasetReader") -> list[str | None]:
     ]
 
 
-def _choose_band(names: list[str | None], alphas: list[int], wanted: str | None) -> int:
+def _choose_bands(names: list[str | None], alphas: list[int], wanted: str | None) -> list[int]:
+    """Return the band that was asked for, or else all that hold data, counted from 0."""
     if wanted is not None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
+        return [int(wanted) - 1]
     labels = [
         name if name and names.count(name) == 1 else str(band) for band, name in enumerate(names, 1)
     ]
-    fields = [label for band, label in enumerate(labels) if band not in alphas]
-    return choose_variable(wanted, labels, fields)
+    fields = [band for band in range(len(names)) if band not in alphas]
+    if wanted is None and fields and names[:3] != _OWN_RESULTS:
+        return fields
+    return [choose_variable(wanted, labels, [labels[band] for band in fields])]
 
 
-def _attributes(source: "DatasetReader", band: int) -> dict[str, object]:
+def _attributes(source: "DatasetReader", band: int) -> dict[Hashable, object]:
     tags = source.tags(band + 1)
     attrs = {key: value for key, value in tags.items() if not key.startswith(_STORAGE_TAGS)}
     attrs |= {"scale_factor": source.scales[band], "add_offset": source.offsets[band]}

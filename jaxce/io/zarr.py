@@ -42,7 +42,9 @@ def read_zarr(path: Path, options: Options) -> xr.DataArray:
     # In Zarr 3 xarray does not take the value of unwritten cells for a gap, but GDAL does.
     if data.encoding.get("fill_value"):
         data.attrs.setdefault("_FillValue", data.encoding["fill_value"])
-    return load_variable(data, groups["/"].attrs, options, "Zarr")
+    data = load_variable(data, groups["/"].attrs, options, "Zarr")
+    data.encoding["zarr_format"] = store.metadata.zarr_format
+    return data
 
 
 def _read_bare_array(array: "Array", options: Options) -> xr.DataArray:

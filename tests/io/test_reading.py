@@ -99,13 +99,13 @@ def test_packing_fill_values_and_valid_range(tmp_path, limits):
     assert data.attrs == {"units": "K"}
 
 
-def test_several_variables_or_bands_are_listed(tmp_path):
+def test_several_variables_are_listed_and_one_band_can_be_chosen(tmp_path):
     xr.Dataset({"a": GRID, "b": -GRID}).to_netcdf(tmp_path / "a.nc")
     save_tiff(tmp_path / "a.tif", np.stack([VALUES, -VALUES]))
-    for name, names in ("a.nc", "a, b"), ("a.tif", "1, 2"):
-        with pytest.raises(ValueError, match=f"{names}.*--variable"):
-            read(tmp_path / name)
-        assert_array_equal(read(tmp_path / name, variable=names[-1]), -VALUES)
+    with pytest.raises(ValueError, match=r"a, b.*--variable"):
+        read(tmp_path / "a.nc")
+    for name, variable in ("a.nc", "b"), ("a.tif", "2"):
+        assert_array_equal(read(tmp_path / name, variable=variable), -VALUES)
 
 
 def test_geotiff_nodata_mask_and_scale(tmp_path):

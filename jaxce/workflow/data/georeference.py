@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxce.io import cf
+from jaxce.io.bands import BAND
 from jaxce.io.geotiff import Placement
 from jaxce.io.raster_coordinates import MAP_STEP
 from jaxce.workflow.data.lattice import even_lattice, unwrap_longitudes
@@ -18,6 +19,24 @@ from jaxce.workflow.data.projection import crs_units_per_unit, find_crs, grid_ma
 _LARGEST_SHIFT = 0.1  # in cells: how far a GeoTIFF may put a cell from its coordinates
 _SAME_PLACE = 1e-3  # in cells
 _UNKNOWN_CRS = 'LOCAL_CS["unknown",UNIT["unknown",1]]'
+
+
+def layer_dimension(data: xr.DataArray) -> Hashable | None:
+    """Return the axis of dates or of bands whose maps become the bands of a GeoTIFF, or None.
+
+    Raises:
+        ValueError: If there are both.
+    """
+    dims = [dim for dim in data.dims if data.sizes[dim] > 1 and dim != "draw"]
+    layers = [dim for dim in dims if dim == BAND or cf.is_time(data, dim)]
+    if len(dims) - len(layers) != 2:
+        return None
+    if len(layers) > 1:
+        raise ValueError(
+            f"A GeoTIFF has one row of bands, but these data have both {layers[0]!r} and "
+            f"{layers[1]!r}; write .nc or .zarr, or a folder if the input is several files."
+        )
+    return next(iter(layers), None)
 
 
 def find_placement(data: xr.DataArray) -> Placement:

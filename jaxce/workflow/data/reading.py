@@ -1,14 +1,18 @@
-"""Read a grid from a file of any supported format."""
+"""Read a grid, or a stack of grids, from files of any supported format."""
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from jaxce.io.formats import find_format
-from jaxce.io.options import Options
+from jaxce.io.bands import BAND, join_bands
+from jaxce.io.dated_files import Paths, is_pattern, list_files, read_dated_files
+from jaxce.io.formats import Format, find_format
+from jaxce.io.limits import reading_layers
+from jaxce.io.options import Options, UnknownVariableError
 from jaxce.io.packing import unpack
 from jaxce.io.table import Table
 from jaxce.workflow.data.suitability import warn_of_sentinels
@@ -16,9 +20,9 @@ from jaxce.workflow.data.table_layout import table_to_grid
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: Paths,
     *,
-    variable: str | int | None = None,
+    variable: str | int | Sequence[str | int] | None = None,
     coords: str | Sequence[str | int] | None = None,
     nodata: float | Sequence[float] | None = None,
     max_cells: float | None = None,
@@ -29,9 +33,11 @@ def read(
     """Read a grid from netCDF, Zarr, a raster that GDAL opens, GSLIB, .npy, .npz or a table.
 
     Args:
-        path: The file, or the folder of a Zarr store.
+        path: The file, or the folder of a Zarr store. A list of files, or a pattern such as
+            "ndvi_*.tif", gives a stack along "time", by their own dates or those in their names.
         variable: The variable, band or column, if there are several. Bands and columns may also be
-            given by number, from 1.
+            given by number, from 1. Several, as a list or as "red,nir", are stacked along "band".
+            So by default are all bands of a raster, or along "time" if their names are dates.
         coords: A table's coordinate columns in the order of the axes, as a list or as "y,x", if
             their names do not tell. "none" reads the table as a matrix.
         nodata: One or more values that mark a gap, besides those that the file declares.
@@ -59,7 +65,6 @@ def read(
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
     options = Options(
-        variable=None if variable is None else str(variable),
         coords=_column_names(coords),
         nodata=() if nodata is None else tuple(float(mark) for mark in np.ravel(nodata)),
         max_cells=max_cells,
@@ -67,6 +72,22 @@ def read(
         decimal=decimal,
         day_first=day_first,
     )
+    names = [] if variable is None else [str(name) for name in np.ravel(variable)]
+    if isinstance(path, str | os.PathLike) and not is_pattern(path):
+        data = _read_file(os.fspath(path), names, options)
+    else:
+        data = read_dated_files(list_files(path), lambda file: _read_file(file, names, options))
+    if "bands" in data.encoding and BAND in data.dims:
+        # A mark for gaps stands out only among the values of its own band.
+        for place, label in enumerate(data[BAND].values):
+            warn_of_sentinels(data.isel({BAND: place}).values, f"Band {label}")
+    else:
+        warn_of_sentinels(data.values)
+    return data
+
+
+def _read_file(path: str | Path, names: Sequence[str], options: Options) -> xr.DataArray:
+    """Read the variables with these names, or the file's default. Errors start with its path."""
     file = Path(path).expanduser()
     try:
         kind = find_format(file)
@@ -75,15 +96,36 @@ def read(
     try:
         if options.coords and not kind.takes_coords:
             raise ValueError(f"--coords names the columns of a table, but this is {kind.name}.")
-        data = kind.read(file, options)
-        if isinstance(data, Table):
-            data = unpack(table_to_grid(data, options), options.nodata)
-        if data.size == 0:
-            raise ValueError(f"It holds no cells: its shape is {data.shape}.")
+        layers = _read_variables(file, kind, names or [None], options)
+        return layers[0] if len(layers) == 1 else join_bands(layers)
     except (ValueError, MemoryError) as error:
         family = MemoryError if isinstance(error, MemoryError) else ValueError
         raise family(f"{path}: {' '.join(str(error).split())}") from error
-    warn_of_sentinels(data.values)
+
+
+def _read_variables(
+    file: Path, kind: Format, names: Sequence[str | None], options: Options
+) -> list[xr.DataArray]:
+    """Read each variable. A name with commas is a list, unless a variable has that very name."""
+    layers = []
+    with reading_layers(len(names)):
+        for name in names:
+            try:
+                layers.append(_read_variable(file, kind, replace(options, variable=name)))
+            except UnknownVariableError:
+                if name is None or "," not in name:
+                    raise
+                parts = [part.strip() for part in name.split(",")]
+                layers += _read_variables(file, kind, parts, options)
+    return layers
+
+
+def _read_variable(file: Path, kind: Format, options: Options) -> xr.DataArray:
+    data = kind.read(file, options)
+    if isinstance(data, Table):
+        data = unpack(table_to_grid(data, options), options.nodata)
+    if data.size == 0:
+        raise ValueError(f"It holds no cells: its shape is {data.shape}.")
     return data
 
 

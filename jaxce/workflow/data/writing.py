@@ -1,86 +1,78 @@
-"""Write results in the format that the output's ending names."""
+"""Write results in the format that the output's ending names, laid out as the input was."""
 
 import os
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
-from jaxce.io.atomic import atomic_path, check_target
+from jaxce.io.atomic import atomic_path, check_folder, check_target, new_folders
 from jaxce.io.csv_output import is_metadata, metadata_path, write_csv, write_metadata
-from jaxce.io.geotiff import write_geotiff
+from jaxce.io.dated_files import date_dimension
+from jaxce.io.geotiff import write_geotiff, write_layers
 from jaxce.io.netcdf import write_netcdf
 from jaxce.io.options import require
-from jaxce.workflow.data.georeference import find_placement, with_map_coordinates
+from jaxce.io.result_attributes import with_true_attributes
+from jaxce.io.splitting import describe_bands, split_companions, split_dates, split_variables
+from jaxce.io.zarr_output import atomic_store, check_store, write_zarr
+from jaxce.workflow.data.georeference import find_placement, layer_dimension, with_map_coordinates
 from jaxce.workflow.data.projection import grid_mapping
 
-Writer = Callable[[xr.Dataset, Path], None]
-
-# These attributes tell how the input was stored, or name variables that the output lacks.
-_STALE = ["_FillValue", "missing_value", "scale_factor", "add_offset", "grid_mapping"]
-_STALE += ["ancillary_variables", "cell_measures", "_ChunkSizes"]
+GEOTIFF_ENDINGS = (".tif", ".tiff")
+ENDINGS = (".nc", ".nc4", ".zarr", ".csv", *GEOTIFF_ENDINGS)
+_ZARR_VERSION = 2  # unless the input has another; more programs read this one
 
 
-def _prepare_geotiff(like: xr.DataArray) -> Writer:
-    require("rasterio", "GeoTIFF")
-    placement = find_placement(like)
-    return lambda dataset, path: write_geotiff(dataset, path, placement)
+class _File(NamedTuple):
+    """One file to be written, with the part of the results that it holds."""
+
+    path: Path
+    dataset: xr.Dataset
+    writer: Callable[[xr.Dataset, Path], None]
 
 
-def _prepare_netcdf(like: xr.DataArray) -> Writer:
-    if "gcps" in grid_mapping(like):
-        warnings.warn(
-            "The data are placed by control points, which other programs do not read from netCDF, "
-            "so they will misplace this output; write .tif for them.",
-            stacklevel=2,
-        )
-    return lambda dataset, path: write_netcdf(with_map_coordinates(dataset), path)
-
-
-def _prepare_csv(like: xr.DataArray) -> Writer:
-    return lambda dataset, path: write_csv(with_map_coordinates(dataset), path)
-
-
-# For each ending, a function that gives the writer of results on an array's grid, or refuses it.
-_FORMATS = {
-    ".nc": _prepare_netcdf,
-    ".nc4": _prepare_netcdf,
-    ".tif": _prepare_geotiff,
-    ".tiff": _prepare_geotiff,
-    ".csv": _prepare_csv,
-}
+def is_folder(path: str | os.PathLike[str]) -> bool:
+    """Return whether an output names a folder for one file per date."""
+    ending = Path(path).suffix.lower()
+    marked = os.fspath(path).endswith(("/", os.sep)) or Path(path).expanduser().is_dir()
+    return ending not in ENDINGS and (marked or not ending)
 
 
 def check_writable(
-    path: str | os.PathLike[str], *, overwrite: bool = False, like: xr.DataArray | None = None
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    like: xr.DataArray | None = None,
+    draws: int = 0,
 ) -> None:
     """Raise now whatever would keep ``write`` from storing results for the input ``like``.
 
     For figures and other files that ``write`` does not make, use ``check_target``.
     """
-    ending = Path(path).suffix.lower()
-    if ending not in _FORMATS:
-        raise ValueError(f"Cannot write {path}: its ending must be .nc, .tif or .csv.")
-    check_target(path, overwrite=overwrite)
-    if ending == ".csv":
-        metadata = metadata_path(path)
-        check_target(metadata, overwrite=overwrite or is_metadata(metadata))
+    if is_folder(path):
+        _check_folder_itself(Path(path).expanduser())
+    else:
+        _check_file(path, overwrite)
     if like is None:
         return
-    if taken := {"filled", "sd", "observed", "draws"} & {*like.dims, *like.coords}:
-        raise ValueError(f"Cannot write {path}: the data have a coordinate {taken.pop()!r}.")
-    # Writing one corner shows whether the format takes the data's names, attributes and CRS.
-    writer = _FORMATS[ending](like)
-    corner = like.isel({dim: slice(2) for dim in like.dims})
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            trial = _with_true_attributes(xr.Dataset({"filled": corner}), like)
-            writer(trial, Path(folder, f"trial{ending}"))
-        except (ValueError, TypeError, AttributeError, RuntimeError) as error:
-            raise ValueError(f"Cannot write {path}: {error}") from error
+    files = _plan(_placeholder(like, draws, path), path, like)
+    for file in files:
+        if file.path.parent.is_dir():
+            _check_file(file.path, overwrite)
+        else:
+            _check_folder_itself(file.path.parent, may_lack_parent=True)
+    _try_corner(files[0], path)
+
+
+def output_paths(path: str | os.PathLike[str], like: xr.DataArray, draws: int = 0) -> list[Path]:
+    """Return the files that ``write`` would make of results for the input ``like``."""
+    return [file.path for file in _plan(_placeholder(like, draws, path), path, like)]
 
 
 def write(
@@ -89,50 +81,154 @@ def write(
     *,
     overwrite: bool = False,
     like: xr.DataArray | None = None,
-) -> None:
-    """Write results atomically as CF netCDF (.nc), GeoTIFF (.tif) or CSV (.csv).
+) -> list[Path]:
+    """Write results as CF netCDF (.nc), Zarr (.zarr), GeoTIFF (.tif) or CSV (.csv).
+
+    No file is put in place until all are whole. It returns their paths.
 
     Args:
         dataset: Variables such as ``filled``, ``sd`` and ``observed`` on one grid, and ``draws``
             with a leading ``draw`` dimension. Its attributes are recorded.
-        path: The output. A CSV file's attributes and CRS go to ``<path>.json``.
+        path: The output, or a folder if the input was several files. A CSV file's attributes and
+            CRS go to ``<path>.json``.
         overwrite: Whether an existing file may be replaced.
-        like: The input as ``read`` gave it. Its file's attributes, such as its source and licence,
-            are recorded with the prefix ``input_``.
+        like: The input as ``read`` gave it. The output gets its bands, variables or files. Its
+            file's attributes, such as its source and licence, get the prefix ``input_``.
     """
     check_writable(path, overwrite=overwrite)
-    ending = Path(path).suffix.lower()
-    writer = _FORMATS[ending](next(iter(dataset.data_vars.values())))
-    dataset = _with_true_attributes(dataset, like)
-    replacing = Path(path).expanduser().exists()
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        try:
-            writer(dataset, temporary)
-            if ending == ".csv":
-                with atomic_path(metadata_path(path), overwrite=True) as metadata:
-                    write_metadata(dataset, metadata)
-        except (RuntimeError, OSError) as error:
-            raise OSError(f"Cannot write {path}: {error}") from error
-    if replacing:
+    files = _plan(dataset, path, like)
+    replaced = [file.path for file in files if file.path.exists()]
+    with ExitStack() as pending:
+        if is_folder(path):
+            pending.enter_context(new_folders(sorted({file.path.parent for file in files})))
+        for file in files:
+            ending = file.path.suffix.lower()
+            atomic = atomic_store if ending == ".zarr" else atomic_path
+            temporary = pending.enter_context(atomic(file.path, overwrite=overwrite))
+            try:
+                file.writer(file.dataset, temporary)
+                if ending == ".csv":
+                    metadata = atomic_path(metadata_path(file.path), overwrite=True)
+                    write_metadata(file.dataset, pending.enter_context(metadata))
+            except (RuntimeError, OSError) as error:
+                raise OSError(f"Cannot write {file.path}: {error}") from error
+    for old in replaced:
         # GDAL would prefer the georeference and statistics that it noted for the old file.
-        Path(f"{os.fspath(path)}.aux.xml").expanduser().unlink(missing_ok=True)
+        Path(f"{old}.aux.xml").unlink(missing_ok=True)
+    return [file.path for file in files]
 
 
-def _with_true_attributes(dataset: xr.Dataset, like: xr.DataArray | None) -> xr.Dataset:
-    """Return a copy whose attributes describe the results, not the input that they came from."""
-    dataset = dataset.copy()
-    inherited = {} if like is None else like.encoding.get("file_attrs", {})
-    dataset.attrs |= {f"input_{key}": value for key, value in inherited.items()}
-    for name, item in dataset.data_vars.items():
-        attrs = {key: value for key, value in item.attrs.items() if key not in _STALE}
-        standard = str(attrs.get("standard_name", ""))
-        if name == "observed":
-            attrs = {
-                "long_name": "whether the cell was observed",
-                "flag_values": np.array([0, 1], np.int8),
-                "flag_meanings": "not_observed observed",
-            }
-        elif name == "sd" and standard and " " not in standard:
-            attrs["standard_name"] = f"{standard} standard_error"
-        dataset.variables[name].attrs = attrs
+def _check_file(path: str | os.PathLike[str], overwrite: bool) -> None:
+    ending = Path(path).suffix.lower()
+    if ending not in ENDINGS:
+        raise ValueError(f"Cannot write {path}: its ending must be .zarr, .nc, .tif or .csv.")
+    if ending == ".zarr":
+        require("zarr", "Writing Zarr")
+        check_store(path, overwrite=overwrite)
+        return
+    check_target(path, overwrite=overwrite)
+    if ending == ".csv":
+        metadata = metadata_path(path)
+        check_target(metadata, overwrite=overwrite or is_metadata(metadata))
+
+
+def _check_folder_itself(folder: Path, may_lack_parent: bool = False) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise OSError(f"Cannot write {folder}: it is a file, not a folder.")
+    if not may_lack_parent:
+        check_folder(folder if folder.exists() else folder.absolute().parent, folder)
+
+
+def _placeholder(like: xr.DataArray, draws: int, path: str | os.PathLike[str]) -> xr.Dataset:
+    """Return a Dataset with the layout of the results for this input, which takes no memory."""
+    if taken := {"filled", "sd", "observed", "draws"} & {*like.dims, *like.coords}:
+        raise ValueError(f"Cannot write {path}: the data have a coordinate {taken.pop()!r}.")
+    if "draw" in like.dims:
+        return xr.Dataset({"draws": like})
+    variables = dict.fromkeys(("filled", "sd", "observed"), like)
+    return xr.Dataset(variables | ({"draws": like.expand_dims(draw=draws)} if draws else {}))
+
+
+def _try_corner(file: _File, path: str | os.PathLike[str]) -> None:
+    """Write one corner, which shows whether the format takes the names, attributes and CRS."""
+    first = next(iter(file.dataset.data_vars.values()))
+    layers = layer_dimension(first) if file.path.suffix.lower() in GEOTIFF_ENDINGS else None
+    corner = file.dataset.isel({dim: slice(2) for dim in file.dataset.dims if dim != layers})
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            file.writer(corner, Path(folder, f"trial{file.path.suffix}"))
+        except (ValueError, TypeError, AttributeError, RuntimeError) as error:
+            raise ValueError(f"Cannot write {path}: {error}") from error
+
+
+def _plan(
+    dataset: xr.Dataset, path: str | os.PathLike[str], like: xr.DataArray | None
+) -> list[_File]:
+    """Decide which files hold which part of the results, or refuse a format that cannot."""
+    target, encoding = Path(path).expanduser(), {} if like is None else like.encoding
+    if like is not None and (is_folder(path) or target.suffix.lower() in GEOTIFF_ENDINGS):
+        dataset = _without_inserted_dates(dataset, like)
+    if not is_folder(path):
+        return list(_plan_file(dataset, target, encoding, in_folder=False))
+    if "files" not in encoding:
+        raise ValueError(
+            f"Cannot write {path}: its ending must be .zarr, .nc, .tif or .csv. A folder is for "
+            "several input files."
+        )
+    files = [
+        file
+        for name, part, own in split_dates(dataset, encoding["files"], ENDINGS)
+        for file in _plan_file(part, target / name, own, in_folder=True)
+    ]
+    name, count = Counter(file.path for file in files).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"Cannot write {name} for {count} inputs of that name; write one cube.")
+    return files
+
+
+def _without_inserted_dates(dataset: xr.Dataset, like: xr.DataArray) -> xr.Dataset:
+    """Drop the dates that were inserted to make a stack even, which have no file and no band."""
+    dim = date_dimension(like)
+    if dim in like.indexes and like.ndim > 2 and dataset.sizes[dim] > like.sizes[dim]:
+        return dataset.sel({dim: like[dim].values})
     return dataset
+
+
+def _plan_file(dataset: xr.Dataset, path: Path, encoding: dict, in_folder: bool) -> Iterator[_File]:
+    dataset, ending = with_true_attributes(dataset, encoding), path.suffix.lower()
+    if ending in GEOTIFF_ENDINGS:
+        yield from _plan_geotiffs(dataset, path, encoding, in_folder)
+        return
+    writer: Callable[[xr.Dataset, Path], None] = write_csv if ending == ".csv" else write_netcdf
+    if ending == ".zarr":
+        writer = partial(write_zarr, version=encoding.get("zarr_format", _ZARR_VERSION))
+    if ending != ".csv" and "gcps" in grid_mapping(dataset):
+        warnings.warn(
+            "The data are placed by control points, which other programs do not read from "
+            f"{'Zarr' if ending == '.zarr' else 'netCDF'}, so they will misplace this output; "
+            "write .tif for them.",
+            stacklevel=2,
+        )
+    dataset = split_variables(dataset, encoding)
+    yield _File(path, dataset, lambda part, target: writer(with_map_coordinates(part), target))
+
+
+def _plan_geotiffs(
+    dataset: xr.Dataset, path: Path, encoding: dict, in_folder: bool
+) -> Iterator[_File]:
+    """Yield one file for a map. A stack needs its bands for its layers, so it gets several."""
+    require("rasterio", "GeoTIFF")
+    sample = next(iter(dataset.data_vars.values()))
+    dim = layer_dimension(sample)
+    if dim is None:
+        yield _File(path, dataset, partial(write_geotiff, placement=find_placement(sample)))
+        return
+    placement = find_placement(sample.isel({dim: 0}))
+    for number, (name, part) in enumerate(split_companions(dataset)):
+        # In a folder, a pattern should find each date once.
+        beside = (
+            path.parent / name / path.name if in_folder else path.with_stem(f"{path.stem}_{name}")
+        )
+        bands = describe_bands(next(iter(part.data_vars.values())), dim, encoding)
+        writer = partial(write_layers, placement=placement, bands=bands)
+        yield _File(beside if number else path, part, writer)

@@ -1,7 +1,7 @@
 """The figures of a fill and of a simulation."""
 
 import textwrap
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,13 +14,13 @@ from matplotlib.text import Text
 from jaxce.covariance import Covariance
 from jaxce.embedding.host import HostModel
 from jaxce.estimate.moments import axis_variogram
-from jaxce.io import cf
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report import panels
 from jaxce.workflow.report.local_parameters import first_blend, local_maps
+from jaxce.workflow.report.panels import PANEL_WIDTH, panel_height
+from jaxce.workflow.report.stack_figure import draw_stack
+from jaxce.workflow.report.views import describe_place, half_observed_slice, shown_dims
 
-TELLING_SHARE = 0.45  # The slice that is shown has about this share of gaps.
-PANEL_WIDTH = 5.2  # inches
 MOST_DRAWS = 4
 
 
@@ -54,7 +54,21 @@ def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
 
 
 def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Figure:
-    """Draw one slice of a fill of this problem, beside the variograms if it has one covariance."""
+    """Draw a fill of this problem: a few of its layers if it has any, and else one slice."""
+    layered = getattr(problem.geometry, "layers", ())
+    figure, place = draw_stack(problem, result) if layered else draw_slice(problem, cov, result)
+    doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
+    data = problem.geometry.template
+    name = str(data.attrs.get("long_name") or data.name or "")
+    figure.suptitle(", ".join(filter(None, [name, place, doubt])), wrap=True)
+    for text in figure.findobj(Text):
+        # Dollar signs in a file's names and units are not formulas.
+        text.set_text(text.get_text().replace("$", r"\$"))
+    return figure
+
+
+def draw_slice(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> tuple[Figure, str]:
+    """Draw one slice, beside the variograms if there is one covariance, and name that slice."""
     geometry = problem.geometry
     data = geometry.wrap(np.where(problem.observed, geometry.values, np.nan))
     masked = geometry.wrap(problem.excluded)
@@ -94,46 +108,7 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
         draw_local([axes["linear"], axes["short"]], local, masked.isel(where))
     elif cov is not None:
         draw_variograms(axes, variograms(problem, cov), problem.transform)
-    doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
-    name = str(data.attrs.get("long_name") or data.name or "")
-    figure.suptitle(", ".join(filter(None, [name, describe_place(data, where), doubt])), wrap=True)
-    for text in figure.findobj(Text):
-        # Dollar signs in a file's names and units are not formulas.
-        text.set_text(text.get_text().replace("$", r"\$"))
-    return figure
-
-
-def shown_dims(data: xr.DataArray, dims: Sequence[Hashable]) -> list[Hashable]:
-    """Choose at most two dimensions to show: a map's if there are any, and else the last."""
-    ranked = sorted(dims, key=lambda d: (bool(cf.map_direction(data, d)), not cf.is_time(data, d)))
-    return ranked[-2:]
-
-
-def half_observed_slice(gaps: xr.DataArray, kept: Sequence[Hashable]) -> dict[Hashable, int]:
-    """Find the slice that is about half observed, as an index for each dimension not ``kept``."""
-    share = gaps.sum(kept) / gaps.count(kept).clip(min=1)
-    # A slice that is all gaps or has none shows little, so it comes last.
-    distance = np.abs(share.values - TELLING_SHARE) + np.isin(share.values, (0, 1))
-    best = np.unravel_index(np.argmin(distance), share.shape)
-    return dict(zip(share.dims, map(int, best), strict=True))
-
-
-def describe_place(data: xr.DataArray, where: dict[Hashable, int]) -> str:
-    """Name a slice by its coordinates, such as "time = 2020-06-01, depth = 5"."""
-
-    def text(value: np.generic) -> str:
-        if isinstance(value, np.datetime64):
-            return str(np.datetime_as_string(value, unit="auto"))
-        return f"{value:.7g}" if isinstance(value, np.floating) else str(value)
-
-    chosen = [(dim, index) for dim, index in where.items() if data.sizes[dim] > 1]
-    return ", ".join(f"{dim} = {text(data[dim].values[index])}" for dim, index in chosen)
-
-
-def panel_height(scene: xr.DataArray) -> float:
-    """Return the height of a panel in inches, with room for the title and the labels."""
-    shape = panels.true_shape(panels.vertical_axis_first(scene)) or 0.75
-    return float(np.clip(0.7 * PANEL_WIDTH * shape + 0.9, 2.8, 5.2))
+    return figure, describe_place(data, where)
 
 
 def draw_maps(
@@ -141,16 +116,12 @@ def draw_maps(
 ) -> None:
     """Draw the data, the fill and one draw on one colour scale, and the sd on another."""
     known = maps.filled.values[np.isfinite(maps.filled.values)]
-    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
-    scale = {"vmin": low, "vmax": high}
+    scale = panels.colour_scale(maps.filled)
     key = "light grey: gaps" if (data.isnull() & ~masked).any() else "no gaps"
     key += ", dark: masked" * bool(masked.any())
     panels.show_map(axes["data"], data, f"Data ({key})", masked, **scale)
     panels.show_map(axes["filled"], maps.filled, "Filled", masked, **scale)
-    most = float(maps.sd.fillna(0).max()) or 1.0
-    panels.show_map(
-        axes["sd"], maps.sd, "Standard deviation", masked, cmap="magma", vmin=0, vmax=most
-    )
+    panels.show_sd(axes["sd"], maps.sd, masked)
     if "draws" in maps:
         panels.show_map(axes["draw"], maps.draws.isel(draw=0), "One draw", masked, **scale)
         return

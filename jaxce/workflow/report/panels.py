@@ -15,6 +15,7 @@ from jaxce.workflow.data.lattice import unwrap_longitudes
 
 ACROSS = ("col", "cols", "column", "columns")
 DOWNWARD = ("row", "rows", "line", "depth")
+PANEL_WIDTH = 5.2  # inches
 MOST_DRAWN = 1500  # cells along an axis; a panel has fewer pixels than that
 TRUE_SHAPES = (0.15, 6.0)  # height over width, beyond which a map would be a sliver
 GAP_COLOUR, MASK_COLOUR, FILL_COLOUR = "0.88", "0.55", "tab:orange"
@@ -72,6 +73,25 @@ def true_shape(array: xr.DataArray) -> float | None:
     elif len({array[dim].attrs.get("units") for dim in array.dims}) > 1:
         return None
     return height / width if TRUE_SHAPES[0] * width < height < TRUE_SHAPES[1] * width else None
+
+
+def panel_height(scene: xr.DataArray) -> float:
+    """Return the height of a panel in inches, with room for the title and the labels."""
+    shape = true_shape(vertical_axis_first(scene)) or 0.75
+    return float(np.clip(0.7 * PANEL_WIDTH * shape + 0.9, 2.8, 5.2))
+
+
+def colour_scale(filled: xr.DataArray) -> dict[str, float]:
+    """Return the ends of a colour scale for this map, which a few extreme cells do not stretch."""
+    known = filled.values[np.isfinite(filled.values)]
+    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    return {"vmin": low, "vmax": high}
+
+
+def show_sd(axes: Axes, sd: xr.DataArray, masked: xr.DataArray) -> None:
+    """Draw a map of standard deviations, on a colour scale from 0."""
+    most = float(sd.fillna(0).max()) or 1.0
+    show_map(axes, sd, "Standard deviation", masked, cmap="magma", vmin=0, vmax=most)
 
 
 def show_map(
