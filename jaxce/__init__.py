@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     )
     from jaxce.estimate.em.interface import em
     from jaxce.grid import Grid
+    from jaxce.layered import Constant, Coregional, Periodic, Separable
     from jaxce.likelihood.cholesky import dense_log_likelihood, kl_divergence
     from jaxce.likelihood.exact import log_likelihood
     from jaxce.likelihood.vecchia import vecchia_log_likelihood
@@ -60,7 +61,9 @@ __all__ = [
     "Cauchy",
     "Circulant",
     "Conditional",
+    "Constant",
     "ConvergenceWarning",
+    "Coregional",
     "Covariance",
     "Cutoff",
     "Exponential",
@@ -70,10 +73,12 @@ __all__ = [
     "Matern",
     "Nonstationary",
     "Nugget",
+    "Periodic",
     "Posterior",
     "PoweredExponential",
     "QuasiMatern",
     "Radial",
+    "Separable",
     "Spherical",
     "Standard",
     "Window",
@@ -142,6 +147,7 @@ _NAMES_BY_MODULE = {
     ),
     "estimate.em.interface": ("em",),
     "grid": ("Grid",),
+    "layered": ("Constant", "Coregional", "Periodic", "Separable"),
     "likelihood.cholesky": ("dense_log_likelihood", "kl_divergence"),
     "likelihood.exact": ("log_likelihood",),
     "likelihood.vecchia": ("vecchia_log_likelihood",),

@@ -32,6 +32,8 @@ PADDED_TORUS_RATIO, PADDED_TORUS_CELLS = 12, 2**18
 QUICK_COMPILATION_CELLS = 2**18
 # Transforms of more cells than this leave the cache, and are faster one at a time.
 CACHED_TRANSFORM_CELLS = 2**16
+# A product across evenly spaced layers is faster by FFT than by their matrix beyond this many.
+DENSE_LAYERS = 150
 # Beyond this, enough cells lie away from the borders for their rows of the factor to be shared.
 TWIN_CELLS = 2**12
 # Up to here the iterations that noise adds cost less than compiling a preconditioner against it.

@@ -40,12 +40,12 @@ class Covariance(NamedParameters):
     instead.
 
     Example:
-        >>> class Separable(jaxce.Covariance):
+        >>> class CityBlock(jaxce.Covariance):
         ...     rate: float = jaxce.parameter(0.1)
         ...
         ...     def covariance(self, lags):
         ...         return jnp.exp(-self.rate * jnp.abs(lags).sum(-1))
-        >>> float((Separable(0.5) + jaxce.Nugget(0.25))([0.0, 0.0]))
+        >>> float((CityBlock(0.5) + jaxce.Nugget(0.25))([0.0, 0.0]))
         1.25
     """
 
@@ -54,7 +54,8 @@ class Covariance(NamedParameters):
         lags = jnp.asarray(lags)
         if lags.ndim == 0:
             raise ValueError("lags needs a last axis with one entry per dimension: pass [h].")
-        self.require_spectrum("A call with lags")
+        if not self.has_formula:
+            self.require_spectrum("A call with lags")
         self.check(lags.shape[-1])
         dtype = float_dtype((self, lags))
         return cast(self, dtype).covariance(lags.astype(dtype))
@@ -64,6 +65,11 @@ class Covariance(NamedParameters):
 
     def __mul__(self, other: "Covariance") -> "Product":
         return Product.of(self, other) if isinstance(other, Covariance) else NotImplemented
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether the covariance depends on the lag alone, even if no torus can hold it."""
+        return self.has_spectrum
 
     def covariance(self, lags: Array) -> Array:
         """Evaluate the family's formula at ``lags`` of shape ``(..., d)``.
@@ -138,6 +144,10 @@ class Combination(Covariance):
         return all(term.has_spectrum for term in self.terms)
 
     @property
+    def has_formula(self) -> bool:
+        return all(term.has_formula for term in self.terms)
+
+    @property
     def kind_name(self) -> str:
         return min(self.terms, key=lambda term: term.has_spectrum).kind_name
 
@@ -162,10 +172,17 @@ class Sum(Combination):
         if self.has_spectrum:
             return builder.stationary(self)
         terms = Terms.of(self)
-        parts = [own(term) for term in terms.varying]
+        layered = [term for term in terms.varying if term.layer_axes]
+        parts = [own(layered[0].stack_of(layered))] if layered else []
+        parts += [own(term) for term in terms.varying if not term.layer_axes]
         if terms.stationary:
             parts.append(builder.stationary(terms.stationary))
         return builder.sum(parts, terms.white_variance(builder.grid, float_dtype(self)))
+
+    def without_noise(self) -> Covariance:
+        if self.layer_axes:  # Only a layered term knows which of its nuggets are noise.
+            return Sum.of(*(term.without_noise() for term in self.terms))
+        return super().without_noise()
 
     def field_from_noise(self, noise: Array, builder: SamplerBuilder) -> Array:
         if not self.has_spectrum:
@@ -177,6 +194,8 @@ class Sum(Combination):
 
 class Product(Combination):
     """The product of covariances. Only the product of their variances can be estimated."""
+
+    is_product: ClassVar[bool] = True
 
     def join(self, values: Iterator[Array]) -> Array:
         return functools.reduce(mul, values)

@@ -6,7 +6,7 @@ differs for it. Nothing else in the package tests for its class.
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -85,6 +85,9 @@ class Refinement(NamedTuple):
 class FieldModel(eqx.Module):
     """The part of ``Covariance`` that says how its field behaves on a grid."""
 
+    # Whether the covariances inside are multiplied, so that only one of their scales is free.
+    is_product: ClassVar[bool] = False
+
     def operator(self, builder: Builder[Operator]) -> Operator:
         """Build the covariance matrix of the cells of ``builder.grid``.
 
@@ -114,6 +117,15 @@ class FieldModel(eqx.Module):
         if inner:
             raise TypeError(f"{type(self).__name__} defines inner(), so it needs with_inner().")
         return self
+
+    def inner_axes(self, ndim: int) -> list[tuple[int, ...]]:
+        """The axes along which each covariance inside acts, on a grid with ``ndim`` axes."""
+        return [part.axes_among(self.layer_axes, ndim) for part in self.inner()]
+
+    def on_grids(self, grid: Grid) -> list[tuple[Any, Grid]]:
+        """Pair each covariance inside with the grid of its own axes."""
+        pairs = zip(self.inner(), self.inner_axes(grid.ndim), strict=True)
+        return [(part, grid.along(axes)) for part, axes in pairs]
 
     def with_fields(self, **fields: object) -> Self:
         """A copy with these fields set. Nothing is checked again, and large arrays are shared."""
@@ -159,6 +171,40 @@ class FieldModel(eqx.Module):
         """Return the variance of a white model, as one number or one for each cell."""
         raise NotImplementedError
 
+    # Stacks, whose first axes are layers.
+
+    @property
+    def layer_axes(self) -> int:
+        """How many of the grid's first axes the model takes as layers."""
+        return max((part.layer_axes for part in self.inner()), default=0)
+
+    def axes_among(self, layers: int, ndim: int) -> tuple[int, ...]:
+        """The axes along which this term acts, in a model with so many ``layers`` axes.
+
+        Along any others, its cells are independent.
+        """
+        return tuple(range(ndim))
+
+    def stack_of(self, terms: Sequence[Any]) -> Any:
+        """Join the layered terms of a sum into one object with ``operator`` and ``sampler``.
+
+        It is asked of the first such term, so that they can share their transforms.
+        """
+        raise NotImplementedError
+
+    def own_neighbours(
+        self, whole: Any, grid: Grid, observed: np.ndarray, count: int, predictors: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Choose the neighbours for the model ``whole``, of which this is a part, on the host.
+
+        The result is their table and the order of the observed cells, or None if the nearest
+        cells will do. Without ``predictors`` the gaps need no neighbours.
+        """
+        for part in self.inner():
+            if found := part.own_neighbours(whole, grid, observed, count, predictors):
+                return found
+        return None
+
     def local_blend(self) -> Blend | None:
         """Return the model as a blend of stationary ones, or None if it is no such blend.
 
@@ -170,8 +216,8 @@ class FieldModel(eqx.Module):
 
     def check_grid(self, grid: Grid) -> None:
         """Refuse a grid that the model does not fit, such as one of another shape than its maps."""
-        for part in self.inner():
-            part.check_grid(grid)
+        for part, own in self.on_grids(grid):
+            part.check_grid(own)
 
     def check_denoising(self) -> None:
         """Refuse ``denoise`` if a nugget of the model is not independent of its field."""
@@ -185,16 +231,18 @@ class FieldModel(eqx.Module):
 
         It stays as it is if the resolution is already set, or if the parameters are traced.
         """
-        return self.with_inner([part.with_resolution(grid, embedding) for part in self.inner()])
+        parts = self.on_grids(grid)
+        return self.with_inner([part.with_resolution(own, embedding) for part, own in parts])
 
     def with_starting_resolution(self, grid: Grid) -> Self:
         """The model at a cheap resolution, which is enough to come near the fit's maximum."""
-        return self.with_inner([part.with_starting_resolution(grid) for part in self.inner()])
+        parts = self.on_grids(grid)
+        return self.with_inner([part.with_starting_resolution(own) for part, own in parts])
 
     def refine_resolution(self, fitted: Self, grid: Grid) -> Refinement:
         """Raise a starting resolution until it suits ``fitted``, the same model with values."""
-        pairs = zip(self.inner(), fitted.inner(), strict=True)
-        each = [part.refine_resolution(values, grid) for part, values in pairs]
+        pairs = zip(self.on_grids(grid), fitted.inner(), strict=True)
+        each = [part.refine_resolution(values, own) for (part, own), values in pairs]
         return Refinement(
             self.with_inner([one.covariance for one in each]),
             any(one.changed for one in each),

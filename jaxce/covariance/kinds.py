@@ -33,6 +33,7 @@ class Scales(NamedTuple):
         variance, roughness, lengths: The data's ``Moments``.
         sharers: The number of families among which the variance is split.
         stretch: A factor on the lengths, which sets the ranges in a sum apart.
+        among_layers: For a family across layers, the data's covariances among them.
     """
 
     grid: Grid
@@ -41,6 +42,7 @@ class Scales(NamedTuple):
     lengths: Values
     sharers: int
     stretch: float
+    among_layers: Values | None = None
 
 
 class Search(NamedTuple):

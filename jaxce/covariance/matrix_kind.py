@@ -8,11 +8,22 @@ matrix has degrees of freedom.
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
 from jaxce.arrays import namespace
-from jaxce.covariance.kinds import Index, Positive, Prior, Real, Scales, Search, Values, Variance
+from jaxce.covariance.kinds import (
+    Index,
+    Number,
+    Positive,
+    Prior,
+    Real,
+    Scales,
+    Search,
+    Values,
+    Variance,
+)
 from jaxce.grid import Grid
 
 # The error allowed in a correlation. It admits a matrix that was computed in single precision.
@@ -83,6 +94,18 @@ class Matrix(Real):
         return None
 
 
+def unit_and_start(index: Index, scales: Scales, otherwise: float) -> tuple[Number, Number]:
+    """Return the unit of a factor's entry, which is the sd of its row, and its starting value.
+
+    Unless the data's covariances among the rows are known, that is ``otherwise`` in this unit.
+    """
+    if scales.among_layers is None:
+        unit = scales.variance**0.5
+        return unit, unit * otherwise / scales.sharers**0.5
+    lower = namespace(scales.among_layers).linalg.cholesky(scales.among_layers)
+    return scales.among_layers[index[0], index[0]] ** 0.5, lower[index] / scales.sharers**0.5
+
+
 @dataclass(frozen=True)
 class Pivot(Positive):
     """A diagonal entry of the factor.
@@ -97,8 +120,8 @@ class Pivot(Positive):
     units = "the data's units"
 
     def search_space(self, index: Index, scales: Scales) -> Search:
-        unit = scales.variance**0.5
-        return Search(unit, math.log(1e-8), math.log(1e8), unit / scales.sharers**0.5)
+        unit, start = unit_and_start(index, scales, 1.0)
+        return Search(unit, math.log(1e-8), math.log(1e8), start)
 
     def prior(self, index: Index, grid: Grid, variance: float, turned: bool) -> Prior:
         return Prior("Gamma", ((self.rank - index[0]) / 2, self.rank / (2 * variance)), power=0.5)
@@ -115,12 +138,16 @@ class Loading(Real):
 
     kind = "loading"
     units = Pivot.units
-    is_relative = True
+
+    def value(self, xp: ModuleType, coordinate: Number, unit: Number) -> Number:
+        return unit * coordinate
+
+    def coordinate(self, xp: ModuleType, value: Number, unit: Number) -> Number:
+        return value / unit
 
     def search_space(self, index: Index, scales: Scales) -> Search:
-        unit = scales.variance**0.5
         # A row without a pivot has all its variance from its loadings.
-        start = unit / (self.rank * scales.sharers) ** 0.5 if index[0] >= self.rank else 0.0
+        unit, start = unit_and_start(index, scales, (index[0] >= self.rank) / self.rank**0.5)
         return Search(unit, -1e4, 1e4, start)
 
     def prior(self, index: Index, grid: Grid, variance: float, turned: bool) -> Prior:

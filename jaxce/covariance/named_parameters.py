@@ -86,6 +86,15 @@ class NamedParameters(FieldModel):
         inner = [family for part in self.inner() for family in part.families()]
         return inner if inner and not declarations(self) else [self, *inner]
 
+    def family_axes(self, ndim: int) -> list[tuple[int, ...]]:
+        """Return the axes along which each of ``families()`` acts, on a grid with ``ndim`` axes."""
+        inner = [
+            tuple(axes[number] for number in own)
+            for part, axes in zip(self.inner(), self.inner_axes(ndim), strict=True)
+            for own in part.family_axes(len(axes))
+        ]
+        return inner if inner and not declarations(self) else [tuple(range(ndim)), *inner]
+
     def entries(self) -> dict[str, Entry]:
         """Return every parameter by its reported name, numbered if there are several families."""
         families = self.families()
@@ -141,7 +150,7 @@ class NamedParameters(FieldModel):
         own = next(families) if declarations(self) else self
         return own.with_inner([part.with_families(families) for part in self.inner()])
 
-    def without_noise(self) -> Self:
+    def without_noise(self) -> Any:
         """The same model with every nugget at zero."""
         entries = self.entries().items()
         return self.with_params(
@@ -157,15 +166,16 @@ class NamedParameters(FieldModel):
                 f"The covariance has no value for {', '.join(unknown)}. Give one, or estimate "
                 "it with jaxce.fit."
             )
+        axes = self.family_axes(ndim)
         for name, entry in entries.items():
             shape = unknown_mask(entry.value).shape
-            entry.declaration.check_axes(name, shape, ndim)
+            entry.declaration.check_axes(name, shape, len(axes[entry.family]))
             if isinstance(entry.value, Array) and not entry.declaration.takes_shape(shape):
                 raise ValueError(f"{name} has shape {shape}. Only bayes.observe takes a batch.")
             if entry.leader != name:
                 check_tie(name, entry, entries[entry.leader])
-        for family in self.families():
-            family.check_dimensions(ndim)
+        for family, own in zip(self.families(), axes, strict=True):
+            family.check_dimensions(len(own))
             for field in dict(family.tie):
                 if isinstance(getattr(family, field), Unturned):
                     raise ValueError(f"tie names {field!r}, which is 0. Pass {field}=None.")

@@ -12,6 +12,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxce.arrays import cast, concrete, float_dtype
 from jaxce.covariance import Covariance
+from jaxce.covariance.base import summands
 from jaxce.embedding.base import Embedding, base_error, grid_lags, lag_table
 from jaxce.embedding.circulant import Circulant
 from jaxce.embedding.fallback import Clipped, FirstValid, candidates
@@ -44,6 +45,11 @@ def check_model(
         raise TypeError(f"Expected an embedding such as jaxce.Wrapped(1.25), not {embedding!r}.")
     cov.check(grid.ndim, complete=complete)
     cov.check_grid(grid)
+    if not grid.is_regular and not all(term.layer_axes or term.is_white for term in summands(cov)):
+        raise ValueError(
+            "The layers' times are uneven, so each term must be a Separable(across, within) or a "
+            "Nugget."
+        )
     if not cov.has_spectrum and not isinstance(embedding, Wrapped | None):
         raise ValueError(
             f"{embedding!r} needs a stationary covariance. A {cov.kind_name} one takes Wrapped, "

@@ -27,6 +27,24 @@ def axis_variogram(residuals: AnyArray, observed: AnyArray, axis: int) -> tuple[
     return xp.where(pairs > 0, xp.maximum(sums, 0) / xp.maximum(pairs, 1), 0), pairs
 
 
+def among_layers(residuals: AnyArray, observed: AnyArray, grid: Grid, axis: int) -> AnyArray:
+    """Return rough covariances among the layers along an axis, which are positive definite.
+
+    The residuals ``(scenes, cells)`` are 0 in their gaps.
+    """
+    xp, size = namespace((residuals, observed)), grid.shape[axis]
+    values, seen = (
+        xp.moveaxis(x.reshape(-1, *grid.shape), axis + 1, 0).reshape(size, -1)
+        for x in (residuals, observed)
+    )
+    scaled = values / xp.sqrt(xp.maximum(seen.sum(axis=1, keepdims=True), 1).astype(values.dtype))
+    products = scaled @ scaled.T
+    variances = xp.diag(products)
+    # A layer without any variation borrows the least variance of the others.
+    least = xp.where(variances > 0, variances, variances.max()).min()
+    return 0.99 * products + xp.diag(xp.where(variances > 0, 0.01 * variances, least))
+
+
 class Moments(NamedTuple):
     """The variance, roughness and correlation lengths of the data, from which estimators start.
 

@@ -1,5 +1,7 @@
 """Starting values and the box to search, from the data's own scales."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,8 @@ from jaxce.arrays import AnyArray, concrete, namespace
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
 from jaxce.covariance.kinds import Scales, Search
-from jaxce.estimate.moments import Moments
+from jaxce.covariance.parameters import has_unknowns
+from jaxce.estimate.moments import Moments, among_layers
 from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_redundant_variances
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Observations
@@ -22,11 +25,13 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     """Return the unknowns of a model, and the coordinates from which to start."""
     check_estimable(scenes, len(slots_of(cov)))
     with np.errstate(invalid="ignore"):  # A fixed model may meet data without any variation.
-        moments = Moments.of(*residuals_on_cells(scenes), grid)
+        residuals = residuals_on_cells(scenes)
+        moments = Moments.of(*residuals, grid)
     xp, dtype = namespace(moments), scenes.columns.dtype
     template = without_redundant_variances(cov).with_params({})
     slots = slots_of(template)
-    rows = [search_space(slot, cov, grid, moments) for slot in slots]
+    scales = family_scales(template, grid, moments, residuals)
+    rows = [search_space(slot, cov, scales) for slot in slots]
     units, lower, upper, values = (
         xp.array([row[column] for row in rows], dtype) for column in range(4)
     )
@@ -103,7 +108,7 @@ def given_start(slot: Slot, cov: Covariance) -> float | None:
             starts.append(own.get(entry.field, own.get("nugget") if slot.rule.is_noise else None))
     start = next((each for each in starts if each is not None), None)
     if start is None or np.ndim(start) == 0:
-        return None if slot.rule.is_relative else start
+        return None if len(set(slot.index)) > 1 else start
     try:
         return float(slot.declaration.decompose(np.asarray(start))[slot.index].item())
     except (IndexError, ValueError):
@@ -112,17 +117,70 @@ def given_start(slot: Slot, cov: Covariance) -> float | None:
         ) from None
 
 
-def search_space(slot: Slot, cov: Covariance, grid: Grid, moments: Moments) -> Search:
+def fixed_variance(cov: Covariance) -> AnyArray | None:
+    """Return the size of a model's first amplitude that is fixed and not 0, if it has one."""
+    if cov.is_product:
+        sizes = [size for part in cov.inner() if (size := fixed_variance(part)) is not None]
+        return math.prod(sizes) if len(sizes) == len(cov.inner()) else None
+    if cov.inner():
+        return next((size for size in map(fixed_variance, cov.inner()) if size is not None), None)
+    for entry in cov.entries().values():
+        if entry.declaration.is_amplitude and not has_unknowns(entry.value):
+            known = concrete(entry.value)
+            if known is None or known.any():
+                return abs(entry.value).max()
+    return None
+
+
+def variance_units(cov: Covariance, variance: AnyArray, layered: bool = False) -> list[AnyArray]:
+    """Return the variance that each of ``cov.families()`` has if the model has this one.
+
+    In a layered product only one factor is in the data's units.
+    """
+    layered |= cov.is_product and cov.layer_axes > 0
+    parts, own = cov.inner(), [variance] * len(cov.families())
+    shares = [variance] * len(parts)
+    if layered and cov.is_product:
+        sizes = [fixed_variance(part) for part in parts]
+        rest = variance / math.prod(size for size in sizes if size is not None)
+        shares = [rest if size is None else size + 0 * variance for size in sizes]
+    inner = [u for pair in zip(parts, shares, strict=True) for u in variance_units(*pair, layered)]
+    return own[: len(own) - len(inner)] + inner
+
+
+def family_scales(
+    cov: Covariance, grid: Grid, moments: Moments, residuals: tuple[Array, Array]
+) -> list[tuple[tuple[int, ...], Scales]]:
+    """Return the axes of each of ``cov.families()``, and the data's scales along them."""
+    found, units = [], variance_units(cov, moments.variance)
+    for family, axes, unit in zip(cov.families(), cov.family_axes(grid.ndim), units, strict=True):
+        share = unit / moments.variance if cov.layer_axes else 1
+        is_matrix = any(entry.declaration.suffix for entry in family.entries().values())
+        layers = None
+        if is_matrix and len(axes) < grid.ndim:
+            layers = share * among_layers(*residuals, grid, axes[0])
+        lengths = moments.lengths[np.array(axes)]
+        own = Scales(grid.along(axes), unit, share * moments.roughness, lengths, 1, 1.0, layers)
+        found.append((axes, own))
+    return found
+
+
+def search_space(
+    slot: Slot, cov: Covariance, by_family: list[tuple[tuple[int, ...], Scales]]
+) -> Search:
     """A slot's unit, the bounds of its coordinate, and its starting value."""
     family, regions = slot.families[0], family_regions(cov)
-    # Only families that meet in a region share its variance.
+    axes, scales = by_family[family]
+    # Only families that meet in a region, along the same axes, share its variance.
     ranged = [
         entry.family
         for entry in cov.entries().values()
         if entry.declaration.is_length and regions[entry.family] in (None, regions[family] or 0)
+        if by_family[entry.family][0] == axes
     ]
     ranks = [ranged.index(each) - (len(ranged) - 1) / 2 for each in slot.families if each in ranged]
     stretch = SCALE_SEPARATION ** (sum(ranks) / max(len(ranks), 1))
-    search = slot.rule.search_space(slot.index, Scales(grid, *moments, len(ranged) or 1, stretch))
+    sharers = len(summands(cov)) if cov.layer_axes else len(ranged) or 1
+    search = slot.rule.search_space(slot.index, scales._replace(sharers=sharers, stretch=stretch))
     given = given_start(slot, cov)
     return search if given is None else search._replace(start=given)

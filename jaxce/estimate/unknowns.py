@@ -4,7 +4,7 @@ Each number's kind gives its coordinate. Two cases join several numbers:
 
 - two ranges with their angle: the mean log range and the two entries of the traceless part of
   ``log R``, which unlike the angle stay regular at isotropy;
-- an off-diagonal entry of a matrix: its ratio to the diagonal entry of its row.
+- an off-diagonal entry of a range matrix: its ratio to the diagonal entry of its row.
 """
 
 import math
@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jaxce.arrays import AnyArray, namespace
-from jaxce.covariance import Covariance, Product
+from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
 from jaxce.covariance.kinds import Index, Real
 from jaxce.covariance.named_parameters import Entry
@@ -87,7 +87,7 @@ def free_amplitude(term: Covariance) -> tuple[str, Entry] | None:
 def without_redundant_variances(cov: Covariance) -> Covariance:
     """Fix all free variances of a product but one at 1, since only one scale can be estimated."""
     terms = list(map(without_redundant_variances, cov.inner()))
-    if isinstance(cov, Product):
+    if cov.is_product:
         free = [(place, *found) for place, t in enumerate(terms) if (found := free_amplitude(t))]
         # A matrix cannot be fixed, so it is the one that keeps the scale.
         free.sort(key=lambda each: each[2].declaration.neutral is not None)

@@ -92,11 +92,17 @@ def cell_neighbours(
     count: int,
     embedding: Embedding | None,
     with_twins: bool = False,
+    predictors: bool = True,
 ) -> Neighbours:
-    """Search among the observed cells of a grid, as ``find_neighbours`` describes."""
+    """Search among the observed cells of a grid, as ``find_neighbours`` describes.
+
+    Without ``predictors`` the search may leave the gaps without neighbours.
+    """
     count = index(count)
     if count < 1:
         raise ValueError(f"count must be at least 1, not {count}.")
+    if cov is not None and (own := cov.own_neighbours(cov, grid, observed, count, predictors)):
+        return Neighbours.of(observed, *own)
     metric = range_metric([], grid) if cov is None else cov.neighbour_metric(grid)
     periods = [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
     if isinstance(embedding, Wrapped):
@@ -114,6 +120,7 @@ def measurement_neighbours(
     count: int = NEIGHBOURS,
     embedding: Embedding | None = None,
     with_twins: bool = True,
+    predictors: bool = True,
 ) -> Neighbours:
     """Find the neighbours among the slots of any measurement, for use with its own gaps only.
 
@@ -124,7 +131,7 @@ def measurement_neighbours(
         alike = known is not None and cov.has_spectrum and reads_cells_exactly(measurement)
         cells = np.ones(grid.shape, bool) if known is None else np.reshape(known, grid.shape)
         with_twins &= alike and grid.size > thresholds.TWIN_CELLS
-        return cell_neighbours(grid, cells, cov, count, embedding, with_twins)
+        return cell_neighbours(grid, cells, cov, count, embedding, with_twins, predictors)
     observed = np.asarray(measurement.observed)
     points = metric_positions(measurement, grid, cov)
     # In a random order, too, the early data are spread over the whole region.

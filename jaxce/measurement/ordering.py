@@ -41,6 +41,7 @@ def neighbour_table(
     periods: Sequence[int | None],
     count: int,
     with_twins: bool = False,
+    with_gaps: bool = True,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Find ``count`` observed cells for each cell to regress on.
 
@@ -49,7 +50,7 @@ def neighbour_table(
 
     An observed cell gets its nearest earlier ones. A missing cell gets near ones and some from
     each coarser scale, since the nearest alone all lie on one shore of its gap. A place that
-    stays empty holds the cell's own number.
+    stays empty holds the cell's own number, as do all of a gap's without ``with_gaps``.
     """
     steps = np.linalg.norm(metric, axis=0)
     levels = halvings(observed, steps)
@@ -70,7 +71,8 @@ def neighbour_table(
         return indices @ metric.T if box is None else indices * steps
 
     regular = regular_cells(observed, finest, metric, count)
-    known, twins = np.zeros(observed.size, bool), np.arange(observed.size, dtype=np.int32)
+    known = np.zeros(observed.size, bool) if with_gaps else ~observed.ravel()
+    twins = np.arange(observed.size, dtype=np.int32)
     for cells, _ in regular:
         known[cells], twins[cells] = True, cells[:1]
     table = nearest_table(observed.ravel(), order, locate, box, count, known)

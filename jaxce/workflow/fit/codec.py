@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxce import covariance, embedding
+from jaxce import covariance, embedding, layered
 from jaxce.covariance.parameters import Unturned, declarations
 from jaxce.nonstationary import Nonstationary
 
@@ -39,6 +39,10 @@ BUILT_IN: dict[str, tuple[type, dict[str, str]]] = {
     "QuasiMatern": (covariance.QuasiMatern, _entries("variance", "range", "smoothness")),
     "Nugget": (covariance.Nugget, _entries("variance")),
     "Nonstationary": (Nonstationary, _entries("components", "weights", "oversampling")),
+    "Separable": (layered.Separable, _entries("across", "within")),
+    "Constant": (layered.Constant, _entries("variance")),
+    "Periodic": (layered.Periodic, _entries("variance", "period", "range")),
+    "Coregional": (layered.Coregional, _entries("matrix", "rank")),
     "Wrapped": (embedding.Wrapped, _entries(*_TORUS, "route")),
     "Standard": (embedding.Standard, _entries(*_TORUS)),
     "Window": (embedding.Window, _entries(*_TORUS, "overlap", "separable")),

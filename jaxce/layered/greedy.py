@@ -1,0 +1,62 @@
+"""Choose a cell's neighbours among candidates, one by one, by what each tells about it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxce.compilation import compiled
+from jaxce.protocols import Entries
+from jaxce.solve.regression import map_rows
+
+ROWS_PER_CHUNK = 32  # Their partial Cholesky factors stay in the cache.
+
+
+def paired_entries(operator: Entries, first: Array, second: Array) -> Array:
+    """Return the covariance of each of the ``first`` cells with its ``second``; they broadcast."""
+    return operator.block(jnp.stack(jnp.broadcast_arrays(first, second), axis=-1))[..., 0, 1]
+
+
+def choose_in_chunk(operator: Entries, cells: Array, candidates: Array, count: int) -> Array:
+    """Do what ``most_telling`` does, for a few rows.
+
+    It is a pivoted Cholesky factorisation of the candidates' matrix, with the cell as last column.
+    """
+    members = jnp.concatenate([candidates, cells[:, None]], axis=1)
+    variances = paired_entries(operator, members, members)
+    # Below this, a candidate's conditional variance is round-off.
+    floor = jnp.where(members == cells[:, None], jnp.inf, 1e-10 * variances)
+
+    def at(values: Array, places: Array) -> Array:
+        return jnp.take_along_axis(values, places, axis=-1, mode="promise_in_bounds")
+
+    def add(state: tuple[Array, Array, Array], number: Array) -> tuple[tuple, Array]:
+        factor, left, shared = state
+        gain = jnp.where(left > floor, shared**2 / left, -1)
+        best = jnp.argmax(gain, axis=1)[:, None]
+        usable, chosen = at(gain, best) >= 0, at(members, best)
+        explained = jnp.einsum("rk,rkc->rc", at(factor, best[:, None])[..., 0], factor)
+        column = paired_entries(operator, chosen, members) - explained
+        column = jnp.where(usable, column * jax.lax.rsqrt(at(left, best)), 0)
+        factor = jax.lax.dynamic_update_index_in_dim(factor, column, number, 1)
+        state = factor, left - column**2, shared - column * column[:, -1:]
+        return state, jnp.where(usable, chosen, cells[:, None])[:, 0]
+
+    factor = jnp.zeros_like(variances, shape=(len(cells), count, members.shape[1]))
+    start = factor, variances, paired_entries(operator, cells[:, None], members)
+    return jax.lax.scan(add, start, jnp.arange(count))[1].T
+
+
+@compiled
+def most_telling(operator: Entries, cells: Array, candidates: Array, count: int) -> Array:
+    """Choose ``count`` of each cell's ``candidates``, ``(rows, more)``, the most telling first.
+
+    Each is the one that lowers the cell's conditional variance most, given those before it. A
+    candidate may repeat. A place that is empty, here or in the result, holds the cell itself.
+    """
+    return map_rows(
+        lambda *rows: choose_in_chunk(operator, *rows, count),  # type: ignore[call-arg]
+        cells,
+        candidates,
+        wanted=(candidates != cells[:, None]).any(axis=1),
+        size=ROWS_PER_CHUNK,
+    )
