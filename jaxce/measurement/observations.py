@@ -82,6 +82,8 @@ def trend_terms(trend: Trend, grid: Grid) -> dict[str, AnyArray]:
             raise ValueError(f"trend is {', '.join(DEGREES)} or covariate arrays, not {trend!r}.")
         axes = zip(grid.shape, grid.spacing, strict=True)
         centred = [(np.arange(size) - (size - 1) / 2) * step for size, step in axes]
+        if grid.times is not None:
+            centred[0] = grid.positions(0) - (min(grid.times) + max(grid.times)) / 2
         return polynomial_terms(DEGREES[trend], grid, centred)
     terms = {
         name: gaps_as_nan(values) for name, values in named_covariates(trend, grid.shape).items()

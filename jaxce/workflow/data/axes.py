@@ -33,7 +33,7 @@ class Axis:
     step: float
     positions: np.ndarray
     unit: str
-    time: bool = False
+    time: bool = False  # Or bands. Such an axis shares its unit with no other.
     periodic: bool = False
     scale: float = 1.0
 
@@ -65,15 +65,35 @@ def insert_absent_dates(data: xr.DataArray, dim: Hashable) -> tuple[xr.DataArray
     return data, lattice
 
 
-def time_axis(data: xr.DataArray, dim: Hashable, lattice: Lattice) -> Axis:
-    """Measure a time axis, in days if its unit is known."""
+def layer_times(data: xr.DataArray, dim: Hashable) -> Axis:
+    """Measure the true times of layers, which may be uneven and in any order."""
+    if dim not in data.coords:
+        return Axis(1.0, np.arange(data.sizes[dim], dtype=float), "cells", time=True)
+    values = _coordinates(data, dim)
+    if data.get_index(dim).has_duplicates:
+        repeated = data.get_index(dim)[data.get_index(dim).duplicated()][0]
+        raise ValueError(
+            f"The times of axis {dim!r} are repeated, such as {repeated}; correct them, merge "
+            "those layers, or take the slices as separate scenes."
+        )
+    steps = np.diff(np.sort(as_numbers(values, values[0])))
+    return time_axis(data, dim, float(np.median(steps)) if steps.size else 1.0)
+
+
+def band_axis(data: xr.DataArray, dim: Hashable) -> Axis:
+    """Build the axis of bands, which lie one unit apart whatever their labels are."""
+    return Axis(1.0, np.arange(data.sizes[dim], dtype=float), "bands", time=True)
+
+
+def time_axis(data: xr.DataArray, dim: Hashable, step: float) -> Axis:
+    """Measure a time axis with this step of its coordinate, in days if its unit is known."""
     values = data[dim].values
     unit, scale = str(data[dim].attrs.get("units", "")), 1.0
     if values.dtype.kind not in "fiu":
         unit = "days"
     elif (word := unit.split(" since ")[0].lower().removesuffix("s")) in _DAYS:
         unit, scale = "days", _DAYS[word]
-    return Axis(lattice.step * scale, as_numbers(values) * scale, unit, time=True, scale=scale)
+    return Axis(step * scale, as_numbers(values) * scale, unit, time=True, scale=scale)
 
 
 def space_axis(data: xr.DataArray, dim: Hashable) -> Axis:

@@ -55,7 +55,8 @@ def only_variable(dataset: xr.Dataset) -> xr.DataArray:
     names = cf.candidate_variables(dataset)
     if len(names) != 1:
         raise ValueError(
-            f"The Dataset has the variables {list(dataset.data_vars)}; pass one, as data[name]."
+            f"The Dataset has the variables {list(dataset.data_vars)}; pass one, as data[name]. "
+            "They are taken as bands only with a Separable covariance, or with none."
         )
     mapping = dataset[names[0]].attrs.get("grid_mapping")
     others = [name for name in dataset.data_vars if name != names[0]]

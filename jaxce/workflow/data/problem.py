@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,13 +24,15 @@ from jaxce.measurement.observations import (
     trend_terms,
 )
 from jaxce.protocols import Measurement
+from jaxce.workflow.data.dates import continued, with_dates
 from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
+from jaxce.workflow.data.layers import TIME, Dimension, LayerRequest
 from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinels
 from jaxce.workflow.data.transforms import apply_transform
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
-POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates")
+POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates", "time", "bands")
 
 
 class ConvergenceWarning(UserWarning):
@@ -79,19 +82,45 @@ class Problem:
         return "covariates" if isinstance(self.trend, dict) else self.trend or "known"
 
     def terms(self) -> dict[str, np.ndarray]:
-        """Return each term of the trend at every cell, by the name of its coefficient."""
+        """Return each term of the trend at every cell, by the name of its coefficient.
+
+        Each band has its own copy of every term, named as "mean[0]" is.
+        """
+        grid, band_axis = self.grid, self.geometry.band_axis
+        if band_axis is not None:
+            shape = [1 if axis == band_axis else size for axis, size in enumerate(grid.shape)]
+            grid = Grid(shape, grid.spacing, periodic=grid.periodic, times=grid.times)
         if isinstance(self.trend, dict):
             terms: dict[str, AnyArray] = {"mean": np.ones(()), **self.trend}
         else:
-            terms = trend_terms(self.trend, self.grid)
+            terms = trend_terms(self.trend, grid)
+        if band_axis is not None:
+            bands = np.indices(self.grid.shape, sparse=True)[band_axis]
+            terms = {
+                f"{name}[{band}]": term * (bands == band)
+                for name, term in terms.items()
+                for band in range(bands.size)
+            }
         return {name: np.broadcast_to(term, self.values.shape) for name, term in terms.items()}
 
     def with_trend(self, trend: str) -> "Problem":
         """Return a copy of the problem with this polynomial trend."""
         return replace(self, trend=trend)
 
-    def limited_to(self, max_distance: float | None = None, holes_only: bool = False) -> "Problem":
-        """Return a copy that leaves gaps unfilled if they are far from data or reach the border."""
+    @property
+    def unseen(self) -> np.ndarray:
+        """The cells of a stack of dates at whose site nothing was ever observed, such as land."""
+        if TIME not in self.geometry.layers:
+            return np.zeros(self.values.shape, bool)
+        seen = self.observed.any(axis=tuple(range(1 + len(self.geometry.layers))))
+        return np.broadcast_to(~seen, self.values.shape)
+
+    def limited_to(
+        self, max_distance: float | None = None, holes_only: bool = False, fill_unseen: bool = False
+    ) -> "Problem":
+        """Return a copy that leaves some gaps unfilled, as the keywords of ``fill`` say."""
+        if not isinstance(fill_unseen, bool | np.bool_):
+            raise ValueError(f"fill_unseen is True or False, not {fill_unseen!r}.")
         gaps, map_axes = ~self.observed & ~self.excluded, self.geometry.map_axes
         units = {self.geometry.units[axis] for axis in map_axes} - {"", "cells"}
         if max_distance is not None and len(units) > 1:
@@ -100,7 +129,34 @@ class Problem:
                 "Pass spacing= in one unit."
             )
         unwanted = unwanted_gaps(self.observed, gaps, self.grid, map_axes, max_distance, holes_only)
+        if not fill_unseen and self.observed.any():
+            unwanted |= self.unseen & gaps
         return replace(self, unwanted=unwanted)
+
+    def at_dates(self, dates: Any) -> "Problem":
+        """Return a copy whose results are layers at these dates, or itself for None.
+
+        A new date is masked, or left unfilled, where all others are.
+        """
+        if dates is None:
+            return self
+        geometry, trend = with_dates(self.geometry, dates), self.trend
+        count, new = geometry.grid.shape[0], geometry.grid.shape[0] - self.grid.shape[0]
+
+        def extended(array: np.ndarray, layer: np.ndarray) -> np.ndarray:
+            return np.concatenate([array, np.repeat(layer, new, axis=1)], axis=1)
+
+        if isinstance(trend, dict):
+            trend = {name: continued(term, count, name) for name, term in trend.items()}
+        return replace(
+            self,
+            geometry=geometry,
+            values=extended(self.values, np.nan * self.values[:, :1]),
+            excluded=extended(self.excluded, self.excluded.all(axis=1, keepdims=True)),
+            unwanted=extended(self.unwanted, (~self.wanted).all(axis=1, keepdims=True)),
+            trend=trend,
+            mean=continued(self.mean, count, "mean") if self.mean.ndim else self.mean,
+        )
 
     def part(self, scenes: slice, window: tuple[slice, ...] | None = None) -> "Problem":
         """Return the problem of some scenes, cut to a window of one slice per lattice axis."""
@@ -193,10 +249,18 @@ def pose(
     mask: Mask | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
+    time: Dimension = None,
+    bands: Dimension = None,
+    covariance: Covariance | None = None,
+    find_layers: bool = False,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
 ) -> Problem:
-    """Check the arguments that the everyday functions share. The default trend is a constant."""
-    geometry = locate(data, spacing=spacing, stack=replicates)
+    """Check the arguments that the everyday functions share. The default trend is a constant.
+
+    ``time``, ``bands``, ``covariance`` and ``find_layers`` make a ``LayerRequest``.
+    """
+    layers = LayerRequest(time, bands, covariance, find_layers)
+    geometry = locate(data, spacing=spacing, stack=replicates, layers=layers)
     return pose_located(
         geometry,
         trend=trend,
@@ -254,7 +318,14 @@ def pose_located(
     else:
         named = covariates(trend, geometry.template.shape)
         checked_trend = {name: everywhere(values, name) for name, values in named.items()}
-    warn_if_unsuitable(given, transform)
+    if geometry.band_axis is None:
+        warn_if_unsuitable(given, transform)
+    else:
+        bands = np.moveaxis(given, 1 + geometry.band_axis, 0)
+        for label, band in zip(geometry.band_labels, bands, strict=True):
+            if np.isnan(band).all() and mean is None:
+                raise ValueError(f"Band {label} has no data, so its mean is unknown; leave it out.")
+            warn_if_unsuitable(band, transform)
     unwanted = np.zeros_like(excluded)
     return Problem(
         geometry, values, excluded, checked_trend, known, transform, trend_is_default, unwanted
@@ -279,9 +350,10 @@ def separate_ranges(cov: Covariance, geometry: Geometry) -> Covariance:
     if len(geometry.unit_groups) == 1:
         return cov
     families = []
-    for family in cov.families():
-        if getattr(family, "range", 0) is None:
-            family = replace(family, range=(None,) * geometry.grid.ndim)  # type: ignore[call-arg]
+    for family, axes in zip(cov.families(), cov.family_axes(geometry.grid.ndim), strict=True):
+        one_unit = any(set(axes) <= set(group) for group in geometry.unit_groups)
+        if getattr(family, "range", 0) is None and not one_unit:
+            family = replace(family, range=(None,) * len(axes))  # type: ignore[call-arg]
         families.append(family)
     return cov.with_families(iter(families))
 

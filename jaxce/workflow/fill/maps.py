@@ -79,9 +79,11 @@ def window_for(
 ) -> tuple[slice, ...]:
     """Return the part of the grid to work on.
 
-    A torus that the user chose, or a nonstationary model, needs all of it.
+    A torus that the user chose, or a model that is not stationary, needs all of it.
     """
-    movable = embedding is None and (cov is None or cov.has_spectrum)
+    movable = embedding is None and (
+        not problem.geometry.layers if cov is None else cov.has_spectrum
+    )
     return problem.wanted_window() if movable else (slice(None),) * problem.grid.ndim
 
 
@@ -115,7 +117,8 @@ def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, obj
     }
     if len(draws):
         variables["draws"] = label_map(draws, "conditional draws", ("draw",))
-    return xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
+    result = xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
+    return result if geometry.shown is None else result.isel({geometry.dims[0]: geometry.shown})
 
 
 def fill_problem(

@@ -96,7 +96,7 @@ def krige_scene(
 ) -> tuple[Canvas, Conditional]:
     """Condition on the scene of this number, on a canvas that may be larger than its grid."""
     grid, data = problem.grid, problem.observations(scene)
-    if neighbours is None:
+    if neighbours is None or cov.layer_axes:  # A stack's fit finds none for the gaps.
         count = thresholds.neighbour_count(grid)
         neighbours = measurement_neighbours(data.measurement, grid, cov, count, embedding)
     movable = can_tabulate(cov, grid, embedding, np.dtype(float))

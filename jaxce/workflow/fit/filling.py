@@ -10,11 +10,12 @@ from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.input_types import Data
-from jaxce.workflow.data.problem import Problem, pose
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.maps import fill_problem, window_for
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.result import Fit
 
@@ -28,6 +29,8 @@ def fill(
     sd_error: float = 0.07,
     max_distance: float | None = None,
     holes_only: bool = False,
+    dates: Any = None,
+    fill_unseen: bool = False,
     mesh: Mesh | None = None,
     progress: bool = True,
     **options: Any,
@@ -44,6 +47,8 @@ def fill(
         max_distance: Leave cells unfilled that are farther than this from any datum, in the grid's
             units. In a stack with a time axis it is measured within each map.
         holes_only: Leave gaps unfilled that touch the border of the map.
+        dates: For a stack, the dates of the result's layers, which need not be the data's.
+        fill_unseen: Also fill the sites of a stack at which no date has a datum, such as land.
         mesh: The devices to spread the draws over; by default all local ones.
         options: Those of ``jaxce.fit``.
 
@@ -62,7 +67,8 @@ def fill(
     fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
     in_parts = holes_only or max_distance is not None or options.get("replicates") is not None
     room = thresholds.bytes_per_cell(needs_fit(covariance), in_parts)
-    problem = pose(data, **data_keywords, bytes_per_cell=room).limited_to(max_distance, holes_only)
+    problem = pose_for(data, covariance, fitting, **data_keywords, bytes_per_cell=room)
+    problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
     filling = FillOptions(draws, denoise, sd_error, mesh)
     return fit_and_fill(problem, covariance, fitting, filling)[1]
 

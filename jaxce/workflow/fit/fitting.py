@@ -12,12 +12,13 @@ from jaxce.estimate.unknowns import slots_of
 from jaxce.io.limits import check_size
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Regions, Spacing
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose, warn_of_unusable
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, warn_of_unusable
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.choice import choose_model
 from jaxce.workflow.fit.early_stop import gaps_to_map
 from jaxce.workflow.fit.estimation import estimate_model, start_model
 from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
@@ -39,6 +40,8 @@ def fit(
     mask: Mask | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
+    time: str | int | None = None,
+    bands: str | int | None = None,
     regions: Regions | None = None,
     embedding: Embedding | None = None,
     reml: bool | None = None,
@@ -67,6 +70,11 @@ def fit(
         transform: "log" or "sqrt", to model positive data on that scale.
         replicates: The name or number of a dimension that indexes independent scenes. They share
             the covariance, and each has its own trend coefficients.
+        time: The name or number of the dimension whose layers are dates. By default it is the
+            one that has dates, or is called "time".
+        bands: The same for bands, each of which has its own trend. By default it is the dimension
+            "band", or the variables of a Dataset. Dates and bands are layers for the automatic
+            model and for a ``Separable``; any other covariance takes them as axes of its lattice.
         regions: A map of labels, each of which gets its own copy of the covariance's first term.
             "auto" proposes regions from the data, and keeps them only if they pay.
         embedding: Pins the torus, for the fit and for its fills. By default EM's is chosen from
@@ -101,14 +109,18 @@ def fit(
         optimizer=optimizer,
         taper=taper,
     )
-    problem = pose(
+    problem = pose_for(
         data,
+        covariance,
+        options,
         trend=trend,
         mean=mean,
         spacing=spacing,
         mask=mask,
         transform=transform,
         replicates=replicates,
+        time=time,
+        bands=bands,
     )
     return fit_problem(problem, covariance, options)
 

@@ -15,6 +15,7 @@ from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
 from jaxce.measurement.observations import DEGREES
 from jaxce.version import __version__
+from jaxce.workflow.data.layers import BAND, TIME
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.codec import UnknownClassError, decode_model
@@ -134,9 +135,13 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
         raise ValueError(f"its trend is {stored['trend']!r}")
     if stored["transform"] not in TRANSFORMS:
         raise ValueError(f"its transform is {stored['transform']!r}")
-    grid = stored["grid"]
+    grid, layers = stored["grid"], tuple(stored.get("layers", ()))
+    if layers not in ((), (TIME,), (BAND,), (TIME, BAND)):
+        raise ValueError(f"its layers are {stored['layers']!r}")
     return Setting(
-        grid=Grid(grid["shape"], grid["spacing"], periodic=grid["periodic"]),
+        grid=Grid(
+            grid["shape"], grid["spacing"], periodic=grid["periodic"], times=grid.get("times")
+        ),
         dims=tuple(stored["dims"]),
         units=tuple(stored["units"]),
         trend=stored["trend"],
@@ -145,4 +150,6 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
         transform=stored["transform"],
         replicates=stored["replicates"],
         embedding=decode_model(stored["embedding"], families),
+        layers=layers,
+        bands=tuple(map(str, stored.get("bands", ()))),
     )

@@ -21,6 +21,8 @@ class Setting(NamedTuple):
         mean: The known mean if it is one number.
         covariates: The names of the covariates.
         replicates: The name of the dimension that indexed the scenes.
+        layers: The kind, "time" or "band", of each first axis that holds layers.
+        bands: The labels of the bands.
     """
 
     grid: Grid
@@ -32,6 +34,8 @@ class Setting(NamedTuple):
     transform: str | None
     replicates: str | None
     embedding: Embedding | None
+    layers: tuple[str, ...] = ()
+    bands: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

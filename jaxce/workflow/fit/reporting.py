@@ -16,7 +16,7 @@ from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.record import Setting
 from jaxce.workflow.fit.result import CONSTANT, Fit
 from jaxce.workflow.fit.screening import WorkingModel
-from jaxce.workflow.fit.standard_errors import float_or_array, infer_parameters
+from jaxce.workflow.fit.standard_errors import Reported, float_or_array, infer_parameters
 
 
 def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
@@ -32,7 +32,20 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         transform=problem.transform,
         replicates=None if geometry.stack is None else str(geometry.stack),
         embedding=embedding,
+        layers=geometry.layers,
+        bands=geometry.band_labels,
     )
+
+
+def by_coefficient(problem: Problem, columns: np.ndarray) -> dict[str, np.ndarray]:
+    """Name the numbers ``(..., terms)`` by coefficient. That of bands has them as a last axis."""
+    names, bands = list(problem.terms()), len(problem.geometry.band_labels)
+    if not bands:
+        return {name: columns[..., number] for number, name in enumerate(names)}
+    firsts = range(0, len(names), bands)
+    return {
+        names[first].removesuffix("[0]"): columns[..., first : first + bands] for first in firsts
+    }
 
 
 def restriction_offset(task: Task, estimate: Estimate) -> float:
@@ -56,7 +69,7 @@ def report_fit(
     columns = np.full((2, len(problem.values), len(problem.terms())), np.nan)
     columns[:, usable] = estimate.coefficients, np.sqrt(np.diagonal(estimate.spread, 0, 1, 2))
     columns = columns[:, 0] if problem.geometry.stack is None else columns
-    trend = {name: tuple(columns[..., i]) for i, name in enumerate(problem.terms())}
+    trend = {name: tuple(pair) for name, pair in by_coefficient(problem, columns).items()}
     seen = problem.geometry.values[usable][problem.observed[usable]]
     slope = float(TRANSFORMS[problem.transform].log_slope(seen).sum())
 
@@ -102,8 +115,9 @@ def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
     scenes, usable = problem.scenes(), problem.usable()
     coefficients = np.full((len(problem.values), len(problem.terms())), np.nan)
     coefficients[usable] = np.einsum("sij,sj->si", scenes.unmixing, scenes.ordinary)
-    columns = coefficients[0] if problem.geometry.stack is None else coefficients.T
-    params = {"nugget": 0.0} | dict(zip(problem.terms(), map(float_or_array, columns), strict=True))
+    columns = coefficients[0] if problem.geometry.stack is None else coefficients
+    params: dict[str, Reported] = {"nugget": 0.0}
+    params |= {name: float_or_array(x) for name, x in by_coefficient(problem, columns).items()}
     return Fit(
         covariance=Nugget(0.0),
         params=params,

@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
+from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seed_and_key
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
@@ -67,6 +68,8 @@ class Fit(FitRecord):
         sd_error: float = 0.07,
         max_distance: float | None = None,
         holes_only: bool = False,
+        dates: Any = None,
+        fill_unseen: bool = False,
         seed: int | None = None,
         progress: bool | None = None,
         mesh: Mesh | None = None,
@@ -75,23 +78,28 @@ class Fit(FitRecord):
         spacing: Spacing | None = None,
         mask: Mask | None = None,
         replicates: str | int | None = None,
+        time: str | int | None = None,
+        bands: str | int | None = None,
     ) -> xr.Dataset:
         """Fill the fitted data or, with the same covariance, other ``data``. See ``jaxce.fill``.
 
-        Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask`` and
-        ``replicates`` describe them as in ``jaxce.fit``; all but the mask default to the fit's.
-        The defaults of ``seed`` and ``progress`` are the fit's.
+        Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask``,
+        ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all but the mask
+        default to the fit's. The defaults of ``seed`` and ``progress`` are the fit's.
         """
-        data_keywords = (trend, mean, spacing, mask, replicates)
+        data_keywords = (trend, mean, spacing, mask, replicates, time, bands)
         if data is not None:
             room = thresholds.DATA_BYTES_PER_CELL  # The part to be kriged is checked later.
-            problem = self._pose(data, trend, mean, spacing, mask, replicates, room)
+            problem = self._pose(data, trend, mean, spacing, mask, replicates, room, time, bands)
             fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
-            raise ValueError("trend, mean, spacing, mask and replicates need data to describe.")
+            raise ValueError(
+                "trend, mean, spacing, mask and replicates need data to describe, as do time and "
+                "bands."
+            )
         else:
             problem, fit = self._own_problem(), self
-        problem = problem.limited_to(max_distance, holes_only)
+        problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
         options = FillOptions(draws, denoise, sd_error, mesh)
         options.check(problem)
         return fit._fill(
@@ -163,16 +171,31 @@ class Fit(FitRecord):
         mask: Mask | None = None,
         replicates: str | int | None = None,
         bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
+        time: str | int | None = None,
+        bands: str | int | None = None,
     ) -> Problem:
         """Pose other data for this fit, and raise unless its ranges mean the same on them."""
         setting = self._setting
         if trend is None and mean is None:
             trend, mean = self._inherited_mean()
-        if replicates is None and setting.replicates is not None:
-            dims = getattr(data, "dims", [f"dim_{axis}" for axis in range(np.ndim(data))])
-            stacked = sum(size > 1 for size in np.shape(data)) > setting.grid.ndim
-            replicates = setting.replicates if stacked and setting.replicates in dims else None
-        geometry = locate(data, spacing=spacing, stack=replicates)
+        if isinstance(data, xr.DataArray | xr.Dataset):
+            sizes = dict(data.sizes)
+        else:
+            sizes = {f"dim_{axis}": size for axis, size in enumerate(np.shape(data))}
+        if replicates is None and setting.replicates in sizes:
+            stacked = sum(size > 1 for size in sizes.values()) > setting.grid.ndim
+            replicates = setting.replicates if stacked else None
+        own = {
+            kind: dim
+            for kind, dim in zip(setting.layers, setting.dims, strict=False)
+            if dim in sizes
+        }
+        if time is None and bands is None:
+            time, bands = own.get(TIME), own.get(BAND)
+        model = None if self.method == CONSTANT else self.covariance
+        layers = LayerRequest(time, bands, model, automatic=bool(setting.layers))
+        geometry = locate(data, spacing=spacing, stack=replicates, layers=layers)
+        check_same_bands(setting.bands, geometry.band_labels)
         if geometry.grid.ndim != setting.grid.ndim:
             raise ValueError(
                 f"The fit has {setting.grid.ndim} axes {setting.dims}, but these data have "
@@ -180,7 +203,8 @@ class Fit(FitRecord):
             )
         if set(geometry.dims) == set(setting.dims) and geometry.dims != setting.dims:
             raise ValueError(f"The fit's axes are {setting.dims}; transpose the data to match.")
-        if spacing is None and {"cells"} in (set(geometry.units), set(setting.units)):
+        units = ({*each.units} - {"bands"} for each in (geometry, setting))
+        if spacing is None and {"cells"} in units:
             geometry = geometry.with_spacing(setting.grid.spacing)
         elif spacing is None and geometry.units != setting.units:
             raise ValueError(

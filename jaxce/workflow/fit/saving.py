@@ -7,11 +7,12 @@ import re
 from collections.abc import Mapping
 
 from jaxce.io.atomic import atomic_path
+from jaxce.layered import Constant, Periodic
 from jaxce.version import __version__
 from jaxce.workflow.fit.codec import encode_model
 from jaxce.workflow.fit.record import FitRecord
 
-FORMAT, VERSION = "jaxce-fit", 2
+FORMAT, VERSION = "jaxce-fit", 3
 PLAIN_ENTRIES = {
     "converged": bool,
     "method": str,
@@ -32,25 +33,37 @@ def save_fit(fit: FitRecord, path: str | os.PathLike[str], *, overwrite: bool = 
         temporary.write_text(as_text(as_document(fit)) + "\n", encoding="utf-8")
 
 
+def oldest_version(fit: FitRecord) -> int:
+    """Return the first version of the format that can hold the fit, so older releases read it."""
+    lasting = any(isinstance(each, Constant | Periodic) for each in fit.covariance.families())
+    if fit._setting.layers or lasting:
+        return 3
+    return 2 if any(entry.leader != name for name, entry in fit.covariance.entries().items()) else 1
+
+
 def as_document(fit: FitRecord) -> dict[str, object]:
     """Return all that is stored of a fit, as a dict in the layout of the file."""
     setting, grid = fit._setting, fit._setting.grid
-    tied = any(entry.leader != name for name, entry in fit.covariance.entries().items())
+    version, stored = oldest_version(fit), setting._asdict()
+    lattice: dict[str, object] = {
+        "shape": grid.shape,
+        "spacing": grid.spacing,
+        "periodic": grid.periodic,
+    }
+    if version < 3:
+        del stored["layers"], stored["bands"]
+    else:
+        lattice["times"] = grid.times
     return {
         "format": FORMAT,
-        # Version 2 adds only ties, so a fit without any stays readable by older releases.
-        "format_version": VERSION if tied else 1,
+        "format_version": version,
         "jaxce_version": __version__,
         "covariance": repr(fit.covariance),
         "model": encode_model(fit.covariance),
         **{name: getattr(fit, name) for name in (*NUMBER_ENTRIES, "intervals")},
         **{n: getattr(fit, n) for n in ("log_likelihood", "log_likelihood_error", "aic", "bic")},
         **{name: getattr(fit, name) for name in PLAIN_ENTRIES},
-        "setting": setting._asdict()
-        | {
-            "grid": {"shape": grid.shape, "spacing": grid.spacing, "periodic": grid.periodic},
-            "embedding": encode_model(setting.embedding),
-        },
+        "setting": stored | {"grid": lattice, "embedding": encode_model(setting.embedding)},
         "comparison": [candidate._asdict() for candidate in fit.comparison],
     }
 

@@ -48,8 +48,9 @@ class NeighbourSearch:
         """Search among the data of each scene. ``measurements`` has the scenes as a first axis."""
         stacked, count = jax.device_get(measurements), neighbour_count(grid)
         scenes = (jax.tree.map(itemgetter(n), stacked) for n in range(len(stacked.observed)))
+        predictors = not cov.layer_axes  # A stack's are costly, and only a fill needs them.
         each = [
-            measurement_neighbours(scene, grid, cov, count, embedding, with_twins)
+            measurement_neighbours(scene, grid, cov, count, embedding, with_twins, predictors)
             for scene in scenes
         ]
         found = jax.tree.map(lambda *parts: np.stack(parts), *each)

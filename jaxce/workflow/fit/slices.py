@@ -62,7 +62,9 @@ def fill_slices(
     data_keywords, others = split_keywords(options)
     room = thresholds.DATA_BYTES_PER_CELL
     if not isinstance(covariance, Fit):
-        whole = pose(data, replicates=dim, bytes_per_cell=room, **data_keywords)
+        whole = pose(
+            data, replicates=dim, covariance=covariance, bytes_per_cell=room, **data_keywords
+        )
     elif others or "transform" in data_keywords:
         raise TypeError(f"A Fit is already fitted, so it takes no {[*others, 'transform'][0]!r}.")
     else:

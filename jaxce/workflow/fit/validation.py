@@ -10,12 +10,12 @@ from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.studies.gaps import cloud_depth
 from jaxce.workflow.data.input_types import Data
-from jaxce.workflow.data.problem import pose
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.result import CONSTANT
 from jaxce.workflow.fit.standard_errors import Z_95
 from jaxce.workflow.report.progress import Progress
@@ -133,7 +133,7 @@ def validate(
         raise ValueError(f"fraction lies between 0 and 1, not {fraction!r}.")
     data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
-    whole = pose(data, **data_keywords)
+    whole = pose_for(data, covariance, fitting, **data_keywords)
     seed, geometry = fitting.seed, whole.geometry
     random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
     pairs = zip(whole.observed, gaps, strict=True)
