@@ -61,6 +61,13 @@ def main() -> None:
     help="Leave cells unfilled that are farther than this from any datum, in the grid's units.",
 )
 @click.option("--holes-only", is_flag=True, help="Leave gaps unfilled that touch the border.")
+@click.option(
+    "--dates",
+    multiple=True,
+    metavar="DATE[,DATE...]",
+    help="Give a stack's layers at just these dates, which need not be the input's.",
+)
+@click.option("--fill-unseen", is_flag=True, help="Also fill sites that no date observes.")
 @click.option("--model", metavar="FILE", help="Use the fit that 'jaxce fit -o' saved.")
 @click.option("--slices", metavar="DIM", help="Fit and fill each slice along DIM on its own.")
 @flags.modelling

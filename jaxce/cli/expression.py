@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from jaxce import covariance
+from jaxce import covariance, layered
 from jaxce.covariance import Covariance
 from jaxce.covariance.parameters import Parameter
 
@@ -21,6 +21,10 @@ FAMILIES = {
         covariance.Cauchy,
         covariance.QuasiMatern,
         covariance.Nugget,
+        layered.Separable,
+        layered.Constant,
+        layered.Periodic,
+        layered.Coregional,
     )
 }
 _FORM = "write sums and products of families, such as 'matern(smoothness=1.5) + nugget'"
@@ -64,6 +68,7 @@ def _family(name: str, positional: list[ast.expr], keywords: list[ast.keyword]) 
     if name not in FAMILIES:
         raise ValueError(f"There is no family {name!r}; there are {', '.join(FAMILIES)}.")
     family, given = FAMILIES[name], {}
+    argument = _model if family is layered.Separable else _value
     known = list(inspect.signature(family).parameters)
     for keyword in keywords:
         if keyword.arg not in known:
@@ -71,8 +76,13 @@ def _family(name: str, positional: list[ast.expr], keywords: list[ast.keyword]) 
             raise ValueError(f"{family.__name__} has no {keyword.arg!r}; it has {listed}.")
         if keyword.arg in given:
             raise ValueError(f"{family.__name__}'s {keyword.arg} is given twice.")
-        given[keyword.arg] = _OPTIONS.get(keyword.arg, _value)(keyword.value)
-    values = [_value(each) for each in positional]
+        given[keyword.arg] = _READERS.get(keyword.arg, argument)(keyword.value)
+    values = [argument(each) for each in positional]
+    if family is layered.Separable and len(values) + len(given.keys() - _OPTIONS) != 2:
+        raise ValueError(
+            "Separable takes two covariances, across the layers and within them, as in "
+            "'separable(exponential, matern)'."
+        )
     inspect.signature(family).bind(*values, **given)
     return family(*values, **given)
 
@@ -95,7 +105,17 @@ def _ties(node: ast.expr) -> object:
     raise ValueError("tie takes names of parameters, as in tie=range or tie={range: short}.")
 
 
-_OPTIONS = {"init": _starts, "tie": _ties}
+def _rank(node: ast.expr) -> int | None:
+    match node:
+        case ast.Name("none"):
+            return None
+        case ast.Constant(int(number)):
+            return number
+    raise ValueError(f"rank is a whole number of at least 1, not {ast.unparse(node)[:80]!r}.")
+
+
+_OPTIONS = ("init", "tie")
+_READERS = {"init": _starts, "tie": _ties, "rank": _rank}
 
 
 def _value(node: ast.expr) -> Parameter:

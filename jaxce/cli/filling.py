@@ -7,15 +7,17 @@ import xarray as xr
 
 import jaxce
 from jaxce import thresholds
-from jaxce.cli.fitting import estimate, pop_estimator_options, status
+from jaxce.cli.fitting import estimate, layers_for, pop_estimator_options, status
 from jaxce.cli.inputs import files_of, read_inputs
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.reporting import shows_progress
+from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.problem import Problem, pose
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill, needs_fit
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.slices import fill_each_scene
 
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ def fill(
     denoise: bool,
     max_distance: float | None,
     holes_only: bool,
+    dates: tuple[str, ...],
+    fill_unseen: bool,
     model: str | None,
     slices: str | None,
     overwrite: bool,
@@ -39,6 +43,8 @@ def fill(
     """Fit or load a model, fill the data, and write the maps and the figure."""
     estimating = pop_estimator_options(options)
     _check_combination(estimating, model, slices, options["replicates"])
+    if dates and (slices is not None or estimating.get("method") == "mcmc"):
+        raise click.UsageError("--dates goes with neither --slices nor --method mcmc.")
     if model is not None and options["regions"] is not None:
         raise click.UsageError("--regions does not go with --model, which holds its own.")
     outputs = Outputs(output, plot, overwrite, quiet)
@@ -46,43 +52,55 @@ def fill(
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
+    layers = layers_for(estimating, options["regions"])
+    if saved is not None or slices is not None:
+        layers = LayerRequest(covariance=layers.covariance if saved is None else saved.covariance)
     covariance, progress = estimating.pop("covariance", None), shows_progress(quiet)
     options["replicates"] = slices or options["replicates"]
     in_parts = holes_only or max_distance is not None or options["replicates"] is not None
     room = thresholds.bytes_per_cell(saved is None and needs_fit(covariance), in_parts)
-    data, data_keywords, files = read_inputs(**options, bytes_per_cell=room)
-    outputs.check(data, files, draws)
+    data, data_keywords, files = read_inputs(**options, layers=layers, bytes_per_cell=room)
+    if not dates:
+        outputs.check(data, files, draws)
 
     posing, others = split_keywords(data_keywords | estimating)
-    if saved is None:
-        problem = pose(data, **posing, bytes_per_cell=room)
-    else:
+    fitting = None
+    if others.get("method") != "mcmc":
+        fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
+    if saved is not None:
         problem = saved._pose(data, **posing, bytes_per_cell=room)
-    problem, filling = problem.limited_to(max_distance, holes_only), FillOptions(draws, denoise)
+    elif fitting is None or slices is not None:
+        problem = pose(data, **posing, covariance=covariance, bytes_per_cell=room)
+    else:
+        problem = pose_for(data, covariance, fitting, **posing, bytes_per_cell=room)
+    problem, like = problem.limited_to(max_distance, holes_only, fill_unseen), data
+    if dates:
+        problem = problem.at_dates([date.strip() for each in dates for date in each.split(",")])
+        like = _at_shown_dates(data, problem)
+        outputs.check(like, files, draws)
+    filling = FillOptions(draws, denoise)
     filling.check(problem)
 
-    if others.get("method") == "mcmc":
+    if fitting is None:
         posterior = estimate(data, covariance=covariance, progress=progress, **posing, **others)
         outputs.say(f"{posterior.summary()}\n")
         result = posterior.fill(
             draws=draws, denoise=denoise, max_distance=max_distance, holes_only=holes_only
         )
         covariance = None  # There is no single one for the figure's variogram.
+    elif slices is not None:
+        result = fill_each_scene(problem, saved or covariance, fitting, filling)
+        covariance = None
+    elif saved is not None:
+        result = saved._fill(problem, filling, fitting.seed, progress)
+        covariance = saved.covariance
     else:
-        fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
-        if slices is not None:
-            result = fill_each_scene(problem, saved or covariance, fitting, filling)
-            covariance = None
-        elif saved is not None:
-            result = saved._fill(problem, filling, fitting.seed, progress)
-            covariance = saved.covariance
-        else:
-            fitted, result = fit_and_fill(problem, covariance, fitting, filling)
-            if fitted is None and "method" in others:  # A fixed model's likelihood was asked for.
-                fitted = fit_problem(problem, covariance, fitting)
-            if fitted is not None:
-                outputs.say(f"{fitted.summary()}\n")
-                problem, covariance = fitted._with_own_trend(problem), fitted.covariance
+        fitted, result = fit_and_fill(problem, covariance, fitting, filling)
+        if fitted is None and "method" in others:  # A fixed model's likelihood was asked for.
+            fitted = fit_problem(problem, covariance, fitting)
+        if fitted is not None:
+            outputs.say(f"{fitted.summary()}\n")
+            problem, covariance = fitted._with_own_trend(problem), fitted.covariance
 
     def figure() -> "Figure":
         from jaxce.workflow.report.figure import draw_fit
@@ -91,7 +109,7 @@ def fill(
 
     outputs.say(_counts(problem, result))
     result.attrs["jaxce_converged"] = int(not status())
-    outputs.write(result, figure, like=data)
+    outputs.write(result, figure, like=like)
     return status()
 
 
@@ -108,10 +126,21 @@ def _check_combination(
         raise click.UsageError("--slices does not go with --method mcmc.")
 
 
+def _at_shown_dates(data: xr.DataArray, problem: Problem) -> xr.DataArray:
+    """Return the input at the dates that the results will have."""
+    geometry = problem.geometry
+    dim = geometry.dims[0]
+    numbered = data.assign_coords({dim: data[dim]})  # It may have had no coordinate.
+    like = numbered.reindex({dim: geometry.template[dim].values[geometry.shown]})
+    like.encoding = data.encoding
+    return like
+
+
 def _counts(problem: Problem, result: xr.Dataset) -> str:
-    observed, masked = int(problem.observed.sum()), int(problem.excluded.sum())
+    shown = slice(None) if problem.geometry.shown is None else problem.geometry.shown
+    observed, masked = int(result.observed.sum()), int(problem.excluded[:, shown].sum())
     filled = int((result.filled.notnull() & ~result.observed).sum())
-    left = problem.values.size - observed - masked - filled
+    left = result.filled.size - observed - masked - filled
     counts = {"masked": masked, "left unfilled": left}
     rest = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
     return f"Cells: {observed:,} observed, {filled:,} filled{rest}."

@@ -12,7 +12,9 @@ from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import check_apart
 from jaxce.cli.reporting import NOT_CONVERGED, shows_progress, warnings_so_far
 from jaxce.io.atomic import check_target
+from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.problem import ConvergenceWarning
+from jaxce.workflow.fit.posing import LAYERED_METHODS
 from jaxce.workflow.fit.saving import as_document, as_text
 from jaxce.workflow.report.summary import table
 
@@ -32,6 +34,12 @@ def pop_estimator_options(options: dict[str, Any]) -> dict[str, Any]:
     """Remove the estimator's options from a command's, and return those that were given."""
     values = {name: options.pop(name) for name in ESTIMATING}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def layers_for(estimating: dict[str, Any], regions: str | None) -> LayerRequest:
+    """Return how a fit with these options will look for layers, as ``pose_for`` decides it."""
+    automatic = regions is None and estimating.get("method", "scoring") in LAYERED_METHODS
+    return LayerRequest(covariance=estimating.get("covariance"), automatic=automatic)
 
 
 def status() -> int:
@@ -77,7 +85,8 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
         if Path(output).suffix.lower() != ".json":
             raise ValueError(f"Cannot write {output}: a fit is saved with the ending .json.")
         check_target(output, overwrite=overwrite)
-    data, data_keywords, files = read_inputs(**options)
+    layers = layers_for(estimating, options["regions"])
+    data, data_keywords, files = read_inputs(**options, layers=layers)
     if output is not None:
         check_apart([output], files)
     result = estimate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
@@ -95,7 +104,8 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
 def validate(*, as_json: bool, quiet: bool, **options: Any) -> int:
     """Print the scores of a fill of hidden data."""
     estimating = pop_estimator_options(options)
-    data, data_keywords, _ = read_inputs(**options)
+    layers = layers_for(estimating, options["regions"])
+    data, data_keywords, _ = read_inputs(**options, layers=layers)
     scores = jaxce.validate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
     click.echo(as_text(scores | {"converged": not status()}) if as_json else score_table(scores))
     return status()

@@ -142,6 +142,8 @@ modelling = combine_flags(
     click.option(
         "--replicates", metavar="DIM", help="Independent scenes that share one covariance."
     ),
+    click.option("--time", metavar="DIM", help="A stack's time. Default: an axis of dates."),
+    click.option("--bands", metavar="DIM", help="A stack's bands. Default: the axis 'band'."),
     spacing,
     click.option(
         "--max-iterations",

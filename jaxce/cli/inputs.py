@@ -1,6 +1,7 @@
 """Read the files and variables that flags name, as arguments for the everyday functions."""
 
 import glob
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,13 +10,15 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.cli.selection import select_by_coordinates
+from jaxce.grid import Grid
 from jaxce.io.bands import BAND
 from jaxce.io.dated_files import is_pattern, list_files
 from jaxce.io.limits import READING_BYTES_PER_CELL, reading_for
 from jaxce.io.options import find_name
 from jaxce.measurement.observations import trend_terms
-from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.input_types import Layer, Spacing
+from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.reading import read
 
 
@@ -37,11 +40,17 @@ def read_inputs(
     mask: str | None,
     regions: str | None,
     replicates: str | None,
+    time: str | None,
+    bands: str | None,
     spacing: Spacing | None,
+    layers: LayerRequest,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     **reading: Any,
 ) -> Inputs:
-    """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``."""
+    """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``.
+
+    ``layers`` says whether the model will take dates and bands as layers.
+    """
     path = paths[0] if len(paths) == 1 else paths
     # Only the selected part will be fitted.
     with reading_for(READING_BYTES_PER_CELL if select else bytes_per_cell):
@@ -77,19 +86,24 @@ def read_inputs(
     data_keywords["mask"] = None if mask is None else layer("--mask", mask)[1]
     if regions is not None:
         data_keywords["regions"] = regions if regions == "auto" else layer("--regions", regions)[1]
-    stack = (
-        None
-        if replicates is None
-        else _rename_draw_dimension(data).dims[_dimension(data, replicates)]
-    )
-    data_keywords["replicates"] = stack
+    named = {
+        keyword: _rename_draw_dimension(data).dims[_dimension(data, wanted)]
+        for keyword, wanted in (("replicates", replicates), ("time", time), ("bands", bands))
+        if wanted is not None
+    }
+    data_keywords |= {"replicates": None, **named}
     if covariates:
         terms = dict(layer("--covariate", source) for source in covariates)
         if len(terms) < len(covariates):
             raise ValueError(f"Two of the covariates {', '.join(covariates)} have one name.")
-        data_keywords["trend"] = (
-            _polynomial(_rename_draw_dimension(data), trend, spacing, stack) | terms
+        layers = replace(layers, time=data_keywords.get("time"), bands=data_keywords.get("bands"))
+        geometry = locate(
+            _rename_draw_dimension(data),
+            spacing=spacing,
+            stack=data_keywords["replicates"],
+            layers=layers,
         )
+        data_keywords["trend"] = _polynomial(geometry, trend) | terms
     return Inputs(_rename_draw_dimension(data), data_keywords, files)
 
 
@@ -151,13 +165,14 @@ def _dimension(data: xr.DataArray, wanted: str) -> int:
     return number
 
 
-def _polynomial(
-    data: xr.DataArray, trend: str | None, spacing: Spacing | None, stack: Any
-) -> dict[str, Layer]:
+def _polynomial(geometry: Geometry, trend: str | None) -> dict[str, Layer]:
     """Return a polynomial trend's terms as covariates, so that others can go beside them."""
-    geometry = locate(data, spacing=spacing, stack=stack)
+    grid = geometry.grid
+    # Each band has a trend of its own, so none runs along the bands.
+    shape = [1 if axis == geometry.band_axis else size for axis, size in enumerate(grid.shape)]
+    grid = Grid(shape, grid.spacing, periodic=grid.periodic, times=grid.times)
     return {
         name: geometry.wrap(np.broadcast_to(term, geometry.values.shape))
-        for name, term in trend_terms(trend, geometry.grid).items()
+        for name, term in trend_terms(trend, grid).items()
         if name != "mean"
     }

@@ -11,6 +11,9 @@ MODELS = [
     jaxce.Gaussian(1.0, ((2.0, 0.0), (-0.5, 3.0))) * (jaxce.Spherical(1, 4) + jaxce.Nugget(0.5)),
     jaxce.Cauchy(1, 2, 0.5, 3) + jaxce.PoweredExponential(power=1.5) + jaxce.QuasiMatern(range=3),
     jaxce.Matern(range=((None, 0.0), (None, None))),
+    jaxce.Separable(jaxce.Constant(2.0) + jaxce.Periodic(1, 365.25, 40), jaxce.Matern())
+    + jaxce.Separable(jaxce.Coregional([[1, -0.5], [-0.5, 2]]), jaxce.Nugget(1.0)),
+    jaxce.Separable(jaxce.Cauchy(), jaxce.Separable(jaxce.Coregional(rank=2), jaxce.Matern())),
 ]
 
 
@@ -28,6 +31,10 @@ def test_reads_repr_back(model, spell):
         (" exponential+nugget ", jaxce.Exponential() + jaxce.Nugget()),
         ("Matérn(1, 2, .5)", jaxce.Matern(1, 2, 0.5)),
         ("powered-exponential*quasi_matern", jaxce.PoweredExponential() * jaxce.QuasiMatern()),
+        (
+            "separable(coregional, within=matern)",
+            jaxce.Separable(jaxce.Coregional(), jaxce.Matern()),
+        ),
         ("matern(range=[1e-3, +2])", jaxce.Matern(range=(0.001, 2))),
     ],
 )
@@ -42,6 +49,7 @@ def test_auto_and_starting_values():
 
 def test_every_public_family_has_a_name():
     public = {getattr(jaxce, name) for name in ("Matern", "Cauchy", "QuasiMatern", "Nugget")}
+    public |= {jaxce.Separable, jaxce.Constant, jaxce.Periodic, jaxce.Coregional}
     radial = {f for f in vars(jaxce.covariance).values() if isinstance(f, type)}
     radial = {f for f in radial if issubclass(f, jaxce.Radial) and f is not jaxce.Radial}
     assert public | radial == set(FAMILIES.values())
@@ -63,6 +71,10 @@ def test_every_public_family_has_a_name():
         ("matern(range=2**8)", "not a number"),
         ("matern(range=((1, 2), 3))", "rows"),
         ("matern(**{})", "has no None"),
+        ("separable(matern)", "two covariances"),
+        ("separable(1, matern)", "'1' is no covariance"),
+        ("coregional(rank=1.5)", "whole number"),
+        ("matern(range=matern)", "not a number"),
         ("2 * matern", "no covariance"),
         ("matern - nugget", "no covariance"),
         ("auto + nugget", "no family 'auto'"),

@@ -167,7 +167,7 @@ def _plan(
     """Decide which files hold which part of the results, or refuse a format that cannot."""
     target, encoding = Path(path).expanduser(), {} if like is None else like.encoding
     if like is not None and (is_folder(path) or target.suffix.lower() in GEOTIFF_ENDINGS):
-        dataset = _without_inserted_dates(dataset, like)
+        dataset = _at_dates_of(dataset, like)
     if not is_folder(path):
         return list(_plan_file(dataset, target, encoding, in_folder=False))
     if "files" not in encoding:
@@ -186,11 +186,15 @@ def _plan(
     return files
 
 
-def _without_inserted_dates(dataset: xr.Dataset, like: xr.DataArray) -> xr.Dataset:
+def _at_dates_of(dataset: xr.Dataset, like: xr.DataArray) -> xr.Dataset:
     """Drop the dates that were inserted to make a stack even, which have no file and no band."""
     dim = date_dimension(like)
-    if dim in like.indexes and like.ndim > 2 and dataset.sizes[dim] > like.sizes[dim]:
-        return dataset.sel({dim: like[dim].values})
+    if dim not in like.indexes or like.ndim < 3:
+        return dataset
+    if dataset.sizes[dim] > like.sizes[dim]:
+        dataset = dataset.sel({dim: like[dim].values})
+    if dataset[dim].dtype.kind == "M":  # Dates of two precisions may differ as keys of a dict.
+        dataset = dataset.assign_coords({dim: dataset[dim].variable.astype("M8[ns]")})
     return dataset
 
 

@@ -55,7 +55,7 @@ def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
 
 def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Figure:
     """Draw a fill of this problem: a few of its layers if it has any, and else one slice."""
-    layered = getattr(problem.geometry, "layers", ())
+    layered = problem.geometry.layers
     figure, place = draw_stack(problem, result) if layered else draw_slice(problem, cov, result)
     doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
     data = problem.geometry.template

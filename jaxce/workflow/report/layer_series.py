@@ -11,7 +11,7 @@ from jaxce.io.dated_names import date_text
 from jaxce.workflow.data.lattice import as_numbers
 from jaxce.workflow.report import panels
 
-NORMAL_QUANTILE = 1.959964  # of 97.5%
+Z_95 = 1.959964  # the half width of a 95% interval, in standard deviations
 MOST_DATE_LABELS, MOST_BAND_LABELS = 7, 20
 MOST_BARS = 100  # Beyond so many dates, bars would hide one another.
 
@@ -24,17 +24,13 @@ def interval_of(result: xr.Dataset, transform: str | None) -> xr.Dataset:
     filled, sd = result.filled, result.sd
     if transform == "log":
         spread = np.sqrt(np.log1p((sd / filled) ** 2))
-        ends = [
-            filled * np.exp(side * NORMAL_QUANTILE * spread - spread**2 / 2) for side in (-1, 1)
-        ]
+        ends = [filled * np.exp(side * Z_95 * spread - spread**2 / 2) for side in (-1, 1)]
     elif transform == "sqrt":
         square = (filled**2 - sd**2 / 2).clip(min=0) ** 0.5  # of the mean of the root
         spread = (filled - square).clip(min=0) ** 0.5
-        ends = [
-            (square**0.5 + side * NORMAL_QUANTILE * spread).clip(min=0) ** 2 for side in (-1, 1)
-        ]
+        ends = [(square**0.5 + side * Z_95 * spread).clip(min=0) ** 2 for side in (-1, 1)]
     else:
-        ends = [filled + side * NORMAL_QUANTILE * sd for side in (-1, 1)]
+        ends = [filled + side * Z_95 * sd for side in (-1, 1)]
     return xr.Dataset({"filled": filled, "low": ends[0], "high": ends[1]})
 
 

@@ -38,7 +38,7 @@ def draw_stack(problem: Problem, result: xr.Dataset) -> tuple[Figure, str]:
     data, masked, result = data.isel(where), masked.isel(where), result.isel(where)
     # The result may be at other dates than the data.
     dates = {dim: result[dim] for dim in kinds if kinds[dim] == "time" and dim in result.indexes}
-    shown, masked = data.reindex(dates), masked.reindex(dates, method="nearest" if dates else None)
+    shown, masked = data.reindex(dates), masked.reindex(dates, fill_value=False)
     gaps = shown.isnull().where(result.filled.notnull() | shown.notnull())
     layers, along = choose_layers(gaps, space), next(iter(kinds))
     band = {dim: index for dim, index in layers[0].items() if dim != along}
