@@ -34,6 +34,9 @@ QUICK_COMPILATION_CELLS = 2**18
 CACHED_TRANSFORM_CELLS = 2**16
 # A product across evenly spaced layers is faster by FFT than by their matrix beyond this many.
 DENSE_LAYERS = 150
+# EM and the Gibbs step invert a matrix among the layers at every frequency. With this many, one
+# density of a torus of 100 x 100 cells takes about two seconds.
+TORUS_LAYERS = 64
 # Beyond this, enough cells lie away from the borders for their rows of the factor to be shared.
 TWIN_CELLS = 2**12
 # Up to here the iterations that noise adds cost less than compiling a preconditioner against it.

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from operator import add, and_, mul
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -161,6 +161,12 @@ class Sum(Combination):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
+    @property
+    def has_torus(self) -> bool:
+        if not self.layer_axes:
+            return self.has_spectrum
+        return all(term.has_torus and (term.layer_axes or term.is_white) for term in self.terms)
+
     def operator(self, builder: Builder[Operator]) -> Operator:
         return self.build(builder, lambda term: term.operator(builder))
 
@@ -266,6 +272,10 @@ class Terms(NamedTuple):
             Sum.of(*stationary) if stationary else None,
             [term for term in summands(cov) if term.is_white],
         )
+
+    def whole_stack(self) -> Any:
+        """Join the terms of a layered model that ``has_torus``, its white ones included."""
+        return self.varying[0].stack_of(self.varying).with_noise(self.white)
 
     def white_variance(self, grid: Grid, dtype: np.dtype) -> Array | None:
         """The variance of the white terms at every cell; None if there are none."""

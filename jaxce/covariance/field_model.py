@@ -5,6 +5,7 @@ differs for it. Nothing else in the package tests for its class.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, TypeVar
 
@@ -12,10 +13,16 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.grid import Grid
 from jaxce.protocols import Operator, Sampler
 
 Built = TypeVar("Built")
+
+SERVED_BY = (
+    "served by simulate, condition, log_likelihood, observe with marginal=True, and by fit and "
+    'fill with method="scoring", "vecchia" or "dense"'
+)
 
 
 class Builder(Protocol[Built]):
@@ -140,8 +147,8 @@ class FieldModel(eqx.Module):
     def has_spectrum(self) -> bool:
         """Whether the matrix depends on the lag alone, so that a torus's FFT diagonalises it.
 
-        EM, the Gibbs step and the exact embeddings need that. A class that makes its own operator
-        or sampler is taken to have none.
+        ``embed`` and Whittle's methods need that. A class that makes its own operator or sampler
+        is taken to have none.
         """
         kind = type(self)
         plain = kind.operator is FieldModel.operator and kind.sampler is FieldModel.sampler
@@ -156,6 +163,29 @@ class FieldModel(eqx.Module):
         """Refuse a model without a spectrum, and say which methods can serve it."""
         if not self.has_spectrum:
             raise ValueError(needs_spectrum(method, self.kind_name))
+
+    @property
+    def has_torus(self) -> bool:
+        """Whether a torus's FFT leaves at most a matrix among the layers at each frequency.
+
+        EM and the Gibbs step need that.
+        """
+        return self.has_spectrum
+
+    def require_torus(self, method: str, grid: Grid) -> None:
+        """Refuse a model whose torus cannot be completed, or only at too great a cost."""
+        if not self.has_torus:
+            raise ValueError(
+                f"{method} needs a stationary covariance, or a sum of Nuggets and of Separables "
+                f"that are stationary or Constant within the layers. This {self.kind_name} one is "
+                f"{SERVED_BY}."
+            )
+        layers = math.prod(grid.shape[: self.layer_axes])
+        if layers > thresholds.TORUS_LAYERS:
+            raise ValueError(
+                f"{method} takes at most {thresholds.TORUS_LAYERS} layers, since its cost grows "
+                f"with their cube, but there are {layers}. Any number is {SERVED_BY}."
+            )
 
     def require_both_methods(self) -> None:
         """Refuse to pair a class's own operator with the stationary sampler, or the reverse."""
@@ -252,7 +282,4 @@ class FieldModel(eqx.Module):
 
 def needs_spectrum(method: str, kind: str) -> str:
     """The message for a method that cannot serve this kind of covariance."""
-    return (
-        f"{method} needs a stationary covariance. A {kind} one is served by simulate, condition, "
-        'the likelihoods, and by fit and fill with method="scoring", "vecchia" or "dense".'
-    )
+    return f"{method} needs a stationary covariance. A {kind} one is {SERVED_BY}."

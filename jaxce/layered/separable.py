@@ -78,6 +78,10 @@ class Separable(Covariance):
     def layer_axes(self) -> int:
         return 1 + self.within.layer_axes
 
+    @property
+    def has_torus(self) -> bool:
+        return all(term.has_torus or isinstance(term, Constant) for term in summands(self.within))
+
     def axes_among(self, layers: int, ndim: int) -> tuple[int, ...]:
         if layers == self.layer_axes:
             return tuple(range(ndim))

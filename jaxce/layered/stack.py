@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxce.arrays import float_dtype
-from jaxce.covariance import Covariance
+from jaxce.covariance import Covariance, Sum
 from jaxce.covariance.base import summands
 from jaxce.covariance.field_model import Builder, Built, SamplerBuilder
 from jaxce.embedding import Embedding
@@ -53,6 +54,26 @@ class Stack:
     """The terms of a layered model, each with one entry of ``across`` for every layer axis."""
 
     terms: tuple[Factors, ...]
+
+    def with_noise(self, white: list[Covariance]) -> "Stack":
+        """Return the stack with one more term for these white models, if there are any."""
+        noise = [Factors((None,) * len(self.terms[0].across), Sum.of(*white))] if white else []
+        return Stack((*self.terms, *noise))
+
+    def by_layer(self, grid: Grid) -> tuple[np.ndarray, list[Covariance]]:
+        """Return the covariance within each distinct layer, as a weighted sum of some terms.
+
+        The weights have the shape ``(layers, terms)``. The parameters must be concrete.
+        """
+        weights, parts = [], []
+        for term in self.terms:
+            variances = np.ones(())
+            for across, size in zip(term.matrices(grid), grid.shape, strict=False):
+                diagonal = np.ones(size) if across is None else np.diag(across.matrix)
+                variances = np.multiply.outer(variances, diagonal)
+            parts += summands(term.within)
+            weights += [variances.ravel()] * len(summands(term.within))
+        return np.unique(np.transpose(weights), axis=0), parts
 
     def build_within(
         self, builder: Builder[Built], own: Callable[[Covariance, Any], Built]
