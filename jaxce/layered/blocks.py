@@ -59,7 +59,7 @@ def invert(matrices: Array) -> tuple[Array, Array]:
         return entries, entries / pivot[None], pivot
 
     # The next row is prepared in the step before, which keeps its division out of the inner loop.
-    def sweep(carry: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], Array]:
+    def sweep(carry: tuple, row: Any) -> tuple[tuple, Array]:
         swept, entries, ratios, pivot = carry
         kept = ((rows != row)[:, None] & (rows != row)[None]).astype(swept.dtype)
         swept = swept * kept[..., None] - entries[:, None] * ratios[None]

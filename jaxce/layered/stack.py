@@ -65,7 +65,7 @@ class Stack:
 
         The weights have the shape ``(layers, terms)``. The parameters must be concrete.
         """
-        weights, parts = [], []
+        weights, parts = list[np.ndarray](), list[Covariance]()
         for term in self.terms:
             variances = np.ones(())
             for across, size in zip(term.matrices(grid), grid.shape, strict=False):
