@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxce import covariance, layered
 from jaxce.covariance import Covariance
 from jaxce.covariance.parameters import Parameter
 
-FAMILIES = {
+FAMILIES: dict[str, Callable[..., Covariance]] = {
     family.__name__.lower(): family
     for family in (
         covariance.Matern,
@@ -67,7 +68,8 @@ def _model(node: ast.expr) -> Covariance:
 def _family(name: str, positional: list[ast.expr], keywords: list[ast.keyword]) -> Covariance:
     if name not in FAMILIES:
         raise ValueError(f"There is no family {name!r}; there are {', '.join(FAMILIES)}.")
-    family, given = FAMILIES[name], {}
+    family = FAMILIES[name]
+    given: dict[str, object] = {}
     argument = _model if family is layered.Separable else _value
     known = list(inspect.signature(family).parameters)
     for keyword in keywords:

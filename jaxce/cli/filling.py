@@ -84,9 +84,9 @@ def fill(
     if fitting is None:
         posterior = estimate(data, covariance=covariance, progress=progress, **posing, **others)
         outputs.say(f"{posterior.summary()}\n")
-        result = posterior.fill(
-            draws=draws, denoise=denoise, max_distance=max_distance, holes_only=holes_only
-        )
+        limits: dict[str, Any] = {"max_distance": max_distance, "holes_only": holes_only}
+        limits |= {"fill_unseen": True} if fill_unseen else {}
+        result = posterior.fill(draws=draws, denoise=denoise, **limits)
         covariance = None  # There is no single one for the figure's variogram.
     elif slices is not None:
         result = fill_each_scene(problem, saved or covariance, fitting, filling)

@@ -1,6 +1,7 @@
 """Read the files and variables that flags name, as arguments for the everyday functions."""
 
 import glob
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -92,11 +93,13 @@ def read_inputs(
         if wanted is not None
     }
     data_keywords |= {"replicates": None, **named}
+    layers = replace(layers, time=data_keywords.get("time"), bands=data_keywords.get("bands"))
+    if not layers.allows_layers and data_keywords["replicates"] != BAND:
+        _doubt_bands_as_axis(data)
     if covariates:
         terms = dict(layer("--covariate", source) for source in covariates)
         if len(terms) < len(covariates):
             raise ValueError(f"Two of the covariates {', '.join(covariates)} have one name.")
-        layers = replace(layers, time=data_keywords.get("time"), bands=data_keywords.get("bands"))
         geometry = locate(
             _rename_draw_dimension(data),
             spacing=spacing,
@@ -125,6 +128,27 @@ def _without_bands(data: xr.DataArray, sources: list[str | None]) -> xr.DataArra
         (band,) = (band for place, band in enumerate(bands) if place in kept)
         return data.isel({BAND: kept[0]}, drop=True).rename(band.name).assign_attrs(band.attrs)
     return data.isel({BAND: kept}) if kept else data
+
+
+def _doubt_bands_as_axis(data: xr.DataArray) -> None:
+    """Warn if a model without layers will take a raster's bands for a third axis in space.
+
+    Bands with names cannot be such an axis, and are refused.
+    """
+    if BAND not in data.dims or "bands" not in data.encoding:
+        return
+    remedy = (
+        "Give --covariance 'separable(coregional, matern)' to fill them together, --slices band to "
+        "fill each alone, or --variable to choose one."
+    )
+    if data[BAND].dtype.kind not in "iu":
+        raise ValueError(
+            f"The input has {data.sizes[BAND]} bands, but the model has none. {remedy}"
+        )
+    warnings.warn(
+        f"The model has no bands, so it takes the input's as a third axis in space. {remedy}",
+        stacklevel=2,
+    )
 
 
 def _split(source: str) -> tuple[str | None, str | None]:

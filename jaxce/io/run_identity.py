@@ -10,10 +10,8 @@ from jaxce.io.checkpoint import OneOf, digest
 
 def form_of(cov: Covariance) -> str:
     """Return the families and how they are joined, such as "Sum(Matern, Nugget)"."""
-    name = type(cov).__name__
-    return (
-        f"{name}({', '.join(map(form_of, cov.terms))})" if isinstance(cov, Sum | Product) else name
-    )
+    name, joins = type(cov).__name__, isinstance(cov, Sum | Product) or cov.layer_axes
+    return f"{name}({', '.join(map(form_of, cov.inner()))})" if joins else name
 
 
 def as_lists(value: Parameter) -> object:

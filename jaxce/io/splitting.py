@@ -63,7 +63,9 @@ def describe_bands(item: xr.DataArray, dim: Hashable, encoding: dict) -> dict[in
             # A date that the input lacks is stored as its other dates are.
             model = next(iter(known.values()), Band(None))
             band = Band(text, {}, None, model.scale, model.offset, model.nodata)
-            attrs = item.attrs
+            attrs = dict(item.attrs)
+            if dim == BAND and BAND_UNITS in item.coords and item.name != "observed":
+                attrs["units"] = item[BAND_UNITS].values[place]
         else:
             attrs = band_attributes(band, item.name, item.attrs)
         storage = (band.scale, band.offset, band.nodata) if item.name in ("filled", "draws") else ()

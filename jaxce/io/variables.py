@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxce.io import cf
@@ -121,6 +122,8 @@ def load_variable(data: xr.DataArray, attrs: dict, options: Options, kind: str) 
 
 def _decode_coordinate(coordinate: xr.Variable) -> xr.Variable:
     """Unpack a coordinate and decode its dates, unless it has a unit such as "months since"."""
+    if coordinate.dtype.kind == "T":  # Zarr's text of variable length, which netCDF cannot store
+        return xr.Variable(coordinate.dims, np.array(coordinate.values.tolist()), coordinate.attrs)
     stored = xr.Dataset({"values": coordinate.to_base_variable()})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)

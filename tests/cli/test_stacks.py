@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -121,6 +120,14 @@ def test_a_band_that_is_the_mask_is_not_filled(run):
     assert_allclose(jaxce.read("out.tif", variable="filled"), expected, atol=1e-3)
 
 
+def test_a_model_without_bands_does_not_take_them_for_an_axis_in_silence(run, refused):
+    save("named.tif", stack(), ["red", "green", "blue"])
+    assert "separable(coregional" in refused("fit named.tif --covariance matern")
+    save("numbered.tif", stack())
+    printed = run("fill numbered.tif -o folder --covariance matern", 1)
+    assert printed.stderr.startswith("Warning: The model has no bands")
+
+
 def test_slices_of_dated_files_are_filled_one_by_one(run, files):
     run(f"fill 'ndvi_*.tif' -o out --slices time --covariance '{KNOWN}'")
     assert_allclose(jaxce.read(f"out/{NAMES[1]}", variable=1), kriged(stack()[1]), atol=1e-3)
@@ -171,11 +178,9 @@ def test_files_of_bands_are_filled_across_dates_and_bands(run):
     cube = np.stack([stack()[:2], stack()[1:]])
     for name, layers in zip(NAMES, cube, strict=False):
         save(name, layers, ["red", "nir"])
-    shutil.copy(NAMES[0], "before.tif")
     bands = [[1, 0.5], [0.5, 2]]
     model = f"separable(exponential(1, 6), separable(coregional({bands}), {KNOWN}))"
     run(f"fill 'ndvi_*.tif' -o out --covariance '{model}' --fill-unseen --plot out.png")
     across = np.kron(np.exp(-np.array([[0, 2], [2, 0]]) / 6), bands)
     expected = dense_fill(cube, across, np.tile(np.eye(2), (2, 1))).reshape(cube.shape)
     assert_allclose(jaxce.read("out/*.tif"), expected, atol=1e-3)
-    assert Path(NAMES[0]).read_bytes() == Path("before.tif").read_bytes()

@@ -220,6 +220,15 @@ def test_zarr_keeps_the_version_the_calendar_and_the_crs(version, marker):
     assert out.spatial_ref.crs_wkt == raster.spatial_ref.crs_wkt
 
 
+def test_the_names_and_units_of_bands_survive_a_cube():
+    data = read(save("in.tif", STORED, ("red", "nir", "heat"), units=("1", "1", "K")))
+    for name in "out.zarr", "out.nc", "out.tif":
+        write(results(data), name, like=data)
+        data = read(name, variable=None if name == "out.tif" else "filled")
+    assert data.band.values.tolist() == ["red", "nir", "heat"]
+    assert data.band_units.values.tolist() == ["1", "1", "K"]
+
+
 def test_only_a_zarr_store_is_replaced_and_only_by_a_whole_one(monkeypatch):
     Path("mine.zarr").mkdir(), Path("mine.zarr/notes.txt").write_text("precious")
     with pytest.raises(OSError, match="not a Zarr store"):

@@ -87,7 +87,9 @@ def choose_cell(data: xr.DataArray, filled: xr.DataArray, along: Hashable) -> Pl
         np.abs(indices / size - 0.5)
         for indices, size in zip(np.indices(share.shape), share.shape, strict=True)
     ]
-    distance = np.abs(share.values - TELLING_SHARE) + np.isin(share.values, (0, 1)) + 3 * unfilled
+    # A cell without gaps has no interval to show, which is worse than one without data.
+    penalty = (share.values == 1) + 2 * (share.values == 0) + 4 * unfilled
+    distance = np.abs(share.values - TELLING_SHARE) + penalty
     best = np.unravel_index(np.argmin(distance + 0.05 * sum(offsets)), share.shape)
     return dict(zip(share.dims, map(int, best), strict=True))
 
@@ -145,5 +147,5 @@ def _on_one_scale(
     if alike:
         return line, series
     spread = spread.where(spread > 0, 1.0)
-    line = ((line - mean) / spread).assign_attrs(units="standard deviations from the band's mean")
+    line = ((line - mean) / spread).assign_attrs(units="sd from the band's mean")
     return line, series.map(lambda values: (values - mean) / spread)

@@ -65,7 +65,12 @@ def test_bands_of_different_units_are_standardised_in_the_series_only():
     *maps, series = drawn(data)
     assert maps[0].child_axes[0].get_ylabel() == "m"
     assert [label.get_text() for label in series.get_xticklabels()] == [*"abcde"]
-    assert series.get_ylabel().startswith("standard deviations")
+    assert series.get_ylabel().startswith("sd from")
+
+
+def test_bands_with_the_same_gaps_still_show_an_interval():
+    data = stack().rename(time="band").drop_vars("band")
+    assert len(bars(drawn(data.where(data.notnull().all("band")))[-1])) == 5
 
 
 def test_dates_and_bands_along_a_line_give_lines_and_one_bands_series():
