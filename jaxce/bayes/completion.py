@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxce.arrays import with_rank
 from jaxce.bayes.imputation import Solver, with_observed
 from jaxce.bayes.scenes import Scene, Scenes
 from jaxce.bayes.target import Target
-from jaxce.embedding import Circulant
-from jaxce.embedding.circulant import periodogram
+from jaxce.operators.torus import TorusMatrix
 
 MAX_DIRECTIONS = 32
 PROBE_STEP = 0.1
@@ -42,8 +42,9 @@ class Directions(NamedTuple):
     """The ways in which the mean changes, and how the unobserved cells follow.
 
     Attributes:
-        basis: Fields that are orthonormal on the observed cells, ``(count, *grid)``.
-        continued: The basis kriged onto the whole torus, ``(count, *torus)``.
+        basis: Fields ``(count, *grid)`` whose products with a change of the residual at the
+            observed cells are its coordinates.
+        continued: The unit change of each coordinate, kriged onto the torus, ``(count, *torus)``.
     """
 
     basis: Array
@@ -57,12 +58,15 @@ class Directions(NamedTuple):
 
     @classmethod
     def spanning(
-        cls, scene: Scene, changes: Array, circulant: Circulant, solver: Solver
+        cls, scene: Scene, changes: Array, circulant: TorusMatrix, solver: Solver
     ) -> "Directions":
         """Return the directions that span these changes of the residual, ``(count, *grid)``."""
-        basis = jnp.linalg.qr(changes.reshape(len(changes), -1).T)[0].T.reshape(changes.shape)
-        continued, info = solver.krige(scene, circulant, basis)
-        return cls(basis, jnp.where(jnp.isfinite(info.residual), continued, 0))
+        # In each band's own units, or the solver's error in a large one would swamp a small one.
+        units = with_rank(circulant.units(), changes.ndim)
+        columns = (changes / units).reshape(len(changes), -1).T
+        basis = jnp.linalg.qr(columns)[0].T.reshape(changes.shape)
+        continued, info = solver.krige(scene, circulant, basis * units)
+        return cls(basis / units, jnp.where(jnp.isfinite(info.residual), continued, 0))
 
 
 def residual_changes(target: Target, name: str, position: Array, count: int) -> Array:
@@ -81,6 +85,7 @@ class Completed(NamedTuple):
     """The imputed residual on the torus, with the mean and the residual at which it was drawn.
 
     Attributes:
+        transformed: The field's statistic, such as its periodogram.
         level: The field's average.
     """
 
@@ -88,17 +93,21 @@ class Completed(NamedTuple):
     residual: Array
     field: Array
     directions: Directions
-    periodogram: Array
+    transformed: Array
     level: Array
 
     @classmethod
-    def of(cls, scene: Scene, field: Array, directions: Directions) -> "Completed":
-        """Store an imputed field with its periodogram, so that its FFT is taken only once."""
-        power = periodogram(field, field.shape)
-        return cls(jnp.asarray(scene.mean), scene.residual, field, directions, power, field.mean())
+    def of(
+        cls, scene: Scene, circulant: TorusMatrix, field: Array, directions: Directions
+    ) -> "Completed":
+        """Store an imputed field with its statistic, so that its FFT is taken only once."""
+        mean, transformed = jnp.asarray(scene.mean), circulant.statistic(field)
+        return cls(mean, scene.residual, field, directions, transformed, field.mean())
 
-    def power(self, moved: Scene, residual: Array | None = None) -> Array:
-        """Return the periodogram at the parameters of ``moved``, without an FFT if the mean allows.
+    def statistic(
+        self, moved: Scene, circulant: TorusMatrix, residual: Array | None = None
+    ) -> Array:
+        """Return the statistic at the parameters of ``moved``, without an FFT if the mean allows.
 
         The moved scene's ``residual`` is needed only if there are directions.
         """
@@ -107,8 +116,7 @@ class Completed(NamedTuple):
             assert residual is not None
             change = jnp.tensordot(basis, residual - self.residual, moved.grid.ndim)
             followed = self.field + jnp.tensordot(change, continued, 1)
-            return periodogram(with_observed(moved, followed, residual), moved.torus)
+            return circulant.statistic(with_observed(moved, followed, residual))
         if not moved.has_constant_mean:
-            return self.periodogram
-        level = self.level - jnp.sum(moved.mean - self.mean)
-        return self.periodogram.at[(0,) * moved.grid.ndim].set(self.field.size * level**2)
+            return self.transformed
+        return circulant.at_level(self.transformed, self.level - jnp.sum(moved.mean - self.mean))

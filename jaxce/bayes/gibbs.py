@@ -20,8 +20,8 @@ from jaxce.bayes.scenes import Scene, Scenes
 from jaxce.bayes.state import STATISTICS, GibbsState, GridState, strongly_typed, typed_statistics
 from jaxce.bayes.target import Target, unconstrained
 from jaxce.bayes.tuning import MEASURING_SHARE, Tuner, Tuning
-from jaxce.embedding import Circulant
 from jaxce.measurement.neighbours import Neighbours
+from jaxce.operators.torus import TorusMatrix
 from jaxce.sampling.simulation import checked_count
 
 START_ATTEMPTS = 100
@@ -208,14 +208,14 @@ class ImputationKernel(MCMCKernel):
         # The directions shape the update itself, so they must stop changing with the warm-up.
         settling = (i & (i - 1) == 0) & (i <= MEASURING_SHARE * self.num_warmup)
 
-        def prepare(scene: Scene, circulant: Circulant, solver: Solver) -> Solver:
+        def prepare(scene: Scene, circulant: TorusMatrix, solver: Solver) -> Solver:
             return solver.prepared(scene, circulant, settling & (i >= 8))
 
         def find_directions(_: Directions) -> Directions:
             changes = residual_changes(target, name, state.position, count)
             return scenes.map(Directions.spanning, changes, circulants, solvers, in_turn=True)
 
-        def draw(scene: Scene, circulant: Circulant, own: GridState, key: Array) -> tuple:
+        def draw(scene: Scene, circulant: TorusMatrix, own: GridState, key: Array) -> tuple:
             field, info = impute(key, scene, circulant, own.solver)
             moments = own.moments.including(
                 jnp.where(scene.observed, scene.data, scene.mean + scene.crop(field)),
@@ -224,7 +224,7 @@ class ImputationKernel(MCMCKernel):
             )
             return (
                 GridState(own.solver.after(info.iterations), own.directions, moments),
-                Completed.of(scene, field, own.directions),
+                Completed.of(scene, circulant, field, own.directions),
                 SolveReport(info.iterations, ~info.converged, seam_correlation(scene, circulant)),
             )
 

@@ -19,7 +19,7 @@ from jaxce.bayes.batches import Shape, batch_shape_of, member_keys, over_batch, 
 from jaxce.bayes.scenes import Scene, Scenes
 from jaxce.conditioning.condition import condition
 from jaxce.covariance import Covariance
-from jaxce.embedding import Circulant, Embedding
+from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.likelihood.cholesky import dense_log_likelihood
 from jaxce.likelihood.exact import log_likelihood
@@ -139,7 +139,8 @@ class GridNormal(Distribution):
             )
         scenes = self.scenes(value)
         if intermediates:
-            return over_batch(Circulant.log_prob, scenes.shape, scenes.circulants(), *intermediates)
+            arguments = scenes.circulants(), *intermediates
+            return over_batch(lambda own, field: own.log_prob(field), scenes.shape, *arguments)
 
         def dense(scene: Scene) -> Array:
             arguments = scene.cov, scene.grid, scene.data, scene.mean

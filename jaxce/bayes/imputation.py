@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxce.arrays import Tree, frequencies
+from jaxce.arrays import Tree
 from jaxce.bayes.scenes import Scene
-from jaxce.embedding import Circulant, Wrapped
+from jaxce.embedding import Wrapped
 from jaxce.measurement.data_covariance import DataCovariance, reads_cells_exactly, simulate_data
-from jaxce.operators.toeplitz import Toeplitz
+from jaxce.operators.torus import TorusMatrix
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS, SolveInfo, default_tolerance
 from jaxce.solve.system import System
 from jaxce.solve.vecchia import Vecchia
@@ -46,7 +45,7 @@ class Solver(NamedTuple):
     """A preconditioner that lags behind the parameters, and is renewed once that pays.
 
     Attributes:
-        anchor: The eigenvalues for which the factor is made.
+        anchor: The ``numbers`` of the matrix for which the factor is made.
         fresh_iterations: The number of iterations that a solve took when the factor was new.
         waste: The iterations beyond that number, summed over the solves since then.
     """
@@ -59,19 +58,23 @@ class Solver(NamedTuple):
     @classmethod
     def empty(cls, scene: Scene, neighbours: Array) -> "Solver":
         """Return a solver that makes its factor at the first solve."""
-        anchor = jnp.zeros([len(axis) for axis in frequencies(scene.torus)])
-        shapes = jax.eval_shape(lambda: factorise(scene, anchor, neighbours))
-        factor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+        def anchor_and_factor() -> tuple[Array, Vecchia]:
+            circulant = scene.circulant()
+            return circulant.numbers, factorise(scene, circulant, neighbours)
+
+        shapes = jax.eval_shape(anchor_and_factor)
+        anchor, factor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         cache = Cache(neighbours, factor, jnp.asarray(False))
         return cls(anchor, jnp.int32(0), jnp.full((), jnp.inf), cache)
 
-    def prepared(self, scene: Scene, circulant: Circulant, renew: Array) -> "Solver":
+    def prepared(self, scene: Scene, circulant: TorusMatrix, renew: Array) -> "Solver":
         """Return the solver with a factor that is good enough for this circulant."""
         renew |= self.waste > FACTOR_COST
-        anchor = jnp.where(renew, circulant.eigenvalues, self.anchor)
+        anchor = jnp.where(renew, circulant.numbers, self.anchor)
         factor = when(
             renew | ~self.cache.ready,
-            lambda _: factorise(scene, anchor, self.cache.neighbours),
+            lambda _: factorise(scene, circulant.with_numbers(anchor), self.cache.neighbours),
             self.cache.factor,
         )
         return Solver(
@@ -87,14 +90,14 @@ class Solver(NamedTuple):
         waste = self.waste + jnp.maximum(iterations - fresh, 0) + SUSPECTED_WASTE * iterations
         return self._replace(fresh_iterations=fresh, waste=waste)
 
-    def krige(self, scene: Scene, circulant: Circulant, data: Array) -> tuple[Array, SolveInfo]:
+    def krige(self, scene: Scene, circulant: TorusMatrix, data: Array) -> tuple[Array, SolveInfo]:
         """Krige sets of data ``(count, ...)`` onto the whole torus, ``(count, *torus)``."""
         measurement = scene.measurement
         observed, dtype = measurement.observed, data.dtype
         # The posterior sharpens as the root of the number of cells, and so must the solves.
         tolerance = jnp.minimum(0.01 / jnp.sqrt(observed.sum()), 1e-4)
         system = System(
-            DataCovariance(Toeplitz.within(circulant, scene.grid), measurement),
+            DataCovariance(circulant.on_grid(scene.grid), measurement),
             observed,
             self.cache.factor,
             jnp.maximum(tolerance, default_tolerance(dtype)).astype(dtype),
@@ -106,15 +109,14 @@ class Solver(NamedTuple):
         return circulant.matvec(padded), info.worst()
 
 
-def factorise(scene: Scene, eigenvalues: Array, neighbours: Array) -> Vecchia:
-    """Return the Vecchia factor of the circulant with these eigenvalues."""
-    circulant = Circulant(eigenvalues, jnp.asarray(True), scene.torus)
-    matrix = DataCovariance(Toeplitz.within(circulant, scene.grid), scene.measurement)
+def factorise(scene: Scene, circulant: TorusMatrix, neighbours: Array) -> Vecchia:
+    """Return the Vecchia factor of the scene's data under this matrix."""
+    matrix = DataCovariance(circulant.on_grid(scene.grid), scene.measurement)
     return Vecchia.of(matrix, matrix.measurement.observed, neighbours)
 
 
 def impute(
-    key: Array, scene: Scene, circulant: Circulant, solver: Solver
+    key: Array, scene: Scene, circulant: TorusMatrix, solver: Solver
 ) -> tuple[Array, SolveInfo]:
     """Draw the residual on the whole torus, given the observed cells.
 
@@ -135,20 +137,7 @@ def with_observed(scene: Scene, field: Array, values: Array) -> Array:
     return jnp.where(scene.pad(scene.observed), scene.pad(values), field)
 
 
-def seam_correlation(scene: Scene, circulant: Circulant) -> Array:
+def seam_correlation(scene: Scene, circulant: TorusMatrix) -> Array:
     """Estimate the largest correlation that wrapping adds between opposite edges of the grid."""
-    grid, base, largest = scene.grid, circulant.base, jnp.zeros(())
-    if not isinstance(scene.embedding, Wrapped):
-        return largest
-    for axis in np.flatnonzero((np.array(grid.shape) > 1) & ~np.array(grid.periodic)).tolist():
-        length = scene.torus[axis]
-        gap = length - grid.shape[axis] + 1
-        # Half way round, both directions count, and each is an upper bound for a longer gap.
-        across = jnp.abs(jnp.take(base, min(gap, length // 2), axis=axis)).max()
-        largest = jnp.maximum(largest, across / (2 if gap >= length // 2 else 1))
-    return largest / base.ravel()[0]
-
-
-def is_invalid(circulant: Circulant) -> Array:
-    """Return whether the embedding has no density."""
-    return ~(circulant.valid & (circulant.eigenvalues > 0).all())
+    wrapped = isinstance(scene.embedding, Wrapped)
+    return circulant.seam_correlation(scene.grid) if wrapped else jnp.zeros(())

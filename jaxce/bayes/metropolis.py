@@ -1,7 +1,6 @@
 """Imputation alternating with the block Metropolis update of Stroud, Stein and Lysen."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +11,12 @@ from numpyro.infer import init_to_median
 
 from jaxce.bayes.completion import Completed, count_directions
 from jaxce.bayes.gibbs import ImputationKernel, Move
-from jaxce.bayes.imputation import is_invalid, when
+from jaxce.bayes.imputation import when
 from jaxce.bayes.scenes import Scene
 from jaxce.bayes.state import GibbsState
 from jaxce.bayes.target import Target
 from jaxce.bayes.tuning import Tuner, Tuning
-
-
-class Marginal(NamedTuple):
-    """The completed torus's likelihood with the mean and the scale integrated out (eq. 13).
-
-    Attributes:
-        squares: The generalised sum of squares.
-        level_variance: The variance of the torus's average.
-    """
-
-    log_likelihood: Array
-    squares: Array
-    level_variance: Array
-    invalid: Array
+from jaxce.operators.torus import Misfit
 
 
 class ImputationMetropolis(ImputationKernel):
@@ -99,7 +85,7 @@ class ImputationMetropolis(ImputationKernel):
         level, scale = target.entries(self.means), target.entries(self.variances)
 
         def spectrum(position: Array) -> Array:
-            return target(position).scenes[names[0]].stacked.circulant().eigenvalues
+            return target(position).scenes[names[0]].stacked.circulant().spectrum_sample()
 
         moves = np.array([0 * level, level, np.log(2) * scale])
         spectra = jax.lax.map(spectrum, position[None] + moves)
@@ -120,18 +106,12 @@ class ImputationMetropolis(ImputationKernel):
             broken |= (behind != set(self.means)) | (means[0] != position[level].sum()).any()
         return requirements | {message: ~broken}
 
-    def marginal(self, scene: Scene, torus: Completed) -> Marginal:
-        """Evaluate the marginal likelihood of eq. 13 at the scene's parameters."""
+    def marginal(self, scene: Scene, torus: Completed) -> tuple[Array, Misfit]:
+        """Return the likelihood with mean and scale integrated out (eq. 13), and its parts."""
         circulant = scene.circulant()
-        invalid, origin = is_invalid(circulant), (0,) * scene.grid.ndim
-        eigenvalues = jnp.where(invalid, 1, circulant.eigenvalues)
-        ratios, logs = torus.power(scene) / eigenvalues, jnp.log(eigenvalues)
-        if self.means:
-            ratios, logs = ratios.at[origin].set(0), logs.at[origin].set(0)
-        squares = circulant.total(ratios)
-        misfit = self.freedom(scene) * jnp.log(squares) if self.variances else squares
-        value = jnp.where(invalid, -jnp.inf, -(circulant.total(logs) + misfit) / 2)
-        return Marginal(value, squares, eigenvalues[origin] / circulant.size, invalid)
+        parts = circulant.misfit(torus.statistic(scene, circulant), torus.level, bool(self.means))
+        misfit = self.freedom(scene) * jnp.log(parts.squares) if self.variances else parts.squares
+        return jnp.where(parts.invalid, -jnp.inf, -(parts.logdet + misfit) / 2), parts
 
     def freedom(self, scene: Scene) -> int:
         """Return the degrees of freedom of the sum of squares."""
@@ -146,7 +126,7 @@ class ImputationMetropolis(ImputationKernel):
 
         def potential(position: Array) -> Array:
             run = target(position)
-            return -run.log_prior - self.marginal(run.scenes[name].stacked, torus).log_likelihood
+            return -run.log_prior - self.marginal(run.scenes[name].stacked, torus)[0]
 
         gradient = jax.value_and_grad(lambda values: potential(current.at[walking].set(values)))
         tuning = when(
@@ -158,20 +138,20 @@ class ImputationMetropolis(ImputationKernel):
         noise = tuning.adapter.step_size * jax.random.normal(walk_key, walking.shape)
         proposal = current.at[walking].add(noise @ root if root.ndim > 1 else noise * root)
         scene = target(proposal).scenes[name].stacked
-        marginal, scale = self.marginal(scene, torus), jnp.ones(())
+        (likelihood, marginal), scale = self.marginal(scene, torus), jnp.ones(())
         if self.variances:
             scale = marginal.squares / jax.random.chisquare(scale_key, self.freedom(scene))
             proposal += jnp.log(scale) * target.entries(self.variances)
         if self.means:
             spread = jnp.sqrt(scale * marginal.level_variance)
-            change = torus.level + spread * jax.random.normal(level_key)
+            change = marginal.level + spread * jax.random.normal(level_key)
             proposal += change * target.entries(self.means)
         # The prior 1 / variance is flat in these coordinates, as the conditionals above assume.
         energy, log_prior = potential(current), target(proposal).log_prior
-        ratio = energy + marginal.log_likelihood + log_prior
+        ratio = energy + likelihood + log_prior
         acceptance = jnp.where(jnp.isnan(ratio), 0, jnp.exp(jnp.minimum(ratio, 0)))
         accepted = jax.random.uniform(accept_key) < acceptance
         position = jnp.where(accepted, proposal, current)
-        energy = jnp.where(accepted, -marginal.log_likelihood - log_prior, energy)
+        energy = jnp.where(accepted, -likelihood - log_prior, energy)
         tuning = tuner.adapted(tuning, state.i, acceptance, position[walking])
         return position, tuning, Move(acceptance, 1, False, marginal.invalid, energy, energy)

@@ -34,9 +34,11 @@ def with_batch_axes(
     """
     if not isinstance(cov, Covariance) or not isinstance(grid, Grid):
         check_model(cov, grid, embedding)
+    grids = [grid.along(axes) for axes in cov.family_axes(grid.ndim)]
     members = {
         name: first_member(
-            entry.value, entry.value.ndim - own_rank(name, entry, grid, batch, prefer_shared)
+            entry.value,
+            entry.value.ndim - own_rank(name, entry, grids[entry.family], batch, prefer_shared),
         )
         for name, entry in cov.entries().items()
         if getattr(entry.value, "ndim", 0)

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxce.bayes.completion import Completed
-from jaxce.bayes.imputation import is_invalid, when
+from jaxce.bayes.imputation import when
 from jaxce.bayes.scenes import Scene
 from jaxce.bayes.target import Target
-from jaxce.embedding import Circulant
+from jaxce.operators.torus import TorusMatrix
 
 
 def scene_density(
-    scene: Scene, circulant: Circulant, completed: Completed, residual: Array | None
+    scene: Scene, circulant: TorusMatrix, completed: Completed, residual: Array | None
 ) -> tuple[Array, Array]:
     """Return the log density of a completed torus, and whether its embedding is invalid."""
-    return circulant.periodogram_log_prob(completed.power(scene, residual)), is_invalid(circulant)
+    return circulant.density(completed.statistic(scene, circulant, residual))
 
 
 def potential_and_gradient(

@@ -11,10 +11,12 @@ from jax import Array
 from jaxce.arrays import Tree, cast
 from jaxce.bayes.batches import Shape, batch_shape_of, first_member, over_batch
 from jaxce.covariance import Covariance
-from jaxce.embedding import Circulant, Embedding
+from jaxce.embedding import Embedding
 from jaxce.grid import Grid
+from jaxce.layered.torus import torus_matrix
 from jaxce.measurement.cells import Cells
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
+from jaxce.operators.torus import TorusMatrix
 from jaxce.protocols import Measurement
 
 
@@ -59,10 +61,10 @@ class Scene(eqx.Module):
         """Whether the mean is one number for all cells."""
         return self.mean.shape[-self.grid.ndim :] == (1,) * self.grid.ndim
 
-    def circulant(self) -> Circulant:
+    def circulant(self) -> TorusMatrix:
         """Return the covariance matrix on the torus."""
         assert self.embedding is not None
-        return self.embedding.circulant(cast(self.cov, self.data.dtype), self.grid)
+        return torus_matrix(cast(self.cov, self.data.dtype), self.grid, self.embedding)
 
     def crop(self, field: Array) -> Array:
         """Cut the grid's part out of a field on the torus."""
@@ -100,7 +102,7 @@ class Scenes(eqx.Module):
             return values
         return jnp.where(self.included, values, jnp.zeros_like(values))
 
-    def circulants(self) -> Circulant:
+    def circulants(self) -> TorusMatrix:
         """Return the covariance matrices on the torus.
 
         One that the scenes share is computed once.

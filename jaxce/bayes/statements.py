@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import concrete, with_rank
+from jaxce.arrays import cast, concrete, with_rank
 from jaxce.bayes.batches import Shape, batch_shape_of, over_batch, with_more_axes
 from jaxce.bayes.counting import check_masks_and_scales, check_plates
 from jaxce.bayes.distribution import TorusNormal
@@ -28,10 +28,11 @@ from jaxce.bayes.latent_cells import completed_residual
 from jaxce.bayes.parameter_axes import fits, with_batch_axes
 from jaxce.bayes.takeover import Imputing, is_scaled
 from jaxce.covariance import Covariance
-from jaxce.covariance.base import summands
+from jaxce.covariance.base import Terms, summands
 from jaxce.embedding import Embedding, Wrapped, embed
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
+from jaxce.layered.torus import LayeredTorus, fitted_to
 from jaxce.measurement.neighbours import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import gaps_as_nan
@@ -64,7 +65,7 @@ def observe(
     Args:
         cov: The covariance, whose parameters may be sites and may have the batch axes in front.
         data: The values, ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is
-            simulated; without ``marginal`` it is cut from the site ``name + "_torus"``.
+            simulated; a stationary one, without ``marginal``, from the site ``name + "_torus"``.
         mean: A number, or an array that broadcasts against the data, computed in any way. One
             number per scene is ``level[..., None, None]`` on a grid with two axes.
         marginal: Integrate the gaps out, and add the likelihood of the observed cells.
@@ -95,8 +96,8 @@ def observe(
     batch = batch_shape(grid, values, mean)
     cov = with_batch_axes(cov, grid, embedding, batch)
     if not marginal:
-        cov.require_spectrum("observe without marginal=True")
-        embedding = embedding or DEFAULT_EMBEDDING
+        cov.require_torus("observe without marginal=True", grid)
+        embedding = fitted_to(cov, grid, embedding or DEFAULT_EMBEDDING)
     found, count = None, LIKELIHOOD_NEIGHBOURS if marginal else NEIGHBOURS
     if isinstance(neighbours, Neighbours):
         if neighbours.table.shape[-2] != grid.size:
@@ -106,7 +107,7 @@ def observe(
         count = checked_count(neighbours, "neighbours")
     options = Options(grid, embedding, marginal, count, checked_count(probes, "probes", 2))
     field = GridNormal(cov, with_rank(mean, len(batch) + grid.ndim), found, options, batch)
-    needs_torus = values is None and not marginal
+    needs_torus = values is None and not marginal and cov.has_spectrum
     if needs_torus and (is_given(f"{name}_torus", field) or not is_given(name, field)):
         return simulate_on_torus(name, field)
     return observe_field(name, field, values)
@@ -204,7 +205,7 @@ def latent_field(
     The site ``name`` is the white noise on the torus, which suits NUTS and SVI when the data say
     little about each cell. Inside plates, their axes come before the grid's, and the parameters
     may have them too. In a sum that is not stationary, each term has a site of its own:
-    ``name + "_1"`` and so on.
+    ``name + "_1"`` and so on. A stack has one site, with a first axis for its terms.
 
     Example:
         >>> def model(counts=None):
@@ -216,6 +217,8 @@ def latent_field(
     """
     batched = with_batch_axes(cov, grid, embedding, plate_shape(), prefer_shared=True)
     embedding = embedding or DEFAULT_EMBEDDING
+    if cov.layer_axes and cov.has_torus:
+        return latent_stack(name, batched, grid, fitted_to(cov, grid, embedding))
     if len(terms := summands(cov)) > 1 and not cov.has_spectrum:
         sites = {f"{name}_{number}": term for number, term in enumerate(terms, 1)}
         first, *others = (latent_field(*site, grid, embedding=embedding) for site in sites.items())
@@ -227,3 +230,15 @@ def latent_field(
         with_rank(jnp.asarray(numpyro.sample(name, white)), len(plate_shape()) + grid.ndim),
         batched,
     )
+
+
+def latent_stack(name: str, cov: Covariance, grid: Grid, embedding: Embedding) -> Array:
+    """Do what ``latent_field`` does, for a layered covariance that has the plates' batch axes."""
+    shape, batch = (len(Terms.of(cov).whole_stack().terms), *embedding.torus(grid)), plate_shape()
+    noise = jnp.asarray(numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape))))
+
+    def field(noise: Array, own: Covariance) -> Array:
+        torus = LayeredTorus.of(cast(own, noise.dtype), grid, embedding)
+        return torus.color(noise)[tuple(map(slice, grid.shape))]
+
+    return over_batch(field, batch, with_rank(noise, len(batch) + len(shape)), cov)

@@ -50,7 +50,7 @@ def check_model(
             "The layers' times are uneven, so each term must be a Separable(across, within) or a "
             "Nugget."
         )
-    if not cov.has_spectrum and not isinstance(embedding, Wrapped | None):
+    if not cov.has_torus and not isinstance(embedding, Wrapped | None):
         raise ValueError(
             f"{embedding!r} needs a stationary covariance. A {cov.kind_name} one takes Wrapped, "
             "or no embedding."

@@ -101,7 +101,10 @@ class Wrapped(Embedding):
         return spectrum + jnp.maximum(variance - summed, 0)
 
 
-def default_embedding(grid: Grid) -> Wrapped:
-    """Return a wrapped embedding with a quarter more cells per axis, and more on a short axis."""
-    least = {1: 32, 2: 16, 3: 4, 4: 2}[grid.ndim]
-    return Wrapped([max(1.25, 1 + least / size) for size in grid.shape])
+def default_embedding(grid: Grid, layers: int = 0) -> Wrapped:
+    """Return a wrapped embedding with a quarter more cells per axis, and more on a short axis.
+
+    The first ``layers`` axes are not padded.
+    """
+    least = {1: 32, 2: 16, 3: 4, 4: 2}[grid.ndim - layers]
+    return Wrapped([1] * layers + [max(1.25, 1 + least / size) for size in grid.shape[layers:]])

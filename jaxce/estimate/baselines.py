@@ -10,7 +10,7 @@ from jaxce.arrays import AnyArray, Loop, cast
 from jaxce.compilation import compiled
 from jaxce.embedding.circulant import periodogram
 from jaxce.estimate.ascent import Ascent, Evaluation, ascend
-from jaxce.estimate.em.expectation import pairings
+from jaxce.estimate.em.linearised import pairings
 from jaxce.estimate.task import Task, value_and_tangents
 from jaxce.likelihood.cholesky import cholesky_log_density, observed_cholesky
 from jaxce.likelihood.whittle import modulation, spectral_log_density, whittle_spectrum

@@ -24,6 +24,7 @@ from jaxce.estimate.curvature import observed_information
 from jaxce.estimate.scoring import maximise_exactly, solve_scenes
 from jaxce.estimate.task import Estimate, Task, canvas_for, on_canvas
 from jaxce.grid import Grid
+from jaxce.layered.torus import fitted_to
 from jaxce.likelihood.vecchia import Rows
 from jaxce.measurement.observations import Observations
 from jaxce.sampling.builder import prior_sampler
@@ -215,12 +216,13 @@ class MonteCarloEM(Estimator):
     """The maximum of the likelihood on a torus, by completing it with conditional draws."""
 
     options = frozenset({"mc_error", "optimizer", "reml", "embedding"})
-    needs_spectrum = worth_rehearsing = works_on_torus = True
+    worth_rehearsing = works_on_torus = True
 
     def choose_options(
         self, cov: Covariance, grid: Grid, embedding: Embedding | None
     ) -> dict[str, Any]:
-        return {"torus": embedding or torus_with_room(cov, grid)}
+        cov.require_torus("method='em'", grid)
+        return {"torus": fitted_to(cov, grid, embedding or torus_with_room(cov, grid))}
 
     def run(self, task: Task, start: Point, key: Array, loop: Loop, **options: Any) -> Outcome:
         from jaxce.estimate.em.loop import run_em  # It loads optax, which no other method needs.

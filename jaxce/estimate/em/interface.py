@@ -20,6 +20,7 @@ from jaxce.estimate.em.loop import run_em
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
+from jaxce.layered.torus import fitted_to
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.measurement.observations import Trend, checked_data, observe_stack, trend_terms
 from jaxce.sampling.simulation import checked_count
@@ -76,7 +77,8 @@ def em(
     least squares. The result has no derivative.
 
     Args:
-        cov: Its parameters that are None are estimated.
+        cov: Its parameters that are None are estimated. Of a stack with ``Separable`` terms only
+            space is put on a torus, and the cost grows with the cube of the layers.
         data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
         trend: "constant", "linear", "quadratic" or covariate arrays.
         mean: A known mean, instead of a trend.
@@ -94,7 +96,8 @@ def em(
         (['mean', 'range', 'variance'], True)
     """
     check_model(cov, grid, embedding, complete=False)
-    cov.require_spectrum("EM")
+    cov.require_torus("EM", grid)
+    cov = cov.with_starting_resolution(grid)
     inputs = cov, data, trend, mean, mc_error
     cov, data, mean, mc_error = held_constant((cov, data, mean, mc_error))
     values = checked_data(data, grid, stack=True)
@@ -109,7 +112,7 @@ def em(
     known_error = concrete(mc_error)
     if known_error is not None and not known_error > 0:
         raise ValueError(f"mc_error must be positive, not {mc_error!r}.")
-    embedding = embedding or default_embedding(grid)
+    embedding = fitted_to(cov, grid, embedding or default_embedding(grid, cov.layer_axes))
     found = stack_neighbours(grid, values, unknowns.covariance(start), embedding, neighbours)
     result = compiled_em(
         Task(unknowns, scenes, found, grid, embedding),

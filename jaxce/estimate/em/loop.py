@@ -19,17 +19,19 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import AnyArray, Loop, branch, cast, concrete, namespace, select
 from jaxce.compilation import staged
-from jaxce.embedding import Circulant
 from jaxce.estimate.ascent import (
     Evaluation,
     bounded_step,
     inverse_information,
     predicted_gain,
 )
-from jaxce.estimate.em.expectation import LinearisedCirculant, e_step, pairings
+from jaxce.estimate.em.expectation import e_step
+from jaxce.estimate.em.layers import LinearisedLayers
+from jaxce.estimate.em.linearised import Linearised, LinearisedCirculant
 from jaxce.estimate.em.maximisation import maximise
 from jaxce.estimate.task import Estimate, Task, value_and_tangents
-from jaxce.operators.toeplitz import Toeplitz
+from jaxce.layered.torus import torus_matrix
+from jaxce.operators.torus import TorusMatrix
 from jaxce.solve.factorisation import factors_of
 
 STALE_DISTANCE = 0.3  # A Vecchia factor serves until some coordinate has moved this far.
@@ -68,45 +70,40 @@ class EMState(NamedTuple):
         return Estimate(self.x, inverse, noise, *trend, self.iterations, self.converged)
 
 
-def circulant_at(task: Task, x: AnyArray) -> Circulant:
-    """Build the torus's covariance matrix at ``x``. A singular one is marked as invalid too."""
+def circulant_at(task: Task, x: AnyArray) -> TorusMatrix:
+    """Build the torus's covariance matrix at ``x``."""
     assert task.embedding is not None
-    built = task.embedding.circulant(cast(task.unknowns.covariance(x), x.dtype), task.grid)
-    return Circulant(built.eigenvalues, built.valid & (built.eigenvalues > 0).all(), built.shape)
+    return torus_matrix(cast(task.unknowns.covariance(x), x.dtype), task.grid, task.embedding)
 
 
 @staged
-def linearise(task: Task, x: AnyArray) -> LinearisedCirculant:
+def linearise(task: Task, x: AnyArray) -> Linearised:
     """The torus's covariance matrix at ``x``, with its derivatives in the coordinates."""
-    circulant, tangents = value_and_tangents(lambda x: circulant_at(task, x), x)
-    slopes = tangents.eigenvalues / circulant.eigenvalues[None]
-    return LinearisedCirculant(circulant, slopes, Toeplitz.within(circulant, task.grid))
+    kind = LinearisedLayers if task.unknowns.template.layer_axes else LinearisedCirculant
+    return kind.of(*value_and_tangents(lambda x: circulant_at(task, x), x), task.grid)
 
 
 @staged
 def m_step(
     task: Task,
     x: AnyArray,
-    model: LinearisedCirculant,
-    ratio: Array,
+    model: Linearised,
+    power: Array,
     score: AnyArray,
     radius: AnyArray,
     optimizer: optax.GradientTransformation | None,
 ) -> Array:
     """Run one M-step, and return its pull: the step times the complete-data information."""
-    (circulant, slopes, _), count = model, len(task.scenes.observed)
+    count, loss = len(task.scenes.observed), model.loss(power)
 
     def gain(step: Array) -> Array:
-        # As a difference from the present point, so that single precision can resolve it.
-        moved = circulant_at(task, x + step)
-        change = jnp.where(moved.valid, moved.eigenvalues / circulant.eigenvalues, 1)
-        total = circulant.total(jnp.log(change) + ratio * (1 / change - 1))
-        return jnp.where(moved.valid, -count * total / 2, -jnp.inf)
+        total, valid = loss(circulant_at(task, x + step))
+        return jnp.where(valid, -count * total / 2, -jnp.inf)
 
-    complete = count * pairings(slopes, slopes, circulant.shape) / 2
+    complete = count * model.information()
     lower = jnp.maximum(task.unknowns.lower - x, -radius)
     upper = jnp.minimum(task.unknowns.upper - x, radius)
-    cells = count * circulant.size
+    cells = count * model.circulant.size
     step, gradient = maximise(gain, lower, upper, jnp.asarray(score), complete, cells, optimizer)
     # What the optimiser left undone counts too, so an inexact M-step cannot move the fixed point.
     return complete @ step + gradient
@@ -187,8 +184,8 @@ def run_em(
             lambda: state.factors,
             lambda: (factors_of(model.operator, scenes.measurement, neighbours), state.x),
         )
-        new, ratio, solves = e_step(task, model, factors[0], key, state.iterations, draws)
-        pull = m_step(task, state.x, model, ratio, new.score, state.radius, optimizer)
+        new, power, solves = e_step(task, model, factors[0], key, state.iterations, draws)
+        pull = m_step(task, state.x, model, power, new.score, state.radius, optimizer)
         results = new, pull, solves
         new, pull, solves = concrete(results) or results
         bare = state._replace(
@@ -199,7 +196,7 @@ def run_em(
     factors = None
     if loop is jax.lax.while_loop:
         shapes = jax.eval_shape(
-            lambda x: factors_of(linearise(task, x)[2], scenes.measurement, neighbours), start
+            lambda x: factors_of(linearise(task, x).operator, scenes.measurement, neighbours), start
         )
         factors = jax.tree.map(jnp.zeros_like, shapes)
     zero, blank = np.zeros((), np.int32), task.blank()

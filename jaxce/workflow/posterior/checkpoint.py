@@ -64,11 +64,13 @@ def run_identity(
     Only what the user gave is hashed. The last bits of a computed number depend on the processor.
     """
     covariates = problem.trend.values() if isinstance(problem.trend, dict) else ()
+    grid = problem.grid
+    times = {} if grid.times is None else {"times": list(grid.times)}
     return {
         "data": digest(np.where(problem.observed, problem.geometry.values, np.nan)),
         "transform": problem.transform,
         "replicates": problem.geometry.stack is not None,
-        "grid": {"spacing": list(problem.grid.spacing), "periodic": list(problem.grid.periodic)},
+        "grid": {"spacing": list(grid.spacing), "periodic": list(grid.periodic)} | times,
         "trend": [*problem.terms(), digest(problem.mean, *covariates)],
         "covariance": covariance_identity(cov),
         "embedding": repr(embedding),

@@ -1,6 +1,7 @@
 """The NumPyro model behind ``sample_posterior``, as a pytree: other data do not recompile it."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -22,9 +23,10 @@ from jaxce.bayes.grid_normal import GridNormal, Options
 from jaxce.bayes.handlers import Site
 from jaxce.bayes.statements import NEIGHBOURS, PROBES, observe_field
 from jaxce.bayes.target import is_latent
-from jaxce.covariance import Covariance, Product
+from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
 from jaxce.embedding import Embedding
+from jaxce.estimate.start import variance_units
 from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
@@ -146,7 +148,7 @@ class SceneModel(eqx.Module):
         ]
         # A matrix has no prior under its own name, so a model with one is not proportional.
         proportional = all(maps.get(name) is ExpTransform for name in scales) and not any(
-            isinstance(term, Product) for term in summands(template)
+            term.is_product for term in summands(template)
         )
         return ImputationMetropolis(
             self,
@@ -176,6 +178,24 @@ def covariance_at(unknowns: Unknowns, values: Array | np.ndarray) -> Covariance:
     return unknowns.template.with_params(unknowns.by_parameter(values[: len(unknowns.slots)]))
 
 
+def slot_variance(unknowns: Unknowns, position: int, variance: float) -> float:
+    """Return the variance that sets the scale of a slot's prior, for data of this ``variance``."""
+    slot, template = unknowns.slots[position], unknowns.template
+    if template.layer_axes and slot.declaration.suffix:  # Its unit is the sd of its own band.
+        return float(unknowns.units[position]) ** 2
+    return float(variance_units(template, np.asarray(variance))[slot.families[0]])
+
+
+def band_variances(problem: Problem, scenes: Observations) -> np.ndarray:
+    """Return each band's variance about its trend, or none if there are no bands."""
+    axis, shape = problem.geometry.band_axis, (-1, *problem.grid.shape)
+    if axis is None:
+        return np.zeros(0)
+    others = tuple(n for n in range(len(shape)) if n != 1 + axis)
+    squares = np.reshape(scenes.columns[..., 0] ** 2, shape).sum(others)
+    return squares / np.reshape(scenes.observed, shape).sum(others).clip(min=1)
+
+
 def scene_model(
     problem: Problem,
     scenes: Observations,
@@ -194,7 +214,7 @@ def scene_model(
     variance = float(np.sum(scenes.columns[..., 0] ** 2)) / count
     priors, starts, jitters, roots = {}, {}, {}, []
     for position, (slot, value) in enumerate(zip(slots, start.tolist(), strict=True)):
-        name = slot.label
+        name, own = slot.label, slot_variance(unknowns, position, variance)
         if name == "nugget" and RATIO in given:
             name, value = RATIO, value / float(cov.params["variance"])
         if name in given:
@@ -202,10 +222,10 @@ def scene_model(
         elif np.isfinite(slot.rule.period):
             priors[name] = angle_prior(position, slots, given, value)
         elif slot.rule.is_noise and method == "nuts":
-            priors[name], value = dist.Normal(0.0, variance**0.5), value**0.5
+            priors[name], value = dist.Normal(0.0, own**0.5), value**0.5
             roots.append(name)
         else:
-            priors[name] = default_prior(slot, unknowns.template, grid, variance)
+            priors[name] = default_prior(slot, unknowns.template, grid, own)
         starts[name], jitters[name] = value, JITTER * abs(value)
 
     usable, replicated = problem.usable(), problem.geometry.stack is not None
@@ -223,8 +243,10 @@ def scene_model(
     ]
     # With a fixed covariance the data need not vary at all.
     scale = variance if slots else variance + sum(scales) or 1.0
-    spreads = np.sqrt(np.maximum(scenes.observed.sum(axis=1), 1) * scale)
+    # The terms run through the bands in turn, and each takes the scale of its own.
+    by_band = itertools.cycle([own or scale for own in band_variances(problem, scenes)] or [scale])
     for name, rows in zip(terms, np.swapaxes(scenes.unmixing, 0, 1), strict=True):
+        spreads = np.sqrt(np.maximum(scenes.observed.sum(axis=1), 1) * next(by_band))
         starts[name] = by_scene(np.array(list(map(np.dot, rows, scenes.ordinary))))
         errors = by_scene(spreads * [np.linalg.norm(row) for row in rows])
         priors[name] = given.get(name, dist.Normal(starts[name], TREND_WIDTH * errors))

@@ -1,6 +1,7 @@
 """The prior of each unknown: the user's, the papers', or a default scaled to the grid and data."""
 
 import math
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxce.grid import Grid
 Priors = Mapping[str, dist.Distribution] | str | None
 
 RATIO = "nugget_ratio"
+BAND_NUMBER = re.compile(r"\[\d+\]$")  # The end of the name of one band's coefficient.
 TREND_WIDTH = 10.0  # A coefficient's prior sd, in standard errors from a single observation.
 
 
@@ -24,7 +26,8 @@ def given_priors(
 ) -> dict[str, dist.Distribution]:
     """Return the priors that the user asked for, by each number's label, such as "range[1]"."""
     entries = cov.entries()
-    labels = {slot.label: (slot.label, slot.name) for slot in slots} | {t: (t,) for t in terms}
+    labels: dict[str, tuple[str, ...]] = {slot.label: (slot.label, slot.name) for slot in slots}
+    labels |= {term: (term, BAND_NUMBER.sub("", term)) for term in terms}
     if "nugget" in labels and "variance" in labels:
         labels[RATIO] = (RATIO,)
     if isinstance(priors, str):
@@ -88,12 +91,13 @@ def check_prior(name: str, prior: object, low: float, high: float) -> None:
 def default_prior(slot: Slot, cov: Covariance, grid: Grid, variance: float) -> dist.Distribution:
     """Return the default prior for the slot's kind of parameter.
 
-    ``variance`` is that of the data about their trend.
+    ``variance`` is that of the data about their trend or, for a matrix among bands, of its row.
     """
     entries = cov.entries()
     members = [name for name, entry in entries.items() if entry.leader == slot.parameter]
     turned = any(name.replace("range", "angle") in entries for name in members)
-    name, arguments, power = slot.rule.prior(slot.index, grid, variance, turned)
+    axes = cov.family_axes(grid.ndim)[entries[slot.parameter].family]
+    name, arguments, power = slot.rule.prior(slot.index, grid.along(axes), variance, turned)
     prior = getattr(dist, name)(*arguments)
     return prior if power == 1 else dist.TransformedDistribution(prior, PowerTransform(power))
 

@@ -18,6 +18,7 @@ from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seed_and_key
 from jaxce.workflow.fill.maps import as_dataset, result_attributes
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.reporting import by_coefficient
 from jaxce.workflow.posterior.arviz_export import as_arviz, cell_groups, draw_step
 from jaxce.workflow.posterior.average import average
 from jaxce.workflow.posterior.chains import Chains, Sampling
@@ -38,7 +39,7 @@ class Posterior:
     Attributes:
         samples: Each parameter's draws, ``(chain, draw)``; a range per axis has one more axis.
             "mean" is the trend at the middle of the grid. With replicates, the trend's
-            coefficients have one more axis.
+            coefficients have one more axis, and with bands another.
         statistics: The statistics of each draw, as ``jaxce.bayes.ImputationNUTS`` lists them.
         r_hat, ess: Split R-hat and the bulk effective sample size, by labels such as "range[1]".
         converged: Whether those are good and every solve converged. See also ``warnings``.
@@ -78,6 +79,7 @@ class Posterior:
         denoise: bool = False,
         max_distance: float | None = None,
         holes_only: bool = False,
+        fill_unseen: bool = False,
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
@@ -87,7 +89,7 @@ class Posterior:
         is conditional on another draw of the parameters. ``seed`` and ``progress`` are by default
         those of ``sample_posterior``.
         """
-        problem = self._problem.limited_to(max_distance, holes_only)
+        problem = self._problem.limited_to(max_distance, holes_only, fill_unseen)
         progress = self._progress if progress is None else progress
         FillOptions(draws, sd_error=MEMBER_SD_ERROR).check(problem)
         if not self.converged:
@@ -117,6 +119,11 @@ class Posterior:
         Along a curved ridge of the posterior it fits better than the averaged parameters do. Use
         it like any covariance whose parameters are given.
         """
+        if self._model.unknowns.template.layer_axes:
+            raise ValueError(
+                "An average of Separable covariances is not one itself. Use this posterior's "
+                "fill(), which averages over the parameters."
+            )
         rows = thin_draws(self._values, checked_count(draws, "draws"))
         return average([self._model.covariance(row) for row in rows])
 
@@ -180,10 +187,10 @@ def build_posterior(
     for slot in slots:
         np.moveaxis(samples[slot.name], (0, 1), (-2, -1))[slot.index] = scalars[slot.label]
     usable = problem.usable()
-    for number, term in enumerate(model.terms):
-        by_scene = np.full((*values.shape[:2], len(problem.values)), np.nan)
-        by_scene[..., usable] = values[..., len(slots) + number * len(usable) :][..., : len(usable)]
-        samples[term] = by_scene if model.batch else by_scene[..., 0]
+    columns = np.full((*values.shape[:2], len(problem.values), len(model.terms)), np.nan)
+    by_term = values[..., len(slots) :].reshape(*values.shape[:2], len(model.terms), len(usable))
+    columns[:, :, usable] = by_term.swapaxes(2, 3)
+    samples |= by_coefficient(problem, columns if model.batch else columns[:, :, 0])
 
     diagnostics = {label: diagnose(draws) for label, draws in scalars.items()}
     r_hat, ess = ({label: pair[i] for label, pair in diagnostics.items()} for i in range(2))

@@ -11,11 +11,12 @@ from jax.sharding import Mesh
 from jaxce import thresholds
 from jaxce.bayes.results import torus_is_short
 from jaxce.compilation import workflow_settings
-from jaxce.covariance import Covariance, Matern, Nugget
+from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.start import starting_point
+from jaxce.layered.torus import fitted_to
 from jaxce.measurement.observations import Trend
 from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
@@ -30,6 +31,7 @@ from jaxce.workflow.data.problem import (
 from jaxce.workflow.fit.screening import screen, starting_model
 from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, start_chains
 from jaxce.workflow.posterior.checkpoint import Checkpoint, prior_marks, run_identity
+from jaxce.workflow.posterior.layers import default_covariance, has_bands
 from jaxce.workflow.posterior.model import SceneModel, check_sampler, covariance_at, scene_model
 from jaxce.workflow.posterior.priors import Priors, given_priors
 from jaxce.workflow.posterior.result import Posterior, build_posterior
@@ -54,6 +56,8 @@ def sample_posterior(
     mask: Mask | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
+    time: str | int | None = None,
+    bands: str | int | None = None,
     embedding: Embedding | None = None,
     target_accept_prob: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -67,7 +71,9 @@ def sample_posterior(
     arguments not listed here are those of ``jaxce.fit``.
 
     Args:
-        covariance: Its parameters that are None are sampled. By default ``Matern() + Nugget()``.
+        covariance: Its parameters that are None are sampled. By default ``Matern() + Nugget()``,
+            in which dates are one more axis. If the data have bands, or ``time`` or ``bands`` is
+            given, it is a ``Separable`` with an ``Exponential`` in time and a ``Coregional``.
         priors: NumPyro distributions by parameter name, or "stroud" or "guinness-fuentes" for the
             papers'. The others are proper, weakly informative and scaled to the grid and the data.
         num_samples: The number of draws per chain, after ``num_warmup`` sweeps that are dropped.
@@ -94,13 +100,17 @@ def sample_posterior(
         mask=mask,
         transform=transform,
         replicates=replicates,
+        time=time,
+        bands=bands,
+        covariance=covariance,
+        find_layers=covariance is None and has_bands(data, replicates),
         bytes_per_cell=thresholds.POSTERIOR_BYTES_PER_CELL,
     )
     grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()
-    covariance = Matern() + Nugget() if covariance is None else covariance
+    covariance = default_covariance(problem.geometry.layers) if covariance is None else covariance
     check_model(covariance, grid, embedding, complete=False)
-    covariance.require_spectrum("sample_posterior")
-    covariance = separate_ranges(covariance, problem.geometry)
+    covariance.require_torus("sample_posterior", grid)
+    covariance = separate_ranges(covariance, problem.geometry).with_starting_resolution(grid)
     check_sampler(method, problem)
     warn_of_unusable(problem, "are left out")
     mesh = flat_mesh(mesh, num_chains)
@@ -125,6 +135,7 @@ def sample_posterior(
 
         while True:
             shown.stage("Compiling")
+            torus = fitted_to(covariance, grid, torus)
             torus.check(covariance_at(unknowns, start), grid)
             model = scene_model(problem, scenes, unknowns, start, given, torus, method)
             chains = start_chains(model, sampling, key, num_chains)
@@ -192,5 +203,6 @@ def torus_after_warmup(model: SceneModel, chains: Chains, num_warmup: int) -> Wr
     if not torus_is_short(1.5 * late["seam_correlation"]):
         return None
     wanted = larger_torus(model, late["values"], late["seam_correlation"])
-    shape = tuple(np.minimum(wanted, longest_affordable(model.grid)).tolist())
+    longest = longest_affordable(model.grid, model.unknowns.template.layer_axes)
+    shape = tuple(np.minimum(wanted, longest).tolist())
     return None if shape == model.embedding.torus(model.grid) else Wrapped(shape=shape)

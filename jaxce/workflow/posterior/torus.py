@@ -9,16 +9,16 @@ from jaxce.bayes.results import SEAM_SHARE
 from jaxce.covariance import Covariance
 from jaxce.embedding import Wrapped
 from jaxce.embedding.base import fast_size
-from jaxce.embedding.padding import MARGIN, needed_padding, widest_padding
+from jaxce.embedding.padding import MARGIN, is_padded, needed_padding, widest_padding
 from jaxce.grid import Grid
 from jaxce.workflow.posterior.model import SceneModel
 
 LEAST_PADDING = 4
 
 
-def longest_affordable(grid: Grid) -> np.ndarray:
+def longest_affordable(grid: Grid, layers: int) -> np.ndarray:
     """Return, for each axis, the torus length beyond which a chain would hardly move."""
-    factor = thresholds.PADDED_TORUS_RATIO ** (1 / max(grid.periodic.count(False), 1))
+    factor = thresholds.PADDED_TORUS_RATIO ** (1 / max(int(is_padded(grid, layers).sum()), 1))
     return np.array([fast_size(factor * size) for size in grid.shape])
 
 
@@ -27,18 +27,20 @@ def torus_for(cov: Covariance, grid: Grid, *, spread: float = 1.0) -> np.ndarray
 
     The range is taken to be ``spread`` times as long as it is.
     """
-    needed = np.minimum(spread * MARGIN * needed_padding(cov, grid), widest_padding(grid))
+    widest = widest_padding(grid, cov.layer_axes)
+    needed = np.minimum(spread * MARGIN * needed_padding(cov, grid), widest)
     padding = np.maximum(needed, LEAST_PADDING)
     # A correlation that outlasts the grid must fade half way round, where its images meet.
     lengths = [fast_size(length) for length in padding + np.maximum(grid.shape, padding)]
-    return np.where(grid.periodic, grid.shape, lengths)
+    return np.where(is_padded(grid, cov.layer_axes), lengths, grid.shape)
 
 
 def first_torus(cov: Covariance, grid: Grid) -> Wrapped:
     """Choose the chains' torus from an estimate, with more room the longer its range is."""
-    patches = np.prod(np.maximum(grid.shape / needed_padding(cov, grid).clip(min=1), 1))
+    per_axis = np.maximum(grid.shape / needed_padding(cov, grid).clip(min=1), 1)
+    patches = np.prod(per_axis[cov.layer_axes :])
     wanted = torus_for(cov, grid, spread=math.exp(1 / math.sqrt(patches)))
-    return Wrapped(shape=np.minimum(wanted, longest_affordable(grid)))
+    return Wrapped(shape=np.minimum(wanted, longest_affordable(grid, cov.layer_axes)))
 
 
 def larger_torus(model: SceneModel, values: np.ndarray, seams: np.ndarray) -> np.ndarray:
@@ -51,9 +53,10 @@ def larger_torus(model: SceneModel, values: np.ndarray, seams: np.ndarray) -> np
     """
     values, seams = values[:, :-1].reshape(-1, values.shape[-1]), seams[:, 1:].ravel()
     far = values[np.argsort(seams)[int((1 - SEAM_SHARE / 2) * len(seams))]]
-    grid = model.grid
+    grid, cov = model.grid, model.covariance(far)
     present = np.array(model.embedding.torus(grid))
-    wanted = np.maximum(torus_for(model.covariance(far), grid), present)
+    wanted = np.maximum(torus_for(cov, grid), present)
     if (wanted == present).all():
-        wanted = np.where(grid.periodic, present, [fast_size(1.25 * size) for size in present])
+        longer = [fast_size(1.25 * size) for size in present]
+        wanted = np.where(is_padded(grid, cov.layer_axes), longer, present)
     return wanted

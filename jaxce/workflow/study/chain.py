@@ -12,6 +12,7 @@ from jaxce.bayes.statements import NEIGHBOURS
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.estimate.start import starting_point
+from jaxce.layered.torus import fitted_to
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.sampling.simulation import checked_count
 from jaxce.studies.program import Trial
@@ -45,16 +46,18 @@ class Chain(eqx.Module):
         target_accept_prob: float | None = None,
     ) -> "Chain":
         """Build the estimator, with default priors that are scaled to the ``pilot`` data set."""
-        cov.require_spectrum("MCMC")
+        cov.require_torus("MCMC", pilot.grid)
         scenes, terms = pilot.scenes(), list(pilot.terms())
         check_sampler(sampler, pilot)
         unknowns, rough = starting_point(cov, pilot.grid, scenes)
         start = unknowns.values(rough)
         for place, slot in enumerate(unknowns.slots):
-            if slot.name in truth.params and np.ndim(truth.params[slot.name]) == len(slot.index):
-                start[place] = np.asarray(truth.params[slot.name])[slot.index] or start[place]
+            true = truth.params.get(slot.parameter if cov.layer_axes else slot.name)
+            if true is not None and np.ndim(true) == len(slot.index):
+                numbers = slot.declaration.decompose(np.asarray(true))
+                start[place] = numbers[slot.index] or start[place]
         given = given_priors(priors, unknowns.template, unknowns.slots, terms)
-        torus = embedding or first_torus(truth, pilot.grid)
+        torus = fitted_to(cov, pilot.grid, embedding or first_torus(truth, pilot.grid))
         return cls(
             scene_model(pilot, scenes, unknowns, start, given, torus, sampler),
             Sampling(sampler, checked_count(num_warmup, "num_warmup", 0), target_accept_prob),

@@ -34,6 +34,7 @@ from jaxce.workflow.study.estimators import (
     label_estimators,
 )
 from jaxce.workflow.study.table import Records, as_records
+from jaxce.workflow.study.truth import scaled_as, with_all_unknown
 
 
 class Plan(NamedTuple):
@@ -85,22 +86,23 @@ class Plan(NamedTuple):
             return Replicate(np.int32(number), observed, jax.tree.map(np.asarray, found))
 
         first, field = survey_replicate(0), mean + np.asarray(draw(sampler, key, None))
-        pilot = pose_replicate(np.where(first.observed, field, np.nan), grid, mean, trend)
+        pilot = pose_replicate(np.where(first.observed, field, np.nan), grid, mean, trend, model)
         model = model.with_starting_resolution(grid)
         terms = {n: t[0] for n, t in pilot.terms().items()}
         slots = starting_point(model, grid, pilot.scenes())[0].slots
         if not slots:
             raise ValueError("Every parameter of the model is fixed; leave some as None.")
         slots += tuple(Slot(name, (), Real(), Real()) for name in terms)
+        comparable = scaled_as(truth, model)
         ready = {
-            n: build_estimator(each, pilot, truth, model, slots)
+            n: build_estimator(each, pilot, comparable, model, slots)
             for n, each in label_estimators(estimators).items()
         }
         runs = tuple(each.run for each in ready.values())
         identity = {
             "truth": covariance_identity(truth),
             "model": covariance_identity(model),
-            "grid": digest(grid.shape, grid.spacing, grid.periodic),
+            "grid": digest(grid.shape, grid.spacing, grid.periodic, *(grid.times or ())),
             "gaps": [design, missing] if isinstance(design, str) else digest(design),
             "mean": [*terms, digest(mean, *terms.values())],
             "estimators": [[label, each.identity] for label, each in ready.items()],
@@ -111,7 +113,7 @@ class Plan(NamedTuple):
             survey_replicate if is_random(design) else lambda number: first._replace(number=number),
             ready,
             slots,
-            by_slot(truth.params | true_coefficients(mean, terms, grid), slots),
+            by_slot(comparable.params | true_coefficients(mean, terms, grid), slots),
             next((label for label, each in ready.items() if is_dense(each)), None),
             identity,
             identity | {"truth": version_1_identity(truth), "model": version_1_identity(model)},
@@ -125,19 +127,14 @@ class Plan(NamedTuple):
         return as_records(rows, len(readers), len(self.slots))
 
 
-def with_all_unknown(truth: Covariance) -> Covariance:
-    """Return a covariance of the same families, with every parameter left to be estimated."""
-    blank = {0: lambda size: None, 1: lambda size: (None,) * size}
-    blank[2] = lambda size: tuple((None,) * (i + 1) + (0.0,) * (size - i - 1) for i in range(size))
-    shapes = {name: np.shape(value) for name, value in truth.params.items()}
-    return truth.with_params({n: blank[len(s)](max(s, default=0)) for n, s in shapes.items()})
-
-
-def pose_replicate(data: np.ndarray, grid: Grid, mean: AnyArray, trend: Trend) -> Problem:
+def pose_replicate(
+    data: np.ndarray, grid: Grid, mean: AnyArray, trend: Trend, model: Covariance
+) -> Problem:
     """Check one data set of the study as ``fit`` would, and return its problem."""
     if 1 in grid.shape:
         raise ValueError(f"The grid {grid.shape} has an axis of one cell; leave that axis out.")
-    problem = pose(data, trend=trend, mean=mean if trend is None else None, spacing=grid.spacing)
+    known = mean if trend is None else None
+    problem = pose(data, trend=trend, mean=known, spacing=grid.spacing, covariance=model)
     return replace(problem, geometry=replace(problem.geometry, grid=grid))
 
 
