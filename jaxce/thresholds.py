@@ -35,7 +35,7 @@ CACHED_TRANSFORM_CELLS = 2**16
 # A product across evenly spaced layers is faster by FFT than by their matrix beyond this many.
 DENSE_LAYERS = 150
 # EM and the Gibbs step invert a matrix among the layers at every frequency. With this many, one
-# density of a torus of 100 x 100 cells takes about two seconds.
+# gradient on a torus of 100 x 100 cells takes two or three seconds.
 TORUS_LAYERS = 64
 # Beyond this, enough cells lie away from the borders for their rows of the factor to be shared.
 TWIN_CELLS = 2**12
@@ -52,6 +52,10 @@ HESSIAN_CELLS = 2**16
 ROUGH_INFORMATION_CELLS = 2**16
 # Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
+# The rows from which the automatic model of a stack is estimated. More would change no map.
+STACK_ROWS = 8 * STARTING_ROWS
+# In a layer with more sites, those rows use few of the lags, and only these are evaluated.
+LISTED_LAG_SITES = 2**15
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.
 EVEN_SAMPLE_DATA = 2**18
 # Beyond this, a smaller torus for a covariance that dies out saves more than its compilation costs.
@@ -77,14 +81,15 @@ def bytes_per_cell(estimating: bool, in_parts: bool) -> int:
     return FIT_BYTES_PER_CELL if estimating else KRIGING_BYTES_PER_CELL
 
 
-def neighbour_count(grid: Grid) -> int:
+def neighbour_count(grid: Grid, layered: bool = False) -> int:
     """Return the number of Vecchia neighbours per cell for this grid.
 
     A large grid gets fewer, since it gains more from a cheaper factor than it loses in iterations.
+    A ``layered`` one needs them all, to share among its layers.
     """
     if grid.ndim == 1:
         return 12
-    return 12 if grid.size > HUGE_GRID_CELLS else 24 if grid.size > 2**15 else 30
+    return 12 if grid.size > HUGE_GRID_CELLS and not layered else 24 if grid.size > 2**15 else 30
 
 
 def probe_count(cells: int) -> int:
