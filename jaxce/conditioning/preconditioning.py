@@ -74,7 +74,8 @@ class VecchiaPlan(eqx.Module):
     def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
         """Compute the Vecchia factor with local predictors of the gaps, and more if noise asks."""
         measurement, neighbours = matrix.measurement, self.neighbours
-        noise = white_noise(matrix, cov, grid)
+        # The coarse levels below go by distance, which says little across layers.
+        noise = None if cov.layer_axes else white_noise(matrix, cov, grid)
         if noise is None or len(noise) <= thresholds.NOISY_FACTOR_CELLS:
             return predicting_factor(matrix, neighbours)
         share = share_of_noise(matrix, noise, neighbours)

@@ -3,6 +3,7 @@
 A new estimator is a subclass of ``Estimator`` and an entry in ``ESTIMATORS``.
 """
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -21,6 +22,7 @@ from jaxce.estimate.ascent import SMALLEST_RADIUS, Ascent
 from jaxce.estimate.baselines import maximise_dense, maximise_whittle, whittle_variability
 from jaxce.estimate.composite import maximise_composite
 from jaxce.estimate.curvature import observed_information
+from jaxce.estimate.sample import sampled_rows
 from jaxce.estimate.scoring import maximise_exactly, solve_scenes
 from jaxce.estimate.task import Estimate, Task, canvas_for, on_canvas
 from jaxce.grid import Grid
@@ -168,12 +170,17 @@ class Dense(Climber):
 
 
 class Composite(Climber):
-    """The maximum of Vecchia's composite likelihood over all cells."""
+    """The maximum of Vecchia's composite likelihood over all cells, or a sample of ``rows``."""
 
     options = frozenset({"tolerance", "reml"})
     exact = False
 
     def ascend(self, task: Task, start: Point, key: Array, **options: Any) -> Ascent:
+        if count := options.pop("rows", None):
+            sample = sampled_rows(task, count)
+            linearise = functools.partial(sample.linearise, task)
+            data = sample.data(task)
+            return maximise_composite(task, start, *data, linearise, reports_noise=True, **options)
         rows = Rows.all(task.scenes, task.neighbours.table)
         return maximise_composite(task, start, task.scenes, rows, task.linearise, **options)
 

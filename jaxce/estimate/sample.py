@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
 
 from jaxce import thresholds
 from jaxce.arrays import AnyArray
+from jaxce.estimate.tangent_groups import SiteLags, TangentGroups, linearise_stack
 from jaxce.estimate.task import Task, formula_at
 from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows
@@ -21,11 +20,13 @@ from jaxce.measurement.canvas import with_idle_terms
 from jaxce.measurement.cells import Cells
 from jaxce.measurement.data_covariance import reads_cells_exactly
 from jaxce.measurement.observations import Observations
-from jaxce.operators.convolution import look_up
+from jaxce.operators.listed import ListedLags
 from jaxce.operators.tabulation import TILE_LAGS, lags_after_zero
 from jaxce.protocols import Operator
 
 ROUGHNESS_NEIGHBOURS = 3
+# A stack's neighbours come in the order of their worth, so the later ones add little.
+LAYERED_NEIGHBOURS = 20
 MARKED_ROWS = 1024  # The lags of so many rows are marked at a time, which keeps them in the cache.
 
 
@@ -60,6 +61,14 @@ def chances_by_roughness(
     return np.minimum(1, factors[np.argmax(factors * largest <= 1)] * importance)
 
 
+def coarse_first(order: np.ndarray, sites: int) -> np.ndarray:
+    """Merge the layers of a stack, which each run from coarse to fine, into one such order."""
+    firsts = np.flatnonzero(np.diff(order // sites, prepend=-1))
+    places = np.arange(len(order)) - np.repeat(firsts, np.diff(firsts, append=len(order)))
+    # A random order among equal places keeps a regular sample from always skipping one layer.
+    return order[np.argsort(places + np.random.default_rng(0).random(len(order)))]
+
+
 def sample_size(task: Task, budget: int) -> int:
     """Return the room for each scene's rows in a sample of ``budget`` rows. It is even."""
     scenes, slots = task.scenes.observed.shape
@@ -73,12 +82,15 @@ def sampled_rows(task: Task, budget: int) -> "Sample":
     range, are all kept.
     """
     observed, tables = np.asarray(task.scenes.observed), np.asarray(task.neighbours.table)
-    size = sample_size(task, budget)
+    size, layers = sample_size(task, budget), task.unknowns.template.layer_axes
+    tables = tables[..., :LAYERED_NEIGHBOURS] if layers else tables
     cells = np.zeros((len(observed), size), np.int32)
     weights = np.zeros(cells.shape, task.scenes.columns.dtype)
     for scene, order in enumerate(np.asarray(task.neighbours.order)):
         order = order[observed[scene, order]]
-        if len(order) <= max(thresholds.EVEN_SAMPLE_DATA, size):
+        if layers:
+            order = coarse_first(order, math.prod(task.grid.shape[layers:]))
+        if layers or len(order) <= max(thresholds.EVEN_SAMPLE_DATA, size):
             chances = even_chances(len(order), size)
         else:
             values = np.asarray(task.scenes.columns)[scene, :, 0]
@@ -86,7 +98,9 @@ def sampled_rows(task: Task, budget: int) -> "Sample":
         kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))[:size]
         cells[scene, : len(kept)], weights[scene, : len(kept)] = order[kept], 1 / chances[kept]
         weights[scene] *= len(order) / max(weights[scene].sum(), 1)
-    return Sample(Rows(cells, np.take_along_axis(tables, cells[..., None], 1), weights), task.grid)
+    return Sample(
+        Rows(cells, np.take_along_axis(tables, cells[..., None], 1), weights), task.grid, layers
+    )
 
 
 def rounded_up(size: int, least: int) -> int:
@@ -102,26 +116,6 @@ def padded(array: np.ndarray, least: int, axis: int = 0) -> np.ndarray:
     padding, length = [(0, 0)] * array.ndim, array.shape[axis]
     padding[axis] = (0, rounded_up(length, least) - length)
     return np.pad(array, padding)
-
-
-class ListedLags(eqx.Module):
-    """A stationary matrix among some cells, from a list of their lags. It cannot multiply.
-
-    Attributes:
-        values: The covariance at each listed lag.
-        places: Each cell's place in a flat table of all lags. A lag is a difference of two.
-        numbers: For each such difference that is not negative, its number in the list.
-    """
-
-    values: Array
-    places: Array
-    numbers: Array
-
-    def block(self, cells: Array) -> Array:
-        """Return the submatrices ``(..., m, m)`` among cell numbers of shape ``(..., m)``."""
-        places = look_up(self.places, cells)
-        lags = jnp.abs(places[..., :, None] - places[..., None, :])
-        return look_up(self.values, look_up(self.numbers, lags))
 
 
 class Excerpt(NamedTuple):
@@ -175,6 +169,20 @@ class Sample:
 
     rows: Rows
     grid: Grid
+    layer_axes: int = 0
+
+    @cached_property
+    def site_lags(self) -> SiteLags | None:
+        """The lags within a stack's layers that the rows use, if that is far from all of them."""
+        space = self.grid.along(range(self.layer_axes, self.grid.ndim))
+        if space.size <= thresholds.LISTED_LAG_SITES or any(space.periodic):
+            return None
+        rows = self.rows
+        sites = Rows(rows.cells % space.size, rows.neighbours % space.size, rows.weights)
+        excerpt, table = Excerpt.of(sites, space), [2 * size - 1 for size in space.shape]
+        places = np.ravel_multi_index(tuple(np.indices(space.shape)), table).astype(np.int32)
+        lags = padded(excerpt.lags, excerpt.least, 1)
+        return jax.device_put(SiteLags(lags, places.ravel(), excerpt.numbers))  # type: ignore[arg-type]
 
     @cached_property
     def excerpt(self) -> Excerpt:
@@ -188,16 +196,19 @@ class Sample:
             cells, rows = self.excerpt.cells, self.excerpt.rows
             measurement = Cells(scenes.observed[:, cells])
             scenes = replace(scenes, measurement=measurement, columns=scenes.columns[:, cells])
-        return jax.device_put((with_idle_terms(scenes), rows))
+        return jax.device_put((scenes if self.layer_axes else with_idle_terms(scenes), rows))
 
-    def linearise(self, task: Task, x: AnyArray) -> tuple[Operator, Operator]:
+    def linearise(self, task: Task, x: AnyArray) -> tuple[Operator, TangentGroups]:
         """Do what ``Task.linearise`` does, at least for the entries that the rows look up."""
+        if self.layer_axes:
+            return linearise_stack(task.unknowns, x, task.grid, self.site_lags)
         if not self.has_excerpt(task):
-            return task.linearise(x)
+            operator, tangents = task.linearise(x)
+            return operator, TangentGroups.whole(tangents)
         *_, lags, least, places, numbers = self.excerpt
         values = padded(formula_at(task.unknowns, x, lags), least, 1)
         own, slopes = jax.device_put((values[0], values[1:]))
-        return ListedLags(own, places, numbers), ListedLags(slopes, None, None)  # type: ignore[arg-type, return-value]
+        return ListedLags(own, places, numbers), TangentGroups.whole(ListedLags(slopes, None, None))  # type: ignore[arg-type, return-value]
 
     def operator(self, task: Task, x: AnyArray) -> Operator:
         """The first result of ``linearise``, by whichever program has been compiled already."""

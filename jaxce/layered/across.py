@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.arrays import float_dtype
+from jaxce.arrays import float_dtype, safe_sqrt
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import Combination
 from jaxce.embedding.base import fast_size
 from jaxce.layered.coregional import Coregional, is_band_model
+from jaxce.layered.lasting import Constant
 from jaxce.operators.convolution import look_up
 
 MOST_SUBDIVISIONS = 64  # Months lie on a lattice that is 28 times as fine as their shortest step.
@@ -51,14 +52,18 @@ class Across(eqx.Module):
     Attributes:
         values: The covariance at each lag of the lattice; without one, the whole matrix.
         places: Each layer's place on the lattice, or None.
+        is_constant: Whether all entries are the same, so that one layer stands for all.
     """
 
     values: Array
     places: tuple[int, ...] | None = eqx.field(static=True)
+    is_constant: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, cov: Covariance, positions: np.ndarray) -> "Across":
         """Evaluate a one-dimensional covariance among layers at these positions."""
+        if type(cov) is Constant:
+            return cls(jnp.full(1, cov.variance, float_dtype(cov)), (0,) * len(positions), True)
         lattice = None if is_band_model(cov) else common_lattice(positions)
         if lattice is None:
             return cls(matrix_among(cov, positions), None)
@@ -74,6 +79,8 @@ class Across(eqx.Module):
 
     def block(self, layers: Array) -> Array:
         """Return the submatrices ``(..., m, m)`` among layer numbers of shape ``(..., m)``."""
+        if self.is_constant:
+            return jnp.broadcast_to(self.values[0], (*layers.shape, layers.shape[-1]))
         if self.places is None:
             rows = layers * np.int32(self.values.shape[-1])
             return look_up(self.values, rows[..., :, None] + layers[..., None, :])
@@ -83,9 +90,17 @@ class Across(eqx.Module):
     def multiply(self, stack: Array, axis: int) -> Array:
         """Multiply an array with the matrix along one of its axes."""
         places = self.places
+        if self.is_constant:
+            return jnp.broadcast_to(self.collapse(stack, axis), stack.shape)
         if places is None or len(places) ** 2 <= thresholds.DENSE_LAYERS * (max(places) + 1):
             return along_axis(self.matrix, stack, axis)
         return jnp.moveaxis(self.convolve(jnp.moveaxis(stack, axis, -1)), -1, axis)
+
+    def collapse(self, stack: Array, axis: int) -> Array:
+        """Do what ``multiply`` does, but give layers that are all the same only once."""
+        if self.is_constant:
+            return self.values[0] * stack.sum(axis=axis, keepdims=True)
+        return self.multiply(stack, axis)
 
     def convolve(self, series: Array) -> Array:
         """Multiply along the last axis by FFT, in a time that is near-linear in the layers."""
@@ -119,6 +134,12 @@ class Across(eqx.Module):
         empty = variances <= 0
         lower = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(empty, 1, jitter * variances)))
         return jnp.where(empty[:, None], 0, lower)
+
+    def thin_root(self) -> Array:
+        """Return a root like ``root``, which has only one column if that is enough."""
+        if self.is_constant:
+            return jnp.full((len(self.places or ()), 1), safe_sqrt(self.values[0]))
+        return self.root()
 
 
 def along_axis(matrix: Array, stack: Array, axis: int) -> Array:

@@ -16,6 +16,12 @@ def paired_entries(operator: Entries, first: Array, second: Array) -> Array:
     return operator.block(jnp.stack(jnp.broadcast_arrays(first, second), axis=-1))[..., 0, 1]
 
 
+@compiled
+def covariances_among(operator: Entries, cells: Array) -> Array:
+    """Return the matrix among these cells, in one program."""
+    return operator.block(cells)
+
+
 def choose_in_chunk(operator: Entries, cells: Array, candidates: Array, count: int) -> Array:
     """Do what ``most_telling`` does, for a few rows.
 

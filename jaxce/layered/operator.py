@@ -31,9 +31,12 @@ class Kronecker(eqx.Module):
     within: Operator
 
     def mix(self, stack: Array) -> Array:
-        """Multiply a stack with the matrices along its layer axes."""
+        """Multiply a stack with the matrices along its layer axes.
+
+        An axis along which the result is the same has the length 1.
+        """
         for axis, across in enumerate(self.across):
-            stack = stack if across is None else across.multiply(stack, axis)
+            stack = stack if across is None else across.collapse(stack, axis)
         return stack
 
     def block(self, layers: Sequence[Array], sites: Array) -> Array:
@@ -64,18 +67,20 @@ class LayeredOperator(eqx.Module):
 
     def multiply(self, stack: Array) -> Array:
         """Multiply the matrix with one stack of the grid's shape."""
-        count, site_shape = math.prod(self.layer_shape), self.grid.shape[len(self.layer_shape) :]
-        total = jnp.zeros_like(stack, shape=(count, *site_shape))
-        by_torus: dict[tuple[int, ...], list[tuple[Array, Array]]] = {}
+        site_shape, total = self.grid.shape[len(self.layer_shape) :], jnp.zeros_like(stack)
+        alike: dict[tuple, list[tuple[Array, Array]]] = {}
         for term in self.terms:
-            mixed = term.mix(stack).reshape(total.shape)
-            if isinstance(term.within, Toeplitz):
-                by_torus.setdefault(term.within.torus, []).append((term.within.eigenvalues, mixed))
+            mixed, within = term.mix(stack), term.within
+            layers = mixed.reshape(-1, *site_shape)
+            if isinstance(within, Toeplitz):
+                alike.setdefault((within.torus, mixed.shape), []).append(
+                    (within.eigenvalues, layers)
+                )
             else:
-                total += term.within.matvec(mixed.reshape(count, -1).T).T.reshape(total.shape)
-        for torus, pairs in by_torus.items():
-            total += convolve_and_add(*zip(*pairs, strict=True), torus=torus)
-        return total.reshape(stack.shape)
+                total += within.matvec(layers.reshape(len(layers), -1).T).T.reshape(mixed.shape)
+        for (torus, shape), pairs in alike.items():
+            total += convolve_and_add(*zip(*pairs, strict=True), torus=torus).reshape(shape)
+        return total
 
     def block(self, cells: Array) -> Array:
         """Return the submatrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
@@ -110,7 +115,7 @@ class KroneckerSampler(eqx.Module):
     """The sampler of one term: independent draws for all layers, mixed across them.
 
     Attributes:
-        roots: A root of the matrix along each layer axis; None for the identity.
+        roots: A root ``(layers, rank)`` of the matrix along each layer axis; None for the identity.
     """
 
     roots: tuple[Array | None, ...]
@@ -119,8 +124,10 @@ class KroneckerSampler(eqx.Module):
 
     def sample(self, key: Array, num: int) -> Array:
         """Draw independent stacks, with shape ``(num, *grid.shape)``."""
-        count = num * math.prod(self.grid.shape[: len(self.roots)])
-        stacks = self.within.sample(key, count).reshape(num, *self.grid.shape)
+        pairs = zip(self.roots, self.grid.shape, strict=False)
+        ranks = [size if root is None else root.shape[1] for root, size in pairs]
+        stacks = self.within.sample(key, num * math.prod(ranks))
+        stacks = stacks.reshape(num, *ranks, *stacks.shape[1:])
         for axis, root in enumerate(self.roots, 1):
             stacks = stacks if root is None else along_axis(root, stacks, axis)
         return stacks

@@ -109,7 +109,17 @@ def regress(
     A neighbour that is not observed gets weight 0. So a table made for other gaps, or for the
     complete grid, is still right; it is only less sharp.
     """
+    members, usable = members_of(observed, cells, neighbours)
+    return regress_last(usable_block(operator, members, usable))
+
+
+def members_of(observed: Array, cells: Array, neighbours: Array) -> tuple[Array, Array]:
+    """Return each row's neighbours followed by its cell, and which of them take part."""
     members = jnp.concatenate([neighbours, cells[:, None]], axis=1)
-    usable = (take(observed, members) & (members != cells[:, None])).at[:, -1].set(True)
+    return members, (take(observed, members) & (members != cells[:, None])).at[:, -1].set(True)
+
+
+def usable_block(operator: Entries, members: Array, usable: Array) -> Array:
+    """Return the covariances among each row's members. One that takes no part is independent."""
     kept = (usable[:, :, None] & usable[:, None, :]) | np.eye(members.shape[1], dtype=bool)[None]
-    return regress_last(jnp.where(kept, operator.block(members), 0))
+    return jnp.where(kept, operator.block(members), 0)

@@ -58,6 +58,11 @@ class Geometry:
         return self.layers.index(BAND) if BAND in self.layers else None
 
     @property
+    def own_dates(self) -> int:
+        """The number of layers along axis 0 that the input has."""
+        return self._given.sizes[self.dims[0]]
+
+    @property
     def band_labels(self) -> tuple[str, ...]:
         """The label of each band as text; its number if it has none."""
         if self.band_axis is None:

@@ -158,6 +158,14 @@ class Problem:
             mean=continued(self.mean, count, "mean") if self.mean.ndim else self.mean,
         )
 
+    def at_own_dates(self) -> "Problem":
+        """Return the problem without the layers that ``at_dates`` added."""
+        if self.geometry.shown is None:
+            return self
+        window = slice(self.geometry.own_dates), *[slice(None)] * (self.grid.ndim - 1)
+        own = self.part(slice(None), window)
+        return replace(own, geometry=replace(own.geometry, shown=None))
+
     def part(self, scenes: slice, window: tuple[slice, ...] | None = None) -> "Problem":
         """Return the problem of some scenes, cut to a window of one slice per lattice axis."""
         window = window or (slice(None),) * self.grid.ndim

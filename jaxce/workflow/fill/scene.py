@@ -97,7 +97,7 @@ def krige_scene(
     """Condition on the scene of this number, on a canvas that may be larger than its grid."""
     grid, data = problem.grid, problem.observations(scene)
     if neighbours is None or cov.layer_axes:  # A stack's fit finds none for the gaps.
-        count = thresholds.neighbour_count(grid)
+        count = thresholds.neighbour_count(grid, cov.layer_axes > 0)
         neighbours = measurement_neighbours(data.measurement, grid, cov, count, embedding)
     movable = can_tabulate(cov, grid, embedding, np.dtype(float))
     canvas = Canvas.around(grid, movable and type(data.measurement) is Cells)

@@ -8,6 +8,7 @@ from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.regions import with_regions
 from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
+from jaxce.workflow.fit.stack_model import automatic_stack_model
 from jaxce.workflow.report.progress import Progress
 
 
@@ -19,7 +20,10 @@ def choose_model(
     shown: Progress,
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """Return the problem with its trend, the model to estimate, and the candidates compared."""
-    if covariance is None:
+    if covariance is None and problem.geometry.layers:
+        shown.stage("Starting values")
+        model, comparison = automatic_stack_model(problem, options.reml), list[Candidate]()
+    elif covariance is None:
         problem, model, comparison = choose_automatically(problem, options.reml, shown)
     else:
         shown.stage("Starting values")

@@ -29,7 +29,8 @@ def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progres
         model = model.with_search(search)
     else:
         model = model.with_suitable_neighbours()
-        if np.count_nonzero(model.task.scenes.observed) > thresholds.EVEN_SAMPLE_DATA:
+        many = np.count_nonzero(model.task.scenes.observed) > thresholds.EVEN_SAMPLE_DATA
+        if many and not model.covariance.layer_axes:
             # Here a step on the larger sample costs a tenth of an exact one, and saves several.
             model = screen(model, shown, thresholds.COMPARING_ROWS)
     model = replace(model, task=replace(model.task, embedding=embedding))

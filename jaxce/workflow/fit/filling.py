@@ -91,7 +91,9 @@ def fit_and_fill(
             known = fitting.embedding, fitting.seed, fitting.progress
             return None, fill_problem(problem, covariance, filling, *known)
     part = problem
-    if fitting.regions is None:  # Regions are mapped on the whole grid.
+    if problem.geometry.layers:
+        part = problem.at_own_dates()
+    elif fitting.regions is None:  # Regions are mapped on the whole grid.
         part = problem.part(slice(None), window_for(problem, covariance, fitting.embedding))
     with background_compilation():  # The fill's programs go on compiling after the fit has ended.
         fitted = fit_problem(part, covariance, fitting, filling)

@@ -23,6 +23,7 @@ from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
 from jaxce.workflow.fit.result import Fit
+from jaxce.workflow.fit.stack_model import options_for_stack
 from jaxce.workflow.report.progress import Progress
 
 if TYPE_CHECKING:
@@ -143,6 +144,8 @@ def fit_problem(
         options.regions, covariance, problem, options.method, options.embedding
     )
 
+    if covariance is None and problem.geometry.layers:
+        options = options_for_stack(options, problem, filling is not None)
     if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
         result = report_constant_fit(problem, options)
     else:

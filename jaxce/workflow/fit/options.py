@@ -19,6 +19,7 @@ class FitOptions:
 
     Attributes:
         tuning: The estimator's own options, as far as the user gave them.
+        method_is_default: Whether the user left the choice of the method open.
     """
 
     method: str
@@ -28,6 +29,7 @@ class FitOptions:
     seed: int
     progress: bool
     tuning: dict[str, Any]
+    method_is_default: bool = False
 
     @classmethod
     def from_keywords(
@@ -47,11 +49,13 @@ class FitOptions:
             raise TypeError(f"got an unexpected keyword argument {name!r}")
         tuning = {name: value for name, value in tuning.items() if value is not None}
         shared = {name for name, value in (("reml", reml), ("embedding", embedding)) if value}
+        is_default = method is None and "probes" not in tuning
         method = choose_method(method, set(tuning) | shared)
         check_options(tuning)
         if reml is None:
             reml = covariance is None and "reml" in ESTIMATORS[method].options
-        return cls(method, bool(reml), embedding, regions, seed_and_key(seed)[0], progress, tuning)
+        seed = seed_and_key(seed)[0]
+        return cls(method, bool(reml), embedding, regions, seed, progress, tuning, is_default)
 
 
 def check_options(options: dict[str, Any]) -> None:

@@ -46,7 +46,7 @@ class NeighbourSearch:
         with_twins: bool = True,
     ) -> "NeighbourSearch":
         """Search among the data of each scene. ``measurements`` has the scenes as a first axis."""
-        stacked, count = jax.device_get(measurements), neighbour_count(grid)
+        stacked, count = jax.device_get(measurements), neighbour_count(grid, cov.layer_axes > 0)
         scenes = (jax.tree.map(itemgetter(n), stacked) for n in range(len(stacked.observed)))
         predictors = not cov.layer_axes  # A stack's are costly, and only a fill needs them.
         each = [
@@ -103,8 +103,14 @@ class WorkingModel:
         return replace(self, task=replace(self.task, unknowns=unknowns))
 
     def with_suitable_neighbours(self, with_twins: bool = True) -> "WorkingModel":
-        """Find new neighbours, if the anisotropy has changed much or twins are lacking."""
+        """Find new neighbours, if the anisotropy has changed much or twins are lacking.
+
+        Those of a stack follow all its parameters, so they are renewed if any was estimated.
+        """
         cov, grid = self.covariance, self.task.grid
+        if cov.layer_axes:
+            renewed = len(self.x) and NeighbourSearch.of(cov, grid, self.task.scenes.measurement)
+            return self.with_search(renewed) if renewed else self
         misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
         if misfit < METRIC_MISFIT and with_twins <= self.search.with_twins:
             return self

@@ -10,6 +10,7 @@ from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.studies.gaps import cloud_depth
 from jaxce.workflow.data.input_types import Data
+from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
@@ -21,6 +22,7 @@ from jaxce.workflow.fit.standard_errors import Z_95
 from jaxce.workflow.report.progress import Progress
 
 SHIFTS = 40
+CLOUD_ROUNDS = 4  # The most clouds of other dates that one date gets.
 QUANTILES = 100
 
 
@@ -101,9 +103,39 @@ def cells_to_hide(
         if covered.sum() < wanted:
             shift = [random.integers(size) for size in gaps.shape]
             covered |= observed & np.roll(gaps, shift, tuple(range(gaps.ndim)))
-    candidates = np.flatnonzero(covered if covered.sum() >= wanted else observed)
-    hidden = np.zeros_like(observed)
-    hidden.flat[candidates[np.argsort(-depth.flat[candidates])[:wanted]]] = True
+    return deepest(covered if covered.sum() >= wanted else observed, depth, wanted)
+
+
+def deepest(cells: np.ndarray, depth: np.ndarray, count: int) -> np.ndarray:
+    """Mark the ``count`` of these cells that lie deepest under a cloud."""
+    candidates, kept = np.flatnonzero(cells), np.zeros_like(cells)
+    kept.flat[candidates[np.argsort(-depth.flat[candidates])[:count]]] = True
+    return kept
+
+
+def clouds_of_other_dates(
+    observed: np.ndarray, gaps: np.ndarray, fraction: float, random: np.random.Generator
+) -> np.ndarray:
+    """Choose a ``fraction`` of a stack's observed cells, under the clouds of other dates.
+
+    One date after another gets all the gaps of another date that has data, so that the hidden
+    regions are as large as the real ones. A stack with too few gaps gets simulated clouds too.
+    """
+    space, wanted = tuple(range(1, observed.ndim)), round(fraction * observed.sum())
+    hidden, dates = np.zeros_like(observed), np.flatnonzero(observed.any(space))
+    clouds = gaps & observed.any(axis=0)  # Land is no cloud.
+    cloudy = dates[clouds[dates].any(space)]
+    for date in np.concatenate([random.permutation(dates) for _ in range(CLOUD_ROUNDS)]):
+        left, others = wanted - hidden.sum(), cloudy[cloudy != date]
+        if left > 0 and len(others):
+            covered = observed[date] & ~hidden[date] & clouds[random.choice(others)]
+            hidden[date] |= deepest(covered, cloud_depth(covered.shape, random), left)
+    for number, date in enumerate(dates):
+        # Each date takes its share of what is still to be hidden.
+        seen = observed[dates[number:]] & ~hidden[dates[number:]]
+        if (left := wanted - hidden.sum()) > 0 and seen[0].any():
+            count = round(left * seen[0].sum() / seen.sum())
+            hidden[date] |= deepest(seen[0], cloud_depth(seen[0].shape, random), count)
     return hidden
 
 
@@ -117,6 +149,8 @@ def validate(
     **options: Any,
 ) -> dict[str, float]:
     """Hide gap-shaped parts of the data, fit to the rest, and give the ``scores`` there.
+
+    In a stack of dates, the hidden parts are the clouds of other dates.
 
     Args:
         fraction: The share of the observed cells to hide. The same ``seed`` hides the same cells,
@@ -137,7 +171,8 @@ def validate(
     seed, geometry = fitting.seed, whole.geometry
     random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
     pairs = zip(whole.observed, gaps, strict=True)
-    hidden = np.stack([cells_to_hide(*pair, fraction, random) for pair in pairs])
+    hide = clouds_of_other_dates if TIME in geometry.layers else cells_to_hide
+    hidden = np.stack([hide(*pair, fraction, random) for pair in pairs])
     if not hidden.any():
         raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
     fitted = fit_problem(whole.without(hidden), covariance, fitting)
