@@ -103,10 +103,14 @@ def test_em_finds_the_dense_maximum_for_uneven_dates_and_bands():
     def matrix_at(p):
         return dense.on_grid(dense.dated_bands_matrix(p[0]), dense.BOTH)
 
+    design = np.kron(np.ones((3, 1)), np.kron(np.eye(2), np.ones((30, 1))))
     data = oracles.draw(matrix_at([2.0]), dense.BOTH.shape, 3)
+    data += (design @ [4.0, -7.0]).reshape(data.shape)
     data[1, 0] = np.nan
-    (best,), _, (error,) = oracles.dense_maximum(matrix_at, [2.0], data)
-    cov, options = dense.dated_bands(None), {"embedding": EMBEDDING, "mc_error": 0.1}
-    result = jaxce.em(KEY, cov, dense.BOTH, data, mean=0.0, **options)
+    (best,), _, (error,) = oracles.dense_maximum(matrix_at, [2.0], data, design)
+    cov = dense.dated_bands(None)
+    result = jaxce.em(KEY, cov, dense.BOTH, data, embedding=EMBEDDING, mc_error=0.1)
     assert result.converged
     assert abs(result.params["range_1"] - best) < 4 * result.mc_error["range_1"] < 0.5 * error
+    means, errors = oracles.generalised_least_squares(matrix_at([best]), data, design)
+    assert (np.abs(result.params["mean"] - means) < 0.1 * errors).all()

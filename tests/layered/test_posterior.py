@@ -1,5 +1,6 @@
 """``sample_posterior`` for stacks."""
 
+import itertools
 from dataclasses import replace
 
 import kronecker_torus_oracle as dense
@@ -76,26 +77,37 @@ def test_the_priors_of_each_band_follow_its_units():
 @pytest.mark.long
 @QUIET
 def test_bands_in_unlike_units_have_the_dense_posterior_and_map():
-    data, sds = bands(), 10 * UNITS
+    def matrix_at(first, below, second):
+        factor = np.array([[np.exp(first), 0], [below, np.exp(second)]]) * UNITS[:, None]
+        return np.kron(factor @ factor.T, in_space) + np.kron(dense.BAND_NOISE, np.eye(30))
+
+    data, sds, space = bands(), 10 * UNITS, dense.inside(BANDS)[:30]
+    in_space = dense.in_space(1.2)[np.ix_(space, space)]
     priors = {f"mean[{n}]": dist.Normal(0.0, sd) for n, sd in enumerate(sds)}
-    priors["range_2"] = dist.LogNormal(0.0, 0.4)
+    priors |= {f"matrix_1_factor[{n}, {n}]": dist.LogNormal(np.log(UNITS[n]), 0.3) for n in (0, 1)}
+    priors["matrix_1_factor[1, 0]"] = dist.Normal(0.0, 0.3 * UNITS[1])
     mean, sd = dense.posterior_by_quadrature(
-        lambda x: dense.on_grid(dense.unlike_bands_matrix(np.exp(x)), BANDS),
-        np.linspace(-1.6, 1.6, 25)[:, None],
-        lambda x: -((x / 0.4) ** 2) / 2,
+        matrix_at,
+        np.array([*itertools.product(np.linspace(-1.3, 1.1, 13), repeat=3)]),
+        lambda *node: -np.sum(np.square(node)) / (2 * 0.3**2),
         data,
         np.kron(np.eye(2), np.ones((30, 1))),
         sds,
     )
     options = {"num_warmup": 200, "num_samples": 1500, "num_chains": 1, "progress": False}
-    cov = dense.unlike_bands(None)
-    post = jaxce.sample_posterior(data, cov, priors=priors, embedding=EMBEDDING, **options)
-    draws = np.log(post.samples["range_2"]), *np.moveaxis(post.samples["mean"], -1, 0)
+    labelled, cov = xr.DataArray(data, dims=("band", "y", "x")), dense.unlike_bands(1.2, None)
+    post = jaxce.sample_posterior(
+        labelled.transpose("y", "x", "band"), cov, priors=priors, embedding=EMBEDDING, **options
+    )
+    factors = post.samples["matrix_1_factor"]
+    np.testing.assert_allclose(post.samples["matrix_1"], factors @ factors.swapaxes(2, 3))
+    first, _, below, second = np.reshape(factors / UNITS[:, None], (1, -1, 4)).transpose(2, 0, 1)
+    draws = np.log(first), below, np.log(second), *np.moveaxis(post.samples["mean"], -1, 0)
     for own in zip(draws, mean, sd, strict=False):
         assert_moments(*own)
-    out, gaps = post.fill(), np.isnan(data)
-    assert (np.abs(out.filled.values[gaps] - mean[3:]) < 6 * sd[3:] / np.sqrt(1500)).all()
-    np.testing.assert_allclose(out.sd.values[gaps], sd[3:], rtol=6 / np.sqrt(3000))
+    out, gaps = post.fill().transpose("band", "y", "x"), np.isnan(data)
+    assert (np.abs(out.filled.values[gaps] - mean[5:]) < 6 * sd[5:] / np.sqrt(1500)).all()
+    np.testing.assert_allclose(out.sd.values[gaps], sd[5:], rtol=6 / np.sqrt(3000))
     assert "2 x 8 x 8" in post.summary() and "mean[1]" in post.summary()
     with pytest.raises(ValueError, match="not one itself"):
         post.averaged_covariance()

@@ -20,9 +20,10 @@ from jaxce.estimate.em.loop import run_em
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
+from jaxce.layered.band_trend import band_axis_of, terms_by_band
 from jaxce.layered.torus import fitted_to
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
-from jaxce.measurement.observations import Trend, checked_data, observe_stack, trend_terms
+from jaxce.measurement.observations import Trend, checked_data, observe_stack
 from jaxce.sampling.simulation import checked_count
 
 EM_HAS_NO_DERIVATIVE = (
@@ -80,7 +81,8 @@ def em(
         cov: Its parameters that are None are estimated. Of a stack with ``Separable`` terms only
             space is put on a torus, and the cost grows with the cube of the layers.
         data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
-        trend: "constant", "linear", "quadratic" or covariate arrays.
+        trend: "constant", "linear", "quadratic" or covariate arrays. Each band of a ``Coregional``
+            has its own coefficients, along their last axis.
         mean: A known mean, instead of a trend.
         embedding: By default ``Wrapped(1.25)``, wider on a small grid. Unlike ``jaxce.fit``, this
             function does not check the padding against the fitted range.
@@ -103,7 +105,8 @@ def em(
     values = checked_data(data, grid, stack=True)
     if mean is not None and not (isinstance(trend, str) and trend == "constant"):
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
-    terms = trend_terms(trend if mean is None else None, grid)
+    band_axis = band_axis_of(cov, grid.ndim)
+    terms = terms_by_band(trend if mean is None else None, grid, band_axis)
     terms = {name: held_constant(term) for name, term in terms.items()}
     scenes = observe_stack(values, grid, 0.0 if mean is None else mean, terms)
     unknowns, start = starting_point(cov, grid, scenes)
@@ -120,6 +123,7 @@ def em(
         key,
         namespace(mc_error).asarray(mc_error, values.dtype),
         tuple(terms),
+        0 if band_axis is None else grid.shape[band_axis],
         np.ndim(data) > grid.ndim,
         draws=checked_count(draws, "draws", 2),
         max_iterations=checked_count(max_iterations, "max_iterations"),
@@ -135,6 +139,7 @@ def compiled_em(
     key: Array,
     mc_error: ArrayLike,
     names: tuple[str, ...],
+    bands: int,
     stacked: bool,
     **options: Any,
 ) -> EMResult:
@@ -144,7 +149,11 @@ def compiled_em(
     cov = cast(unknowns.covariance(estimate.x), start.dtype)
 
     def by_term(values: AnyArray) -> dict[str, Array]:
-        return dict(zip(names, values.T if stacked else values[0], strict=True))
+        columns = jnp.asarray(values if stacked else values[0])
+        if not bands:
+            return dict(zip(names, columns.T, strict=True))
+        firsts = range(0, len(names), bands)
+        return {names[n].removesuffix("[0]"): columns[..., n : n + bands] for n in firsts}
 
     def errors(covariance: AnyArray) -> dict[str, Array]:
         return unknowns.parameter_errors(estimate.x, covariance)

@@ -37,7 +37,8 @@ class Posterior:
     """Draws of the parameters, and the posterior of the map.
 
     Attributes:
-        samples: Each parameter's draws, ``(chain, draw)``; a range per axis has one more axis.
+        samples: Each parameter's draws, ``(chain, draw)``; a range per axis has one more axis,
+            and a matrix two.
             "mean" is the trend at the middle of the grid. With replicates, the trend's
             coefficients have one more axis, and with bands another.
         statistics: The statistics of each draw, as ``jaxce.bayes.ImputationNUTS`` lists them.
@@ -186,6 +187,10 @@ def build_posterior(
     samples = {name: np.tile(x, (*values.shape[:2], *[1] * np.ndim(x))) for name, x in first}
     for slot in slots:
         np.moveaxis(samples[slot.name], (0, 1), (-2, -1))[slot.index] = scalars[slot.label]
+    for slot in model.unknowns.first_slots():
+        if slot.name != slot.parameter:  # A matrix is sampled through its factor.
+            compose = np.vectorize(slot.declaration.compose, signature="(n,r)->(n,n)")
+            samples[slot.parameter] = compose(samples[slot.name])
     usable = problem.usable()
     columns = np.full((*values.shape[:2], len(problem.values), len(model.terms)), np.nan)
     by_term = values[..., len(slots) :].reshape(*values.shape[:2], len(model.terms), len(usable))

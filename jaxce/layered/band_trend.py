@@ -1,0 +1,31 @@
+"""A trend of which each band has its own copy."""
+
+import numpy as np
+
+from jaxce.arrays import AnyArray, with_rank
+from jaxce.covariance import Covariance
+from jaxce.grid import Grid
+from jaxce.layered.coregional import Coregional
+from jaxce.measurement.observations import Trend, trend_terms
+
+
+def band_axis_of(cov: Covariance, ndim: int) -> int | None:
+    """Return the axis along which the model has a ``Coregional``, or None if it has none."""
+    pairs = zip(cov.families(), cov.family_axes(ndim), strict=True)
+    return max((axes[0] for family, axes in pairs if isinstance(family, Coregional)), default=None)
+
+
+def terms_by_band(trend: Trend, grid: Grid, axis: int | None) -> dict[str, AnyArray]:
+    """Return ``trend_terms`` with a copy for each band along this axis, named as "mean[0]" is."""
+    if axis is None:
+        return trend_terms(trend, grid)
+    bands = np.indices(grid.shape, sparse=True)[axis]
+    if isinstance(trend, str):  # A polynomial has no slope from band to band.
+        shape = [1 if other == axis else size for other, size in enumerate(grid.shape)]
+        times = grid.times if axis else None
+        grid = Grid(shape, grid.spacing, periodic=grid.periodic, times=times)
+    return {
+        f"{name}[{band}]": with_rank(term, grid.ndim) * (bands == band)
+        for name, term in trend_terms(trend, grid).items()
+        for band in range(bands.size)
+    }
