@@ -175,10 +175,10 @@ class FieldModel(eqx.Module):
     def require_torus(self, method: str, grid: Grid) -> None:
         """Refuse a model whose torus cannot be completed, or only at too great a cost."""
         if not self.has_torus:
+            which = "This one" if self.layer_axes else f"A {self.kind_name} one"
             raise ValueError(
                 f"{method} needs a stationary covariance, or a sum of Nuggets and of Separables "
-                f"that are stationary or Constant within the layers. This {self.kind_name} one is "
-                f"{SERVED_BY}."
+                f"that are stationary or Constant within the layers. {which} is {SERVED_BY}."
             )
         layers = math.prod(grid.shape[: self.layer_axes])
         if layers > thresholds.TORUS_LAYERS:
