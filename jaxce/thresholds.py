@@ -53,7 +53,7 @@ ROUGH_INFORMATION_CELLS = 2**16
 # Rows of Vecchia's likelihood: for starting values, and for telling candidates apart.
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
 # The rows from which the automatic model of a stack is estimated. More would change no map.
-STACK_ROWS = 8 * STARTING_ROWS
+STACK_ROWS = 5 * STARTING_ROWS
 # In a layer with more sites, those rows use few of the lags, and only these are evaluated.
 LISTED_LAG_SITES = 2**15
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxce.arrays import AnyArray, cast, namespace
 from jaxce.compilation import staged, staged_briefly
 from jaxce.conditioning.conditional import Conditional
-from jaxce.conditioning.kriging import Kriging, predict
+from jaxce.conditioning.kriging import Kriging, SharedNoise, predict
 from jaxce.conditioning.preconditioning import Plan, choose_plan
-from jaxce.covariance import Covariance
+from jaxce.covariance import Covariance, Sum
 from jaxce.devices import side_by_side
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
@@ -34,6 +34,7 @@ from jaxce.operators.builder import grid_operator
 from jaxce.operators.sums import diagonal
 from jaxce.operators.tabulation import can_tabulate, tabulated_operator
 from jaxce.protocols import Operator
+from jaxce.sampling.builder import conditioning_sampler
 from jaxce.solve.conjugate_gradient import (
     MAX_ITERATIONS,
     SolveInfo,
@@ -127,11 +128,15 @@ def condition_on(
     limits = checked_limits(tolerance, max_iterations, data.dtype)
     target = cov.without_noise() if denoise else cov
     matrix = DataCovariance(field_operator(cov, grid, embedding, data.dtype), scene.measurement)
-    nugget = None
+    nugget = shared = None
     if denoise:
         smooth = field_operator(target, grid, embedding, data.dtype)
         nugget = removed_variance(matrix.field, smooth, grid.size)
-    kriging = Kriging(matrix, plan.build(matrix, cov, grid), *limits, round_off, nugget)
+        if cov.has_shared_noise:
+            noise = cast(Sum.of(*cov.noise_terms()), data.dtype)
+            sampler = conditioning_sampler(noise, grid, embedding)
+            shared = SharedNoise(field_operator(noise, grid, embedding, data.dtype), sampler)
+    kriging = Kriging(matrix, plan.build(matrix, cov, grid), *limits, round_off, nugget, shared)
     solved = side_by_side(functools.partial(predict, kriging), in_groups(scene.columns, width))
     field, trend_root, info = add_trend(scene, solved, data, mean, grid.shape, kriging.keeps_data)
     # Parameters that are concrete here stay so, and an embedding can be chosen from them later.

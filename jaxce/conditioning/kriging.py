@@ -14,9 +14,16 @@ from jaxce.measurement.data_covariance import (
     simulate_data,
 )
 from jaxce.operators.sums import diagonal
-from jaxce.protocols import Measurement, Preconditioner, Sampler
+from jaxce.protocols import Measurement, Operator, Preconditioner, Sampler
 from jaxce.solve.conjugate_gradient import SolveInfo, quotient
 from jaxce.solve.system import System
+
+
+class SharedNoise(eqx.Module):
+    """Noise that the bands of a site share, and that predictions leave out."""
+
+    operator: Operator
+    sampler: Sampler
 
 
 class Kriging(eqx.Module):
@@ -25,6 +32,7 @@ class Kriging(eqx.Module):
     Attributes:
         round_off: The residual that rounding errors may leave, as in ``System``.
         nugget: At each cell, the variance that predictions leave out; None if they keep it.
+        shared: What that variance belongs to, if it is not independent from cell to cell.
     """
 
     covariance: DataCovariance
@@ -33,6 +41,7 @@ class Kriging(eqx.Module):
     max_iterations: Array
     round_off: float = eqx.field(static=True)
     nugget: Array | None
+    shared: SharedNoise | None = None
 
     @property
     def keeps_data(self) -> bool:
@@ -50,7 +59,9 @@ class Kriging(eqx.Module):
         weights, info = system.solve(columns)
         on_cells = measurement.transpose(weights)
         fitted = self.covariance.field.matvec(on_cells)
-        if self.nugget is not None:
+        if self.shared is not None:
+            fitted -= self.shared.operator.matvec(on_cells)
+        elif self.nugget is not None:
             fitted -= self.nugget[..., None] * on_cells
         if self.keeps_data:
             fitted = jnp.where(measurement.observed[:, None], columns, fitted)
@@ -61,7 +72,8 @@ class Kriging(eqx.Module):
 
         A draw whose solve failed is NaN.
         """
-        field, data = simulate_scenes(sampler, self.covariance.measurement, self.nugget, key, count)
+        noise = self.nugget if self.shared is None else self.shared
+        field, data = simulate_scenes(sampler, self.covariance.measurement, noise, key, count)
         fitted, _, info = predict(self, data)
         return subtract_if_solved(field, fitted, info), field, data
 
@@ -73,10 +85,14 @@ class Kriging(eqx.Module):
         """
         measurement = self.covariance.measurement
         noise = jnp.zeros_like(field[:, 0]) if self.nugget is None else self.nugget
+        smooth = jnp.maximum(diagonal(self.covariance.field, len(field)) - noise, 0)
         if not measurement.reads_cells:
-            return field, jnp.maximum(diagonal(self.covariance.field, len(field)) - noise, 0)
+            return field, smooth
         if (own := noise_of(measurement)) is not None:
             noise += own
+        if self.shared is not None:  # The formulas below need noise that the neighbours lack.
+            seen = measurement.observed
+            return field - jnp.where(seen[:, None], data, 0), jnp.where(seen, noise, smooth)
         residuals, variance = self.preconditioner.prediction_errors(self.covariance, data)
         share = jnp.where(measurement.observed, quotient(noise, variance), 1)
         exact = jnp.where(measurement.observed, noise * (1 - share), variance - noise)
@@ -91,11 +107,13 @@ def predict(kriging: Kriging, columns: Array) -> tuple[Array, Array, SolveInfo]:
 
 @staged
 def simulate_scenes(
-    sampler: Sampler, measurement: Measurement, nugget: Array | None, key: Array, count: int
+    sampler: Sampler, measurement: Measurement, nugget: Array | SharedNoise | None, key: Array, count: int
 ) -> tuple[Array, Array]:
     """Draw fields ``(cells, count)``, and the data ``(slots, count)`` that they would give."""
     field = whole = sampler.sample(key, count).reshape(count, -1).T
-    if nugget is not None:
+    if isinstance(nugget, SharedNoise):
+        whole += nugget.sampler.sample(jax.random.fold_in(key, 2**30), count).reshape(count, -1).T
+    elif nugget is not None:
         white = jax.random.normal(jax.random.fold_in(key, 2**30), field.shape, field.dtype)
         whole += safe_sqrt(nugget)[..., None] * white
     return field, simulate_data(key, measurement, whole)

@@ -215,6 +215,15 @@ class FieldModel(eqx.Module):
         """
         return tuple(range(ndim))
 
+    @property
+    def has_shared_noise(self) -> bool:
+        """Whether the noise that ``denoise`` removes is correlated among the bands of a site."""
+        return any(part.has_shared_noise for part in self.inner())
+
+    def noise_terms(self) -> list[Any]:
+        """The terms of a stack's model that ``without_noise`` removes."""
+        return [self] if self.is_white else [t for part in self.inner() for t in part.noise_terms()]
+
     def stack_of(self, terms: Sequence[Any]) -> Any:
         """Join the layered terms of a sum into one object with ``operator`` and ``sampler``.
 

@@ -30,6 +30,8 @@ from jaxce.solve.regression import (
     usable_block,
 )
 
+STALLED_STEPS = 4
+
 
 class RowTerms(NamedTuple):
     """The ``innovations`` of each scene's rows, and their derivatives in the coordinates.
@@ -157,11 +159,19 @@ def maximise_composite(
     max_iterations: int = 60,
     loop: Loop = jax.lax.while_loop,
     reports_noise: bool = False,
+    least_gain: float | None = None,
 ) -> Ascent:
     """Ascend the composite likelihood of these rows.
 
-    ``scenes`` and ``linearise`` are the task's own, or those of a ``Sample``.
+    ``scenes`` and ``linearise`` are the task's own, or those of a ``Sample``. On the host, the
+    ascent also counts as converged once its last few steps together gained under ``least_gain``.
     """
+    values: list[float] = []
+
+    def has_stalled(state: Ascent) -> bool:
+        values.append(float(state.best.value))
+        return len(values) > STALLED_STEPS and values[-1] - values[-1 - STALLED_STEPS] < least_gain  # type: ignore[operator]
+
     parts = [rows] if loop is jax.lax.while_loop else in_parts(rows)
     terms = task.scenes.ordinary.shape[1]
 
@@ -182,4 +192,5 @@ def maximise_composite(
         tolerance=tolerance,
         max_iterations=max_iterations,
         loop=loop,
+        suffices=None if least_gain is None else has_stalled,
     )

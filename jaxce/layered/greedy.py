@@ -11,11 +11,6 @@ from jaxce.solve.regression import map_rows
 ROWS_PER_CHUNK = 32  # Their partial Cholesky factors stay in the cache.
 
 
-def paired_entries(operator: Entries, first: Array, second: Array) -> Array:
-    """Return the covariance of each of the ``first`` cells with its ``second``; they broadcast."""
-    return operator.block(jnp.stack(jnp.broadcast_arrays(first, second), axis=-1))[..., 0, 1]
-
-
 @compiled
 def covariances_among(operator: Entries, cells: Array) -> Array:
     """Return the matrix among these cells, in one program."""
@@ -28,7 +23,8 @@ def choose_in_chunk(operator: Entries, cells: Array, candidates: Array, count: i
     It is a pivoted Cholesky factorisation of the candidates' matrix, with the cell as last column.
     """
     members = jnp.concatenate([candidates, cells[:, None]], axis=1)
-    variances = paired_entries(operator, members, members)
+    block = operator.block(members)
+    variances = jnp.diagonal(block, axis1=1, axis2=2)
     # Below this, a candidate's conditional variance is round-off.
     floor = jnp.where(members == cells[:, None], jnp.inf, 1e-10 * variances)
 
@@ -41,14 +37,15 @@ def choose_in_chunk(operator: Entries, cells: Array, candidates: Array, count: i
         best = jnp.argmax(gain, axis=1)[:, None]
         usable, chosen = at(gain, best) >= 0, at(members, best)
         explained = jnp.einsum("rk,rkc->rc", at(factor, best[:, None])[..., 0], factor)
-        column = paired_entries(operator, chosen, members) - explained
+        column = jnp.take_along_axis(block, best[..., None], 1, mode="promise_in_bounds")[:, 0]
+        column -= explained
         column = jnp.where(usable, column * jax.lax.rsqrt(at(left, best)), 0)
         factor = jax.lax.dynamic_update_index_in_dim(factor, column, number, 1)
         state = factor, left - column**2, shared - column * column[:, -1:]
         return state, jnp.where(usable, chosen, cells[:, None])[:, 0]
 
     factor = jnp.zeros_like(variances, shape=(len(cells), count, members.shape[1]))
-    start = factor, variances, paired_entries(operator, cells[:, None], members)
+    start = factor, variances, block[:, -1]
     return jax.lax.scan(add, start, jnp.arange(count))[1].T
 
 

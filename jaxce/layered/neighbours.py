@@ -20,7 +20,7 @@ from jaxce.layered.greedy import covariances_among, most_telling
 from jaxce.layered.stack import space_of
 from jaxce.protocols import Entries
 
-CANDIDATES = 80
+CANDIDATES = 72
 # The gaps are many, and their neighbours only make the standard deviations need fewer draws.
 GAP_CANDIDATES, GAP_NEIGHBOURS = 40, 16
 FEWEST_ROWS, MOST_ROWS = 2**9, 2**13  # Rows come in these two amounts, which share programs.

@@ -142,12 +142,22 @@ class Separable(Covariance):
         # The neighbours come from ``own_neighbours``, so no change of this metric matters.
         return range_metric([], grid)
 
+    @property
+    def has_shared_noise(self) -> bool:
+        among_bands = is_band_model(self.across) or self.within.has_shared_noise
+        return among_bands and bool(self.noise_terms())
+
+    def noise_terms(self) -> list[Any]:
+        noise, parts = self.within.noise_terms(), summands(self.across)
+        passing = [part for part in parts if part.is_white or is_band_model(self.across)]
+        return [self.with_inner([Sum.of(*passing), Sum.of(*noise)])] if noise and passing else []
+
     def without_noise(self) -> Covariance:
         """Remove what is independent from site to site and, along dates, from date to date.
 
         A nugget within the layers that lasts, or one across them that is smooth, is no noise.
         """
-        if not any(family.is_white for family in self.within.families()):
+        if not self.noise_terms():
             return self
         clean = self.within.without_noise()
         if is_band_model(self.across):

@@ -19,6 +19,7 @@ from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.scene import scene_maps
 from jaxce.workflow.report.progress import Progress
+from jaxce.workflow.report.stack_words import model_in_words, treatment
 
 
 class Maps(NamedTuple):
@@ -152,7 +153,14 @@ def fill_problem(
 
 def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str, object]:
     """Return the attributes of a result, which record how its maps were made."""
-    return {
+    geometry, words = problem.geometry, dict[str, object]()
+    if geometry.layers:
+        parts = model_in_words(cov, geometry.layers, geometry.units)
+        words["jaxce_layers"] = treatment(geometry.layers, geometry.dims, geometry.stack)
+        words["jaxce_model"] = "\n".join(f"{what}: {size}" for what, size in parts)
+        left = (problem.unseen & problem.unwanted).any(tuple(range(1 + len(geometry.layers))))
+        words["jaxce_unseen_sites"] = int(left.sum())
+    return words | {
         "jaxce_covariance": repr(cov),
         "jaxce_range_units": ", ".join(problem.geometry.units),
         "jaxce_trend": problem.trend_name,

@@ -8,7 +8,7 @@ from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.regions import with_regions
 from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
-from jaxce.workflow.fit.stack_model import automatic_stack_model
+from jaxce.workflow.fit.stack_fitting import start_stack_model
 from jaxce.workflow.report.progress import Progress
 
 
@@ -21,8 +21,7 @@ def choose_model(
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """Return the problem with its trend, the model to estimate, and the candidates compared."""
     if covariance is None and problem.geometry.layers:
-        shown.stage("Starting values")
-        model, comparison = automatic_stack_model(problem, options.reml), list[Candidate]()
+        model, comparison = start_stack_model(problem, options.reml, shown), list[Candidate]()
     elif covariance is None:
         problem, model, comparison = choose_automatically(problem, options.reml, shown)
     else:

@@ -18,8 +18,11 @@ from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen
 from jaxce.workflow.report.progress import Progress
 
 
-def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progress) -> WorkingModel:
-    """Move the model near its maximum, and find the neighbours that suit it there."""
+def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progress, exact: bool = True) -> WorkingModel:
+    """Move the model near its maximum, and find the neighbours that suit it there.
+
+    ``exact`` says whether an estimator will follow whose steps cost far more than these.
+    """
     model = screen(model, shown)
     if isinstance(embedding, Wrapped):
         # On a wrapped torus, a cell's neighbours may lie across the seam.
@@ -29,8 +32,11 @@ def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progres
         model = model.with_search(search)
     else:
         model = model.with_suitable_neighbours()
-        many = np.count_nonzero(model.task.scenes.observed) > thresholds.EVEN_SAMPLE_DATA
-        if many and not model.covariance.layer_axes:
+        count = np.count_nonzero(model.task.scenes.observed)
+        if model.covariance.layer_axes:
+            # With many parameters, an exact step is worth the sparing however few the data are.
+            model = screen(model, shown, thresholds.STACK_ROWS) if exact else model
+        elif count > thresholds.EVEN_SAMPLE_DATA:
             # Here a step on the larger sample costs a tenth of an exact one, and saves several.
             model = screen(model, shown, thresholds.COMPARING_ROWS)
     model = replace(model, task=replace(model.task, embedding=embedding))

@@ -23,7 +23,7 @@ from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
 from jaxce.workflow.fit.result import Fit
-from jaxce.workflow.fit.stack_model import options_for_stack
+from jaxce.workflow.fit.stack_fitting import options_for_stack
 from jaxce.workflow.report.progress import Progress
 
 if TYPE_CHECKING:
@@ -154,7 +154,7 @@ def fit_problem(
             gaps = gaps_to_map(problem, model, options, filling)
             rehearsal = Rehearsal(options, filling, gaps)
             rehearsal.after_choice(model)
-            model = start_model(model, options.embedding, shown)
+            model = start_model(model, options.embedding, shown, options.method != "vecchia")
             rehearsal.after_start(problem, model)
             model, outcome = estimate_model(model, options, shown, gaps)
         result = report_fit(problem, model, outcome, options, comparison)

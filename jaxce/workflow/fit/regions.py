@@ -40,9 +40,12 @@ def checked_regions(
     if regions is None and stationary:
         return None
     kind = "Nonstationary" if cov is None or stationary else cov.kind_name
-    if ESTIMATORS[method].needs_spectrum:
+    estimator = ESTIMATORS[method]
+    if regions is None and cov is not None and estimator.works_on_torus:
+        cov.require_torus(f"method={method!r}", problem.grid)
+    elif estimator.needs_spectrum or estimator.works_on_torus:
         raise ValueError(needs_spectrum(f"method={method!r}", kind))
-    if not isinstance(embedding, Wrapped | None):
+    if regions is not None and not isinstance(embedding, Wrapped | None):
         raise ValueError(f"{embedding!r} needs a stationary covariance; regions take Wrapped.")
     if cov is not None and regions is None:
         for term in summands(cov):

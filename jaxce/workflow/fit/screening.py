@@ -139,10 +139,11 @@ def starting_model(
     return WorkingModel(task, x, search)
 
 
-def screen(model: WorkingModel, progress: Progress, rows: int | None = None) -> WorkingModel:
+def screen(model: WorkingModel, progress: Progress, rows: int | None = None, least_gain: float | None = None) -> WorkingModel:
     """Move to about the maximum of Vecchia's likelihood on a sample of its rows.
 
     A model that has been screened is moved again only if the number of ``rows`` is given.
+    ``least_gain`` is that of ``maximise_composite``.
     """
     if (model.screened and rows is None) or not model.task.unknowns.slots:
         return model
@@ -156,5 +157,6 @@ def screen(model: WorkingModel, progress: Progress, rows: int | None = None) -> 
         tolerance=tolerance,
         max_iterations=30,
         loop=progress.loop,
+        least_gain=least_gain,
     )
     return replace(model, x=state.x, screened=True)

@@ -6,8 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxce.covariance import Covariance
+from jaxce.covariance.base import summands
 from jaxce.estimate.unknowns import entry_label
 from jaxce.grid import Grid
+from jaxce.workflow.report.stack_words import model_in_words, treatment
 
 
 class FitFacts(Protocol):
@@ -62,6 +64,10 @@ class SettingFacts(Protocol):
     def trend(self) -> str: ...
     @property
     def transform(self) -> str | None: ...
+    @property
+    def replicates(self) -> str | None: ...
+    @property
+    def layers(self) -> tuple[str, ...]: ...
 
 
 class Text(str):
@@ -122,29 +128,42 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
     grid = setting.grid
     units = [unit or "coordinate units" for unit in setting.units]
     axes = zip(setting.dims, grid.shape, grid.spacing, units, grid.periodic, strict=True)
+    axes_text = [f"{d}: {n} x {h:.4g} {u}{', periodic' * p}" for d, n, h, u, p in axes]
+    if not grid.is_regular:
+        span = grid.extent[0] - grid.spacing[0]
+        axes_text[0] = f"{setting.dims[0]}: {grid.shape[0]} layers over {span:.4g} {units[0]}"
+    units = [unit for unit in units if unit != "bands"]
     status = "converged" if fit.converged else "DID NOT CONVERGE"
     method = f"{fit.method}{', REML' * fit.reml}, {status}"
+    # A stack's model is too long for one line.
+    first, *others = summands(fit.covariance) if setting.layers else (fit.covariance,)
     facts = [
-        ["Covariance", repr(fit.covariance)],
+        ["Covariance", repr(first)],
+        *(["", f"+ {term!r}"] for term in others),
         [
             "Trend",
             setting.trend + (f", of the {setting.transform} of the data" * bool(setting.transform)),
         ],
-        ["Grid", "; ".join(f"{d}: {n} x {h:.4g} {u}{', periodic' * p}" for d, n, h, u, p in axes)],
+        ["Grid", "; ".join(axes_text)],
         ["Ranges in", ", ".join(units if len(set(units)) > 1 else units[:1])],
         ["Observed", f"{fit.num_observed:,} cells"],
         ["Method", f"{method} after {fit.details['iterations']} iteration(s)"],
     ]
+    if setting.layers:
+        facts.insert(0, ["Layers", treatment(setting.layers, setting.dims, setting.replicates)])
     if "torus" in fit.details:
         torus = " x ".join(map(str, fit.details["torus"]))
         facts.append(["Torus", f"{torus}; {fit.details['invalid_steps']} step(s) backed off"])
     likelihood = f"{fit.log_likelihood:.2f} (Monte Carlo error {fit.log_likelihood_error:.2g})"
     facts.append(["Log-likelihood", f"{likelihood}; AIC {fit.aic:.1f}; BIC {fit.bic:.1f}"])
-    lines = [*table(facts, (0, 1)), "", *table(parameter_rows(fit), (0, 5))]
+    lines = [*table(facts, (0, 1)), ""]
+    if setting.layers and (parts := model_in_words(fit.covariance, setting.layers, setting.units)):
+        lines += [*table([["The stack is the sum of", ""], *parts], (0, 1)), ""]
+    lines += table(parameter_rows(fit), (0, 5))
     if fit.comparison:
         best = min(criterion for *_, criterion, _ in fit.comparison)
-        first = "compared, each with a nugget"
-        rows = [[first, "trend", "parameters", "Vecchia log-lik.", "criterion", ""]]
+        heading = "compared, each with a nugget"
+        rows = [[heading, "trend", "parameters", "Vecchia log-lik.", "criterion", ""]]
         for model, trend, count, value, criterion, chosen in fit.comparison:
             numbers = [str(count), f"{value:.1f}", f"{criterion - best:+.1f}"]
             rows.append([model, trend, *numbers, "chosen" * chosen])

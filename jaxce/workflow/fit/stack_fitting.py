@@ -1,0 +1,70 @@
+"""How the automatic model of a stack is started and estimated."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxce import thresholds
+from jaxce.estimate.unknowns import ellipses
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
+from jaxce.workflow.fit.stack_model import StackScales, automatic_covariance
+from jaxce.workflow.report.progress import Progress
+
+# Outside these bounds the parts of the model imitate each other, and the ascent crawls on ridges.
+SHORTEST_RANGE, LONGEST_RANGE = 0.2, 2.0  # In steps, and in lengths of the axis.
+SMOOTHNESS = 0.3, 3.5
+MOST_STRETCH = 1.0  # Of the coordinates of an anisotropy: its ranges differ at most 17-fold.
+LEAST_VARIANCE = 1e-4  # As a share of the data's roughness. From there a part can still grow back.
+
+# The log-likelihood per datum that a few more steps must gain to be worth taking: while starting
+# on a small sample, and for a map. A fit goes on until they gain a fraction of a standard error.
+STARTING_GAIN, MAP_GAIN, FIT_GAIN = 3e-3, 5e-4, 0.25
+
+
+def within_narrow_box(model: WorkingModel, roughness: float) -> WorkingModel:
+    """Bound the parameters, so that the parts of the model stay apart."""
+    unknowns, grid = model.task.unknowns, model.task.grid
+    lower, upper = np.array(unknowns.lower), np.array(unknowns.upper)
+    axes = unknowns.template.family_axes(grid.ndim)
+    shapes = {number for _, *others in ellipses(unknowns.slots) for number in others}
+    for number, (slot, unit) in enumerate(zip(unknowns.slots, unknowns.units, strict=True)):
+        if number in shapes:
+            lower[number], upper[number] = -MOST_STRETCH, MOST_STRETCH
+        elif slot.rule.is_length:
+            own = axes[slot.families[0]]
+            extent = max(grid.along(own).extent) if len(own) > 1 else grid.extent[own[0]]
+            extent = grid.extent[own[slot.index[0]]] if slot.index else extent
+            lower[number], upper[number] = np.log([SHORTEST_RANGE, LONGEST_RANGE * extent / unit])
+        elif slot.name.startswith("smoothness"):
+            lower[number], upper[number] = np.log(SMOOTHNESS)
+        elif power := {"variance": 1.0, "pivot": 0.5}.get(slot.rule.kind):
+            lower[number] = power * math.log(LEAST_VARIANCE * roughness)
+    task = replace(model.task, unknowns=replace(unknowns, lower=lower, upper=upper))
+    return replace(model, task=task, x=np.clip(model.x, lower, upper))
+
+
+def start_stack_model(problem: Problem, reml: bool, shown: Progress) -> WorkingModel:
+    """Return the automatic model of a stack, near its maximum."""
+    shown.stage("Starting values")
+    scales = StackScales.of(problem)
+    cov = automatic_covariance(problem, scales)
+    model = starting_model(cov, problem.grid, problem.scenes(), reml)
+    model = within_narrow_box(model, scales.roughness)
+    return screen(model, shown, least_gain=STARTING_GAIN * problem.observed.sum())
+
+
+def options_for_stack(options: FitOptions, problem: Problem, for_map: bool) -> FitOptions:
+    """Return the options by which the automatic model of a stack is estimated.
+
+    It has 20 to 300 parameters, and an exact step takes a solve for each. So unless the user names
+    a method, it is Vecchia's likelihood on a large sample of rows.
+    """
+    if not options.method_is_default:
+        return options
+    gain = max(FIT_GAIN, MAP_GAIN * problem.observed.sum() * for_map)
+    gain = options.tuning.get("tolerance", gain)
+    own = {"tolerance": gain / 4, "least_gain": gain, "rows": thresholds.STACK_ROWS}
+    return replace(options, method="vecchia", tuning=own | {"max_iterations": 200} | options.tuning)
