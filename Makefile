@@ -39,7 +39,7 @@ pictures: $(VENV)/installed
 # The packages that the benchmarks compare with get an environment of their own.
 peers:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet gpboost parafields gaussianfft
+	.venv-peers/bin/pip install --quiet gpboost parafields gaussianfft pydineof netCDF4
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

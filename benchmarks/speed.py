@@ -13,6 +13,7 @@ import iteration
 import posterior
 import preconditioner
 import scaling
+import stacks
 import startup
 import studies
 from harness import HERE
@@ -22,6 +23,8 @@ TABLES = {
     "heaton": fitting.heaton,
     "radiation": fitting.radiation,
     "goes": defaults.large,
+    "stacks": stacks.table,
+    "layers": stacks.growth,
     "iteration": iteration.table,
     "preconditioner": preconditioner.table,
     "startup": startup.table,

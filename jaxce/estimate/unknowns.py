@@ -81,6 +81,10 @@ def free_amplitude(term: Covariance) -> tuple[str, Entry] | None:
         if entry.declaration.is_amplitude and has_unknowns(entry.value)
         if entry.field not in dict(families[entry.family].tie)
     ]
+    if term.layer_axes:  # Beside its free scale, a layered term may have free proportions.
+        parts = [free_amplitude(part) is not None for part in term.inner()]
+        free.sort(key=lambda each: each[1].declaration.neutral is not None)
+        return free[0] if (any(parts) if term.is_product else all(parts)) else None
     return free[0] if len(free) == len(summands(term)) else None
 
 

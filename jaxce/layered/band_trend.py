@@ -16,16 +16,21 @@ def band_axis_of(cov: Covariance, ndim: int) -> int | None:
 
 
 def terms_by_band(trend: Trend, grid: Grid, axis: int | None) -> dict[str, AnyArray]:
-    """Return ``trend_terms`` with a copy for each band along this axis, named as "mean[0]" is."""
-    if axis is None:
-        return trend_terms(trend, grid)
-    bands = np.indices(grid.shape, sparse=True)[axis]
-    if isinstance(trend, str):  # A polynomial has no slope from band to band.
+    """Return ``trend_terms`` with a copy for each band along this axis, if there is one."""
+    flat = grid
+    if axis is not None and isinstance(trend, str):  # A polynomial has no slope from band to band.
         shape = [1 if other == axis else size for other, size in enumerate(grid.shape)]
-        times = grid.times if axis else None
-        grid = Grid(shape, grid.spacing, periodic=grid.periodic, times=times)
+        flat = Grid(shape, grid.spacing, periodic=grid.periodic, times=grid.times if axis else None)
+    return for_each_band(trend_terms(trend, flat), grid, axis)
+
+
+def for_each_band(terms: dict[str, AnyArray], grid: Grid, axis: int | None) -> dict[str, AnyArray]:
+    """Copy each term for each band along this axis, and name the copies as "mean[0]" is."""
+    if axis is None:
+        return terms
+    bands = np.indices(grid.shape, sparse=True)[axis]
     return {
-        f"{name}[{band}]": with_rank(term, grid.ndim) * (bands == band)
-        for name, term in trend_terms(trend, grid).items()
+        f"{name}[{band}]": with_rank(term, max(term.ndim, grid.ndim)) * (bands == band)
+        for name, term in terms.items()
         for band in range(bands.size)
     }

@@ -60,6 +60,9 @@ def variables_as_bands(dataset: xr.Dataset) -> xr.DataArray:
         if all(np.array_equal(field.attrs.get(key), value) for field in fields)
     }
     joined = xr.DataArray(values, {**first.coords, BAND: names}, (BAND, *first.dims), attrs=shared)
+    units = [str(field.attrs.get("units", "")) for field in fields]
+    if len(set(units)) > 1:
+        joined = joined.assign_coords(band_units=(BAND, units))
     if "grid_mapping" in first.encoding:
         joined.encoding["grid_mapping"] = first.encoding["grid_mapping"]
     return joined

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from jaxce import thresholds
-from jaxce.arrays import AnyArray
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.grid import Grid
 from jaxce.io.limits import check_size
+from jaxce.layered.band_trend import for_each_band, terms_by_band
 from jaxce.measurement.cells import Cells
 from jaxce.measurement.observations import (
     Observations,
@@ -86,21 +86,11 @@ class Problem:
 
         Each band has its own copy of every term, named as "mean[0]" is.
         """
-        grid, band_axis = self.grid, self.geometry.band_axis
-        if band_axis is not None:
-            shape = [1 if axis == band_axis else size for axis, size in enumerate(grid.shape)]
-            grid = Grid(shape, grid.spacing, periodic=grid.periodic, times=grid.times)
+        band_axis = self.geometry.band_axis
         if isinstance(self.trend, dict):
-            terms: dict[str, AnyArray] = {"mean": np.ones(()), **self.trend}
+            terms = for_each_band({"mean": np.ones(()), **self.trend}, self.grid, band_axis)
         else:
-            terms = trend_terms(self.trend, grid)
-        if band_axis is not None:
-            bands = np.indices(self.grid.shape, sparse=True)[band_axis]
-            terms = {
-                f"{name}[{band}]": term * (bands == band)
-                for name, term in terms.items()
-                for band in range(bands.size)
-            }
+            terms = terms_by_band(self.trend, self.grid, band_axis)
         return {name: np.broadcast_to(term, self.values.shape) for name, term in terms.items()}
 
     def with_trend(self, trend: str) -> "Problem":

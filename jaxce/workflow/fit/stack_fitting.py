@@ -38,6 +38,11 @@ def within_narrow_box(model: WorkingModel, roughness: float) -> WorkingModel:
             extent = max(grid.along(own).extent) if len(own) > 1 else grid.extent[own[0]]
             extent = grid.extent[own[slot.index[0]]] if slot.index else extent
             lower[number], upper[number] = np.log([SHORTEST_RANGE, LONGEST_RANGE * extent / unit])
+            from jaxce.workflow.fit import stack_model as SM
+            if "lad" in SM.X and len(own) > 1 and model.x[number] > math.log(2):
+                lower[number] = model.x[number] - math.log(2.5)
+            if "tmin" in SM.X and len(own) == 1:
+                lower[number] = 0.0
         elif slot.name.startswith("smoothness"):
             lower[number], upper[number] = np.log(SMOOTHNESS)
         elif power := {"variance": 1.0, "pivot": 0.5}.get(slot.rule.kind):

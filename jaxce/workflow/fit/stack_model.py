@@ -107,6 +107,8 @@ def scaled(family: type, variance: float | None, **keywords: Any) -> Covariance:
 
 def passing(step: float, variance: float | None) -> Covariance:
     """Return a covariance in time that dies out, plus one for each date alone."""
+    if "texp" in X:
+        return scaled(Exponential, variance, init={"range": 4 * step}) + scaled(Nugget, (variance or 1.0) / 2)
     decaying = scaled(Matern, variance, init={"range": 2 * step}, tie={"smoothness": "in time"})
     return decaying + scaled(Nugget, (variance or 1.0) / 2)
 
@@ -117,6 +119,11 @@ def parts_for(geometry: Geometry, scales: StackScales, few_data: bool) -> list[P
     coarse_cells = max(max(geometry.grid.along(geometry.map_axes).shape) / 4, 2 * FINE_CELLS)
     fine, coarse = pattern(geometry, FINE_CELLS, oblique="obl" in X), pattern(geometry, coarse_cells, oblique="cobl" in X)
     middle = pattern(geometry, math.sqrt(FINE_CELLS * coarse_cells), Exponential if few_data or "mexp" in X else Matern)
+    if "lad" in X:
+        fam = Exponential if "e" in X else functools.partial(Matern, smoothness=1.5)
+        coarse_cells *= 2 if "e" in X else 1.3
+        middle = pattern(geometry, math.sqrt(FINE_CELLS * coarse_cells), fam, "mobl" in X)
+        coarse = pattern(geometry, coarse_cells, fam, "cobl" in X)
     if TIME not in geometry.layers:
         noise = Part(None, Nugget(1.0), rough / 20)
         if few_data:
@@ -133,7 +140,7 @@ def parts_for(geometry: Geometry, scales: StackScales, few_data: bool) -> list[P
         Part(weather, fine, rough),
         Part(weather, coarse, total / 8),
         Part(weather, Constant(1.0), total / 4),
-    ] + [Part(weather, middle, total / 8)] * ("mid" in X)
+    ] + [Part(weather, middle, total / 8)] * ("mid" in X) + [Part(lasting, middle, total / 8)] * ("lmid" in X)
     for period in cycles_of(geometry):
         cycle = functools.partial(scaled, Periodic, period=period, init={"range": period / 6})
         parts += [Part(cycle, middle, rough / 2), Part(cycle, Constant(1.0), total / 4)]
