@@ -126,9 +126,8 @@ class Grid:
         """The grid that has only these axes, which must be in rising order."""
         if len(axes) == self.ndim:
             return self
-        shape, spacing, periodic = (
-            [each[axis] for axis in axes] for each in (self.shape, self.spacing, self.periodic)
-        )
+        shape, spacing = [self.shape[a] for a in axes], [self.spacing[a] for a in axes]
+        periodic = [self.periodic[axis] for axis in axes]
         return Grid(shape, spacing, periodic=periodic, times=self.times if 0 in axes else None)
 
     def coordinates(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxce.cli.reporting import NOT_CONVERGED, shows_progress, warnings_so_far
 from jaxce.io.atomic import check_target
 from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.problem import ConvergenceWarning
-from jaxce.workflow.fit.posing import LAYERED_METHODS
+from jaxce.workflow.fit.posing import finds_layers
 from jaxce.workflow.fit.saving import as_document, as_text
 from jaxce.workflow.report.summary import table
 
@@ -37,8 +37,8 @@ def pop_estimator_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def layers_for(estimating: dict[str, Any], regions: str | None) -> LayerRequest:
-    """Return how a fit with these options will look for layers, as ``pose_for`` decides it."""
-    automatic = regions is None and estimating.get("method", "scoring") in LAYERED_METHODS
+    """Return how a fit with these options will look for layers."""
+    automatic = finds_layers(estimating.get("method", "scoring"), regions)
     return LayerRequest(covariance=estimating.get("covariance"), automatic=automatic)
 
 

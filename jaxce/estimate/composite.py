@@ -144,8 +144,8 @@ def evaluate_rows(
 
     joined = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *zip(parts, weights, strict=True))
     *terms, coefficients, spread = jax.lax.map(one, (*joined, scenes))
-    value, *others = (each.sum(axis=0) for each in terms)
-    return Evaluation(value, jnp.zeros_like(value), *others, coefficients, spread)
+    value, score, information, noise = (each.sum(axis=0) for each in terms)
+    return Evaluation(value, jnp.zeros_like(value), score, information, noise, coefficients, spread)
 
 
 def maximise_composite(

@@ -1,6 +1,8 @@
 """Starting values and the box to search, from the data's own scales."""
 
+import functools
 import math
+import operator
 
 import equinox as eqx
 import jax
@@ -121,7 +123,7 @@ def fixed_variance(cov: Covariance) -> AnyArray | None:
     """Return the size of a model's first amplitude that is fixed and not 0, if it has one."""
     if cov.is_product:
         sizes = [size for part in cov.inner() if (size := fixed_variance(part)) is not None]
-        return math.prod(sizes) if len(sizes) == len(cov.inner()) else None
+        return functools.reduce(operator.mul, sizes) if len(sizes) == len(cov.inner()) else None
     if cov.inner():
         return next((size for size in map(fixed_variance, cov.inner()) if size is not None), None)
     for entry in cov.entries().values():

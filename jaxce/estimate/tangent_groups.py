@@ -54,7 +54,9 @@ class TangentGroups(eqx.Module):
             for kind, pattern in enumerate(patterns):
                 pairs = zip(leaves, pattern, strict=True)
                 groups.append(
-                    structure.unflatten(x[kinds == kind] if own else None for x, own in pairs)
+                    jax.tree.unflatten(
+                        structure, [x[kinds == kind] if own else None for x, own in pairs]
+                    )
                 )
                 coordinates += np.array(numbers)[kinds == kind].tolist()
         return cls(jax.device_put(tuple(groups)), tuple(coordinates))
@@ -68,7 +70,7 @@ class TangentGroups(eqx.Module):
         return jnp.concatenate([jax.vmap(along, out_axes=1)(group) for group in self.groups], 1)
 
     def by_coordinate(self, slopes: Array) -> Array:
-        """Bring results of ``slopes``, ``(rows, derivatives, ...)``, into the coordinates' order."""
+        """Put results of ``slopes``, ``(rows, derivatives, ...)``, in the coordinates' order."""
         if self.coordinates == tuple(range(len(self.coordinates))):
             return slopes
         shape = (len(slopes), max(self.coordinates) + 1, *slopes.shape[2:])

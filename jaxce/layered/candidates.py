@@ -96,7 +96,7 @@ class Candidates:
         missing = ~self.observed[others[None], sites[:, None]]
         with_site = others[np.argsort(missing, axis=1, kind="stable")[:, :SAME_SITE]]
         # Each group has cells, and the places that they get in the list, from first to last.
-        groups = [
+        groups: list[tuple[np.ndarray, np.ndarray]] = [
             (layer * size + own, 0.5 * np.arange(OWN_LAYER)),
             (with_site * size + sites[:, None], 0.7 * np.arange(with_site.shape[1])),
         ]

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxce.arrays import AnyArray
 from jaxce.compilation import compiled
 from jaxce.protocols import Entries
 from jaxce.solve.regression import map_rows
@@ -12,9 +13,9 @@ ROWS_PER_CHUNK = 32  # Their partial Cholesky factors stay in the cache.
 
 
 @compiled
-def covariances_among(operator: Entries, cells: Array) -> Array:
+def covariances_among(operator: Entries, cells: AnyArray) -> Array:
     """Return the matrix among these cells, in one program."""
-    return operator.block(cells)
+    return operator.block(jnp.asarray(cells))
 
 
 def choose_in_chunk(operator: Entries, cells: Array, candidates: Array, count: int) -> Array:
@@ -50,7 +51,7 @@ def choose_in_chunk(operator: Entries, cells: Array, candidates: Array, count: i
 
 
 @compiled
-def most_telling(operator: Entries, cells: Array, candidates: Array, count: int) -> Array:
+def most_telling(operator: Entries, cells: AnyArray, candidates: AnyArray, count: int) -> Array:
     """Choose ``count`` of each cell's ``candidates``, ``(rows, more)``, the most telling first.
 
     Each is the one that lowers the cell's conditional variance most, given those before it. A

@@ -102,6 +102,8 @@ class Stack:
         within = self.build_within(builder, lambda cov, inside: cov.sampler(inside))
         parts = []
         for term, own in zip(self.terms, within, strict=True):
-            roots = tuple(each and each.thin_root() for each in term.matrices(builder.grid))
+            roots = tuple(
+                None if each is None else each.thin_root() for each in term.matrices(builder.grid)
+            )
             parts.append(KroneckerSampler(roots, own, builder.grid))
         return builder.sum(parts)

@@ -20,7 +20,9 @@ KEY = jax.random.key(0)
 def matrices_of(cov, grid):
     """The model's matrix by its entries, and by its products."""
     operator = grid_operator(cov, grid)
-    return operator.block(jnp.arange(grid.size)), operator.matvec(jnp.eye(grid.size))
+    return operator.block(jnp.arange(grid.size, dtype=jnp.int32)), operator.matvec(
+        jnp.eye(grid.size)
+    )
 
 
 def assert_same_matrix(cov, grid, expected):
@@ -69,7 +71,9 @@ def test_simulate_under_jit_vmap_and_grad():
         cov = Separable(Exponential(1.0, duration) + Constant(0.5), Exponential(1.0, 1.0))
         return jnp.sum(jnp.diff(jaxce.simulate(KEY, cov, oracle.DATES), axis=0) ** 2)
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(power)))(jnp.array([3 - 1e-4, 3, 3 + 1e-4]))
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(power)))(
+        jnp.array([3 - 1e-4, 3, 3 + 1e-4])
+    )
     assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-4, rel=1e-5)
 
 
@@ -116,7 +120,9 @@ def test_conditional_draws_are_joint():
 def test_neighbours_keep_the_iterations_few():
     """A lasting pattern under passing weather, with clouds: distance alone needs far more."""
     grid = Grid((12, 30, 30))
-    cov = Separable(Constant(1.0) + Exponential(0.3, 4.0), jaxce.Matern(1.0, 3.0, 1.0)) + Nugget(1e-3)
+    cov = Separable(Constant(1.0) + Exponential(0.3, 4.0), jaxce.Matern(1.0, 3.0, 1.0)) + Nugget(
+        1e-3
+    )
     clouds = jaxce.simulate(jax.random.key(1), Exponential(1.0, (0.1, 5.0, 5.0)), grid) > 0.3
     data = np.where(clouds, np.nan, jaxce.simulate(KEY, cov, grid))
     own = jaxce.condition(cov, grid, data).info
@@ -159,7 +165,12 @@ def test_sampled_likelihood_has_the_slopes_of_its_value(listed_sites, monkeypatc
         (Separable(Exponential(1.0), Exponential()), 3),
         (Separable(Coregional(), Exponential() + Nugget()), 8),
         (Separable(Coregional(rank=2), Exponential()), 6),
-        (Separable(Exponential() + Constant(), Separable(Coregional(), Exponential() + Nugget())), 10),
+        (
+            Separable(
+                Exponential() + Constant(), Separable(Coregional(), Exponential() + Nugget())
+            ),
+            10,
+        ),
     ],
 )
 def test_only_one_scale_is_free(cov, count):

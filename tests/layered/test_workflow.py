@@ -93,7 +93,9 @@ def test_denoise_keeps_what_lasts_and_what_is_smooth():
     data = cube()
     out = jaxce.fill(data, oracle.dates_model(), denoise=True, fill_unseen=True, progress=False)
     matrices = oracle.dates_matrix(), oracle.dates_matrix(noise=0.0)
-    assert_is_kriging(out, *oracle.krige(matrices[0], data.values, np.ones((data.size, 1)), matrices[1]))
+    assert_is_kriging(
+        out, *oracle.krige(matrices[0], data.values, np.ones((data.size, 1)), matrices[1])
+    )
 
 
 @pytest.mark.long
@@ -162,7 +164,9 @@ def test_bad_stacks_are_refused(data, keywords, message):
 )
 def test_cycles_need_a_long_and_dense_record(periods, step, calendar, cycles):
     dates = xr.date_range("2000-01-01", periods=periods, freq=step, calendar=calendar)
-    data = xr.DataArray(np.random.default_rng(0).random((periods, 3)), {"time": dates}, ("time", "x"))
+    data = xr.DataArray(
+        np.random.default_rng(0).random((periods, 3)), {"time": dates}, ("time", "x")
+    )
     assert cycles_of(pose(data, find_layers=True).geometry) == cycles
 
 
@@ -241,7 +245,9 @@ def test_the_automatic_model_is_nearly_as_good_as_the_true_one():
     )
     grid = jaxce.Grid((len(dates), 16, 16), times=(dates - dates[0]).astype(float))
     values = np.asarray(jaxce.simulate(jax.random.key(2), truth, grid))
-    clouds = jaxce.simulate(jax.random.key(3), Exponential(1.0, (0.1, 4.0, 4.0)), jaxce.Grid(grid.shape))
+    clouds = jaxce.simulate(
+        jax.random.key(3), Exponential(1.0, (0.1, 4.0, 4.0)), jaxce.Grid(grid.shape)
+    )
     data = xr.DataArray(np.where(clouds > 0.4, np.nan, values), {"time": dates}, ("time", "y", "x"))
     own, best = (jaxce.fill(data, cov, progress=False) for cov in (None, truth))
     own_scores, best_scores = (jaxce.scores(values, out.filled, out.sd) for out in (own, best))

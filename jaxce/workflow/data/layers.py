@@ -57,7 +57,7 @@ def variables_as_bands(dataset: xr.Dataset) -> xr.DataArray:
     shared = {
         key: value
         for key, value in first.attrs.items()
-        if all(np.array_equal(field.attrs.get(key), value) for field in fields)
+        if all(key in field.attrs and np.array_equal(field.attrs[key], value) for field in fields)
     }
     joined = xr.DataArray(values, {**first.coords, BAND: names}, (BAND, *first.dims), attrs=shared)
     units = [str(field.attrs.get("units", "")) for field in fields]

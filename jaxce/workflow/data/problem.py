@@ -133,7 +133,7 @@ class Problem:
         geometry, trend = with_dates(self.geometry, dates), self.trend
         count, new = geometry.grid.shape[0], geometry.grid.shape[0] - self.grid.shape[0]
 
-        def extended(array: np.ndarray, layer: np.ndarray) -> np.ndarray:
+        def extended(array: np.ndarray, layer: np.ndarray | np.bool_) -> np.ndarray:
             return np.concatenate([array, np.repeat(layer, new, axis=1)], axis=1)
 
         if isinstance(trend, dict):

@@ -18,7 +18,9 @@ from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen
 from jaxce.workflow.report.progress import Progress
 
 
-def start_model(model: WorkingModel, embedding: Embedding | None, shown: Progress, exact: bool = True) -> WorkingModel:
+def start_model(
+    model: WorkingModel, embedding: Embedding | None, shown: Progress, exact: bool = True
+) -> WorkingModel:
     """Move the model near its maximum, and find the neighbours that suit it there.
 
     ``exact`` says whether an estimator will follow whose steps cost far more than these.

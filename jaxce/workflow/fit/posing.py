@@ -10,15 +10,18 @@ from jaxce.workflow.fit.options import FitOptions
 LAYERED_METHODS = ("scoring", "vecchia", "dense")
 
 
+def finds_layers(method: str, regions: object, embedding: object = None) -> bool:
+    """Whether a fit without a covariance takes dates and bands as layers.
+
+    It does unless an option is meant for one lattice: regions, a torus, or a method that works on a
+    spectrum.
+    """
+    return regions is None and embedding is None and method in LAYERED_METHODS
+
+
 def pose_for(
     data: Data, covariance: Covariance | None, options: FitOptions | None, **keywords: Any
 ) -> Problem:
-    """Pose the data, with the ``keywords`` of ``pose``.
-
-    Without a covariance, dates and bands are taken as layers, unless an option is meant for one
-    lattice: regions, a torus, or a method that works on a spectrum.
-    """
-    automatic = options is None or (
-        options.regions is None and options.embedding is None and options.method in LAYERED_METHODS
-    )
+    """Pose the data, with the ``keywords`` of ``pose``."""
+    automatic = options is None or finds_layers(options.method, options.regions, options.embedding)
     return pose(data, covariance=covariance, find_layers=automatic, **keywords)

@@ -139,7 +139,12 @@ def starting_model(
     return WorkingModel(task, x, search)
 
 
-def screen(model: WorkingModel, progress: Progress, rows: int | None = None, least_gain: float | None = None) -> WorkingModel:
+def screen(
+    model: WorkingModel,
+    progress: Progress,
+    rows: int | None = None,
+    least_gain: float | None = None,
+) -> WorkingModel:
     """Move to about the maximum of Vecchia's likelihood on a sample of its rows.
 
     A model that has been screened is moved again only if the number of ``rows`` is given.

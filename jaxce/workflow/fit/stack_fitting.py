@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxce import thresholds
-from jaxce.estimate.unknowns import ellipses
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
@@ -16,7 +15,6 @@ from jaxce.workflow.report.progress import Progress
 # Outside these bounds the parts of the model imitate each other, and the ascent crawls on ridges.
 SHORTEST_RANGE, LONGEST_RANGE = 0.2, 2.0  # In steps, and in lengths of the axis.
 SMOOTHNESS = 0.3, 3.5
-MOST_STRETCH = 1.0  # Of the coordinates of an anisotropy: its ranges differ at most 17-fold.
 LEAST_VARIANCE = 1e-4  # As a share of the data's roughness. From there a part can still grow back.
 
 # The log-likelihood per datum that a few more steps must gain to be worth taking: while starting
@@ -29,20 +27,12 @@ def within_narrow_box(model: WorkingModel, roughness: float) -> WorkingModel:
     unknowns, grid = model.task.unknowns, model.task.grid
     lower, upper = np.array(unknowns.lower), np.array(unknowns.upper)
     axes = unknowns.template.family_axes(grid.ndim)
-    shapes = {number for _, *others in ellipses(unknowns.slots) for number in others}
     for number, (slot, unit) in enumerate(zip(unknowns.slots, unknowns.units, strict=True)):
-        if number in shapes:
-            lower[number], upper[number] = -MOST_STRETCH, MOST_STRETCH
-        elif slot.rule.is_length:
+        if slot.rule.is_length:
             own = axes[slot.families[0]]
             extent = max(grid.along(own).extent) if len(own) > 1 else grid.extent[own[0]]
             extent = grid.extent[own[slot.index[0]]] if slot.index else extent
             lower[number], upper[number] = np.log([SHORTEST_RANGE, LONGEST_RANGE * extent / unit])
-            from jaxce.workflow.fit import stack_model as SM
-            if "lad" in SM.X and len(own) > 1 and model.x[number] > math.log(2):
-                lower[number] = model.x[number] - math.log(2.5)
-            if "tmin" in SM.X and len(own) == 1:
-                lower[number] = 0.0
         elif slot.name.startswith("smoothness"):
             lower[number], upper[number] = np.log(SMOOTHNESS)
         elif power := {"variance": 1.0, "pivot": 0.5}.get(slot.rule.kind):

@@ -16,8 +16,6 @@ from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.automatic_model import CELLS_PER_PARAMETER
-import os
-X = os.environ.get("X", "").split(",")
 
 DAYS_PER_YEAR = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
 FINE_CELLS = 1.5  # Where the shortest range starts.
@@ -89,13 +87,12 @@ def cycles_of(geometry: Geometry) -> list[float]:
     return [period for period in periods if 3 * step <= period <= span / 1.5]
 
 
-def pattern(geometry: Geometry, cells: float, family: type = Matern, oblique: bool = False) -> Covariance:
+def pattern(geometry: Geometry, cells: float, family: type = Matern) -> Covariance:
     """Return a correlation within a layer, whose range starts at so many cells."""
     space = geometry.grid.along(geometry.map_axes)
     if not any(set(geometry.map_axes) <= set(group) for group in geometry.unit_groups):
         return family(1.0, (None,) * space.ndim, init={"range": cells * np.array(space.spacing)})
-    shape = {"range": (None, None), "angle": None} if oblique and space.ndim == 2 else {}
-    return family(1.0, **shape, init={"range": cells * min(space.spacing)})
+    return family(1.0, init={"range": cells * min(space.spacing)})
 
 
 def scaled(family: type, variance: float | None, **keywords: Any) -> Covariance:
@@ -107,8 +104,6 @@ def scaled(family: type, variance: float | None, **keywords: Any) -> Covariance:
 
 def passing(step: float, variance: float | None) -> Covariance:
     """Return a covariance in time that dies out, plus one for each date alone."""
-    if "texp" in X:
-        return scaled(Exponential, variance, init={"range": 4 * step}) + scaled(Nugget, (variance or 1.0) / 2)
     decaying = scaled(Matern, variance, init={"range": 2 * step}, tie={"smoothness": "in time"})
     return decaying + scaled(Nugget, (variance or 1.0) / 2)
 
@@ -117,18 +112,14 @@ def parts_for(geometry: Geometry, scales: StackScales, few_data: bool) -> list[P
     """List the parts of the model. With ``few_data`` there is only one scale in space."""
     total, rough = scales.total, scales.rough
     coarse_cells = max(max(geometry.grid.along(geometry.map_axes).shape) / 4, 2 * FINE_CELLS)
-    fine, coarse = pattern(geometry, FINE_CELLS, oblique="obl" in X), pattern(geometry, coarse_cells, oblique="cobl" in X)
-    middle = pattern(geometry, math.sqrt(FINE_CELLS * coarse_cells), Exponential if few_data or "mexp" in X else Matern)
-    if "lad" in X:
-        fam = Exponential if "e" in X else functools.partial(Matern, smoothness=1.5)
-        coarse_cells *= 2 if "e" in X else 1.3
-        middle = pattern(geometry, math.sqrt(FINE_CELLS * coarse_cells), fam, "mobl" in X)
-        coarse = pattern(geometry, coarse_cells, fam, "cobl" in X)
+    fine, coarse = pattern(geometry, FINE_CELLS), pattern(geometry, coarse_cells)
+    middle_cells = math.sqrt(FINE_CELLS * coarse_cells)
+    middle = pattern(geometry, middle_cells, Exponential if few_data else Matern)
     if TIME not in geometry.layers:
         noise = Part(None, Nugget(1.0), rough / 20)
         if few_data:
             return [Part(None, middle, total), noise]
-        return [Part(None, fine, rough), Part(None, coarse, total / 2), noise] + [Part(None, middle, total / 8)] * ("mid" in X)
+        return [Part(None, fine, rough), Part(None, coarse, total / 2), noise]
     lasting = functools.partial(scaled, Constant)
     weather = functools.partial(passing, geometry.grid.spacing[0])
     noise = Part(functools.partial(scaled, Nugget), Nugget(1.0), rough / 10)
@@ -138,9 +129,10 @@ def parts_for(geometry: Geometry, scales: StackScales, few_data: bool) -> list[P
         Part(lasting, fine, rough),
         Part(lasting, coarse, total / 4),
         Part(weather, fine, rough),
+        Part(weather, middle, total / 8),
         Part(weather, coarse, total / 8),
         Part(weather, Constant(1.0), total / 4),
-    ] + [Part(weather, middle, total / 8)] * ("mid" in X) + [Part(lasting, middle, total / 8)] * ("lmid" in X)
+    ]
     for period in cycles_of(geometry):
         cycle = functools.partial(scaled, Periodic, period=period, init={"range": period / 6})
         parts += [Part(cycle, middle, rough / 2), Part(cycle, Constant(1.0), total / 4)]

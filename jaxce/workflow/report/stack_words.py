@@ -76,7 +76,7 @@ def model_in_words(cov: Covariance, layers: Sequence[str], units: Sequence[str])
     units = [units[0], *units[len(layers) :]]
     for term in layered[0].stack_of(layered).terms if layered else ():
         factors = [(None,) if each is None else summands(each) for each in term.across]
-        for *across, within in itertools.product(*factors, summands(term.within)):
+        for across, within in itertools.product(itertools.product(*factors), summands(term.within)):
             present = [each for each in (*across, within) if each is not None]
             variance = np.prod(np.broadcast_arrays(*map(amplitude, present)), 0)
             in_time = across[0] if layers[0] == TIME else None
