@@ -74,7 +74,7 @@ def test_simulate_under_jit_vmap_and_grad():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(power)))(
         jnp.array([3 - 1e-4, 3, 3 + 1e-4])
     )
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-4, rel=1e-5)
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-4, rtol=1e-5)
 
 
 @pytest.mark.long

@@ -184,15 +184,16 @@ def test_validation_hides_the_clouds_of_other_dates():
 
 @pytest.mark.long
 def test_scoring_finds_the_dense_maximum_and_its_errors():
-    data = cube()
-    model = Separable(Exponential(), Exponential()) + Nugget(0.1)
-    fit = jaxce.fit(data, model, probes=64, progress=False)
+    def matrix(variance, duration, length):
+        in_time = np.exp(-np.abs(np.subtract.outer(oracle.TIMES, oracle.TIMES)) / duration)
+        return variance * np.kron(in_time, oracle.in_space(length)) + 0.1 * np.eye(cube().size)
 
     def minus_likelihood(point):
-        variance, duration, length, mean = *np.exp(point[:3]), point[3]
-        in_time = np.exp(-np.abs(np.subtract.outer(oracle.TIMES, oracle.TIMES)) / duration)
-        matrix = variance * np.kron(in_time, oracle.in_space(length)) + 0.1 * np.eye(data.size)
-        return -oracle.log_density(matrix, data.values - mean)
+        return -oracle.log_density(matrix(*np.exp(point[:3])), data.values - point[3])
+
+    data = cube().copy(data=oracle.with_gaps(matrix(2.0, 4.0, 1.5), oracle.DATES.shape) + 5)
+    model = Separable(Exponential(), Exponential()) + Nugget(0.1)
+    fit = jaxce.fit(data, model, probes=64, progress=False)
 
     best = scipy.optimize.minimize(minus_likelihood, [0, 1, 1, 5]).x
     steps = 1e-3 * np.eye(4)
