@@ -11,6 +11,7 @@ from jaxce.grid import Grid
 # The least that each job needs for each cell, so that nothing that would fit is refused: a fit,
 # the maps for a known covariance, and the data and results alone.
 FIT_BYTES_PER_CELL, KRIGING_BYTES_PER_CELL, DATA_BYTES_PER_CELL = 500, 400, 80
+BYTES_PER_BAND = 40  # Each band's mean is a term of the trend, which is held at every cell.
 POSTERIOR_BYTES_PER_CELL = 1500  # One chain keeps its torus and the derivatives on it.
 # Beyond this, memory counts for more than time: fewer neighbours, and less work side by side.
 HUGE_GRID_CELLS = 2**22

@@ -184,6 +184,14 @@ class Composite(Climber):
         rows = Rows.all(task.scenes, task.neighbours.table)
         return maximise_composite(task, start, task.scenes, rows, task.linearise, **options)
 
+    def refine_errors(
+        self, task: Task, outcome: Outcome, key: Array, loop: Loop, **options: Any
+    ) -> Outcome:
+        """Keep the rows' own information for a sample, whose model may have dozens of ridges."""
+        if "rows" in options:
+            return outcome
+        return super().refine_errors(task, outcome, key, loop, **options)
+
 
 @dataclass(frozen=True)
 class Whittle(Climber):

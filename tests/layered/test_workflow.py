@@ -13,8 +13,8 @@ import xarray as xr
 import jaxce
 from jaxce import Constant, Coregional, Exponential, Nugget, Separable
 from jaxce.workflow.data.problem import pose
-from jaxce.workflow.fit.stack_model import cycles_of
-from jaxce.workflow.fit.validation import clouds_of_other_dates
+from jaxce.workflow.fit.stack_model import StackScales, cycles_of
+from jaxce.workflow.fit.validation import cells_to_hide, clouds_of_other_dates
 
 DAYS = np.datetime64("2020-02-25") + oracle.TIMES.astype("m8[D]")
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "fit-version-3.json"
@@ -144,6 +144,7 @@ def test_which_dimensions_are_layers(dims, keywords, layers, order, stack):
         (cube(), {"dates": "2020-03-02", "trend": {"a": cube().fillna(0)}}, "changes with time"),
         (cube()[0], {"dates": "2020-03-02"}, "needs a stack"),
         (band_variables().assign(a=lambda d: d.a * np.nan), {}, "Band a has no data"),
+        (band_variables().assign(b=lambda d: 0 * d.b + 0.1), {}, "Band b is constant"),
         (band_variables().assign(a=lambda d: d.a[0]), {}, "differ in their dimensions"),
     ],
 )
@@ -256,3 +257,41 @@ def test_the_automatic_model_is_nearly_as_good_as_the_true_one():
     assert abs(own_scores["coverage"] - best_scores["coverage"]) < 0.025
     for words in "a season of 365.25 days", "a lasting pattern", "weather that passes":
         assert words in own.jaxce_model
+
+
+def test_validation_hides_the_same_cells_of_bands_that_share_their_gaps():
+    observed, random = np.ones((3, 4, 12, 12), bool), np.random.default_rng(0)
+    observed[0, :, 2:8, 3:9] = False
+    of_one_date = cells_to_hide(observed[0], ~observed[0], 0.25, random, 1)
+    of_all = clouds_of_other_dates(observed, ~observed, 1 / 9, random, 2)
+    assert of_one_date.any() and (of_one_date == of_one_date[:1]).all()
+    assert of_all.any() and (of_all == of_all[:, :1]).all()
+
+
+def test_gaps_do_not_weaken_the_correlations_of_bands():
+    random = np.random.default_rng(0)
+    shared = random.normal(size=(30, 30)) + np.linspace(0, 4, 30)
+    values = shared * np.array([1, -1e4, 1e-3])[:, None, None]
+    values *= 1 + 0.01 * random.normal(size=values.shape)
+    complete = np.cov(values.reshape(3, -1))
+    values[1, :, :15] = np.nan
+    np.testing.assert_allclose(StackScales.of(pose(values, bands=0)).total, complete, rtol=0.02)
+
+
+def test_slices_keep_layers_that_are_not_the_first_axes():
+    values = np.random.default_rng(0).normal(size=(2, 4, 5, 3)) + np.array([0, 100, 1000])
+    data = xr.DataArray(values, dims=("time", "y", "x", "band"))
+    out = jaxce.fill_slices(data, "time", oracle.bands_model(), progress=False)
+    np.testing.assert_array_equal(out.filled, values)
+
+
+def test_one_date_has_no_land_and_plain_maps_lie_on_the_layers():
+    assert not pose(cube()[1:2], covariance=oracle.dates_model()).unseen.any()
+    mask = np.arange(9).reshape(3, 3) == 1
+    problem = pose(np.random.default_rng(0).normal(size=(3, 3, 3)), bands=-1, mask=mask)
+    assert (problem.excluded[0] == mask).all()
+    height, by_date = cube()[0].fillna(0), cube().isnull()
+    longer = pose(cube(), find_layers=True, trend={"height": height}, mask=by_date).at_dates(
+        DAYS[-1] + 1
+    )
+    np.testing.assert_array_equal(longer.trend["height"][0, -1], height)

@@ -78,11 +78,12 @@ def with_dates(geometry: Geometry, dates: Any) -> Geometry:
     )
 
 
-def continued(array: np.ndarray, layers: int, name: str) -> np.ndarray:
+def continued(array: np.ndarray, excluded: np.ndarray, layers: int, name: str) -> np.ndarray:
     """Extend a map ``(scenes, dates, ...)`` to more ``layers``, if it is the same on all dates."""
-    if array.shape[1] < layers and (array != array[:, :1]).any():
+    lasting = np.take_along_axis(array, excluded.argmin(axis=1, keepdims=True), axis=1)
+    if array.shape[1] < layers and np.any((array != lasting) & ~excluded):
         raise ValueError(
             f"{name} changes with time, so it is unknown at new dates. Add those dates to the "
             f"data as empty layers, and give {name} there too."
         )
-    return np.concatenate([array, np.repeat(array[:, :1], layers - array.shape[1], 1)], axis=1)
+    return np.concatenate([array, np.repeat(lasting, layers - array.shape[1], 1)], axis=1)

@@ -138,7 +138,12 @@ class Geometry:
         is repeated along dimensions that it lacks. The dtype is kept, except that dates absent
         from both the data and ``other`` are NaN (False in a boolean array). Errors name ``name``.
         """
-        array = align_to(as_layer(other), name, self.template, self._given, self.stack)
+        other = as_layer(other)
+        space = [dim for dim in self.template.dims if dim in self.dims[len(self.layers) :]]
+        of_one_layer = np.shape(other) == tuple(self.template.sizes[dim] for dim in space)
+        if self.layers and of_one_layer and type(other) is np.ndarray:
+            other = xr.DataArray(other, dims=space)
+        array = align_to(other, name, self.template, self._given, self.stack)
         return np.array(_as_scenes(array, self.template, self.stack, self.dims))
 
 

@@ -56,7 +56,7 @@ def only_variable(dataset: xr.Dataset) -> xr.DataArray:
     if len(names) != 1:
         raise ValueError(
             f"The Dataset has the variables {list(dataset.data_vars)}; pass one, as data[name]. "
-            "They are taken as bands only with a Separable covariance, or with none."
+            "They are bands only for a Separable covariance, or for fit and fill with none."
         )
     mapping = dataset[names[0]].attrs.get("grid_mapping")
     others = [name for name in dataset.data_vars if name != names[0]]

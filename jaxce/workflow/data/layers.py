@@ -42,6 +42,8 @@ def find_dimension(data: xr.DataArray, wanted: Dimension) -> Hashable | None:
 
 def variables_as_bands(dataset: xr.Dataset) -> xr.DataArray:
     """Decode each field of a Dataset, and join them along a first dimension "band"."""
+    if BAND in dataset.coords and dataset[BAND].size == 1:  # Each raster's own band number.
+        dataset = dataset.isel({BAND: 0}, missing_dims="ignore").drop_vars(BAND)
     names = cf.candidate_variables(dataset)
     if BAND in dataset.variables or BAND in dataset.dims:
         raise ValueError(f"The Dataset has the variables {names} and a {BAND!r} too; pass one.")
@@ -129,6 +131,11 @@ class LayerRequest:
             others = [layers.pop(next(iter(layers)))]
         if self.covariance is None:
             return Roles(layers, stack)
+        free_matrix = self.covariance.layer_axes == 1 and is_band_model(self.covariance)
+        if free_matrix and list(layers) == [TIME] and self.time is None and len(others) > 2:
+            raise ValueError(
+                f"Say with bands= which of the dimensions {others} the Coregional goes across."
+            )
         return roles_for_model(self.covariance, data, Roles(layers, stack), others)
 
 

@@ -100,7 +100,8 @@ class Problem:
     @property
     def unseen(self) -> np.ndarray:
         """The cells of a stack of dates at whose site nothing was ever observed, such as land."""
-        if TIME not in self.geometry.layers:
+        dates = self.observed.any(axis=(0, *range(2, self.values.ndim))).sum()
+        if TIME not in self.geometry.layers or dates < 2:  # One date cannot tell land from clouds.
             return np.zeros(self.values.shape, bool)
         seen = self.observed.any(axis=tuple(range(1 + len(self.geometry.layers))))
         return np.broadcast_to(~seen, self.values.shape)
@@ -137,7 +138,9 @@ class Problem:
             return np.concatenate([array, np.repeat(layer, new, axis=1)], axis=1)
 
         if isinstance(trend, dict):
-            trend = {name: continued(term, count, name) for name, term in trend.items()}
+            trend = {
+                name: continued(term, self.excluded, count, name) for name, term in trend.items()
+            }
         return replace(
             self,
             geometry=geometry,
@@ -145,7 +148,9 @@ class Problem:
             excluded=extended(self.excluded, self.excluded.all(axis=1, keepdims=True)),
             unwanted=extended(self.unwanted, (~self.wanted).all(axis=1, keepdims=True)),
             trend=trend,
-            mean=continued(self.mean, count, "mean") if self.mean.ndim else self.mean,
+            mean=continued(self.mean, self.excluded, count, "mean")
+            if self.mean.ndim
+            else self.mean,
         )
 
     def at_own_dates(self) -> "Problem":
@@ -320,6 +325,9 @@ def pose_located(
         warn_if_unsuitable(given, transform)
     else:
         bands = np.moveaxis(given, 1 + geometry.band_axis, 0)
+        check_size(
+            given.shape, bytes_per_cell=bytes_per_cell + thresholds.BYTES_PER_BAND * len(bands)
+        )
         for label, band in zip(geometry.band_labels, bands, strict=True):
             if np.isnan(band).all() and mean is None:
                 raise ValueError(f"Band {label} has no data, so its mean is unknown; leave it out.")

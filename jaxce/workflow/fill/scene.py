@@ -21,11 +21,13 @@ from jaxce.measurement.neighbours import Neighbours, measurement_neighbours
 from jaxce.operators.tabulation import can_tabulate
 from jaxce.protocols import Sampler
 from jaxce.sampling.builder import conditioning_sampler
+from jaxce.solve.conjugate_gradient import MAX_ITERATIONS
 from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.report.progress import Progress
 
 TOLERANCE = 1e-6
+STACK_ITERATIONS = 5000  # A stack that is smooth in time and space may need over a thousand.
 
 
 class CornerSampler(eqx.Module):
@@ -120,5 +122,6 @@ def krige_scene(
         embedding=embedding,
         denoise=options.denoise,
         tolerance=TOLERANCE,
+        max_iterations=STACK_ITERATIONS if cov.layer_axes else MAX_ITERATIONS,
         width=width,
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxce.covariance import Covariance
+from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.problem import Problem, separate_ranges
 from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
 from jaxce.workflow.fit.options import FitOptions
@@ -10,6 +11,15 @@ from jaxce.workflow.fit.regions import with_regions
 from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
 from jaxce.workflow.fit.stack_fitting import start_stack_model
 from jaxce.workflow.report.progress import Progress
+
+
+def check_bands_vary(problem: Problem) -> None:
+    """Refuse to estimate the covariances of a band that is constant."""
+    axis = problem.geometry.band_axis
+    for number, label in enumerate(problem.geometry.band_labels):
+        values = problem.values.take(number, 1 + (axis or 0))
+        if np.nanmin(values, initial=np.inf) == np.nanmax(values, initial=-np.inf):
+            raise ValueError(f"Band {label} is constant, so it has no covariance; leave it out.")
 
 
 def choose_model(
@@ -20,6 +30,8 @@ def choose_model(
     shown: Progress,
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """Return the problem with its trend, the model to estimate, and the candidates compared."""
+    if covariance is None or slots_of(covariance):
+        check_bands_vary(problem)
     if covariance is None and problem.geometry.layers:
         model, comparison = start_stack_model(problem, options.reml, shown), list[Candidate]()
     elif covariance is None:

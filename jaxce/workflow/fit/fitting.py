@@ -60,7 +60,7 @@ def fit(
     Args:
         data: A NumPy, masked or xarray array in 1 to 4 dimensions, with NaN for a gap.
         covariance: Its parameters that are None are estimated. If left out, the model is chosen
-            automatically, and so is the trend unless it is given.
+            automatically, and so is a scene's trend unless it is given.
         trend: "constant" (the default), "linear", "quadratic", or covariates to go beside an
             intercept: an array, a list or a dict of them.
         mean: A known mean, as a number or an array, instead of a trend.

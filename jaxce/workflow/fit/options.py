@@ -49,7 +49,10 @@ class FitOptions:
             raise TypeError(f"got an unexpected keyword argument {name!r}")
         tuning = {name: value for name, value in tuning.items() if value is not None}
         shared = {name for name, value in (("reml", reml), ("embedding", embedding)) if value}
-        is_default = method is None and "probes" not in tuning
+        is_default = method is None and not {"probes", "mc_error", "optimizer", "embedding"} & {
+            *tuning,
+            *shared,
+        }
         method = choose_method(method, set(tuning) | shared)
         check_options(tuning)
         if reml is None:

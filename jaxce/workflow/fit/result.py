@@ -204,7 +204,7 @@ class Fit(FitRecord):
         if set(geometry.dims) == set(setting.dims) and geometry.dims != setting.dims:
             raise ValueError(f"The fit's axes are {setting.dims}; transpose the data to match.")
         units = ({*each.units} - {"bands"} for each in (geometry, setting))
-        if spacing is None and {"cells"} in units:
+        if spacing is None and {"cells"} in units and geometry.grid.is_regular:
             geometry = geometry.with_spacing(setting.grid.spacing)
         elif spacing is None and geometry.units != setting.units:
             raise ValueError(

@@ -33,6 +33,7 @@ def fill_slices(
     sd_error: float = 0.07,
     max_distance: float | None = None,
     holes_only: bool = False,
+    fill_unseen: bool = False,
     mesh: Mesh | None = None,
     seed: int | None = 0,
     progress: bool = True,
@@ -40,7 +41,8 @@ def fill_slices(
 ) -> xr.Dataset:
     """Fill each slice along ``dim`` as ``jaxce.fill`` does, with its own fit and random numbers.
 
-    A slice that cannot be fitted, such as an empty one, keeps its gaps, with a warning.
+    A slice that cannot be fitted, such as an empty one, keeps its gaps, with a warning. A slice has
+    layers only if ``time`` or ``bands`` names them, or if the covariance is a ``Separable``.
 
     Args:
         dim: The name or number of the dimension.
@@ -72,7 +74,8 @@ def fill_slices(
     given = None if isinstance(covariance, Fit) else covariance
     fitting = FitOptions.from_keywords(given, seed=seed, progress=progress, **others)
     filling = FillOptions(draws, denoise, sd_error, mesh)
-    return fill_each_scene(whole.limited_to(max_distance, holes_only), covariance, fitting, filling)
+    whole = whole.limited_to(max_distance, holes_only, fill_unseen)
+    return fill_each_scene(whole, covariance, fitting, filling)
 
 
 def fill_each_scene(
@@ -125,7 +128,8 @@ def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) 
         array = np.array(np.broadcast_to(start.get(str(name), kept), leading + kept.shape))
         for number, result in results.items():
             scenes = np.moveaxis(array, len(leading), 0)
-            scenes[number] = result[name].values.reshape(scenes.shape[1:])
+            own = result[name].transpose(..., *geometry.dims)
+            scenes[number] = own.values.reshape(scenes.shape[1:])
         variables[name] = geometry.wrap(array, ("draw",) * len(leading))
         variables[name].attrs = item.attrs
     each = [results[n].attrs if n in results else {} for n in range(len(kept))]

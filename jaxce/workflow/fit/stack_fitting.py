@@ -14,17 +14,20 @@ from jaxce.workflow.report.progress import Progress
 
 # Outside these bounds the parts of the model imitate each other, and the ascent crawls on ridges.
 SHORTEST_RANGE, LONGEST_RANGE = 0.2, 2.0  # In steps, and in lengths of the axis.
-SMOOTHNESS = 0.3, 3.5
+SMOOTHNESS = 0.3, 2.5
 LEAST_VARIANCE = 1e-4  # As a share of the data's roughness. From there a part can still grow back.
+# The same for the noise. With less, or a smoother field, a solve takes thousands of iterations.
+LEAST_NOISE = 1e-3
 
 # The log-likelihood per datum that a few more steps must gain to be worth taking: while starting
 # on a small sample, and for a map. A fit goes on until they gain a fraction of a standard error.
 STARTING_GAIN, MAP_GAIN, FIT_GAIN = 3e-3, 5e-4, 0.25
 
 
-def within_narrow_box(model: WorkingModel, roughness: float) -> WorkingModel:
+def within_narrow_box(model: WorkingModel, scales: StackScales) -> WorkingModel:
     """Bound the parameters, so that the parts of the model stay apart."""
     unknowns, grid = model.task.unknowns, model.task.grid
+    roughness, variance = scales.roughness, scales.total[0, 0]
     lower, upper = np.array(unknowns.lower), np.array(unknowns.upper)
     axes = unknowns.template.family_axes(grid.ndim)
     for number, (slot, unit) in enumerate(zip(unknowns.slots, unknowns.units, strict=True)):
@@ -35,6 +38,8 @@ def within_narrow_box(model: WorkingModel, roughness: float) -> WorkingModel:
             lower[number], upper[number] = np.log([SHORTEST_RANGE, LONGEST_RANGE * extent / unit])
         elif slot.name.startswith("smoothness"):
             lower[number], upper[number] = np.log(SMOOTHNESS)
+        elif slot.rule.is_noise and len(axes[slot.families[0]]) == grid.ndim:
+            lower[number] = slot.rule.coordinate(np, LEAST_NOISE * roughness * variance, unit)
         elif power := {"variance": 1.0, "pivot": 0.5}.get(slot.rule.kind):
             lower[number] = power * math.log(LEAST_VARIANCE * roughness)
     task = replace(model.task, unknowns=replace(unknowns, lower=lower, upper=upper))
@@ -47,7 +52,7 @@ def start_stack_model(problem: Problem, reml: bool, shown: Progress) -> WorkingM
     scales = StackScales.of(problem)
     cov = automatic_covariance(problem, scales)
     model = starting_model(cov, problem.grid, problem.scenes(), reml)
-    model = within_narrow_box(model, scales.roughness)
+    model = within_narrow_box(model, scales)
     return screen(model, shown, least_gain=STARTING_GAIN * problem.observed.sum())
 
 

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxce.covariance import Covariance, Exponential, Matern, Nugget, Sum
-from jaxce.estimate.moments import Moments, among_layers
+from jaxce.estimate.band_moments import covariances_of_bands
+from jaxce.estimate.moments import Moments
 from jaxce.estimate.unknowns import slots_of
+from jaxce.grid import Grid
 from jaxce.layered import Constant, Coregional, Periodic, Separable
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.layers import TIME
@@ -59,19 +61,25 @@ class StackScales:
         if axis is None:
             moments = Moments.of(residuals, observed, grid)
             return cls(np.reshape(moments.variance, (1, 1)), np.reshape(moments.roughness, (1, 1)))
-        total = among_layers(residuals, observed, grid, axis)
         values = np.where(observed, residuals, np.nan).reshape(-1, *grid.shape)
-        steps = np.diff(values, append=np.nan)
-        paired = np.isfinite(steps)
-        if not np.moveaxis(np.nan_to_num(steps), 1 + axis, 0).reshape(len(total), -1).any(1).all():
-            return cls(np.asarray(total), np.asarray(total) / 10)
-        rough = among_layers(np.nan_to_num(steps), paired, grid, axis) / 2
-        return cls(np.asarray(total), np.asarray(rough + 1e-6 * total))
+        levels, steps = (
+            np.moveaxis(each, 1 + axis, -1).reshape(-1, grid.shape[axis])
+            for each in (values, np.diff(values, append=np.nan))
+        )
+        total = covariances_of_bands(levels)
+        if not np.nan_to_num(steps).any(axis=0).all():
+            return cls(total, total / 10)
+        return cls(total, covariances_of_bands(steps) / 2 + 1e-6 * total)
 
     @property
     def roughness(self) -> float:
         """The least share of a band's variance that lies between neighbouring cells."""
         return float(min((np.diag(self.rough) / np.diag(self.total)).min(), 1))
+
+
+def usual_step(grid: Grid) -> float:
+    """Return the median time between dates, unless most come in bursts, as paired overpasses do."""
+    return max(grid.spacing[0], grid.extent[0] / (5 * grid.shape[0]))
 
 
 def cycles_of(geometry: Geometry) -> list[float]:
@@ -82,7 +90,7 @@ def cycles_of(geometry: Geometry) -> list[float]:
     if geometry.units[0] != "days":
         return []
     calendar = getattr(geometry.template[geometry.dims[0]].values[0], "calendar", "")
-    step, span = geometry.grid.spacing[0], geometry.grid.extent[0]
+    step, span = usual_step(geometry.grid), geometry.grid.extent[0]
     periods = DAYS_PER_YEAR.get(calendar, 365.25), 1.0
     return [period for period in periods if 3 * step <= period <= span / 1.5]
 
@@ -121,7 +129,7 @@ def parts_for(geometry: Geometry, scales: StackScales, few_data: bool) -> list[P
             return [Part(None, middle, total), noise]
         return [Part(None, fine, rough), Part(None, coarse, total / 2), noise]
     lasting = functools.partial(scaled, Constant)
-    weather = functools.partial(passing, geometry.grid.spacing[0])
+    weather = functools.partial(passing, usual_step(geometry.grid))
     noise = Part(functools.partial(scaled, Nugget), Nugget(1.0), rough / 10)
     if few_data:
         return [Part(lasting, middle, total / 2), Part(weather, middle, total / 4), noise]

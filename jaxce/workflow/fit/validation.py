@@ -90,31 +90,42 @@ def transformed_scores(
 
 
 def cells_to_hide(
-    observed: np.ndarray, gaps: np.ndarray, fraction: float, random: np.random.Generator
+    observed: np.ndarray,
+    gaps: np.ndarray,
+    fraction: float,
+    random: np.random.Generator,
+    layers: int = 0,
 ) -> np.ndarray:
     """Choose about a ``fraction`` of one scene's observed cells, in the shape of its own gaps.
 
     The gaps are moved elsewhere. If they cover too much there, whole regions of them are kept;
-    if too little, they are moved again. A scene with hardly any gaps gets clouds.
+    if too little, they are moved again. A scene with hardly any gaps gets clouds. Its first
+    ``layers`` axes move together, so that bands which share their gaps share the hidden cells too.
     """
-    wanted, depth = round(fraction * observed.sum()), cloud_depth(observed.shape, random)
+    wanted, depth = round(fraction * observed.sum()), cloud_depth(observed.shape[layers:], random)
     covered = np.zeros_like(observed)
     for _ in range(SHIFTS):
         if covered.sum() < wanted:
-            shift = [random.integers(size) for size in gaps.shape]
-            covered |= observed & np.roll(gaps, shift, tuple(range(gaps.ndim)))
+            shift = [random.integers(size) for size in gaps.shape[layers:]]
+            covered |= observed & np.roll(gaps, shift, tuple(range(layers, gaps.ndim)))
     return deepest(covered if covered.sum() >= wanted else observed, depth, wanted)
 
 
 def deepest(cells: np.ndarray, depth: np.ndarray, count: int) -> np.ndarray:
     """Mark the ``count`` of these cells that lie deepest under a cloud."""
     candidates, kept = np.flatnonzero(cells), np.zeros_like(cells)
-    kept.flat[candidates[np.argsort(-depth.flat[candidates])[:count]]] = True
+    kept.flat[
+        candidates[np.argsort(-np.broadcast_to(depth, cells.shape).flat[candidates])[:count]]
+    ] = True
     return kept
 
 
 def clouds_of_other_dates(
-    observed: np.ndarray, gaps: np.ndarray, fraction: float, random: np.random.Generator
+    observed: np.ndarray,
+    gaps: np.ndarray,
+    fraction: float,
+    random: np.random.Generator,
+    layers: int = 1,
 ) -> np.ndarray:
     """Choose a ``fraction`` of a stack's observed cells, under the clouds of other dates.
 
@@ -129,13 +140,13 @@ def clouds_of_other_dates(
         left, others = wanted - hidden.sum(), cloudy[cloudy != date]
         if left > 0 and len(others):
             covered = observed[date] & ~hidden[date] & clouds[random.choice(others)]
-            hidden[date] |= deepest(covered, cloud_depth(covered.shape, random), left)
+            hidden[date] |= deepest(covered, cloud_depth(observed.shape[layers:], random), left)
     for number, date in enumerate(dates):
         # Each date takes its share of what is still to be hidden.
         seen = observed[dates[number:]] & ~hidden[dates[number:]]
         if (left := wanted - hidden.sum()) > 0 and seen[0].any():
             count = round(left * seen[0].sum() / seen.sum())
-            hidden[date] |= deepest(seen[0], cloud_depth(seen[0].shape, random), count)
+            hidden[date] |= deepest(seen[0], cloud_depth(observed.shape[layers:], random), count)
     return hidden
 
 
@@ -172,7 +183,7 @@ def validate(
     random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
     pairs = zip(whole.observed, gaps, strict=True)
     hide = clouds_of_other_dates if TIME in geometry.layers else cells_to_hide
-    hidden = np.stack([hide(*pair, fraction, random) for pair in pairs])
+    hidden = np.stack([hide(*pair, fraction, random, len(geometry.layers)) for pair in pairs])
     if not hidden.any():
         raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
     fitted = fit_problem(whole.without(hidden), covariance, fitting)

@@ -18,7 +18,7 @@ LEAST_SHARE = 1e-4  # Of the total variance. A smaller part of the model gets no
 def treatment(layers: Sequence[str], dims: Sequence[object], replicates: object | None) -> str:
     """Say how the dates and the bands of a stack were treated."""
     own = dict(zip(layers, dims, strict=False))
-    parts = [f"dates along {own[TIME]!r}, at their true times"] if TIME in own else []
+    parts = [f"dates along {own[TIME]!r}"] if TIME in own else []
     parts += [f"bands along {own[BAND]!r}, each with its own trend"] if BAND in own else []
     text = " and ".join(parts) + ", all modelled jointly"
     if replicates is None:
