@@ -14,7 +14,7 @@ from jaxce.workflow.report.progress import Progress
 
 # Outside these bounds the parts of the model imitate each other, and the ascent crawls on ridges.
 SHORTEST_RANGE, LONGEST_RANGE = 0.2, 2.0  # In steps, and in lengths of the axis.
-SMOOTHNESS = 0.3, 2.5
+SMOOTHNESS = 0.3, 3.5
 LEAST_VARIANCE = 1e-4  # As a share of the data's roughness. From there a part can still grow back.
 # The same for the noise. With less, or a smoother field, a solve takes thousands of iterations.
 LEAST_NOISE = 1e-3
