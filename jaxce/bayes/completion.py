@@ -116,6 +116,8 @@ class Completed(NamedTuple):
             assert residual is not None
             change = jnp.tensordot(basis, residual - self.residual, moved.grid.ndim)
             followed = self.field + jnp.tensordot(change, continued, 1)
+            if moved.error_sd is not None:  # The data's errors stay as they were drawn.
+                residual -= self.residual - moved.crop(self.field)
             return circulant.statistic(with_observed(moved, followed, residual))
         if not moved.has_constant_mean:
             return self.transformed

@@ -156,6 +156,13 @@ class ImputationKernel(MCMCKernel):
     def grid_state(self, target: Target, name: str, scenes: Scenes) -> GridState:
         """Return the starting state for one ``observe`` statement."""
         count = count_directions(target, name)
+        if scenes.stacked.error_sd is not None and (
+            sites := target.sites_behind(lambda run: run.scenes[name].stacked.error_sd)
+        ):
+            raise ValueError(
+                f"The error_sd of {name!r} depends on the sites {sorted(sites)}, but the gaps can "
+                "be imputed only for known errors. Pass marginal=True to observe."
+            )
 
         def start(scene: Scene, neighbours: Neighbours) -> GridState:
             return GridState(

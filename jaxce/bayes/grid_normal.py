@@ -23,6 +23,8 @@ from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.likelihood.cholesky import dense_log_likelihood
 from jaxce.likelihood.exact import log_likelihood
+from jaxce.measurement.cells_with_errors import check_errors
+from jaxce.measurement.data_covariance import NOISE_STREAM
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import checked_data, gaps_as_nan
 from jaxce.sampling.builder import exact_sampler, prior_sampler
@@ -58,10 +60,11 @@ def checked_scenes(data: ArrayLike, grid: Grid) -> Array | np.ndarray:
 class GridNormal(Distribution):
     """``Normal(loc, cov)`` on a grid. A NaN in a value is a gap, and is integrated out.
 
-    The arrays of ``cov``, ``loc`` and ``neighbours`` all begin with the batch axes.
+    Each value may have an independent error on top, whose sd is ``error_sd``. That and the arrays
+    of ``cov``, ``loc`` and ``neighbours`` all begin with the batch axes.
     """
 
-    pytree_data_fields = ("cov", "loc", "neighbours")
+    pytree_data_fields = ("cov", "loc", "neighbours", "error_sd")
     pytree_aux_fields = ("options",)
 
     def __init__(
@@ -71,7 +74,9 @@ class GridNormal(Distribution):
         neighbours: Neighbours | None,
         options: Options,
         batch_shape: Shape,
+        error_sd: Array | np.ndarray | None = None,
     ) -> None:
+        self.error_sd = error_sd
         self.cov, self.loc, self.neighbours, self.options = cov, loc, neighbours, options
         super().__init__(batch_shape, options.grid.shape)
 
@@ -100,11 +105,16 @@ class GridNormal(Distribution):
         whole = self.expand(data.shape[: -grid.ndim])
         neighbours = whole.neighbours or self.options.neighbour_count
         data = with_rank(data, whole.loc.ndim)
-        scene = Scene(whole.cov, data, whole.loc, neighbours, grid, embedding)
+        if whole.error_sd is not None:
+            check_errors(whole.error_sd, data)
+        scene = Scene(whole.cov, data, whole.loc, neighbours, grid, embedding, whole.error_sd)
         return Scenes(scene, whole.batch_shape)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Draw whole fields, of shape ``(*sample_shape, *batch_shape, *grid.shape)``."""
+        """Draw whole fields, of shape ``(*sample_shape, *batch_shape, *grid.shape)``.
+
+        They have the errors too, except at cells where ``error_sd`` is NaN.
+        """
         grid, embedding, shape = self.options.grid, self.options.embedding, self.batch_shape
 
         def draws(cov: Covariance, loc: Array, key: Array) -> Array:
@@ -112,14 +122,21 @@ class GridNormal(Distribution):
             return loc[None] + sampler.sample(key, math.prod(sample_shape))
 
         fields = over_batch(draws, shape, self.cov, self.loc, member_keys(key, shape), in_turn=True)
-        return jnp.moveaxis(fields, len(shape), 0).reshape(self.shape(sample_shape))
+        fields = jnp.moveaxis(fields, len(shape), 0).reshape(self.shape(sample_shape))
+        if self.error_sd is None:
+            return fields
+        # Only a cell that is NaN here could be a gap, so every other error must be valid.
+        check_errors(self.error_sd, self.error_sd)
+        sd = with_rank(jnp.where(jnp.isnan(self.error_sd), 0, self.error_sd), fields.ndim)
+        noise_key = jax.random.fold_in(key, NOISE_STREAM)
+        return fields + sd * jax.random.normal(noise_key, fields.shape, fields.dtype)
 
     def fill(self, key: Array, value: ArrayLike) -> Array:
         """Return the data with one conditional draw in their gaps."""
 
         def draw(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
             arguments = scene.cov, scene.grid, scene.data, scene.mean
-            given = condition(*arguments, embedding=scene.embedding, neighbours=neighbours)
+            given = condition(*arguments, error_sd=scene.error_sd, embedding=scene.embedding, neighbours=neighbours)
             return jnp.where(scene.observed, scene.data, given.sample(key))
 
         scenes = self.scenes(value)
@@ -144,12 +161,13 @@ class GridNormal(Distribution):
 
         def dense(scene: Scene) -> Array:
             arguments = scene.cov, scene.grid, scene.data, scene.mean
-            return dense_log_likelihood(*arguments, embedding=scene.embedding)
+            return dense_log_likelihood(*arguments, error_sd=scene.error_sd, embedding=scene.embedding)
 
         def iterative(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
             arguments = key, scene.cov, scene.grid, scene.data, scene.mean
             return log_likelihood(  # type: ignore[return-value]
                 *arguments,
+                error_sd=scene.error_sd,
                 embedding=scene.embedding,
                 neighbours=neighbours,
                 probes=self.options.probes,

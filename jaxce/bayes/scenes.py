@@ -14,7 +14,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.layered.torus import torus_matrix
-from jaxce.measurement.cells import Cells
+from jaxce.measurement.cells_with_errors import cell_measurement
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.operators.torus import TorusMatrix
 from jaxce.protocols import Measurement
@@ -26,6 +26,7 @@ class Scene(eqx.Module):
     Attributes:
         mean: The mean, with as many axes as the data. They have length 1 where it does not vary.
         embedding: None for the covariance as written, which has no torus.
+        error_sd: The sd of the data's own errors, with axes as the mean has, or None.
     """
 
     cov: Covariance
@@ -34,6 +35,7 @@ class Scene(eqx.Module):
     neighbours: Neighbours | int
     grid: Grid = eqx.field(static=True)
     embedding: Embedding | None = eqx.field(static=True)
+    error_sd: Array | np.ndarray | None = None
 
     @property
     def torus(self) -> Shape:
@@ -49,7 +51,7 @@ class Scene(eqx.Module):
     @property
     def measurement(self) -> Measurement:
         """How the data come from the field."""
-        return Cells(self.observed.ravel())
+        return jax.tree.map(jnp.asarray, cell_measurement(self.data, self.error_sd))
 
     @property
     def residual(self) -> Array:

@@ -33,6 +33,7 @@ from jaxce.embedding import Embedding, Wrapped, embed
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
 from jaxce.layered.torus import LayeredTorus, fitted_to
+from jaxce.measurement.cells_with_errors import error_array
 from jaxce.measurement.neighbours import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import gaps_as_nan
@@ -50,6 +51,7 @@ def observe(
     data: ArrayLike | None,
     mean: ArrayLike = 0.0,
     *,
+    error_sd: ArrayLike | None = None,
     marginal: bool = False,
     embedding: Embedding | None = None,
     neighbours: Neighbours | int | None = None,
@@ -65,9 +67,12 @@ def observe(
     Args:
         cov: The covariance, whose parameters may be sites and may have the batch axes in front.
         data: The values, ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is
-            simulated; a stationary one, without ``marginal``, from the site ``name + "_torus"``.
+            simulated; a stationary one, without ``marginal`` or ``error_sd``, from the site
+            ``name + "_torus"``.
         mean: A number, or an array that broadcasts against the data, computed in any way. One
             number per scene is ``level[..., None, None]`` on a grid with two axes.
+        error_sd: The sd of each datum's own independent error, which broadcasts as the mean does.
+            It may be 0, and anything at the gaps. With ``marginal`` it may depend on sites.
         marginal: Integrate the gaps out, and add the likelihood of the observed cells.
         embedding: By default ``Wrapped(1.5)``; with ``marginal``, the covariance as written. A
             torus must hold the ranges that the chain visits; ``filled_map`` warns if it did not.
@@ -106,8 +111,11 @@ def observe(
     elif neighbours is not None:
         count = checked_count(neighbours, "neighbours")
     options = Options(grid, embedding, marginal, count, checked_count(probes, "probes", 2))
-    field = GridNormal(cov, with_rank(mean, len(batch) + grid.ndim), found, options, batch)
-    needs_torus = values is None and not marginal and cov.has_spectrum
+    errors = None
+    if error_sd is not None:
+        errors = error_array(error_sd, batch + grid.shape).astype(mean.dtype)
+    field = GridNormal(cov, with_rank(mean, len(batch) + grid.ndim), found, options, batch, errors)
+    needs_torus = values is None and not marginal and cov.has_spectrum and errors is None
     if needs_torus and (is_given(f"{name}_torus", field) or not is_given(name, field)):
         return simulate_on_torus(name, field)
     return observe_field(name, field, values)
@@ -153,9 +161,9 @@ def observe_field(name: str, field: GridNormal, data: Array | np.ndarray | None)
         return value
     if field.options.marginal or not imputing:
         warn_of_missing_mean(name, field.loc)
-    # Under a mask or a scale, latent cells would give another posterior, and if the site is
-    # blocked they would have no density. They are integrated out.
-    plain = isinstance(site["fn"], GridNormal) and not is_scaled(site)
+    # Under a mask or a scale, or beside errors, latent cells would give another posterior, and if
+    # the site is blocked they would have no density. They are integrated out.
+    plain = isinstance(site["fn"], GridNormal) and not is_scaled(site) and field.error_sd is None
     plain = plain and not masks_and_scales(len(batch)) and bool(traces_with(site))
     if plain and not imputing and not field.options.marginal:
         residual = completed_residual(name, site["fn"].scenes(value))

@@ -134,6 +134,11 @@ modelling = combine_flags(
         help="Non-zero at cells, such as land, that are neither data nor to be filled.",
     ),
     click.option(
+        "--error-sd",
+        metavar="SOURCE",
+        help="The known sd of each datum's own error, in the data's units; or one number for all.",
+    ),
+    click.option(
         "--regions",
         metavar="SOURCE",
         help="A map of labels whose regions get their own covariance; 'auto' proposes them.",

@@ -39,6 +39,7 @@ def read_inputs(
     trend: str | None,
     covariates: tuple[str, ...],
     mask: str | None,
+    error_sd: str | None,
     regions: str | None,
     replicates: str | None,
     time: str | None,
@@ -48,7 +49,7 @@ def read_inputs(
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     **reading: Any,
 ) -> Inputs:
-    """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``.
+    """Read the data and the maps that go with them. ``reading`` holds ``jaxce.read``'s keywords.
 
     ``layers`` says whether the model will take dates and bands as layers.
     """
@@ -56,8 +57,10 @@ def read_inputs(
     # Only the selected part will be fitted.
     with reading_for(READING_BYTES_PER_CELL if select else bytes_per_cell):
         data, files = read(path, variable=variable, **reading), files_of(*paths)
+    error_number = _as_number(error_sd)
+    error_source = error_sd if error_number is None else None
     if not variable:
-        data = _without_bands(data, [mask, regions, *covariates])
+        data = _without_bands(data, [mask, error_source, regions, *covariates])
     data = select_by_coordinates(data, select)
 
     def apply_selection(layer: xr.DataArray) -> xr.DataArray:
@@ -85,6 +88,8 @@ def read_inputs(
 
     data_keywords: dict[str, Any] = {"trend": trend, "spacing": spacing}
     data_keywords["mask"] = None if mask is None else layer("--mask", mask)[1]
+    errors = error_number if error_source is None else layer("--error-sd", error_source)[1]
+    data_keywords["error_sd"] = errors
     if regions is not None:
         data_keywords["regions"] = regions if regions == "auto" else layer("--regions", regions)[1]
     named = {
@@ -115,8 +120,16 @@ def files_of(*paths: str) -> list[str]:
     return [str(file) for file in list_files(paths)]
 
 
+def _as_number(text: str | None) -> float | None:
+    """Return the number that the text is, or None if it is none."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return None
+
+
 def _without_bands(data: xr.DataArray, sources: list[str | None]) -> xr.DataArray:
-    """Drop the bands of a raster that flags name as its mask, regions or covariates."""
+    """Drop the bands of a raster that flags name as its mask, errors, regions or covariates."""
     if BAND not in data.dims or "bands" not in data.encoding:
         return data
     labels, bands = [str(label) for label in data[BAND].values], data.encoding["bands"].values()

@@ -15,6 +15,8 @@ _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError)
 # The library's messages name Python keywords. Here the remedy is a flag.
 _AS_FLAGS = {
     r"these data's as trend=": "these data's with --covariate",
+    r"these data's as error_sd=": "these data's with --error-sd",
+    r"\berror_sd\b": "--error-sd",
     r"with JAXCE_MAX_CELLS": "with --max-cells",
     r"Raise memory_limit, add": "Add",
     r"approximate=True": "--approximate",

@@ -1,6 +1,7 @@
 """``condition``: universal kriging of a grid with gaps, or of any other measurement."""
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxce.devices import side_by_side
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
-from jaxce.measurement.cells import Cells
+from jaxce.measurement.cells_with_errors import cell_measurement
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours
 from jaxce.measurement.observations import (
@@ -53,6 +54,7 @@ def condition(
     mean: ArrayLike = 0.0,
     *,
     trend: Trend = None,
+    error_sd: ArrayLike | None = None,
     embedding: Embedding | None = None,
     denoise: bool = False,
     tolerance: float | None = None,
@@ -62,7 +64,8 @@ def condition(
 ) -> Conditional:
     """Condition a field on its observed cells: ``mean + C_.o C_oo^-1 (data - mean)``.
 
-    The result and its draws are differentiable in the covariance, the mean and the data.
+    The result and its draws are differentiable in the covariance, the mean, the data and their
+    errors.
 
     Args:
         data: The grid's shape, with NaN for a gap. Its floating type is that of the result.
@@ -70,8 +73,10 @@ def condition(
             is the prediction.
         trend: Terms with unknown coefficients to add to it, as in ``jaxce.fit``. Their
             uncertainty is part of the draws and of ``sd``.
+        error_sd: The sd of each datum's own independent error, as a number or an array. It may be
+            0, and anything at the gaps. Observed cells keep their data, unless they are denoised.
         embedding: Use the covariance as this embedding has it. By default it is as written.
-        denoise: Predict the field without its nugget, also at the observed cells.
+        denoise: Predict the field without its nugget and the errors, also at the observed cells.
         tolerance: The relative residual to reach. By default the solves iterate to 1e-7; in single
             precision to 2e-4, and rounding may then leave up to 1e-3.
         preconditioner: "vecchia", "precision" or "auto".
@@ -87,15 +92,18 @@ def condition(
     values = checked_data(data, grid)
     if embedding is not None:
         embedding.check(cov, grid)
+    scene = observe(values, grid, mean, trend_terms(trend, grid))
+    measurement = cell_measurement(values, error_sd)
     return condition_on(
         cov,
         grid,
-        observe(values, grid, mean, trend_terms(trend, grid)),
+        replace(scene, measurement=measurement),
         values,
         checked_mean(mean, values),
-        choose_plan(preconditioner, cov, grid, Cells.of(values), embedding, neighbours),
+        choose_plan(preconditioner, cov, grid, measurement, embedding, neighbours),
         embedding=embedding,
         denoise=denoise,
+        keep_errors=True,
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
@@ -114,11 +122,13 @@ def condition_on(
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
     width: int | None = None,
+    keep_errors: bool = False,
 ) -> Conditional:
     """Condition a field on the data of any measurement, as ``condition`` does for a grid.
 
     ``scene`` must have been made from these ``data`` and this known ``mean``. On the host, its
-    columns can be solved for side by side, in groups of ``width``.
+    columns can be solved for side by side, in groups of ``width``. With ``keep_errors`` and
+    without ``denoise``, cells that were read with an error keep their data too.
     """
     round_off = SINGLE_ROUND_OFF if tolerance is None and data.dtype == np.float32 else 0.0
     tolerance = default_tolerance(data.dtype) if tolerance is None else tolerance
@@ -136,7 +146,8 @@ def condition_on(
             noise = cast(Sum.of(*cov.noise_terms()), data.dtype)
             sampler = conditioning_sampler(noise, grid, embedding)
             shared = SharedNoise(field_operator(noise, grid, embedding, data.dtype), sampler)
-    kriging = Kriging(matrix, plan.build(matrix, cov, grid), *limits, round_off, nugget, shared)
+    preconditioner = plan.build(matrix, cov, grid)
+    kriging = Kriging(matrix, preconditioner, *limits, round_off, nugget, shared, keep_errors)
     solved = side_by_side(functools.partial(predict, kriging), in_groups(scene.columns, width))
     field, trend_root, info = add_trend(scene, solved, data, mean, grid.shape, kriging.keeps_data)
     # Parameters that are concrete here stay so, and an embedding can be chosen from them later.

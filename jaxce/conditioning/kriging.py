@@ -33,6 +33,7 @@ class Kriging(eqx.Module):
         round_off: The residual that rounding errors may leave, as in ``System``.
         nugget: At each cell, the variance that predictions leave out; None if they keep it.
         shared: What that variance belongs to, if it is not independent from cell to cell.
+        keeps_errors: Whether an observed cell is to be predicted with the error of its datum.
     """
 
     covariance: DataCovariance
@@ -42,11 +43,14 @@ class Kriging(eqx.Module):
     round_off: float = eqx.field(static=True)
     nugget: Array | None
     shared: SharedNoise | None = None
+    keeps_errors: bool = eqx.field(static=True, default=False)
 
     @property
     def keeps_data(self) -> bool:
         """Whether the prediction at an observed cell is its datum."""
-        return self.nugget is None and reads_cells_exactly(self.covariance.measurement)
+        measurement = self.covariance.measurement
+        as_read = measurement.reads_cells if self.keeps_errors else reads_cells_exactly(measurement)
+        return self.nugget is None and as_read
 
     def predict(self, columns: Array) -> tuple[Array, Array, SolveInfo]:
         """Krige columns of data ``(slots, count)``.
@@ -74,6 +78,7 @@ class Kriging(eqx.Module):
         """
         noise = self.nugget if self.shared is None else self.shared
         field, data = simulate_scenes(sampler, self.covariance.measurement, noise, key, count)
+        field = data if self.keeps_data else field  # They differ only by the data's errors.
         fitted, _, info = predict(self, data)
         return subtract_if_solved(field, fitted, info), field, data
 
@@ -88,7 +93,8 @@ class Kriging(eqx.Module):
         smooth = jnp.maximum(diagonal(self.covariance.field, len(field)) - noise, 0)
         if not measurement.reads_cells:
             return field, smooth
-        if (own := noise_of(measurement)) is not None:
+        own = None if self.keeps_data else noise_of(measurement)
+        if own is not None:
             noise += own
         if self.shared is not None:  # The formulas below need noise that the neighbours lack.
             seen = measurement.observed
@@ -96,7 +102,12 @@ class Kriging(eqx.Module):
         residuals, variance = self.preconditioner.prediction_errors(self.covariance, data)
         share = jnp.where(measurement.observed, quotient(noise, variance), 1)
         exact = jnp.where(measurement.observed, noise * (1 - share), variance - noise)
-        return field - data + share[:, None] * residuals, jnp.maximum(exact, 0)
+        local, exact = field - data + share[:, None] * residuals, jnp.maximum(exact, 0)
+        if own is None:
+            return local, exact
+        # Beside so large an error, the field's share of the variance is lost to rounding.
+        drowned = own * jnp.finfo(own.dtype).eps ** (1 / 3) > smooth
+        return jnp.where(drowned[:, None], field, local), jnp.where(drowned, smooth, exact)
 
 
 @staged

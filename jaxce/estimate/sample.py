@@ -18,7 +18,6 @@ from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows
 from jaxce.measurement.canvas import with_idle_terms
 from jaxce.measurement.cells import Cells
-from jaxce.measurement.data_covariance import reads_cells_exactly
 from jaxce.measurement.observations import Observations
 from jaxce.operators.listed import ListedLags
 from jaxce.operators.tabulation import TILE_LAGS, lags_after_zero
@@ -86,11 +85,13 @@ def sampled_rows(task: Task, budget: int) -> "Sample":
     tables = tables[..., :LAYERED_NEIGHBOURS] if layers else tables
     cells = np.zeros((len(observed), size), np.int32)
     weights = np.zeros(cells.shape, task.scenes.columns.dtype)
+    # Where the data have errors, the roughest rows are those that say least.
+    even = layers or task.scenes.measurement.noise_variances() is not None
     for scene, order in enumerate(np.asarray(task.neighbours.order)):
         order = order[observed[scene, order]]
         if layers:
             order = coarse_first(order, math.prod(task.grid.shape[layers:]))
-        if layers or len(order) <= max(thresholds.EVEN_SAMPLE_DATA, size):
+        if even or len(order) <= max(thresholds.EVEN_SAMPLE_DATA, size):
             chances = even_chances(len(order), size)
         else:
             values = np.asarray(task.scenes.columns)[scene, :, 0]
@@ -194,7 +195,7 @@ class Sample:
         scenes, rows = jax.device_get(task.scenes), self.rows
         if self.has_excerpt(task):
             cells, rows = self.excerpt.cells, self.excerpt.rows
-            measurement = Cells(scenes.observed[:, cells])
+            measurement = jax.tree.map(lambda array: array[:, cells], scenes.measurement)
             scenes = replace(scenes, measurement=measurement, columns=scenes.columns[:, cells])
         return jax.device_put((scenes if self.layer_axes else with_idle_terms(scenes), rows))
 
@@ -216,4 +217,4 @@ class Sample:
 
     def has_excerpt(self, task: Task) -> bool:
         """Whether the excerpt is enough for this task."""
-        return task.is_tabulated and reads_cells_exactly(task.scenes.measurement)
+        return task.is_tabulated and isinstance(task.scenes.measurement, Cells)

@@ -17,6 +17,7 @@ from jaxce.estimate.moments import Moments, among_layers
 from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_redundant_variances
 from jaxce.grid import Grid
 from jaxce.measurement.observations import Observations
+from jaxce.measurement.precise_data import precise_data
 
 SCALE_SEPARATION = 6.0  # The families in a sum start with ranges that differ by this factor.
 
@@ -25,7 +26,7 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     """Return the unknowns of a model, and the coordinates from which to start."""
     check_estimable(scenes, len(slots_of(cov)))
     with np.errstate(invalid="ignore"):  # A fixed model may meet data without any variation.
-        residuals = residuals_on_cells(scenes)
+        residuals = residuals_on_cells(scenes, grid, band_axis_of(cov, grid))
         moments = Moments.of(*residuals, grid)
     xp, dtype = namespace(moments), scenes.columns.dtype
     template = without_redundant_variances(cov).with_params({})
@@ -50,10 +51,20 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     return unknowns, xp.clip(start, lower, upper)
 
 
-def residuals_on_cells(scenes: Observations) -> tuple[Array, Array]:
+def band_axis_of(cov: Covariance, grid: Grid) -> int | None:
+    """Return the axis along which the model has a matrix among bands, if it has one."""
+    for family, axes in zip(cov.families(), cov.family_axes(grid.ndim), strict=True):
+        if len(axes) < grid.ndim and any(e.declaration.suffix for e in family.entries().values()):
+            return axes[0]
+    return None
+
+
+def residuals_on_cells(
+    scenes: Observations, grid: Grid, band_axis: int | None
+) -> tuple[AnyArray, AnyArray]:
     """Each cell's mean residual over the data that touch it, and whether any do."""
     if scenes.measurement.reads_cells:
-        return scenes.columns[..., 0], scenes.observed
+        return precise_data(scenes, grid, band_axis)
 
     def spread(scene: Observations) -> tuple[Array, Array]:
         columns = jnp.column_stack([scene.columns[:, 0], scene.observed])
@@ -149,7 +160,7 @@ def variance_units(cov: Covariance, variance: AnyArray, layered: bool = False) -
 
 
 def family_scales(
-    cov: Covariance, grid: Grid, moments: Moments, residuals: tuple[Array, Array]
+    cov: Covariance, grid: Grid, moments: Moments, residuals: tuple[AnyArray, AnyArray]
 ) -> list[tuple[tuple[int, ...], Scales]]:
     """Return the axes of each of ``cov.families()``, and the data's scales along them."""
     found, units = [], variance_units(cov, moments.variance)

@@ -84,7 +84,7 @@ class Task(eqx.Module):
 def canvas_for(task: Task, signs: Array) -> Canvas:
     """Return the grid of standard size for a small task, if the host can move it and its probes."""
     on_host = task.is_tabulated and not is_traced(signs)
-    return Canvas.around(task.grid, on_host and type(task.scenes.measurement) is Cells)
+    return Canvas.around(task.grid, on_host and isinstance(task.scenes.measurement, Cells))
 
 
 def on_canvas(

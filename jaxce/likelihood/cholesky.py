@@ -12,6 +12,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
 from jaxce.likelihood.exact import gaussian_log_density
+from jaxce.measurement.cells_with_errors import with_errors
 from jaxce.measurement.observations import Observations, Regression, checked_data, observe_stack
 from jaxce.sampling.dense import dense_covariance
 
@@ -35,6 +36,7 @@ def dense_log_likelihood(
     data: ArrayLike,
     mean: ArrayLike = 0.0,
     *,
+    error_sd: ArrayLike | None = None,
     embedding: Embedding | None = None,
 ) -> Array:
     """Compute the same value as ``log_likelihood``, but by a Cholesky factor.
@@ -48,7 +50,8 @@ def dense_log_likelihood(
     """
     values = checked_data(data, grid, stack=True)
     matrix = dense_covariance(cast(cov, values.dtype), grid, embedding=embedding)
-    return stack_log_density(matrix, observe_stack(values, grid, mean, {}))
+    scenes = with_errors(observe_stack(values, grid, mean, {}), values, error_sd)
+    return stack_log_density(matrix, scenes)
 
 
 @eqx.filter_jit
@@ -56,7 +59,9 @@ def stack_log_density(matrix: Array, scenes: Observations) -> Array:
     """Add up the log densities of a stack of scenes that share this covariance matrix."""
 
     def one(scene: Observations) -> Array:
-        return cholesky_log_density(observed_cholesky(matrix, scene.observed), scene, False)[0]
+        noise = scene.measurement.noise_variances()
+        own = matrix if noise is None else matrix + jnp.diag(noise)
+        return cholesky_log_density(observed_cholesky(own, scene.observed), scene, False)[0]
 
     return jax.lax.map(one, scenes).sum()
 

@@ -21,6 +21,7 @@ from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
 from jaxce.likelihood.control_variate import control_terms
+from jaxce.measurement.cells_with_errors import with_errors
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.measurement.observations import (
@@ -177,6 +178,7 @@ def log_likelihood(
     mean: ArrayLike = 0.0,
     *,
     trend: Trend = None,
+    error_sd: ArrayLike | None = None,
     reml: bool = False,
     embedding: Embedding | None = None,
     probes: int = 16,
@@ -188,14 +190,17 @@ def log_likelihood(
 ) -> Array | tuple[Array, LikelihoodInfo]:
     """The log-likelihood of the observed cells, ``-(n log 2 pi + log det C + r' C^-1 r) / 2``.
 
-    It takes near-linear time. The value and its gradient in the covariance, the mean and the data
-    are unbiased, and deterministic for a key. Both are NaN if a solve did not converge.
+    It takes near-linear time. The value and its gradient in the covariance, the mean, the data and
+    their errors are unbiased, and deterministic for a key. Both are NaN if a solve did not
+    converge.
 
     Args:
         data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
         mean: The known mean, as a number or an array. It may be NaN at the gaps.
         trend: Terms to add to it whose coefficients are profiled out, as in ``jaxce.fit``.
         reml: Integrate those coefficients out instead (REML).
+        error_sd: The sd of each datum's own independent error, as a number or an array. It may be
+            0, and anything at the gaps. Its square is added to the diagonal of ``C``.
         embedding: Use the covariance as this embedding has it. By default it is as written.
         probes: The number of random probes. The Monte Carlo error falls with its square root.
         neighbours: The Vecchia factor's neighbours, as a count or from ``find_neighbours``. More
@@ -218,7 +223,7 @@ def log_likelihood(
         cov.with_resolution(grid, embedding),
         grid,
         embedding,
-        observe_stack(values, grid, mean, trend_terms(trend, grid)),
+        with_errors(observe_stack(values, grid, mean, trend_terms(trend, grid)), values, error_sd),
         stack_neighbours(grid, values, cov, embedding, neighbours).table,
         checked_count(probes, "probes", 2),
         Settings(

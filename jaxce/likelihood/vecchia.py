@@ -12,6 +12,7 @@ from jaxce.covariance import Covariance
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
 from jaxce.likelihood.exact import gaussian_log_density
+from jaxce.measurement.cells_with_errors import with_errors
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours, stack_neighbours
 from jaxce.measurement.observations import Observations, Regression, checked_data, observe_stack
@@ -78,6 +79,7 @@ def vecchia_log_likelihood(
     data: ArrayLike,
     mean: ArrayLike = 0.0,
     *,
+    error_sd: ArrayLike | None = None,
     neighbours: Neighbours | int = NEIGHBOURS,
 ) -> Array:
     """Return Vecchia's log-likelihood, ``sum_i log p(y_i | its nearest earlier cells)``.
@@ -93,6 +95,6 @@ def vecchia_log_likelihood(
     """
     check_model(cov, grid)
     values = checked_data(data, grid, stack=True)
-    scenes = observe_stack(values, grid, mean, {})
+    scenes = with_errors(observe_stack(values, grid, mean, {}), values, error_sd)
     rows = Rows.all(scenes, stack_neighbours(grid, values, cov, None, neighbours).table)
     return composite_value(grid_operator(cast(cov, values.dtype), grid), scenes, rows, False)

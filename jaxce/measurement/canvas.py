@@ -11,7 +11,6 @@ import numpy as np
 from jaxce import thresholds
 from jaxce.arrays import AnyArray
 from jaxce.grid import Grid
-from jaxce.measurement.cells import Cells
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Observations
 
@@ -69,7 +68,8 @@ class Canvas:
         """Move data that were measured by ``Cells`` to the canvas."""
         if self.grid is self.own:
             return scene
-        measurement, columns = Cells(self.spread(scene.observed)), self.spread(scene.columns, -2)  # type: ignore[arg-type]
+        measurement = jax.tree.map(self.spread, scene.measurement)
+        columns = self.spread(scene.columns, -2)
         return jax.device_put(replace(scene, measurement=measurement, columns=columns))  # type: ignore[arg-type]
 
     def neighbours(self, found: Neighbours) -> Neighbours:

@@ -12,7 +12,7 @@ from jaxce.protocols import Operator
 class Cells(eqx.Module):
     """A measurement that reads some cells as they are, and leaves the others as gaps.
 
-    Every cell has a slot.
+    Every cell has a slot. Each array, also of a subclass, has the cells as its last axis.
 
     Attributes:
         observed: True at the cells that were read, ``(cells,)``.

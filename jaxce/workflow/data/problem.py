@@ -1,7 +1,7 @@
 """Check the user's data and options, and put them on the lattice as a ``Problem``."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jaxce.covariance import Covariance
 from jaxce.grid import Grid
 from jaxce.io.limits import check_size
 from jaxce.layered.band_trend import for_each_band, terms_by_band
-from jaxce.measurement.cells import Cells
+from jaxce.measurement.cells_with_errors import cell_measurement
 from jaxce.measurement.observations import (
     Observations,
     Trend,
@@ -23,8 +23,10 @@ from jaxce.measurement.observations import (
     named_covariates,
     trend_terms,
 )
+from jaxce.measurement.precise_data import precise_data, with_weighted_trend
 from jaxce.protocols import Measurement
 from jaxce.workflow.data.dates import continued, with_dates
+from jaxce.workflow.data.error_sd import aligned_errors
 from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.layers import TIME, Dimension, LayerRequest
@@ -32,7 +34,7 @@ from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinel
 from jaxce.workflow.data.transforms import apply_transform
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
-POSING = ("trend", "mean", "spacing", "mask", "transform", "replicates", "time", "bands")
+POSING = ("trend", "mean", "spacing", "mask", "error_sd", "transform", "replicates", "time", "bands")
 
 
 class ConvergenceWarning(UserWarning):
@@ -50,6 +52,7 @@ class Problem:
         mean: The known mean; 0 beside a trend.
         trend_is_default: Whether the user gave neither a trend nor a mean.
         unwanted: The gaps that the user does not want filled.
+        error_sd: The sd of each datum's own error on the transformed scale, or None.
     """
 
     geometry: Geometry
@@ -60,6 +63,7 @@ class Problem:
     transform: str | None
     trend_is_default: bool
     unwanted: np.ndarray
+    error_sd: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def grid(self) -> Grid:
@@ -136,6 +140,7 @@ class Problem:
         def extended(array: np.ndarray, layer: np.ndarray) -> np.ndarray:
             return np.concatenate([array, np.repeat(layer, new, axis=1)], axis=1)
 
+        errors = self.error_sd
         if isinstance(trend, dict):
             trend = {name: continued(term, count, name) for name, term in trend.items()}
         return replace(
@@ -144,6 +149,7 @@ class Problem:
             values=extended(self.values, np.nan * self.values[:, :1]),
             excluded=extended(self.excluded, self.excluded.all(axis=1, keepdims=True)),
             unwanted=extended(self.unwanted, (~self.wanted).all(axis=1, keepdims=True)),
+            error_sd=None if errors is None else extended(errors, 0 * errors[:, :1]),
             trend=trend,
             mean=continued(self.mean, count, "mean") if self.mean.ndim else self.mean,
         )
@@ -166,6 +172,7 @@ class Problem:
             values=self.values[cut],
             excluded=self.excluded[cut],
             unwanted=self.unwanted[cut],
+            error_sd=None if self.error_sd is None else self.error_sd[cut],
             trend={n: term[cut] for n, term in trend.items()} if isinstance(trend, dict) else trend,
             mean=self.mean[cut] if self.mean.ndim else self.mean,
         )
@@ -174,6 +181,23 @@ class Problem:
         """Return a copy of the problem in which these cells are gaps too."""
         geometry = replace(self.geometry, values=np.where(hidden, np.nan, self.geometry.values))
         return replace(self, geometry=geometry, values=np.where(hidden, np.nan, self.values))
+
+    def precise_part(self) -> "Problem":
+        """Return the problem without the data whose errors are much larger than the field.
+
+        It is the problem itself if there are none, or if the others cannot determine the trend.
+        """
+        if self.error_sd is None:
+            return self
+        hidden, usable = self.observed, self.usable()
+        precise = precise_data(self.scenes(), self.grid, self.geometry.band_axis)[1]
+        hidden[usable] &= ~np.reshape(precise, (-1, *self.grid.shape))
+        part = self.without(hidden)
+        try:
+            part.usable()
+        except ValueError:
+            return self
+        return part if hidden.any() else self
 
     def wanted_window(self) -> tuple[slice, ...]:
         """Return the box around all wanted cells if it is much smaller than the grid.
@@ -196,7 +220,12 @@ class Problem:
         return tuple(window) if wanted[tuple(window)].size <= wanted.size / 2 else whole
 
     def lies_on_trend(self) -> bool:
-        """Return whether the data are constant, or otherwise fit their trend exactly."""
+        """Return whether the data are constant, or otherwise fit their trend exactly.
+
+        Data with errors never count, since they leave the trend uncertain.
+        """
+        if self.error_sd is not None and self.error_sd.any():
+            return False
         if self.observed.sum() < len(self.terms()) * len(self.usable()) + 2:
             return False
         scenes = self.scenes()
@@ -219,14 +248,16 @@ class Problem:
 
     def measurement(self, scene: int) -> Measurement:
         """Return how the scene of this number was measured. Other kinds of data override this."""
-        return Cells.of(self.values[scene])
+        errors = None if self.error_sd is None else self.error_sd[scene]
+        return cell_measurement(self.values[scene], errors)
 
     def observations(self, scene: int) -> Observations:
         """Return the data and the trend of the scene of this number, made ready for the solvers."""
         terms = {name: term[scene] for name, term in self.terms().items()}
         design = design_matrix(terms, self.grid, np.dtype(float))
         data, measurement = self.values[scene].ravel(), self.measurement(scene)
-        return Observations.of_measurement(measurement, data, design, self.known_mean(scene))
+        prepared = Observations.of_measurement(measurement, data, design, self.known_mean(scene))
+        return with_weighted_trend(prepared, self.grid, self.geometry.band_axis)
 
     def known_mean(self, scene: int) -> np.ndarray:
         """Return the known mean of the scene of this number, at every cell."""
@@ -245,6 +276,7 @@ def pose(
     mean: Layer | None = None,
     spacing: Spacing | None = None,
     mask: Mask | None = None,
+    error_sd: Layer | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
     time: Dimension = None,
@@ -264,6 +296,7 @@ def pose(
         trend=trend,
         mean=mean,
         mask=mask,
+        error_sd=error_sd,
         transform=transform,
         bytes_per_cell=bytes_per_cell,
     )
@@ -275,6 +308,7 @@ def pose_located(
     trend: Trend = None,
     mean: Layer | None = None,
     mask: Mask | None = None,
+    error_sd: Layer | None = None,
     transform: str | None = None,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
 ) -> Problem:
@@ -290,6 +324,7 @@ def pose_located(
     gaps = np.isnan(geometry.values) | excluded
     given = np.where(gaps, np.nan, geometry.values)
     values = apply_transform(given, transform)
+    errors = aligned_errors(error_sd, geometry, given, transform)
     if gaps.all() and mean is None:
         cause = "the mask covers all of them" if excluded.any() else "every cell is a gap"
         raise ValueError(f"The data have no observed cells: {cause}.")
@@ -317,16 +352,17 @@ def pose_located(
         named = covariates(trend, geometry.template.shape)
         checked_trend = {name: everywhere(values, name) for name, values in named.items()}
     if geometry.band_axis is None:
-        warn_if_unsuitable(given, transform)
+        warn_if_unsuitable(given, transform, errors)
     else:
         bands = np.moveaxis(given, 1 + geometry.band_axis, 0)
-        for label, band in zip(geometry.band_labels, bands, strict=True):
+        for number, (label, band) in enumerate(zip(geometry.band_labels, bands, strict=True)):
             if np.isnan(band).all() and mean is None:
                 raise ValueError(f"Band {label} has no data, so its mean is unknown; leave it out.")
-            warn_if_unsuitable(band, transform)
+            own = None if errors is None else errors.take(number, 1 + geometry.band_axis)
+            warn_if_unsuitable(band, transform, own)
     unwanted = np.zeros_like(excluded)
     return Problem(
-        geometry, values, excluded, checked_trend, known, transform, trend_is_default, unwanted
+        geometry, values, excluded, checked_trend, known, transform, trend_is_default, unwanted, error_sd=errors
     )
 
 

@@ -21,8 +21,11 @@ PILE_SHARE = 0.05
 LISTED_SPIKES, MOST_SPIKES = 5, 10_000
 
 
-def warn_if_unsuitable(values: np.ndarray, transform: str | None) -> None:
-    """Give one warning for the gravest trouble in scenes ``(scenes, *shape)`` with NaN for gaps."""
+def warn_if_unsuitable(values: np.ndarray, transform: str | None, error_sd: np.ndarray | None = None) -> None:
+    """Give one warning for the gravest trouble in scenes ``(scenes, *shape)`` with NaN for gaps.
+
+    ``error_sd`` has their shape, and is on the transformed scale.
+    """
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     trouble = describe_sentinels(levels, counts)
     axes = tuple(range(1, values.ndim))
@@ -39,7 +42,7 @@ def warn_if_unsuitable(values: np.ndarray, transform: str | None) -> None:
             or describe_directions(values, levels)
             or (describe_offset_zeros(levels, counts) if transform == "log" else None)
             or describe_pile_up(levels, counts, transform)
-            or describe_spikes(apply_transform(values, transform))
+            or describe_spikes(apply_transform(values, transform), error_sd)
         )
     if trouble is not None:
         warnings.warn(trouble, stacklevel=4)
@@ -142,9 +145,12 @@ def describe_pile_up(levels: np.ndarray, counts: np.ndarray, transform: str | No
     )
 
 
-def describe_spikes(values: np.ndarray) -> str | None:
+def describe_spikes(values: np.ndarray, error_sd: np.ndarray | None = None) -> str | None:
     """Single cells that stand out from their neighbours far more than any others do."""
     cells, heights = find_spikes(values)
+    if error_sd is not None:  # A spike that its own error accounts for spoils nothing.
+        unexplained = heights > 5 * error_sd[tuple(cells.T)]
+        cells, heights = cells[unexplained], heights[unexplained]
     if not len(cells):
         return None
     shown = cells[:LISTED_SPIKES, int(len(values) == 1) :].tolist()

@@ -14,12 +14,14 @@ class Transform(NamedTuple):
     Attributes:
         moments: The mean and sd of ``inverse(z)`` for a normal ``z`` with a given mean and sd.
         log_slope: The log derivative of ``forward``, which makes likelihoods comparable.
+        error_sd: From data and the sd of their errors, that sd on the new scale.
     """
 
     forward: Elementwise
     inverse: Elementwise
     moments: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
     log_slope: Elementwise
+    error_sd: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def lognormal_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,11 +35,23 @@ def square_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.nda
     return mean**2 + sd**2, sd * np.sqrt(4 * mean**2 + 2 * sd**2)
 
 
+def root_error_sd(values: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return the sd of the error of ``sqrt(values)``, by the delta method.
+
+    The slope is infinite at 0, but an error of ``sd`` cannot move a root by more than ``sqrt(sd)``.
+    """
+    return sd / np.sqrt(np.where(sd > 0, np.maximum(4 * values, sd), 1))
+
+
 TRANSFORMS = {
-    None: Transform(np.asarray, np.asarray, lambda mean, sd: (mean, sd), np.zeros_like),
-    "log": Transform(np.log, np.exp, lognormal_moments, lambda y: -np.log(y)),
+    None: Transform(
+        np.asarray, np.asarray, lambda mean, sd: (mean, sd), np.zeros_like, lambda y, sd: sd
+    ),
+    "log": Transform(np.log, np.exp, lognormal_moments, lambda y: -np.log(y), lambda y, sd: sd / y),
     # A zero has no density under the square root, and is left out of the slope.
-    "sqrt": Transform(np.sqrt, np.square, square_moments, lambda y: -np.log(4 * y[y > 0]) / 2),
+    "sqrt": Transform(
+        np.sqrt, np.square, square_moments, lambda y: -np.log(4 * y[y > 0]) / 2, root_error_sd
+    ),
 }
 
 

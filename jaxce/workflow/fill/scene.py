@@ -100,7 +100,7 @@ def krige_scene(
         count = thresholds.neighbour_count(grid, cov.layer_axes > 0)
         neighbours = measurement_neighbours(data.measurement, grid, cov, count, embedding)
     movable = can_tabulate(cov, grid, embedding, np.dtype(float))
-    canvas = Canvas.around(grid, movable and type(data.measurement) is Cells)
+    canvas = Canvas.around(grid, movable and isinstance(data.measurement, Cells))
     data, neighbours = canvas.observations(data), canvas.neighbours(neighbours)
     values, mean = (
         canvas.spread(each.ravel()).reshape(canvas.grid.shape)
@@ -121,4 +121,5 @@ def krige_scene(
         denoise=options.denoise,
         tolerance=TOLERANCE,
         width=width,
+        keep_errors=True,
     )

@@ -1,5 +1,8 @@
 """The stage of a fit that decides which model is to be estimated."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 
 from jaxce.covariance import Covariance
@@ -7,7 +10,7 @@ from jaxce.workflow.data.problem import Problem, separate_ranges
 from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.regions import with_regions
-from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
+from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen, starting_model
 from jaxce.workflow.fit.stack_fitting import start_stack_model
 from jaxce.workflow.report.progress import Progress
 
@@ -21,7 +24,9 @@ def choose_model(
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """Return the problem with its trend, the model to estimate, and the candidates compared."""
     if covariance is None and problem.geometry.layers:
-        model, comparison = start_stack_model(problem, options.reml, shown), list[Candidate]()
+        precise = problem.precise_part()  # The model's starts and bounds come from plain moments.
+        model, comparison = start_stack_model(precise, options.reml, shown), list[Candidate]()
+        model = model if precise is problem else with_data_of(model, problem)
     elif covariance is None:
         problem, model, comparison = choose_automatically(problem, options.reml, shown)
     else:
@@ -33,3 +38,11 @@ def choose_model(
         stationary = screen(model, shown)
         model, comparison = with_regions(stationary, region_weights, problem, comparison, shown)
     return problem, model, comparison
+
+
+def with_data_of(model: WorkingModel, problem: Problem) -> WorkingModel:
+    """Return the model at its present guess, for other data on the same grid."""
+    scenes = problem.scenes()
+    search = NeighbourSearch.of(model.covariance, problem.grid, scenes.measurement)
+    task = replace(model.task, scenes=jax.device_put(scenes))
+    return replace(model, task=task).with_search(search)

@@ -42,7 +42,7 @@ def fill(
 
     Args:
         draws: How many plausible complete maps to draw.
-        denoise: Give the field without its nugget, everywhere.
+        denoise: Give the field without its nugget and without the data's errors, everywhere.
         sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
         max_distance: Leave cells unfilled that are farther than this from any datum, in the grid's
             units. In a stack with a time axis it is measured within each map.
@@ -50,13 +50,14 @@ def fill(
         dates: For a stack, the dates of the result's layers, which need not be the data's.
         fill_unseen: Also fill the sites of a stack at which no date has a datum, such as land.
         mesh: The devices to spread the draws over; by default all local ones.
-        options: Those of ``jaxce.fit``.
+        options: Those of ``jaxce.fit``, such as ``mask`` and ``error_sd``.
 
     Returns:
         A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
         where they were observed. ``sd`` is that of the value that would have been observed: it
-        includes the nugget and the uncertainty of the trend, but not that of the covariance's
-        parameters. ``observed`` marks the data, and ``draws`` has a first dimension "draw".
+        includes the nugget and the uncertainty of the trend, but no ``error_sd``, and not the
+        uncertainty of the covariance's parameters. ``observed`` marks the data, and ``draws`` has
+        a first dimension "draw".
 
     Example:
         >>> out = fill(np.array([1.0, np.nan, 3.0]), jaxce.Exponential(1.0, 2.0), progress=False)

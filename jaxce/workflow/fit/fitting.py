@@ -8,6 +8,7 @@ from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance, Nugget
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.unknowns import slots_of
 from jaxce.io.limits import check_size
 from jaxce.measurement.observations import Trend
@@ -39,6 +40,7 @@ def fit(
     method: str | None = None,
     spacing: Spacing | None = None,
     mask: Mask | None = None,
+    error_sd: Layer | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
     time: str | int | None = None,
@@ -68,6 +70,9 @@ def fit(
             "dense". The default is scoring, or EM if one of its options or an embedding is given.
         spacing: One number or one per axis. By default the coordinates' step, or 1.
         mask: True at cells, such as land, that are neither data nor to be filled.
+        error_sd: The known sd of each datum's own independent error, in the data's units also
+            under a transform: a number, or an array that is matched as a mask is. It comes on top
+            of any nugget, may be 0, and is not read at the gaps.
         transform: "log" or "sqrt", to model positive data on that scale.
         replicates: The name or number of a dimension that indexes independent scenes. They share
             the covariance, and each has its own trend coefficients.
@@ -118,6 +123,7 @@ def fit(
         mean=mean,
         spacing=spacing,
         mask=mask,
+        error_sd=error_sd,
         transform=transform,
         replicates=replicates,
         time=time,
@@ -140,6 +146,11 @@ def fit_problem(
     check_size(problem.values.shape, bytes_per_cell=thresholds.FIT_BYTES_PER_CELL)
     warn_of_unusable(problem, "are left out")
     check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
+    if problem.error_sd is not None and ESTIMATORS[options.method].needs_spectrum:
+        raise ValueError(
+            f"method={options.method!r} works on a spectrum, which cannot hold an error_sd for "
+            'each datum. Use the default method, "scoring".'
+        )
     regions = checked_regions(
         options.regions, covariance, problem, options.method, options.embedding
     )

@@ -23,6 +23,7 @@ class Setting(NamedTuple):
         replicates: The name of the dimension that indexed the scenes.
         layers: The kind, "time" or "band", of each first axis that holds layers.
         bands: The labels of the bands.
+        has_errors: Whether the data had an ``error_sd``, which the covariance then leaves out.
     """
 
     grid: Grid
@@ -36,6 +37,7 @@ class Setting(NamedTuple):
     embedding: Embedding | None
     layers: tuple[str, ...] = ()
     bands: tuple[str, ...] = ()
+    has_errors: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

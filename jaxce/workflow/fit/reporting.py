@@ -34,6 +34,7 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         embedding=embedding,
         layers=geometry.layers,
         bands=geometry.band_labels,
+        has_errors=problem.error_sd is not None,
     )
 
 

@@ -77,6 +77,7 @@ class Fit(FitRecord):
         mean: Layer | None = None,
         spacing: Spacing | None = None,
         mask: Mask | None = None,
+        error_sd: Layer | None = None,
         replicates: str | int | None = None,
         time: str | int | None = None,
         bands: str | int | None = None,
@@ -84,18 +85,19 @@ class Fit(FitRecord):
         """Fill the fitted data or, with the same covariance, other ``data``. See ``jaxce.fill``.
 
         Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask``,
-        ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all but the mask
-        default to the fit's. The defaults of ``seed`` and ``progress`` are the fit's.
+        ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
+        but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
+        needs it for other data too. The defaults of ``seed`` and ``progress`` are the fit's.
         """
-        data_keywords = (trend, mean, spacing, mask, replicates, time, bands)
+        data_keywords = (trend, mean, spacing, mask, error_sd, replicates, time, bands)
         if data is not None:
             room = thresholds.DATA_BYTES_PER_CELL  # The part to be kriged is checked later.
-            problem = self._pose(data, trend, mean, spacing, mask, replicates, room, time, bands)
+            problem = self._pose(data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd)
             fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
             raise ValueError(
-                "trend, mean, spacing, mask and replicates need data to describe, as do time and "
-                "bands."
+                "trend, mean, spacing, mask and replicates need data to describe, as do time, "
+                "bands and error_sd."
             )
         else:
             problem, fit = self._own_problem(), self
@@ -121,7 +123,8 @@ class Fit(FitRecord):
             result = as_dataset(problem, trend_maps(problem, options.draws), options.denoise, attrs)
         else:
             raise ValueError(
-                "The fitted data were constant, so this fit cannot fill data that vary."
+                "The fitted data were constant, so this fit cannot fill data that vary, or that "
+                "have an error_sd."
             )
         if self._map_movement is not None and self.converged:
             result.attrs["jaxce_early_stop"] = early_stop_sentence(self._map_movement)
@@ -173,9 +176,15 @@ class Fit(FitRecord):
         bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
         time: str | int | None = None,
         bands: str | int | None = None,
+        error_sd: Layer | None = None,
     ) -> Problem:
         """Pose other data for this fit, and raise unless its ranges mean the same on them."""
         setting = self._setting
+        if setting.has_errors and error_sd is None:
+            raise ValueError(
+                "The fit was made with error_sd, so its covariance leaves those errors out. Pass "
+                "these data's as error_sd=, or 0 if they have none."
+            )
         if trend is None and mean is None:
             trend, mean = self._inherited_mean()
         if isinstance(data, xr.DataArray | xr.Dataset):
@@ -216,6 +225,7 @@ class Fit(FitRecord):
             trend=trend,
             mean=mean,
             mask=mask,
+            error_sd=error_sd,
             transform=setting.transform,
             bytes_per_cell=bytes_per_cell,
         )

@@ -45,7 +45,8 @@ def fill_slices(
     Args:
         dim: The name or number of the dimension.
         covariance: As in ``jaxce.fill``; or a ``Fit``, which then fills every slice.
-        options: The keywords of ``jaxce.fill``. A mask, mean or covariate may lack ``dim``.
+        options: The keywords of ``jaxce.fill``. A mask, mean, covariate or ``error_sd`` may lack
+            ``dim``.
 
     Returns:
         The Dataset of ``jaxce.fill``, with two more coordinates along ``dim``: each slice's

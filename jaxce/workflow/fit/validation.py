@@ -73,10 +73,14 @@ def mean_scores(
 
 
 def transformed_scores(
-    truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str
+    truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str, error_sd: ArrayLike = 0.0
 ) -> dict[str, float]:
-    """Score, on the data's own scale, predictions that are normal on the transformed scale."""
+    """Score, on the data's own scale, predictions that are normal on the transformed scale.
+
+    The truth's ``error_sd``, on that scale, widens each prediction but does not move the fill.
+    """
     transform = TRANSFORMS[name]
+    filled, sd = transform.moments(mean, sd)[0], np.hypot(sd, error_sd)
 
     def quantile(z: float) -> np.ndarray:
         value = mean + z * sd
@@ -86,7 +90,7 @@ def transformed_scores(
     for level in (np.arange(QUANTILES) + 0.5) / QUANTILES:
         excess = quantile(scipy.special.ndtri(level)) - truth
         crps += 2 * ((excess > 0) - level) * excess / QUANTILES
-    return mean_scores(truth, transform.moments(mean, sd)[0], crps, quantile(-Z_95), quantile(Z_95))
+    return mean_scores(truth, filled, crps, quantile(-Z_95), quantile(Z_95))
 
 
 def cells_to_hide(
@@ -156,7 +160,7 @@ def validate(
         fraction: The share of the observed cells to hide. The same ``seed`` hides the same cells,
             so models can be compared.
         options: The keywords of ``jaxce.fit``. With a transform the scores are on the data's own
-            scale.
+            scale. With ``error_sd`` a hidden datum is scored with ``sd^2 + error_sd^2``.
 
     Example:
         >>> data = jaxce.simulate(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid(200))
@@ -189,7 +193,8 @@ def validate(
             fitted._neighbours,
         )
     hidden &= np.isfinite(maps.mean)
-    predictions = geometry.values[hidden], maps.mean[hidden], maps.sd[hidden]
+    truth, mean, sd = geometry.values[hidden], maps.mean[hidden], maps.sd[hidden]
+    errors = 0.0 if whole.error_sd is None else whole.error_sd[hidden]
     if whole.transform is None:
-        return scores(*predictions)
-    return transformed_scores(*predictions, whole.transform)
+        return scores(truth, mean, np.hypot(sd, errors))
+    return transformed_scores(truth, mean, sd, whole.transform, errors)

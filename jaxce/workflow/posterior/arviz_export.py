@@ -14,6 +14,7 @@ from jax import Array
 from jaxce import thresholds
 from jaxce.bayes.scenes import Scene
 from jaxce.conditioning.leave_one_out import LeftOut, leave_one_out
+from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.operators.builder import grid_operator
 from jaxce.workflow.data.problem import Problem
@@ -60,7 +61,8 @@ def cell_densities(
     """
 
     def of_scene(scene: Scene, neighbours: Neighbours) -> Array:
-        operator = grid_operator(scene.cov, scene.grid, scene.embedding)
+        field = grid_operator(scene.cov, scene.grid, scene.embedding)
+        operator = DataCovariance(field, scene.measurement)
         observed, residual = scene.observed.ravel(), scene.residual.ravel()
         return leave_one_out(operator, observed, residual, neighbours.table, left_out)
 

@@ -66,8 +66,9 @@ def run_identity(
     covariates = problem.trend.values() if isinstance(problem.trend, dict) else ()
     grid = problem.grid
     times = {} if grid.times is None else {"times": list(grid.times)}
+    errors = () if problem.error_sd is None else (problem.error_sd,)
     return {
-        "data": digest(np.where(problem.observed, problem.geometry.values, np.nan)),
+        "data": digest(np.where(problem.observed, problem.geometry.values, np.nan), *errors),
         "transform": problem.transform,
         "replicates": problem.geometry.stack is not None,
         "grid": {"spacing": list(grid.spacing), "periodic": list(grid.periodic)} | times,
@@ -102,6 +103,8 @@ class Checkpoint(Archive):
     def check_run(self, run: Mapping[str, object], problem: Problem, cov: Covariance) -> None:
         """Refuse a file from another run. Version 1 described a run in other terms."""
         if self.header["version"] == 1:
+            if problem.error_sd is not None:
+                raise self.refusal("is from a run without error_sd")
             terms, grid, stored = problem.terms(), problem.grid, self.header["run"]
             run = {name: value for name, value in run.items() if name != "transform"} | {
                 "data": stored.get("data") if self.holds(problem) else digest(problem.values),

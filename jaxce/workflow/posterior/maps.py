@@ -59,6 +59,7 @@ def posterior_maps(
             model.grid,
             problem.values[usable[number]],
             np.broadcast_to(model.mean(row), (len(usable), *model.grid.shape))[number],
+            error_sd=None if problem.error_sd is None else problem.error_sd[usable[number]],
             embedding=embedding,
             denoise=denoise,
             tolerance=TOLERANCE,

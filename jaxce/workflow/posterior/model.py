@@ -31,6 +31,7 @@ from jaxce.estimate.unknowns import Unknowns
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.measurement.observations import Observations, design_matrix
+from jaxce.measurement.precise_data import precise_data
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.posterior.priors import (
     RATIO,
@@ -55,6 +56,7 @@ class SceneModel(eqx.Module):
         labels: The names of the numbers in a draw: the covariance's, then the trend's by term.
         roots: The nuggets whose site is their square root, with either sign. The logarithm of a
             nugget that may be 0 has a long flat tail beside a wall, on which NUTS diverges.
+        error_sd: The sd of the data's own errors, in their shape, or None.
     """
 
     unknowns: Unknowns
@@ -70,6 +72,7 @@ class SceneModel(eqx.Module):
     terms: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
     roots: tuple[str, ...] = eqx.field(static=True)
+    error_sd: Array | np.ndarray | None = None
 
     @property
     def batch(self) -> Shape:
@@ -99,6 +102,7 @@ class SceneModel(eqx.Module):
             self.neighbours,
             Options(grid, self.embedding, False, NEIGHBOURS, PROBES),
             self.batch,
+            self.error_sd,
         )
 
     def covariance(self, values: Array | np.ndarray) -> Covariance:
@@ -192,8 +196,9 @@ def band_variances(problem: Problem, scenes: Observations) -> np.ndarray:
     if axis is None:
         return np.zeros(0)
     others = tuple(n for n in range(len(shape)) if n != 1 + axis)
-    squares = np.reshape(scenes.columns[..., 0] ** 2, shape).sum(others)
-    return squares / np.reshape(scenes.observed, shape).sum(others).clip(min=1)
+    residuals, precise = precise_data(scenes, problem.grid, axis)
+    squares = np.reshape(residuals**2, shape).sum(others)
+    return squares / np.reshape(precise, shape).sum(others).clip(min=1)
 
 
 def scene_model(
@@ -210,8 +215,8 @@ def scene_model(
     ``start`` has one value per slot.
     """
     grid, slots, cov = problem.grid, unknowns.slots, covariance_at(unknowns, start)
-    count = max(int(scenes.observed.sum()), 1)
-    variance = float(np.sum(scenes.columns[..., 0] ** 2)) / count
+    residuals, precise = precise_data(scenes, grid, problem.geometry.band_axis)
+    variance = float(np.sum(residuals**2)) / max(int(precise.sum()), 1)
     priors, starts, jitters, roots = {}, {}, {}, []
     for position, (slot, value) in enumerate(zip(slots, start.tolist(), strict=True)):
         name, own = slot.label, slot_variance(unknowns, position, variance)
@@ -243,10 +248,16 @@ def scene_model(
     ]
     # With a fixed covariance the data need not vary at all.
     scale = variance if slots else variance + sum(scales) or 1.0
+    # A replicate without any precise datum knows its trend no better than its errors allow.
+    error_sd = None if problem.error_sd is None else problem.error_sd[usable]
+    least_error = np.zeros(len(usable))
+    for scene in np.flatnonzero(~precise.any(axis=1) & scenes.observed.any(axis=1)):
+        least_error[scene] = error_sd[scene][observed[scene]].min()  # type: ignore[index]
     # The terms run through the bands in turn, and each takes the scale of its own.
     by_band = itertools.cycle([own or scale for own in band_variances(problem, scenes)] or [scale])
     for name, rows in zip(terms, np.swapaxes(scenes.unmixing, 0, 1), strict=True):
-        spreads = np.sqrt(np.maximum(scenes.observed.sum(axis=1), 1) * next(by_band))
+        of_one_datum = next(by_band) + least_error**2
+        spreads = np.sqrt(np.maximum(scenes.observed.sum(axis=1), 1) * of_one_datum)
         starts[name] = by_scene(np.array(list(map(np.dot, rows, scenes.ordinary))))
         errors = by_scene(spreads * [np.linalg.norm(row) for row in rows])
         priors[name] = given.get(name, dist.Normal(starts[name], TREND_WIDTH * errors))
@@ -271,4 +282,5 @@ def scene_model(
         tuple(terms),
         (*(slot.label for slot in slots), *(name + end for name in terms for end in suffixes)),
         tuple(roots),
+        None if error_sd is None else by_scene(error_sd),
     )

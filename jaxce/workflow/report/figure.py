@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ from matplotlib.text import Text
 from jaxce.covariance import Covariance
 from jaxce.embedding.host import HostModel
 from jaxce.estimate.moments import axis_variogram
+from jaxce.measurement.precise_data import precise_data
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report import panels
 from jaxce.workflow.report.local_parameters import first_blend, local_maps
@@ -24,15 +26,25 @@ from jaxce.workflow.report.views import describe_place, half_observed_slice, sho
 MOST_DRAWS = 4
 
 
+def error_semivariance(variances: np.ndarray, observed: np.ndarray, axis: int) -> np.ndarray:
+    """Sum the mean error variance of the pairs of data at lags 0, 1, ... along an axis."""
+    size = observed.shape[axis]
+    own, seen = (np.moveaxis(x, axis, -1).reshape(-1, size) for x in (variances, observed))
+    sums = scipy.signal.fftconvolve(own * seen, seen[:, ::-1].astype(float), axes=1).sum(axis=0)
+    return (sums + sums[::-1])[size - 1 :] / 2
+
+
 def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
     """Compute the empirical and the model's variogram along each axis.
 
-    The empirical one is that of the data less their least squares trend.
+    The empirical one is that of the data less their least squares trend. What the data's own
+    errors add is taken off, and data whose errors are much larger than the field are left out.
     """
     grid, scenes = problem.grid, problem.scenes()
     model = HostModel(cov, grid)
-    residuals = scenes.columns[..., 0].reshape(-1, *grid.shape)
-    observed = scenes.observed.reshape(-1, *grid.shape)
+    precise = precise_data(scenes, grid, problem.geometry.band_axis)
+    residuals, observed = (np.reshape(each, (-1, *grid.shape)) for each in precise)
+    errors = scenes.measurement.noise_variances()
     curves = []
     for axis, size in enumerate(grid.shape):
         reach = tuple((size - 1) * (a == axis) for a in range(grid.ndim))
@@ -40,6 +52,9 @@ def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
         along = tuple(slice(at, None) if a == axis else at for a, at in enumerate(origin))
         line = model.within(reach)[along]
         empirical, pairs = axis_variogram(residuals, observed, axis + 1)
+        if errors is not None:
+            added = error_semivariance(np.reshape(errors, observed.shape), observed, axis + 1)
+            empirical = empirical - added / np.maximum(pairs, 1)
         lags = np.arange(1, size // 2 + 1)
         curves.append(
             panels.Variogram(
@@ -107,7 +122,7 @@ def draw_slice(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> 
         local = local_maps(cov, geometry.dims, geometry).isel(where, missing_dims="ignore")
         draw_local([axes["linear"], axes["short"]], local, masked.isel(where))
     elif cov is not None:
-        draw_variograms(axes, variograms(problem, cov), problem.transform)
+        draw_variograms(axes, variograms(problem, cov), problem.transform, problem.error_sd is not None)
     return figure, describe_place(data, where)
 
 
@@ -167,10 +182,11 @@ def draw_local(places: Sequence[Axes], local: xr.Dataset, masked: xr.DataArray) 
 
 
 def draw_variograms(
-    axes: dict[str, Axes], curves: list[panels.Variogram], transform: str | None
+    axes: dict[str, Axes], curves: list[panels.Variogram], transform: str | None, has_errors: bool = False
 ) -> None:
     """Draw variograms on linear and log scales, or in one panel per unit if the axes have two."""
-    title = f"Variogram{f' of the {transform}' if transform else ''} (dots: data less trend)"
+    dots = "less trend and errors" if has_errors else "data less trend"
+    title = f"Variogram{f' of the {transform}' if transform else ''} (dots: {dots})"
     units = list(dict.fromkeys(curve.unit for curve in reversed(curves)))
     if len(units) == 2:
         for place, unit in zip(("linear", "short"), units, strict=True):

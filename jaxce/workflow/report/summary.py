@@ -68,6 +68,8 @@ class SettingFacts(Protocol):
     def replicates(self) -> str | None: ...
     @property
     def layers(self) -> tuple[str, ...]: ...
+    @property
+    def has_errors(self) -> bool: ...
 
 
 class Text(str):
@@ -146,7 +148,7 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
         ],
         ["Grid", "; ".join(axes_text)],
         ["Ranges in", ", ".join(units if len(set(units)) > 1 else units[:1])],
-        ["Observed", f"{fit.num_observed:,} cells"],
+        ["Observed", f"{fit.num_observed:,} cells" + ", with their own error_sd" * setting.has_errors],
         ["Method", f"{method} after {fit.details['iterations']} iteration(s)"],
     ]
     if setting.layers:
