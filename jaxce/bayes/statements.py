@@ -33,7 +33,7 @@ from jaxce.embedding import Embedding, Wrapped, embed
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
 from jaxce.layered.torus import LayeredTorus, fitted_to
-from jaxce.measurement.cells_with_errors import error_array
+from jaxce.measurement.cells_with_errors import check_errors, error_array
 from jaxce.measurement.neighbours import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import gaps_as_nan
@@ -114,6 +114,8 @@ def observe(
     errors = None
     if error_sd is not None:
         errors = error_array(error_sd, batch + grid.shape).astype(mean.dtype)
+        if values is not None:
+            check_errors(errors, values)
     field = GridNormal(cov, with_rank(mean, len(batch) + grid.ndim), found, options, batch, errors)
     needs_torus = values is None and not marginal and cov.has_spectrum and errors is None
     if needs_torus and (is_given(f"{name}_torus", field) or not is_given(name, field)):

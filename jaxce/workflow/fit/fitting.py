@@ -148,7 +148,7 @@ def fit_problem(
     check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
     if problem.error_sd is not None and ESTIMATORS[options.method].needs_spectrum:
         raise ValueError(
-            f"method={options.method!r} works on a spectrum, which cannot hold an error_sd for "
+            f'method="{options.method}" works on a spectrum, which cannot hold an error_sd for '
             'each datum. Use the default method, "scoring".'
         )
     regions = checked_regions(
