@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     from jaxce.polygon import inside_polygon, polygon_mask
     from jaxce.sampling.dense import dense_covariance, simulate_dense
     from jaxce.sampling.simulation import field_from_noise, simulate
+    from jaxce.scattered import at_points
+    from jaxce.workflow.data.points import Points
     from jaxce.workflow.data.problem import ConvergenceWarning
     from jaxce.workflow.data.reading import read
     from jaxce.workflow.fit.filling import fill
@@ -74,6 +76,7 @@ __all__ = [
     "Nonstationary",
     "Nugget",
     "Periodic",
+    "Points",
     "Posterior",
     "PoweredExponential",
     "QuasiMatern",
@@ -84,6 +87,7 @@ __all__ = [
     "Window",
     "Wrapped",
     "__version__",
+    "at_points",
     "bayes",
     "choose_embedding",
     "condition",
@@ -157,6 +161,8 @@ _NAMES_BY_MODULE = {
     "polygon": ("inside_polygon", "polygon_mask"),
     "sampling.dense": ("dense_covariance", "simulate_dense"),
     "sampling.simulation": ("field_from_noise", "simulate"),
+    "scattered": ("at_points",),
+    "workflow.data.points": ("Points",),
     "workflow.data.problem": ("ConvergenceWarning",),
     "workflow.data.reading": ("read",),
     "workflow.fit.filling": ("fill",),

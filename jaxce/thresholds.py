@@ -1,6 +1,6 @@
 """The sizes at which jaxce changes how it works, each with its reason.
 
-None changes what is computed, beyond its reported Monte Carlo error. Other modules read them as
+None changes what is computed, beyond an error that is reported. Other modules read them as
 ``thresholds.NAME`` when they run, so a test can lower one to reach the path for a large grid.
 """
 
@@ -69,6 +69,22 @@ FITTED_OVERSAMPLING_CELLS = 2**20
 # EM uses its Vecchia factor only to precondition. In a study on a small grid, making it is the main
 # cost, so it gets fewer neighbours.
 SMALL_STUDY_CELLS, SMALL_STUDY_NEIGHBOURS = 2**12, 12
+# Up to here scattered points have their exact dense matrix, which is factorised within a second.
+DENSE_POINTS = 3000
+# Beyond so many operations, their squared number times the targets', iterations are faster.
+DENSE_OPERATIONS = 2e12
+POINT_MAP_BYTES_PER_CELL = 800  # The least that a cell of their map needs.
+# Of more points, so many keep their dense matrix, and carry the long range for the others.
+DENSE_ROOTS = 1024
+# The Vecchia neighbours of a point, in a preconditioner or a likelihood.
+POINT_NEIGHBOURS = 24
+# The rows of Vecchia's likelihood from which the model of many points is estimated.
+POINT_ROWS = 4 * STARTING_ROWS
+
+
+def parent_count(ndim: int, layered: bool) -> int:
+    """Return on how many earlier points the field at a point beyond the roots is regressed."""
+    return 32 if layered else 20 if ndim <= 2 else 30
 
 
 def bytes_per_cell(estimating: bool, in_parts: bool) -> int:

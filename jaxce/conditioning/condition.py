@@ -13,7 +13,7 @@ from jaxce.arrays import AnyArray, cast, namespace
 from jaxce.compilation import staged, staged_briefly
 from jaxce.conditioning.conditional import Conditional
 from jaxce.conditioning.kriging import Kriging, SharedNoise, predict
-from jaxce.conditioning.preconditioning import Plan, choose_plan
+from jaxce.conditioning.preconditioning import Plan, Ready, choose_plan
 from jaxce.covariance import Covariance, Sum
 from jaxce.devices import side_by_side
 from jaxce.embedding import Embedding
@@ -115,7 +115,7 @@ def condition_on(
     scene: Observations,
     data: AnyArray,
     mean: ArrayLike,
-    plan: Plan,
+    plan: Plan | Ready,
     *,
     embedding: Embedding | None = None,
     denoise: bool = False,

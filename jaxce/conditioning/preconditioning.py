@@ -96,7 +96,7 @@ def white_noise(matrix: DataCovariance, cov: Covariance, grid: Grid) -> AnyArray
     """Return the variance of each slot's independent noise, or None if the model has none."""
     parts = [matrix.measurement.noise_variances()]
     if matrix.measurement.reads_cells:
-        parts += [term.variance for term in summands(cov) if type(term) is Nugget]
+        parts += [term.variance for term in summands(cov.unplaced()) if type(term) is Nugget]
     known = [part for part in parts if part is not None]
     if not known:
         return None
@@ -159,6 +159,16 @@ def wrapped_precision(
     return Precision.of(
         Wrapped(shape=torus).circulant(fixed, grid), grid, matrix.measurement.observed
     )
+
+
+class Ready(eqx.Module):
+    """A plan to use again the preconditioner that was built for a similar matrix."""
+
+    preconditioner: Preconditioner
+
+    def build(self, matrix: DataCovariance, cov: Covariance, grid: Grid) -> Preconditioner:
+        """Return that preconditioner."""
+        return self.preconditioner
 
 
 PLANS: dict[str, type[Plan]] = {"vecchia": VecchiaPlan, "precision": PrecisionPlan}

@@ -244,6 +244,28 @@ class FieldModel(eqx.Module):
                 return found
         return None
 
+    # Models at scattered points, each of which is one cell of a one-dimensional grid.
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether the grid only numbers the cells, whose positions the model itself holds."""
+        return any(part.is_scattered for part in self.inner())
+
+    def own_positions(self) -> np.ndarray | None:
+        """Return those positions ``(cells, d)``, in which near ones are strongly correlated."""
+        return None
+
+    def unplaced(self) -> Any:
+        """Return the model without those positions."""
+        return self
+
+    def with_products(self, fitted: Self) -> Self:
+        """Return the model with an operator that can multiply, if it has only had its entries.
+
+        That may take a search on the host, which follows ``fitted``, the same model with values.
+        """
+        return self
+
     def local_blend(self) -> Blend | None:
         """Return the model as a blend of stationary ones, or None if it is no such blend.
 

@@ -32,16 +32,29 @@ def interpolate(function: Callable[..., Array], x: Array, *parameters: Array) ->
     """Fit the polynomials over the span of ``x``, and evaluate them."""
     logarithm = jnp.log(x)
     low, high = jax.lax.stop_gradient((logarithm.min(), logarithm.max()))
+    return evaluate_pieces(fit_pieces(function, low, high, *parameters), logarithm, low, high)
+
+
+def fit_pieces(
+    function: Callable[..., Array], low: Array, high: Array, *parameters: Array
+) -> Array:
+    """Return the coefficients ``(pieces, order)`` for ``log x`` from ``low`` to ``high``."""
     width = (high - low + 1e-3) / PIECES
-    nodes = jnp.asarray(np.arange(PIECES)[:, None] + (NODES + 1) / 2, x.dtype)
+    nodes = jnp.asarray(np.arange(PIECES)[:, None] + (NODES + 1) / 2, low.dtype)
     values = function(jnp.exp(low + width * nodes), *parameters)
     # Taking out each piece's level keeps the rounding error of the fit at that of the values.
     level = values[:, :1]
     coefficients = jnp.matmul(
-        values - level, TO_COEFFICIENTS.T.astype(x.dtype), precision="highest"
+        values - level, TO_COEFFICIENTS.T.astype(low.dtype), precision="highest"
     )
-    coefficients = coefficients.at[:, -1:].add(level)
-    position = (logarithm - low) / width
+    return coefficients.at[:, -1:].add(level)
+
+
+def evaluate_pieces(
+    coefficients: Array, logarithm: Array, low: Array | float, high: Array | float
+) -> Array:
+    """Evaluate the polynomials of ``fit_pieces`` at ``log x``."""
+    position = (logarithm - low) / ((high - low + 1e-3) / PIECES)
     piece = jnp.clip(position.astype(jnp.int32), 0, PIECES - 1)
     local = 2 * (position - piece) - 1
     result = jnp.zeros_like(local)

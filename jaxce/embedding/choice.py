@@ -43,6 +43,10 @@ def check_model(
         raise TypeError(f"Expected a jaxce.Grid(shape), not {grid!r}.")
     if not isinstance(embedding, Embedding | None):
         raise TypeError(f"Expected an embedding such as jaxce.Wrapped(1.25), not {embedding!r}.")
+    if any(part.is_scattered for part in cov.inner()):
+        raise ValueError("at_points takes the whole model, as in at_points(field + Nugget(), ...).")
+    if cov.is_scattered and embedding is not None:
+        raise ValueError("Scattered points lie on no torus; leave out embedding=.")
     cov.check(grid.ndim, complete=complete)
     cov.check_grid(grid)
     if not grid.is_regular and not all(term.layer_axes or term.is_white for term in summands(cov)):

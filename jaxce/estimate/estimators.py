@@ -67,6 +67,7 @@ class Estimator:
     Attributes:
         options: The keywords of ``fit`` that it takes, beside ``max_iterations``.
         needs_spectrum: Whether it works on the spectrum, which only a stationary model has.
+        needs_products: Whether it multiplies with the matrix, and not only reads its entries.
         worth_rehearsing: Whether its programs take long enough to compile ahead of the run.
         stops_for_maps: Whether it takes a ``goal``, a map for which it may stop short.
         works_on_torus: Whether it runs on a torus that is chosen from the estimates. It then also
@@ -75,6 +76,7 @@ class Estimator:
 
     options: ClassVar[frozenset[str]]
     needs_spectrum: ClassVar[bool] = False
+    needs_products: ClassVar[bool] = False
     worth_rehearsing: ClassVar[bool] = False
     stops_for_maps: ClassVar[bool] = False
     works_on_torus: ClassVar[bool] = False
@@ -147,7 +149,7 @@ class Scoring(Climber):
     """The exact maximum, from products by FFT and random probes."""
 
     options = frozenset({"probes", "tolerance", "reml", "embedding"})
-    worth_rehearsing = stops_for_maps = True
+    needs_products = worth_rehearsing = stops_for_maps = True
 
     def ascend(self, task: Task, start: Point, key: Array, **options: Any) -> Ascent:
         signs = random_signs(task, key, options.pop("probes", None))

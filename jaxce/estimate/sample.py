@@ -26,6 +26,7 @@ from jaxce.protocols import Operator
 ROUGHNESS_NEIGHBOURS = 3
 # A stack's neighbours come in the order of their worth, so the later ones add little.
 LAYERED_NEIGHBOURS = 20
+MANY_PARAMETERS = 12  # With more, grouping the derivatives at points saves more than it costs.
 MARKED_ROWS = 1024  # The lags of so many rows are marked at a time, which keeps them in the cache.
 
 
@@ -205,6 +206,8 @@ class Sample:
             return linearise_stack(task.unknowns, x, task.grid, self.site_lags)
         if not self.has_excerpt(task):
             operator, tangents = task.linearise(x)
+            if task.unknowns.template.is_scattered and len(x) > MANY_PARAMETERS:
+                return operator, TangentGroups.sparse([(tangents, range(len(x)))])
             return operator, TangentGroups.whole(tangents)
         *_, lags, least, places, numbers = self.excerpt
         values = padded(formula_at(task.unknowns, x, lags), least, 1)

@@ -61,6 +61,16 @@ class Task(eqx.Module):
         on_host = not is_traced((unknowns, self.scenes))
         return on_host and can_tabulate(unknowns.template, self.grid, self.embedding, dtype)
 
+    def with_products(self, x: AnyArray) -> "Task":
+        """Return the task with a matrix that can multiply, and that suits the model at ``x``."""
+        template = self.unknowns.template
+        ready = template.with_products(self.unknowns.covariance(x))
+        return (
+            self
+            if ready is template
+            else replace(self, unknowns=replace(self.unknowns, template=ready))
+        )
+
     def operator(self, x: AnyArray) -> Operator:
         """The covariance matrix at ``x``."""
         if self.is_tabulated and not is_traced(x):

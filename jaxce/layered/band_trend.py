@@ -1,5 +1,7 @@
 """A trend of which each band has its own copy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxce.arrays import AnyArray, with_rank
@@ -15,22 +17,29 @@ def band_axis_of(cov: Covariance, ndim: int) -> int | None:
     return max((axes[0] for family, axes in pairs if isinstance(family, Coregional)), default=None)
 
 
-def terms_by_band(trend: Trend, grid: Grid, axis: int | None) -> dict[str, AnyArray]:
+def terms_by_band(
+    trend: Trend, grid: Grid, axis: int | None, points: Sequence[np.ndarray] | None = None
+) -> dict[str, AnyArray]:
     """Return ``trend_terms`` with a copy for each band along this axis, if there is one."""
     flat = grid
     if axis is not None and isinstance(trend, str):  # A polynomial has no slope from band to band.
         shape = [1 if other == axis else size for other, size in enumerate(grid.shape)]
         flat = Grid(shape, grid.spacing, periodic=grid.periodic, times=grid.times if axis else None)
-    return for_each_band(trend_terms(trend, flat), grid, axis)
+    return for_each_band(trend_terms(trend, flat, points), grid, axis, points)
 
 
-def for_each_band(terms: dict[str, AnyArray], grid: Grid, axis: int | None) -> dict[str, AnyArray]:
+def for_each_band(
+    terms: dict[str, AnyArray],
+    grid: Grid,
+    axis: int | None,
+    points: Sequence[np.ndarray] | None = None,
+) -> dict[str, AnyArray]:
     """Copy each term for each band along this axis, and name the copies as "mean[0]" is."""
     if axis is None:
         return terms
-    bands = np.indices(grid.shape, sparse=True)[axis]
+    bands = (points or np.indices(grid.shape, sparse=True))[axis]
     return {
-        f"{name}[{band}]": with_rank(term, max(term.ndim, grid.ndim)) * (bands == band)
+        f"{name}[{band}]": with_rank(term, max(term.ndim, bands.ndim)) * (bands == band)
         for name, term in terms.items()
-        for band in range(bands.size)
+        for band in range(grid.shape[axis])
     }

@@ -6,6 +6,7 @@ candidates of such kinds, and the covariance itself chooses among them.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -43,23 +44,27 @@ def layered_neighbours(
         among = covariances_among(operator, np.arange(0, grid.size, space.size, dtype=np.int32))
         by_layer = observed.reshape(-1, space.size)
         search = Candidates.of(by_layer, space, metric, np.asarray(among), predictors)
-        choose(table, operator, search, np.flatnonzero(observed), max(CANDIDATES, 2 * count))
+        choose(table, operator, search.listed, np.flatnonzero(observed), max(CANDIDATES, 2 * count))
         if predictors and observed.any():
             gaps = np.flatnonzero(~observed)
-            choose(table[:, :GAP_NEIGHBOURS], operator, search, gaps, GAP_CANDIDATES)
+            choose(table[:, :GAP_NEIGHBOURS], operator, search.listed, gaps, GAP_CANDIDATES)
     return table, search.order
 
 
 def choose(
-    table: np.ndarray, operator: Entries, search: Candidates, cells: np.ndarray, width: int
+    table: np.ndarray,
+    operator: Entries,
+    listed: Callable[[np.ndarray, int], np.ndarray],
+    cells: np.ndarray,
+    width: int,
 ) -> None:
-    """Write into the table the best of ``width`` candidates for each of these cells."""
+    """Write into the table the best of ``width`` ``listed`` candidates for each of the cells."""
     size = MOST_ROWS if len(table) > 4 * FEWEST_ROWS else FEWEST_ROWS
 
     def choose_for(own: np.ndarray) -> None:
         rows = np.pad(own, (0, size - len(own)), mode="edge").astype(np.int32)
         candidates = np.repeat(rows[:, None], width, axis=1)
-        candidates[: len(own)] = search.listed(own, width)
+        candidates[: len(own)] = listed(own, width)
         chosen = most_telling(operator, rows, candidates, table.shape[1])
         table[own] = np.asarray(chosen)[: len(own)]
 

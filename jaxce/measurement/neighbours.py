@@ -142,6 +142,8 @@ def measurement_neighbours(
 
 def metric_positions(measurement: Measurement, grid: Grid, cov: Covariance) -> np.ndarray:
     """Return the slots' positions ``(slots, d)`` in which near ones are strongly correlated."""
+    if (own := cov.own_positions()) is not None:
+        return own
     return measurement.positions(grid) / grid.spacing @ cov.neighbour_metric(grid).T
 
 

@@ -51,14 +51,11 @@ def checked_data(data: ArrayLike, grid: Grid, *, stack: bool = False) -> Any:
     return values.reshape(-1, *grid.shape) if stack else values
 
 
-def polynomial_terms(
-    degree: int, grid: Grid, positions: Sequence[np.ndarray]
-) -> dict[str, AnyArray]:
-    """Return the monomials of the positions up to ``degree``, by coefficient name.
+def polynomial_terms(degree: int, grid: Grid, mesh: Sequence[np.ndarray]) -> dict[str, AnyArray]:
+    """Return the monomials of positions, one array per axis, up to ``degree``, by coefficient name.
 
     A periodic axis has no ends, so it gets none.
     """
-    mesh = open_mesh(list(positions))
     axes = [a for a in range(grid.ndim) if grid.shape[a] > 1 and not grid.periodic[a]]
     terms: dict[str, AnyArray] = {"mean": np.ones(())}
     if degree >= 1:
@@ -70,10 +67,13 @@ def polynomial_terms(
     return terms
 
 
-def trend_terms(trend: Trend, grid: Grid) -> dict[str, AnyArray]:
+def trend_terms(
+    trend: Trend, grid: Grid, points: Sequence[np.ndarray] | None = None
+) -> dict[str, AnyArray]:
     """The trend's terms by coefficient name, each broadcasting to the grid's shape.
 
     Positions are measured from the middle of the grid. Covariates come with an intercept, "mean".
+    With ``points``, one array of positions per axis, a polynomial is evaluated there instead.
     """
     if trend is None:
         return {}
@@ -84,7 +84,10 @@ def trend_terms(trend: Trend, grid: Grid) -> dict[str, AnyArray]:
         centred = [(np.arange(size) - (size - 1) / 2) * step for size, step in axes]
         if grid.times is not None:
             centred[0] = grid.positions(0) - (min(grid.times) + max(grid.times)) / 2
-        return polynomial_terms(DEGREES[trend], grid, centred)
+        mesh = open_mesh(centred)
+        if points is not None:
+            mesh = [own + centred[a][0] - grid.positions(a)[0] for a, own in enumerate(points)]
+        return polynomial_terms(DEGREES[trend], grid, mesh)
     terms = {
         name: gaps_as_nan(values) for name, values in named_covariates(trend, grid.shape).items()
     }

@@ -9,6 +9,7 @@ from jaxce.measurement.stencils import LEVELS, regular_cells
 
 GROWTH = 1.4  # Cells are searched in stages, each in a tree of this many times the earlier cells.
 QUERY_ROWS = 2**17
+ENOUGH_FOUND = 0.75  # The share of its neighbours with which a thorough search leaves a slot.
 
 
 def halvings(observed: np.ndarray, steps: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -88,32 +89,42 @@ def nearest_table(
     box: np.ndarray | None,
     count: int,
     known: np.ndarray | None = None,
+    *,
+    thorough: bool = False,
 ) -> np.ndarray:
     """Build the table that ``neighbour_table`` describes, for slots at any positions.
 
     ``locate`` maps slot numbers to their points. Slots that are true in ``known`` are passed over.
 
-    Distances wrap around ``box``, along the axes where its length is not 0.
+    Distances wrap around ``box``, along the axes where its length is not 0. In a cluster, a slot's
+    nearest ones may all come later; a ``thorough`` search then looks farther.
     """
     table = np.repeat(np.arange(observed.size, dtype=np.int32)[:, None], count, axis=1)
 
     def nearest(end: int, cells: np.ndarray, number: int, into: slice, first_rank: int) -> None:
         """Fill these cells' columns ``into`` from the first ``end`` cells of the order."""
-        tree = scipy.spatial.cKDTree(
-            points[:end], boxsize=box, balanced_tree=False, compact_nodes=False
-        )
         # Queries in storage order find their part of the tree in the cache.
         sequence = np.argsort(cells, kind="stable")
         sequence = sequence if known is None else sequence[~known[cells[sequence]]]
-        for start in range(0, len(sequence), QUERY_ROWS):
-            part = sequence[start : start + QUERY_ROWS]
-            rows = cells[part]
-            ranks = tree.query(locate(rows), range(1, min(number, end) + 1), workers=-1)[1]
-            later = ranks >= (first_rank + part)[:, None]
-            kept = np.argsort(later, axis=1, kind="stable")[:, : into.stop - into.start]
-            found = np.where(later, rows[:, None], order[ranks])
-            chosen = np.take_along_axis(found, kept, 1)
-            table[rows, into.start : into.start + kept.shape[1]] = chosen
+        if not len(sequence):
+            return
+        tree = scipy.spatial.cKDTree(
+            points[:end], boxsize=box, balanced_tree=False, compact_nodes=False
+        )
+        width, size = into.stop - into.start, QUERY_ROWS
+        while len(sequence):
+            short = []
+            for part in np.split(sequence, range(size, len(sequence), size)):
+                rows = cells[part]
+                ranks = tree.query(locate(rows), range(1, min(number, end) + 1), workers=-1)[1]
+                later = ranks >= (first_rank + part)[:, None]
+                kept = np.argsort(later, axis=1, kind="stable")[:, :width]
+                found = np.where(later, rows[:, None], order[ranks])
+                chosen = np.take_along_axis(found, kept, 1)
+                table[rows, into.start : into.start + kept.shape[1]] = chosen
+                short.append(part[(~later).sum(axis=1) < ENOUGH_FOUND * width])
+            sequence = np.concatenate(short) if thorough and number < end else sequence[:0]
+            number, size = 4 * number, max(size // 4, 1)
 
     points, start = locate(order), 0
     while start < len(order):

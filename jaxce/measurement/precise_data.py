@@ -16,6 +16,9 @@ FEWEST_PRECISE = 30  # So many data count as precise, however large their errors
 PRECISE_RATIO = 4.0  # A precise datum's error variance is at most this many times the field's.
 MOST_STEPS = 30
 
+# The grid's axis that holds the bands, or the band of each cell, or None without bands.
+Bands = int | np.ndarray | None
+
 
 def weighted_fit(
     residuals: np.ndarray, errors: np.ndarray, basis: np.ndarray
@@ -41,17 +44,17 @@ def weighted_fit(
     return float(variance), coefficients
 
 
-def data_by_band(observed: np.ndarray, grid: Grid, band_axis: int | None) -> list[np.ndarray]:
+def data_by_band(observed: np.ndarray, grid: Grid, bands: Bands) -> list[np.ndarray]:
     """Split the mask ``(..., cells)`` into one for each band with data, since units may differ."""
-    if band_axis is None:
+    if bands is None:
         masks = [observed]
     else:
-        bands = np.indices(grid.shape)[band_axis].ravel()
-        masks = [observed & (bands == band) for band in range(grid.shape[band_axis])]
+        own = np.indices(grid.shape)[bands].ravel() if isinstance(bands, int) else bands
+        masks = [observed & (own == band) for band in range(own.max() + 1)]
     return [mask for mask in masks if mask.any()]
 
 
-def with_weighted_trend(scene: Observations, grid: Grid, band_axis: int | None) -> Observations:
+def with_weighted_trend(scene: Observations, grid: Grid, bands: Bands) -> Observations:
     """Take a weighted trend out of one scene's data, in place of the ordinary one.
 
     A scene without errors is returned as it is.
@@ -60,16 +63,14 @@ def with_weighted_trend(scene: Observations, grid: Grid, band_axis: int | None) 
     if errors is None or not scene.ordinary.size:
         return scene
     columns, ordinary = np.array(scene.columns), np.array(scene.ordinary)
-    for own in data_by_band(np.asarray(scene.observed), grid, band_axis):
+    for own in data_by_band(np.asarray(scene.observed), grid, bands):
         ordinary += weighted_fit(columns[own, 0], np.asarray(errors)[own], columns[own, 1:])[1]
     seen = np.asarray(scene.observed)
     columns[seen, 0] -= columns[seen, 1:] @ (ordinary - scene.ordinary)
     return replace(scene, columns=columns, ordinary=ordinary)  # type: ignore[arg-type]
 
 
-def precise_data(
-    scenes: Observations, grid: Grid, band_axis: int | None
-) -> tuple[AnyArray, AnyArray]:
+def precise_data(scenes: Observations, grid: Grid, bands: Bands) -> tuple[AnyArray, AnyArray]:
     """Return the residuals and the mask, ``(scenes, cells)``, of the data that show the field.
 
     Those are the data whose errors are not much larger than the field, and so all if there are no
@@ -79,7 +80,7 @@ def precise_data(
     if errors is None:
         return residuals, scenes.observed
     values, variances, precise = map(np.array, (residuals, errors, scenes.observed))
-    for own in data_by_band(precise.copy(), grid, band_axis):
+    for own in data_by_band(precise.copy(), grid, bands):
         field = weighted_fit(values[own], variances[own], np.zeros((own.sum(), 0)))[0]
         precise[own] = variances[own] <= PRECISE_RATIO * field
     return np.where(precise, values, 0), precise

@@ -21,7 +21,9 @@ KEY = jax.random.key(0)
 
 def scaled_errors(data, marginal):
     scale = numpyro.sample("scale", dist.LogNormal().mask(False))
-    observe("scene", COV, GRID, data, 20.0, error_sd=scale * np.nan_to_num(ERRORS), marginal=marginal)
+    observe(
+        "scene", COV, GRID, data, 20.0, error_sd=scale * np.nan_to_num(ERRORS), marginal=marginal
+    )
 
 
 def test_the_marginal_density_has_errors_that_may_depend_on_sites():
@@ -32,7 +34,9 @@ def test_the_marginal_density_has_errors_that_may_depend_on_sites():
         return oracles.log_likelihood(matrix(errors=scale * ERRORS), DATA - 20)
 
     value, slope = jax.jit(jax.value_and_grad(density))(1.5)
-    np.testing.assert_allclose([value, slope], [dense(1.5), *oracles.finite_gradient(dense, [1.5])], rtol=1e-6)
+    np.testing.assert_allclose(
+        [value, slope], [dense(1.5), *oracles.finite_gradient(dense, [1.5])], rtol=1e-6
+    )
 
 
 def test_imputation_refuses_errors_that_depend_on_sites():

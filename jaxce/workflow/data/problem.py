@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from jaxce.measurement.observations import (
     named_covariates,
     trend_terms,
 )
-from jaxce.measurement.precise_data import precise_data, with_weighted_trend
+from jaxce.measurement.precise_data import Bands, precise_data, with_weighted_trend
 from jaxce.protocols import Measurement
 from jaxce.workflow.data.dates import continued, with_dates
 from jaxce.workflow.data.error_sd import aligned_errors
@@ -34,7 +34,17 @@ from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinel
 from jaxce.workflow.data.transforms import apply_transform
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
-POSING = ("trend", "mean", "spacing", "mask", "error_sd", "transform", "replicates", "time", "bands")
+POSING = (
+    "trend",
+    "mean",
+    "spacing",
+    "mask",
+    "error_sd",
+    "transform",
+    "replicates",
+    "time",
+    "bands",
+)
 
 
 class ConvergenceWarning(UserWarning):
@@ -65,10 +75,30 @@ class Problem:
     unwanted: np.ndarray
     error_sd: np.ndarray | None = field(default=None, kw_only=True)
 
+    is_scattered: ClassVar[bool] = False
+
     @property
     def grid(self) -> Grid:
         """The lattice on which the data lie."""
         return self.geometry.grid
+
+    @property
+    def given_values(self) -> np.ndarray:
+        """The data on their own scale."""
+        return self.geometry.values
+
+    @property
+    def bands(self) -> Bands:
+        """Which cells belong to which band."""
+        return self.geometry.band_axis
+
+    def overview(self) -> "Problem":
+        """Return the data on the geometry's lattice, from which starting values are taken."""
+        return self
+
+    def placed(self, cov: Covariance) -> Covariance:
+        """Turn a model along the geometry's axes into one on the problem's grid."""
+        return cov
 
     @property
     def observed(self) -> np.ndarray:
@@ -190,7 +220,7 @@ class Problem:
         if self.error_sd is None:
             return self
         hidden, usable = self.observed, self.usable()
-        precise = precise_data(self.scenes(), self.grid, self.geometry.band_axis)[1]
+        precise = precise_data(self.scenes(), self.grid, self.bands)[1]
         hidden[usable] &= ~np.reshape(precise, (-1, *self.grid.shape))
         part = self.without(hidden)
         try:
@@ -257,7 +287,7 @@ class Problem:
         design = design_matrix(terms, self.grid, np.dtype(float))
         data, measurement = self.values[scene].ravel(), self.measurement(scene)
         prepared = Observations.of_measurement(measurement, data, design, self.known_mean(scene))
-        return with_weighted_trend(prepared, self.grid, self.geometry.band_axis)
+        return with_weighted_trend(prepared, self.grid, self.bands)
 
     def known_mean(self, scene: int) -> np.ndarray:
         """Return the known mean of the scene of this number, at every cell."""
@@ -362,7 +392,15 @@ def pose_located(
             warn_if_unsuitable(band, transform, own)
     unwanted = np.zeros_like(excluded)
     return Problem(
-        geometry, values, excluded, checked_trend, known, transform, trend_is_default, unwanted, error_sd=errors
+        geometry,
+        values,
+        excluded,
+        checked_trend,
+        known,
+        transform,
+        trend_is_default,
+        unwanted,
+        error_sd=errors,
     )
 
 

@@ -158,6 +158,7 @@ def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str,
         parts = model_in_words(cov, geometry.layers, geometry.units)
         words["jaxce_layers"] = treatment(geometry.layers, geometry.dims, geometry.stack)
         words["jaxce_model"] = "\n".join(f"{what}: {size}" for what, size in parts)
+    if geometry.layers and not problem.is_scattered:
         left = (problem.unseen & problem.unwanted).any(tuple(range(1 + len(geometry.layers))))
         words["jaxce_unseen_sites"] = int(left.sum())
     return words | {

@@ -10,7 +10,7 @@ from jax import Array
 from jaxce import thresholds
 from jaxce.conditioning.condition import condition_on
 from jaxce.conditioning.conditional import Conditional, draw_fields, sd_with_trend
-from jaxce.conditioning.preconditioning import choose_plan
+from jaxce.conditioning.preconditioning import Ready, choose_plan
 from jaxce.conditioning.variance import kriging_variance
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
@@ -54,8 +54,22 @@ def scene_maps(
     It raises a RuntimeError if a solve does not converge.
     """
     progress.stage("Kriging")
-    grid, width = problem.grid, thresholds.draws_per_batch(problem.grid.size)
     canvas, conditional = krige_scene(problem, scene, cov, options, embedding, neighbours)
+    return maps_from(problem, scene, cov, canvas, conditional, seed, progress, options)
+
+
+def maps_from(
+    problem: Problem,
+    scene: int,
+    cov: Covariance,
+    canvas: Canvas,
+    conditional: Conditional,
+    seed: int,
+    progress: Progress,
+    options: FillOptions,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Do the rest of ``scene_maps``, given what ``krige_scene`` found."""
+    grid, width = problem.grid, thresholds.draws_per_batch(problem.grid.size)
     if not conditional.info.converged:
         raise RuntimeError(
             f"The solver did not converge: residual {float(conditional.info.residual):.1g} "
@@ -66,7 +80,7 @@ def scene_maps(
     progress.stage("Standard deviations")
     # Seeds are spawned on the host, which spares compiling JAX's key splitting.
     sd_key, draw_key = map(key_from, np.random.default_rng([seed, scene]).integers(2**63, size=2))
-    sampler = conditioning_sampler(conditional.target, grid, embedding)
+    sampler = conditioning_sampler(conditional.target, grid, conditional.embedding)
     sampler = CornerSampler(sampler, canvas.grid.shape)
     judged = problem.wanted[scene] if problem.unwanted[scene].any() else np.ones(grid.shape, bool)
     aim = np.array(options.sd_error), canvas.spread(judged.ravel())
@@ -93,15 +107,21 @@ def krige_scene(
     options: FillOptions,
     embedding: Embedding | None,
     neighbours: Neighbours | None,
+    ready: Ready | None = None,
 ) -> tuple[Canvas, Conditional]:
     """Condition on the scene of this number, on a canvas that may be larger than its grid."""
     grid, data = problem.grid, problem.observations(scene)
-    if neighbours is None or cov.layer_axes:  # A stack's fit finds none for the gaps.
+    if ready is None and (
+        neighbours is None or cov.layer_axes
+    ):  # A stack's fit finds none for the gaps.
         count = thresholds.neighbour_count(grid, cov.layer_axes > 0)
         neighbours = measurement_neighbours(data.measurement, grid, cov, count, embedding)
     movable = can_tabulate(cov, grid, embedding, np.dtype(float))
     canvas = Canvas.around(grid, movable and isinstance(data.measurement, Cells))
-    data, neighbours = canvas.observations(data), canvas.neighbours(neighbours)
+    data = canvas.observations(data)
+    plan = ready or choose_plan(
+        "auto", cov, canvas.grid, data.measurement, embedding, canvas.neighbours(neighbours)
+    )  # type: ignore[arg-type]
     values, mean = (
         canvas.spread(each.ravel()).reshape(canvas.grid.shape)
         for each in (problem.values[scene], problem.known_mean(scene))
@@ -116,7 +136,7 @@ def krige_scene(
         data,
         values,
         mean,
-        choose_plan("auto", cov, canvas.grid, data.measurement, embedding, neighbours),
+        plan,
         embedding=embedding,
         denoise=options.denoise,
         tolerance=TOLERANCE,

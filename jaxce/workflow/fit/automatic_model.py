@@ -18,7 +18,7 @@ from jaxce.likelihood.vecchia import composite_value
 from jaxce.measurement.observations import DEGREES
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.problem import Problem, separate_ranges
-from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
+from jaxce.workflow.fit.screening import WorkingModel, model_for, screen
 from jaxce.workflow.report.progress import Progress
 
 CELLS_PER_PARAMETER = 10
@@ -124,15 +124,14 @@ class Comparison:
     def add(self, name: str, problem: Problem, model: Covariance | WorkingModel) -> None:
         """Fit a new covariance, or an earlier one under another trend, and judge it."""
         self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
-        scenes = problem.scenes()
         if isinstance(model, WorkingModel):
-            task = replace(model.task, scenes=jax.device_put(scenes))
+            task = replace(model.task, scenes=jax.device_put(problem.scenes()))
             model = replace(model, task=task, screened=False)
         elif self.entries and CELLS_PER_PARAMETER * len(slots_of(model)) > self.count:
             return
         else:
             known = self.entries[0][2].search if self.entries else None
-            model = starting_model(model, problem.grid, scenes, False, known, self.with_twins)
+            model = model_for(problem, model, False, known, self.with_twins)
         model = screen(model, self.progress)
         if not self.entries:
             model = model.with_suitable_neighbours(self.with_twins)
@@ -164,7 +163,9 @@ def add_anisotropy(comparison: Comparison) -> None:
     """
     problem, name = comparison.working, "anisotropic Matern"
     if oblique := oblique_shape(problem.geometry):
-        turned = family_starting_from(Matern, oblique, comparison.best_family(), problem.grid, 0.3)
+        turned = family_starting_from(
+            Matern, oblique, comparison.best_family(), problem.geometry.grid, 0.3
+        )
         comparison.add(name, problem, turned + Nugget())
         comparison.shape = oblique if comparison.best()[0].model == name else comparison.shape
 
@@ -174,7 +175,7 @@ def add_second_scale(comparison: Comparison) -> None:
 
     One Matern that is fitted to a field with two scales takes a range between them.
     """
-    start = comparison.shape, comparison.best_family(), comparison.working.grid
+    start = comparison.shape, comparison.best_family(), comparison.working.geometry.grid
     fine = family_starting_from(Matern, *start, 0.3, variance=0.5, range=0.5, smoothness=1.3)
     coarse = family_starting_from(Exponential, *start, 3.0, variance=0.5, range=8.0)
     name = f"{comparison.best()[0].model} + Exponential"

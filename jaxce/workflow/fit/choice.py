@@ -10,7 +10,7 @@ from jaxce.workflow.data.problem import Problem, separate_ranges
 from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.regions import with_regions
-from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen, starting_model
+from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, model_for, screen
 from jaxce.workflow.fit.stack_fitting import start_stack_model
 from jaxce.workflow.report.progress import Progress
 
@@ -32,7 +32,7 @@ def choose_model(
     else:
         shown.stage("Starting values")
         covariance = separate_ranges(covariance, problem.geometry)
-        model = starting_model(covariance, problem.grid, problem.scenes(), options.reml)
+        model = model_for(problem, covariance, options.reml)
         comparison = []
     if options.regions is not None:
         stationary = screen(model, shown)

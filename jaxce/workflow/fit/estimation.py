@@ -38,7 +38,7 @@ def start_model(
         if model.covariance.layer_axes:
             # With many parameters, an exact step is worth the sparing however few the data are.
             model = screen(model, shown, thresholds.STACK_ROWS) if exact else model
-        elif count > thresholds.EVEN_SAMPLE_DATA:
+        elif count > thresholds.EVEN_SAMPLE_DATA and (exact or not model.covariance.is_scattered):
             # Here a step on the larger sample costs a tenth of an exact one, and saves several.
             model = screen(model, shown, thresholds.COMPARING_ROWS)
     model = replace(model, task=replace(model.task, embedding=embedding))
@@ -55,7 +55,11 @@ def estimate_model(
     """
     shown.stage(f"Fitting by {options.method}")
     key, estimator = key_from(np.int64(options.seed)), ESTIMATORS[options.method]
-    if not model.task.unknowns.slots:
+    if estimator.needs_products:
+        model = replace(model, task=model.task.with_products(model.x))
+    # For a few points, a Cholesky factor also gives the likelihood of a fixed model at once.
+    is_dense = options.method == "dense" and model.covariance.is_scattered
+    if not model.task.unknowns.slots and not is_dense:
         return model, evaluate_or_raise(model.task, model.x, key)
 
     remedies, attempt = remedies_for(estimator), first_attempt(model, options, gaps)
@@ -96,7 +100,7 @@ def with_goal(attempt: Attempt, gaps: np.ndarray | None) -> Attempt:
 
 def evaluate_or_raise(task: Task, x: AnyArray, key: jax.Array) -> Outcome:
     """Compute the exact likelihood and the trend at ``x``, or raise if the matrix is singular."""
-    outcome = evaluate_at(task, x, key)
+    outcome = evaluate_at(task.with_products(x), x, key)
     if outcome.failed:
         raise singular_error(task, x)
     return outcome
@@ -106,6 +110,6 @@ def singular_error(task: Task, x: AnyArray) -> ValueError:
     """Return the error for a model at which nothing could be solved."""
     cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
     return ValueError(
-        f"The matrix of {task.unknowns.covariance(x)!r} is numerically singular on these "
+        f"The matrix of {task.unknowns.covariance(x).unplaced()!r} is numerically singular on these "
         f"data{cause}. Add a Nugget(), or use a rougher family or a larger embedding."
     )

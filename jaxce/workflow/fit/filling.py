@@ -9,7 +9,11 @@ from jaxce import thresholds
 from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
-from jaxce.workflow.data.input_types import Data
+from jaxce.workflow.data.input_types import Data, Spacing
+from jaxce.embedding.choice import check_model
+from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
+from jaxce.workflow.data.targets import Targets, refuse_map_options
+from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.maps import fill_problem, window_for
 from jaxce.workflow.fill.options import FillOptions
@@ -31,6 +35,8 @@ def fill(
     holes_only: bool = False,
     dates: Any = None,
     fill_unseen: bool = False,
+    resolution: Spacing | None = None,
+    like: xr.DataArray | xr.Dataset | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     **options: Any,
@@ -49,6 +55,9 @@ def fill(
         holes_only: Leave gaps unfilled that touch the border of the map.
         dates: For a stack, the dates of the result's layers, which need not be the data's.
         fill_unseen: Also fill the sites of a stack at which no date has a datum, such as land.
+        resolution: For ``Points``, the size of the map's cells in the coordinates' units. By
+            default there are a few cells for each point.
+        like: For ``Points``, a raster whose cells and CRS the map takes instead.
         mesh: The devices to spread the draws over; by default all local ones.
         options: Those of ``jaxce.fit``, such as ``mask`` and ``error_sd``.
 
@@ -69,9 +78,36 @@ def fill(
     in_parts = holes_only or max_distance is not None or options.get("replicates") is not None
     room = thresholds.bytes_per_cell(needs_fit(covariance), in_parts)
     problem = pose_for(data, covariance, fitting, **data_keywords, bytes_per_cell=room)
-    problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
     filling = FillOptions(draws, denoise, sd_error, mesh)
+    if isinstance(problem, PointProblem):
+        refuse_grid_options(holes_only=holes_only, fill_unseen=fill_unseen)
+        request = MapRequest.of(
+            problem, resolution=resolution, like=like, dates=dates, max_distance=max_distance
+        )
+        return request.as_map(
+            fit_and_predict(problem, covariance, fitting, filling, request.targets)[1], problem
+        )
+    refuse_map_options(resolution, like)
+    problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
     return fit_and_fill(problem, covariance, fitting, filling)[1]
+
+
+def fit_and_predict(
+    problem: PointProblem,
+    covariance: Covariance | None,
+    fitting: FitOptions,
+    filling: FillOptions,
+    targets: Targets,
+) -> tuple[Fit | None, xr.Dataset]:
+    """Do what ``fit_and_fill`` does, for points and the table of predictions at these targets."""
+    filling.check(problem)
+    if isinstance(covariance, Covariance) and not needs_fit(covariance):
+        check_model(covariance, problem.geometry.grid)
+        return None, point_table(
+            problem, covariance, targets, filling, fitting.seed, fitting.progress
+        )
+    fitted = fit_problem(problem, covariance, fitting, filling)
+    return fitted, fitted._predict(fitted._with_own_trend(problem), targets, filling, fitting.seed)
 
 
 def needs_fit(covariance: Covariance | None) -> bool:

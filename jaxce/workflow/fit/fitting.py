@@ -19,7 +19,7 @@ from jaxce.workflow.fit.choice import choose_model
 from jaxce.workflow.fit.early_stop import gaps_to_map
 from jaxce.workflow.fit.estimation import estimate_model, start_model
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.posing import pose_for
+from jaxce.workflow.fit.posing import check_enough_points, options_for_points, pose_for
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
@@ -60,7 +60,8 @@ def fit(
     """Fit a Gaussian field, ``data ~ Normal(trend, covariance)``, by maximum likelihood.
 
     Args:
-        data: A NumPy, masked or xarray array in 1 to 4 dimensions, with NaN for a gap.
+        data: A NumPy, masked or xarray array in 1 to 4 dimensions, with NaN for a gap; or
+            ``Points``; or a list of a scene and ``Points`` of the same field.
         covariance: Its parameters that are None are estimated. If left out, the model is chosen
             automatically, and so is the trend unless it is given.
         trend: "constant" (the default), "linear", "quadratic", or covariates to go beside an
@@ -144,8 +145,10 @@ def fit_problem(
     estimate need only be good enough for its map.
     """
     check_size(problem.values.shape, bytes_per_cell=thresholds.FIT_BYTES_PER_CELL)
+    if problem.is_scattered:
+        check_enough_points(problem, covariance)
     warn_of_unusable(problem, "are left out")
-    check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
+    check_model(covariance or Nugget(), problem.geometry.grid, options.embedding, complete=False)
     if problem.error_sd is not None and ESTIMATORS[options.method].needs_spectrum:
         raise ValueError(
             f'method="{options.method}" works on a spectrum, which cannot hold an error_sd for '
@@ -157,6 +160,8 @@ def fit_problem(
 
     if covariance is None and problem.geometry.layers:
         options = options_for_stack(options, problem, filling is not None)
+    elif problem.is_scattered:
+        options = options_for_points(options, problem)
     if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
         result = report_constant_fit(problem, options)
     else:

@@ -138,8 +138,10 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
     grid, layers = stored["grid"], tuple(stored.get("layers", ()))
     if layers not in ((), (TIME,), (BAND,), (TIME, BAND)):
         raise ValueError(f"its layers are {stored['layers']!r}")
-    if type(has_errors := stored.get("has_errors", False)) is not bool:
-        raise ValueError(f"its has_errors is {has_errors!r}")
+    flags = {name: stored.get(name, False) for name in ("has_errors", "scattered")}
+    for name, flag in flags.items():
+        if type(flag) is not bool:
+            raise ValueError(f"its {name} is {flag!r}")
     return Setting(
         grid=Grid(
             grid["shape"], grid["spacing"], periodic=grid["periodic"], times=grid.get("times")
@@ -154,5 +156,5 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
         embedding=decode_model(stored["embedding"], families),
         layers=layers,
         bands=tuple(map(str, stored.get("bands", ()))),
-        has_errors=has_errors,
+        **flags,
     )

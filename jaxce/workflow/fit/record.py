@@ -23,6 +23,7 @@ class Setting(NamedTuple):
         replicates: The name of the dimension that indexed the scenes.
         layers: The kind, "time" or "band", of each first axis that holds layers.
         bands: The labels of the bands.
+        scattered: Whether the data were points. The grid then only spans them.
         has_errors: Whether the data had an ``error_sd``, which the covariance then leaves out.
     """
 
@@ -38,6 +39,7 @@ class Setting(NamedTuple):
     layers: tuple[str, ...] = ()
     bands: tuple[str, ...] = ()
     has_errors: bool = False
+    scattered: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,6 +8,7 @@ from jaxce.covariance import Nugget
 from jaxce.embedding import Embedding
 from jaxce.estimate.estimators import Outcome
 from jaxce.estimate.task import Estimate, Task
+from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
@@ -23,7 +24,7 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
     """Return what a fit must keep of its problem to be applied to other data."""
     geometry, trend = problem.geometry, problem.trend
     return Setting(
-        grid=problem.grid,
+        grid=geometry.grid,
         dims=tuple(map(str, geometry.dims)),
         units=geometry.units,
         trend=problem.trend_name,
@@ -34,6 +35,7 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         embedding=embedding,
         layers=geometry.layers,
         bands=geometry.band_labels,
+        scattered=problem.is_scattered,
         has_errors=problem.error_sd is not None,
     )
 
@@ -71,7 +73,7 @@ def report_fit(
     columns[:, usable] = estimate.coefficients, np.sqrt(np.diagonal(estimate.spread, 0, 1, 2))
     columns = columns[:, 0] if problem.geometry.stack is None else columns
     trend = {name: tuple(pair) for name, pair in by_coefficient(problem, columns).items()}
-    seen = problem.geometry.values[usable][problem.observed[usable]]
+    seen = problem.given_values[usable][problem.observed[usable]]
     slope = float(TRANSFORMS[problem.transform].log_slope(seen).sum())
 
     def likelihood() -> tuple[float, float]:
@@ -84,6 +86,7 @@ def report_fit(
         offset = restriction_offset(task, estimate) if task.reml else 0
         return float(known[0]) + slope + offset, abs(float(known[1]))
 
+    counts = {"rows_left_out": problem.left_out} if isinstance(problem, PointProblem) else {}
     messages = list(outcome.warnings)
     if not estimate.converged:
         messages.append(
@@ -91,7 +94,7 @@ def report_fit(
             "not the maximum. Allow more with max_iterations=, add a Nugget(), or fix a parameter."
         )
     return Fit(
-        task.unknowns.covariance(estimate.x),
+        task.unknowns.covariance(estimate.x).unplaced(),
         *infer_parameters(task.unknowns, estimate, trend),
         converged=bool(estimate.converged),
         method=options.method,
@@ -101,7 +104,7 @@ def report_fit(
         num_parameters=len(estimate.x) + estimate.coefficients.size,
         comparison=comparison,
         warnings=messages,
-        details=jax.tree.map(int, {**outcome.details, "iterations": estimate.iterations}),
+        details=jax.tree.map(int, {**outcome.details, **counts, "iterations": estimate.iterations}),
         _setting=setting_of(problem, task.embedding),
         _evaluate=likelihood,
         _problem=problem,

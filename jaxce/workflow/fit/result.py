@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,19 @@ from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seed_and_key
+from jaxce.workflow.data.problem import (
+    POSING,
+    ConvergenceWarning,
+    Problem,
+    pose_located,
+    seed_and_key,
+)
+from jaxce.embedding import Wrapped
+from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
+from jaxce.workflow.data.points import is_scattered
+from jaxce.workflow.data.targets import Targets, coordinates_for, refuse_map_options, targets_at
+from jaxce.workflow.fill.point_results import MapRequest, point_table
+from jaxce.workflow.fit.posing import pose_scattered
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.record import FitRecord
@@ -70,6 +82,8 @@ class Fit(FitRecord):
         holes_only: bool = False,
         dates: Any = None,
         fill_unseen: bool = False,
+        resolution: Spacing | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
         seed: int | None = None,
         progress: bool | None = None,
         mesh: Mesh | None = None,
@@ -88,11 +102,38 @@ class Fit(FitRecord):
         ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
         but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
         needs it for other data too. The defaults of ``seed`` and ``progress`` are the fit's.
+
+        For the fitted ``Points``, ``trend`` gives their covariates on the map.
         """
+        options = FillOptions(draws, denoise, sd_error, mesh)
+        if self._setting.scattered:
+            refuse_grid_options(
+                holes_only=holes_only,
+                fill_unseen=fill_unseen,
+                spacing=spacing,
+                mask=mask,
+                replicates=replicates,
+                bands=bands,
+            )
+            points = self._points(data, trend=trend, mean=mean, error_sd=error_sd, time=time)
+            request = MapRequest.of(
+                points,
+                resolution=resolution,
+                like=like,
+                dates=dates,
+                max_distance=max_distance,
+                trend=trend if data is None else None,
+            )
+            return request.as_map(
+                self._predict(points, request.targets, options, seed, progress), points
+            )
+        refuse_map_options(resolution, like)
         data_keywords = (trend, mean, spacing, mask, error_sd, replicates, time, bands)
         if data is not None:
             room = thresholds.DATA_BYTES_PER_CELL  # The part to be kriged is checked later.
-            problem = self._pose(data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd)
+            problem = self._pose(
+                data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd
+            )
             fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
             raise ValueError(
@@ -102,11 +143,114 @@ class Fit(FitRecord):
         else:
             problem, fit = self._own_problem(), self
         problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
-        options = FillOptions(draws, denoise, sd_error, mesh)
         options.check(problem)
         return fit._fill(
             problem, options, self.seed if seed is None else seed_and_key(seed)[0], progress
         )
+
+    def predict(
+        self,
+        coordinates: Any,
+        *,
+        data: Data | None = None,
+        draws: int = 0,
+        denoise: bool = False,
+        sd_error: float = 0.07,
+        trend: Trend = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+        **keywords: Any,
+    ) -> xr.Dataset:
+        """Predict at any coordinates: ``trend + c' C^-1 (data - trend)``, and its sd.
+
+        Args:
+            coordinates: An array ``(points, axes)`` in the order and the units of the data's axes,
+                a table with a column for each, or a GeoDataFrame. A row without a position gets NaN.
+            data: Other data than the fitted ones. ``trend`` and the ``keywords``, such as ``mask``,
+                then describe them as in ``fill``.
+            trend: The covariates at the coordinates. By default they are the table's columns of
+                their names, or are interpolated from the rasters that the data had.
+
+        Returns:
+            A Dataset with ``mean`` and ``sd``, and any ``draws``, along "point". They are those of a
+            datum not yet taken, with the nugget and no ``error_sd``, unless ``denoise`` is set.
+
+        Example:
+            >>> points = jaxce.Points([0.0, 2.0], [1.0, 3.0])
+            >>> fit = jaxce.fit(points, jaxce.Exponential(1.0, 2.0), progress=False)
+            >>> fit.predict([1.0])["mean"].values.round(3).tolist()
+            [2.0]
+        """
+        for name in keywords.keys() - set(POSING) | keywords.keys() & {"transform"}:
+            raise TypeError(f"predict got an unexpected keyword argument {name!r}")
+        if data is None and keywords:
+            raise ValueError(f"{', '.join(keywords)} can only describe other data.")
+        if self._setting.scattered:
+            problem: Problem = self._points(data, trend=trend, **keywords)
+        else:
+            problem = self._own_problem() if data is None else self._pose(data, trend, **keywords)
+        given = coordinates_for(problem.geometry, coordinates)
+        targets = targets_at(problem, given, trend if data is None else None, coordinates)
+        return self._predict(
+            problem, targets, FillOptions(draws, denoise, sd_error), seed, progress
+        )
+
+    def _predict(
+        self,
+        problem: Problem,
+        targets: Targets,
+        options: FillOptions,
+        seed: int | None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Do what ``predict`` does, for data that are posed and targets that are placed."""
+        options.check(problem)
+        if not self.converged:
+            warnings.warn("Predicting with a fit that did not converge.", ConvergenceWarning, 3)
+        if isinstance(self._setting.embedding, Wrapped):
+            warnings.warn(
+                "predict takes the covariance as written, not wrapped on the fit's torus.",
+                stacklevel=3,
+            )
+        if self.method == CONSTANT and not problem.lies_on_trend():
+            raise ValueError("The fitted data were constant, so this fit serves no data that vary.")
+        table = point_table(
+            problem,
+            None if self.method == CONSTANT else self.covariance,
+            targets,
+            options,
+            self.seed if seed is None else seed_and_key(seed)[0],
+            self._progress if progress is None else progress,
+        )
+        return table.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+
+    def _points(
+        self, data: Any, trend: Trend = None, mean: Any = None, **keywords: Any
+    ) -> PointProblem:
+        """Return the fitted points, or pose others for this fit."""
+        if data is None:
+            if any(value is not None for value in (mean, *keywords.values())):
+                raise ValueError("mean, error_sd and time need data to describe.")
+            return cast(PointProblem, self._own_problem())
+        if not is_scattered(data):
+            raise ValueError("This is a fit to Points, so other data must be Points too.")
+        setting = self._setting
+        if trend is None and mean is None:
+            trend, mean = self._inherited_mean()
+        if keywords.get("time") is None and TIME in setting.layers:
+            keywords["time"] = setting.dims[0]
+        model = None if self.method == CONSTANT else self.covariance
+        problem = pose_scattered(
+            data, model, None, trend=trend, mean=mean, transform=setting.transform, **keywords
+        )
+        geometry = problem.geometry
+        check_same_bands(setting.bands, geometry.band_labels)
+        if (geometry.dims, geometry.units) != (setting.dims, setting.units):
+            raise ValueError(
+                f"The fit's axes are {setting.dims} in {setting.units}, but these points have "
+                f"{geometry.dims} in {geometry.units}."
+            )
+        return problem
 
     def _fill(
         self, problem: Problem, options: FillOptions, seed: int, progress: bool | None = None
@@ -180,6 +324,10 @@ class Fit(FitRecord):
     ) -> Problem:
         """Pose other data for this fit, and raise unless its ranges mean the same on them."""
         setting = self._setting
+        if is_scattered(data):
+            raise ValueError(
+                "This is a fit to a grid. For Points, pass its covariance to jaxce.fit."
+            )
         if setting.has_errors and error_sd is None:
             raise ValueError(
                 "The fit was made with error_sd, so its covariance leaves those errors out. Pass "

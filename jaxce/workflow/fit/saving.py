@@ -36,7 +36,7 @@ def save_fit(fit: FitRecord, path: str | os.PathLike[str], *, overwrite: bool = 
 def oldest_version(fit: FitRecord) -> int:
     """Return the first version of the format that can hold the fit, so older releases read it."""
     lasting = any(isinstance(each, Constant | Periodic) for each in fit.covariance.families())
-    if fit._setting.layers or lasting or fit._setting.has_errors:
+    if fit._setting.layers or lasting or fit._setting.has_errors or fit._setting.scattered:
         return 3
     return 2 if any(entry.leader != name for name, entry in fit.covariance.entries().items()) else 1
 
@@ -51,7 +51,7 @@ def as_document(fit: FitRecord) -> dict[str, object]:
         "periodic": grid.periodic,
     }
     if version < 3:
-        del stored["layers"], stored["bands"], stored["has_errors"]
+        del stored["layers"], stored["bands"], stored["has_errors"], stored["scattered"]
     else:
         lattice["times"] = grid.times
     return {

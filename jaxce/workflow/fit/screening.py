@@ -16,12 +16,13 @@ from jaxce.estimate.composite import maximise_composite
 from jaxce.estimate.sample import Sample, sampled_rows
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
-from jaxce.estimate.unknowns import slots_of
+from jaxce.estimate.unknowns import Unknowns, slots_of
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours, measurement_neighbours
 from jaxce.measurement.observations import Observations
 from jaxce.protocols import Measurement
 from jaxce.thresholds import neighbour_count
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report.progress import Progress
 
 METRIC_MISFIT = 2.0  # Neighbours are found anew once their ellipse is off by this ratio.
@@ -48,7 +49,8 @@ class NeighbourSearch:
         """Search among the data of each scene. ``measurements`` has the scenes as a first axis."""
         stacked, count = jax.device_get(measurements), neighbour_count(grid, cov.layer_axes > 0)
         scenes = (jax.tree.map(itemgetter(n), stacked) for n in range(len(stacked.observed)))
-        predictors = not cov.layer_axes  # A stack's are costly, and only a fill needs them.
+        # For a stack or for points they are costly, and only a fill needs them.
+        predictors = not (cov.layer_axes or cov.is_scattered)
         each = [
             measurement_neighbours(scene, grid, cov, count, embedding, with_twins, predictors)
             for scene in scenes
@@ -108,7 +110,7 @@ class WorkingModel:
         Those of a stack follow all its parameters, so they are renewed if any was estimated.
         """
         cov, grid = self.covariance, self.task.grid
-        if cov.layer_axes:
+        if cov.unplaced().layer_axes:
             renewed = len(self.x) and NeighbourSearch.of(cov, grid, self.task.scenes.measurement)
             return self.with_search(renewed) if renewed else self
         misfit = np.linalg.cond(cov.neighbour_metric(grid) @ np.linalg.inv(self.search.metric))
@@ -128,12 +130,45 @@ def starting_model(
     with_twins: bool = True,
 ) -> WorkingModel:
     """Return the model at the starting values that the data's variogram suggests."""
+    return model_at(*start_values(cov, grid, scenes), grid, scenes, reml, search, with_twins)
+
+
+def model_for(
+    problem: Problem,
+    cov: Covariance,
+    reml: bool,
+    search: NeighbourSearch | None = None,
+    with_twins: bool = True,
+) -> WorkingModel:
+    """Do what ``starting_model`` does, for a problem of cells or of scattered points."""
+    scenes, overview = problem.scenes(), problem.overview()
+    unknowns, x = start_values(
+        cov, overview.grid, scenes if overview is problem else overview.scenes()
+    )
+    unknowns = replace(unknowns, template=problem.placed(unknowns.template))
+    return model_at(unknowns, x, problem.grid, scenes, reml, search, with_twins)
+
+
+def start_values(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[Unknowns, AnyArray]:
+    """Give the model its numerical resolution, and return its ``starting_point``."""
     cov = cov.with_starting_resolution(grid) if slots_of(cov) else cov.with_resolution(grid)
-    unknowns, x = starting_point(cov, grid, scenes)
+    return starting_point(cov, grid, scenes)
+
+
+def model_at(
+    unknowns: Unknowns,
+    x: AnyArray,
+    grid: Grid,
+    scenes: Observations,
+    reml: bool,
+    search: NeighbourSearch | None,
+    with_twins: bool,
+) -> WorkingModel:
+    """Return the working model at ``x``. Its neighbours are found unless a ``search`` has them."""
     search = search or NeighbourSearch.of(
         unknowns.covariance(x), grid, scenes.measurement, None, with_twins
     )
-    if not cov.has_spectrum:
+    if not unknowns.template.has_spectrum:
         search = search.without_twins()
     task = Task(unknowns, jax.device_put(scenes), search.neighbours, grid, None, reml)
     return WorkingModel(task, x, search)

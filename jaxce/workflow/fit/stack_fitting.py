@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxce import thresholds
+from jaxce.grid import Grid
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
+from jaxce.workflow.fit.screening import WorkingModel, model_for, screen
 from jaxce.workflow.fit.stack_model import StackScales, automatic_covariance
 from jaxce.workflow.report.progress import Progress
 
@@ -22,9 +23,9 @@ LEAST_VARIANCE = 1e-4  # As a share of the data's roughness. From there a part c
 STARTING_GAIN, MAP_GAIN, FIT_GAIN = 3e-3, 5e-4, 0.25
 
 
-def within_narrow_box(model: WorkingModel, roughness: float) -> WorkingModel:
+def within_narrow_box(model: WorkingModel, grid: Grid, roughness: float) -> WorkingModel:
     """Bound the parameters, so that the parts of the model stay apart."""
-    unknowns, grid = model.task.unknowns, model.task.grid
+    unknowns = model.task.unknowns
     lower, upper = np.array(unknowns.lower), np.array(unknowns.upper)
     axes = unknowns.template.family_axes(grid.ndim)
     for number, (slot, unit) in enumerate(zip(unknowns.slots, unknowns.units, strict=True)):
@@ -44,10 +45,10 @@ def within_narrow_box(model: WorkingModel, roughness: float) -> WorkingModel:
 def start_stack_model(problem: Problem, reml: bool, shown: Progress) -> WorkingModel:
     """Return the automatic model of a stack, near its maximum."""
     shown.stage("Starting values")
-    scales = StackScales.of(problem)
+    scales = StackScales.of(problem.overview())
     cov = automatic_covariance(problem, scales)
-    model = starting_model(cov, problem.grid, problem.scenes(), reml)
-    model = within_narrow_box(model, scales.roughness)
+    model = model_for(problem, cov, reml)
+    model = within_narrow_box(model, problem.geometry.grid, scales.roughness)
     return screen(model, shown, least_gain=STARTING_GAIN * problem.observed.sum())
 
 

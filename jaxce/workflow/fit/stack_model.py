@@ -163,7 +163,7 @@ def automatic_covariance(problem: Problem, scales: StackScales) -> Covariance:
         if free_matrices and len(parts) * bands * (bands + 1) / 2 > MOST_MATRIX_ENTRIES:
             continue
         cov = sum_of(parts, geometry.band_axis is not None, free_matrices)
-        cov = cov.with_starting_resolution(problem.grid)
+        cov = cov.with_starting_resolution(geometry.grid)
         if CELLS_PER_PARAMETER * len(slots_of(cov)) <= problem.observed.sum():
             break
     return cov

@@ -70,6 +70,8 @@ class SettingFacts(Protocol):
     def layers(self) -> tuple[str, ...]: ...
     @property
     def has_errors(self) -> bool: ...
+    @property
+    def scattered(self) -> bool: ...
 
 
 class Text(str):
@@ -134,6 +136,18 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
     if not grid.is_regular:
         span = grid.extent[0] - grid.spacing[0]
         axes_text[0] = f"{setting.dims[0]}: {grid.shape[0]} layers over {span:.4g} {units[0]}"
+    observed = f"{fit.num_observed:,} cells"
+    if setting.scattered:
+        spans = zip(setting.dims, grid.extent, grid.spacing, units, grid.periodic, strict=True)
+        axes_text = [
+            f"{d} round the globe" if p else f"{d} over {n - h:.4g} {u}"
+            for d, n, h, u, p in spans
+            if u != "bands"
+        ]
+        left_out = fit.details.get("rows_left_out", 0)
+        observed = f"{fit.num_observed:,} values" + f" ({left_out:,} rows left out)" * bool(
+            left_out
+        )
     units = [unit for unit in units if unit != "bands"]
     status = "converged" if fit.converged else "DID NOT CONVERGE"
     method = f"{fit.method}{', REML' * fit.reml}, {status}"
@@ -146,9 +160,9 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
             "Trend",
             setting.trend + (f", of the {setting.transform} of the data" * bool(setting.transform)),
         ],
-        ["Grid", "; ".join(axes_text)],
+        ["Points" if setting.scattered else "Grid", "; ".join(axes_text)],
         ["Ranges in", ", ".join(units if len(set(units)) > 1 else units[:1])],
-        ["Observed", f"{fit.num_observed:,} cells" + ", with their own error_sd" * setting.has_errors],
+        ["Observed", observed + ", with their own error_sd" * setting.has_errors],
         ["Method", f"{method} after {fit.details['iterations']} iteration(s)"],
     ]
     if setting.layers:

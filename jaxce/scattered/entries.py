@@ -1,0 +1,172 @@
+"""The covariances between points, from the model's formula at their true lags."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxce.arrays import float_dtype
+from jaxce.covariance import Covariance, Matern, Radial, Sum
+from jaxce.covariance.base import summands
+from jaxce.covariance.interpolation import evaluate_pieces, fit_pieces
+from jaxce.covariance.matern import matern_correlation
+from jaxce.embedding.host import is_pointwise
+from jaxce.grid import Grid
+from jaxce.layered.across import matrix_among
+from jaxce.layered.coregional import is_band_model
+from jaxce.operators.convolution import look_up
+from jaxce.scattered.sites import Sites
+from jaxce.solve.regression import take
+
+# The scaled distances between which a Matern is tabulated. It has died out at the second.
+NEAREST, FARTHEST = 1e-10, 100.0
+
+
+class TabulatedMatern(Radial):
+    """A Matern whose polynomials are fitted once, since its entries are asked for in small parts."""
+
+    coefficients: Any = None
+
+    @classmethod
+    def of(cls, family: Matern) -> "TabulatedMatern":
+        """Fit the polynomials for this family's smoothness."""
+        smoothness = jnp.asarray(family.smoothness, float_dtype(family))
+        ends = jnp.log(jnp.array([NEAREST, FARTHEST], smoothness.dtype))
+        return cls(1.0, 1.0).with_fields(
+            variance=family.variance,
+            range=family.range,
+            angle=family.angle,
+            coefficients=fit_pieces(matern_correlation, *ends, smoothness),
+        )
+
+    def correlation(self, u: Array) -> Array:
+        logarithm = jnp.log(jnp.clip(u, NEAREST, FARTHEST))
+        return evaluate_pieces(self.coefficients, logarithm, math.log(NEAREST), math.log(FARTHEST))
+
+
+def layered_products(
+    cov: Covariance, layers: int
+) -> list[tuple[dict[int, Covariance], Covariance]]:
+    """List a model's layered terms: their covariances across layers by axis, and within them."""
+    terms: list[Any] = [term for term in summands(cov) if term.layer_axes]
+    return [each for t in terms for each in t.products(t.axes_among(layers, layers + 1))]
+
+
+def check_formula(cov: Covariance) -> None:
+    """Refuse a model whose covariances are known only on a lattice."""
+    plain = [term for term in summands(cov) if not term.layer_axes]
+    parts = plain + [within for _, within in layered_products(cov, cov.layer_axes)]
+    lacking = [part.kind_name for part in parts if not part.has_formula]
+    lacking += [type(family).__name__ for family in cov.families() if not is_pointwise(family)]
+    if lacking:
+        raise ValueError(
+            f"A {lacking[0]} is defined only on the cells of a grid, and not at points between "
+            "them. Use a family with a formula, such as Matern."
+        )
+
+
+def split_noise(cov: Covariance) -> tuple[Covariance | None, Covariance | None, Array]:
+    """Split a model into its field, the noise that a site's bands share, and its nuggets' sum."""
+    dtype = float_dtype(cov)
+    white = [term.white_variance(dtype) for term in summands(cov) if term.is_white]
+    nugget, others = sum(white, jnp.zeros((), dtype)), [t for t in summands(cov) if not t.is_white]
+    shared = [noise for term in others if term.layer_axes for noise in term.noise_terms()]
+    if not shared:
+        return Sum.of(*others) if others else None, None, nugget
+    return Sum.of(*others).without_noise(), Sum.of(*shared), nugget
+
+
+def tabulated(cov: Covariance | None) -> Covariance | None:
+    """Return the model with each Matern replaced by its table."""
+    if cov is None:
+        return None
+    families = [TabulatedMatern.of(f) if type(f) is Matern else f for f in cov.families()]
+    return cov.with_families(iter(families))
+
+
+def chord(first: Array, second: Array, period: float) -> Array:
+    """Return the signed length of the chord between positions on a closed axis."""
+    half_angles = [math.pi / period * each for each in (first, second)]
+    (sin_a, sin_b), (cos_a, cos_b) = map(jnp.sin, half_angles), map(jnp.cos, half_angles)
+    length = period / math.pi * (sin_a * cos_b - cos_a * sin_b)
+    shorter_way = jnp.where(cos_a * cos_b + sin_a * sin_b < 0, -length, length)
+    return jnp.where(first == second, 0, shorter_way)
+
+
+def formula_between(
+    cov: Covariance, first: Sequence[Array], second: Sequence[Array], grid: Grid, layers: int
+) -> Array:
+    """Evaluate a model between positions, given as one array per axis; the arrays broadcast."""
+    lags = [
+        chord(a, b, length) if closed else a - b
+        for a, b, closed, length in zip(first, second, grid.periodic, grid.extent, strict=True)
+    ]
+    values = [term.on_mesh(lags) for term in summands(cov) if not term.layer_axes]
+    for across, within in layered_products(cov, layers):
+        value = within.on_mesh(lags[layers:])
+        for axis, bands in enumerate(grid.shape[:layers]):
+            if axis not in across:
+                value = jnp.where(lags[axis] == 0, value, 0)
+            elif is_band_model(across[axis]):
+                places = (first[axis] * bands + second[axis]).astype(jnp.int32)
+                value *= look_up(matrix_among(across[axis], np.arange(bands)), places)
+            else:
+                value *= across[axis].on_mesh([lags[axis]])
+        values.append(value)
+    return sum(values[1:], values[0])
+
+
+class PointEntries(eqx.Module):
+    """The covariance matrix of some points, known by its entries alone.
+
+    Two data at one place each have a nugget of their own. Noise that bands share goes with the
+    first datum of each band at a place, then with the second, and so on.
+
+    Attributes:
+        field, shared_noise, nugget: The parts that ``split_noise`` gives.
+        layers: The number of axes that hold dates or bands.
+    """
+
+    field: Covariance | None
+    shared_noise: Covariance | None
+    nugget: Array
+    sites: Sites
+    layers: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, cov: Covariance, sites: Sites) -> "PointEntries":
+        """Prepare the model for many look-ups."""
+        field, shared, nugget = split_noise(cov)
+        return cls(tabulated(field), tabulated(shared), nugget, sites, cov.layer_axes)
+
+    def of_field(self) -> "PointEntries":
+        """Return the entries of the field, without any noise."""
+        return replace(self, shared_noise=None, nugget=0 * self.nugget)
+
+    def of_shared_noise(self) -> "PointEntries":
+        """Return the entries of the noise that bands share."""
+        return replace(self, field=None, nugget=0 * self.nugget)
+
+    def between(self, first: Array, second: Array) -> Array:
+        """Return the covariances between the points of these numbers; the arrays broadcast."""
+        sites, layers = jax.lax.stop_gradient(self.sites), self.layers
+        a, b = (
+            jnp.unstack(take(jnp.asarray(sites.positions), own), axis=-1) for own in (first, second)
+        )
+        entries = jnp.where(first == second, self.nugget, 0)
+        if self.field is not None:
+            entries += formula_between(self.field, a, b, sites.grid, layers)
+        if self.shared_noise is not None:
+            together = look_up(sites.repeats, first) == look_up(sites.repeats, second)
+            entries += together * formula_between(self.shared_noise, a, b, sites.grid, layers)
+        return entries
+
+    def block(self, cells: Array) -> Array:
+        """Return the submatrices ``(..., m, m)`` among point numbers of shape ``(..., m)``."""
+        return self.between(cells[..., :, None], cells[..., None, :])

@@ -1,0 +1,131 @@
+"""Predictions as Datasets: a table along "point", or a map."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxce.compilation import workflow_settings
+from jaxce.covariance import Covariance, Nugget
+from jaxce.io import cf
+from jaxce.io.limits import check_size
+from jaxce.scattered.entries import check_formula
+from jaxce.version import __version__
+from jaxce.workflow.data.layers import BAND
+from jaxce.workflow.data.point_problem import PointProblem, as_points
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.targets import Targets, map_frame, map_targets, within_reach
+from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.fill.maps import result_attributes
+from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
+from jaxce.workflow.fill.prediction import predict_at
+from jaxce.workflow.report.progress import Progress
+
+
+def point_table(
+    problem: Problem,
+    cov: Covariance | None,
+    targets: Targets,
+    options: FillOptions,
+    seed: int,
+    progress: bool,
+) -> xr.Dataset:
+    """Predict at the targets, and return ``mean``, ``sd`` and any ``draws`` on the data's scale.
+
+    Without a covariance, the data lie exactly on their trend.
+    """
+    geometry, count = problem.geometry, len(targets.usable)
+    shape = len(problem.values), max(len(geometry.band_labels), 1), count
+    check_size(shape, bytes_per_cell=BYTES_PER_DRAWN_CELL * options.draws + 1)
+    if cov is not None:
+        check_formula(cov)
+    values, error = np.full((2 + options.draws, *shape), np.nan), 0.0
+    with workflow_settings(problem.values.size + count), Progress(progress) as shown:
+        for scene in problem.usable():
+            own = problem if isinstance(problem, PointProblem) else as_points(problem, scene)
+            found = predict_at(own, cov, targets, options, seed + int(scene), shown)
+            rows = np.vstack(found[:3]).reshape(len(values), shape[1], targets.usable.sum())
+            values[:, scene][..., targets.usable], error = rows, max(error, found.error)
+    transform = TRANSFORMS[problem.transform]
+    band = None if geometry.band_axis is None else geometry.dims[geometry.band_axis]
+    leading = [dim for dim in (geometry.stack, band) if dim is not None]
+    dims, sizes = (*leading, "point"), (*(geometry.template.sizes[dim] for dim in leading), count)
+    mean, sd = (x.reshape(sizes) for x in transform.moments(values[0], values[1]))
+    units = {k: v for k, v in geometry.template.attrs.items() if k == "units"}
+    variables = {"mean": (dims, mean, units), "sd": (dims, sd, units)}
+    if options.draws:
+        variables["draws"] = (
+            ("draw", *dims),
+            transform.inverse(values[2:]).reshape(-1, *sizes),
+            units,
+        )
+    coords: dict[Any, Any] = {
+        n: ("point", own) for n, own in targets.coordinates.columns.items() if n not in leading
+    }
+    coords |= {
+        dim: geometry.template[dim].variable for dim in leading if dim in geometry.template.coords
+    }
+    attrs = result_attributes(problem, cov or Nugget(0.0), seed)
+    attrs |= {"jaxce_approximation_error": round(error, 4), "jaxce_version": __version__}
+    return xr.Dataset(variables, coords, attrs)
+
+
+@dataclass(frozen=True, eq=False)
+class MapRequest:
+    """A map of scattered data, checked before any long work.
+
+    Attributes:
+        frame: An array with the map's dimensions and coordinates.
+        wanted: True at its cells that are to get a value, in C order.
+    """
+
+    frame: xr.DataArray
+    targets: Targets
+    wanted: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        problem: PointProblem,
+        *,
+        resolution: Any = None,
+        like: Any = None,
+        dates: Any = None,
+        max_distance: float | None = None,
+        trend: Any = None,
+    ) -> "MapRequest":
+        """Lay out the map that these keywords of ``fill`` ask for."""
+        frame = map_frame(problem, resolution, like, dates)
+        targets = map_targets(problem, frame, trend, like)
+        limited = max_distance is not None
+        return cls(
+            frame,
+            targets,
+            within_reach(problem, targets, max_distance) if limited else targets.usable,
+        )
+
+    def as_map(self, table: xr.Dataset, problem: PointProblem) -> xr.Dataset:
+        """Give a table of predictions at the targets the layout of the map."""
+        frame, subject = self.frame, problem.geometry.template.name or "values"
+
+        def on_frame(column: xr.DataArray, what: str) -> xr.DataArray:
+            values = np.where(self.wanted, column.values, np.nan)
+            coords = dict(frame.coords) | {d: column[d].variable for d in column.dims if d == BAND}
+            dims = (*column.dims[:-1], *frame.dims)
+            result = xr.DataArray(values.reshape(*column.shape[:-1], *frame.shape), coords, dims)
+            # As in a stack, the dates come before the bands.
+            dates = [dim for dim in frame.dims[:1] if cf.is_time(frame, dim)]
+            result = result.transpose("draw", *dates, ..., missing_dims="ignore")
+            return cf.link_crs(result.assign_attrs(long_name=f"{subject}, {what}"))
+
+        variables = {
+            "filled": on_frame(table["mean"], "predicted"),
+            "sd": on_frame(table["sd"], "standard deviation"),
+        }
+        variables["observed"] = cf.link_crs(
+            xr.zeros_like(variables["sd"], bool).assign_attrs(long_name="observed cells")
+        )
+        if "draws" in table:
+            variables["draws"] = on_frame(table["draws"], "conditional draws")
+        return xr.Dataset(variables, attrs=table.attrs)

@@ -1,0 +1,84 @@
+"""Validation of scattered data: by spatial blocks, or by leaving out one datum at a time."""
+
+import numpy as np
+
+from jaxce import thresholds
+from jaxce.compilation import workflow_settings
+from jaxce.covariance import Covariance
+from jaxce.scattered.sites import group_numbers
+from jaxce.workflow.data.point_problem import PointProblem
+from jaxce.workflow.fill.dense import DenseKriging
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.prediction import predict_iteratively
+from jaxce.workflow.fit.fitting import fit_problem
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.result import CONSTANT
+from jaxce.workflow.report.progress import Progress
+
+SCHEMES = ("blocks", "leave-one-out")
+BLOCKS = 64  # About so many squares cover the points' bounding box.
+# Of more points than dense algebra takes, this share is left out at once. So few hardly notice
+# that the others are missing too.
+SHARE_LEFT_OUT, FEWEST_LEFT_OUT = 0.03, 300
+
+
+def blocks_to_hide(
+    problem: PointProblem, fraction: float, random: np.random.Generator
+) -> np.ndarray:
+    """Choose whole squares of the map, on all dates, that hold about a ``fraction`` of the data."""
+    places = problem.positions[:, len(problem.geometry.layers) :]
+    extents = np.maximum(np.ptp(places, axis=0), np.ptp(places, axis=0).max() / BLOCKS)
+    side = (extents.prod() / BLOCKS) ** (1 / len(extents)) or 1.0
+    blocks = group_numbers(np.floor(places / side + random.random(len(extents))))
+    counts, chosen, left = np.bincount(blocks), [], fraction * len(blocks)
+    for block in random.permutation(len(counts)):
+        if counts[block] < min(2 * left, len(blocks) / 2 + 1):  # It brings the total nearer.
+            chosen.append(block)
+            left -= counts[block]
+    return np.isin(blocks, chosen)
+
+
+def held_out_predictions(
+    whole: PointProblem,
+    covariance: Covariance | None,
+    fitting: FitOptions,
+    scheme: str,
+    fraction: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return which data ``(1, points)`` were held out, and the mean and sd that each then got.
+
+    Blocks are hidden from the fit too. For leave-one-out, the model is fitted once to all data.
+    """
+    if scheme not in SCHEMES:
+        raise ValueError(f"scheme is {' or '.join(map(repr, SCHEMES))}, not {scheme!r}.")
+    random, count = np.random.default_rng(fitting.seed), len(whole.positions)
+    if scheme == "blocks":
+        hidden = blocks_to_hide(whole, fraction, random)
+        if not hidden.any():
+            raise ValueError(
+                f'No block holds about {fraction} of the data; use scheme="leave-one-out".'
+            )
+        fitted = fit_problem(whole.take(np.flatnonzero(~hidden)), covariance, fitting)
+    else:
+        hidden = random.permutation(count) < max(SHARE_LEFT_OUT * count, FEWEST_LEFT_OUT)
+        fitted = fit_problem(whole, covariance, fitting)
+    if fitted.method == CONSTANT:
+        raise ValueError("The values are constant, so there is nothing to score.")
+    whole, cov = fitted._with_own_trend(whole), fitted.covariance  # type: ignore[assignment]
+    rest, points = whole.without(hidden[None]), np.flatnonzero(hidden)
+    with workflow_settings(count), Progress(fitting.progress) as shown:
+        if count > thresholds.DENSE_POINTS:
+            mean, sd = predict_iteratively(
+                rest, cov, points, FillOptions(), fitting.seed, shown, judged=False
+            )[:2]
+        elif scheme == "blocks":
+            mean, sd = DenseKriging.of(rest, cov).predict(points, denoise=False)
+        else:
+            errors, sd = DenseKriging.of(whole, cov).leave_one_out()
+            own = 0 if whole.error_sd is None else whole.error_sd[0]
+            hidden = np.isfinite(sd)
+            mean, sd = (
+                (whole.values[0] - errors)[hidden],
+                np.sqrt(np.maximum(sd**2 - own**2, 0))[hidden],
+            )
+    return hidden[None], mean, sd
