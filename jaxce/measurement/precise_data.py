@@ -44,12 +44,19 @@ def weighted_fit(
     return float(variance), coefficients
 
 
+def band_numbers(grid: Grid, bands: Bands) -> np.ndarray:
+    """Return the number of each cell's band, ``(cells,)``."""
+    if isinstance(bands, int):
+        return np.broadcast_to(np.indices(grid.shape, sparse=True)[bands], grid.shape).ravel()
+    return np.zeros(grid.size, int) if bands is None else bands
+
+
 def data_by_band(observed: np.ndarray, grid: Grid, bands: Bands) -> list[np.ndarray]:
     """Split the mask ``(..., cells)`` into one for each band with data, since units may differ."""
     if bands is None:
         masks = [observed]
     else:
-        own = np.indices(grid.shape)[bands].ravel() if isinstance(bands, int) else bands
+        own = band_numbers(grid, bands)
         masks = [observed & (own == band) for band in range(own.max() + 1)]
     return [mask for mask in masks if mask.any()]
 

@@ -134,7 +134,8 @@ class Problem:
     @property
     def unseen(self) -> np.ndarray:
         """The cells of a stack of dates at whose site nothing was ever observed, such as land."""
-        if TIME not in self.geometry.layers:
+        dates = self.observed.any(axis=(0, *range(2, self.values.ndim))).sum()
+        if TIME not in self.geometry.layers or dates < 2:  # One date cannot tell land from clouds.
             return np.zeros(self.values.shape, bool)
         seen = self.observed.any(axis=tuple(range(1 + len(self.geometry.layers))))
         return np.broadcast_to(~seen, self.values.shape)
@@ -172,7 +173,9 @@ class Problem:
 
         errors = self.error_sd
         if isinstance(trend, dict):
-            trend = {name: continued(term, count, name) for name, term in trend.items()}
+            trend = {
+                name: continued(term, self.excluded, count, name) for name, term in trend.items()
+            }
         return replace(
             self,
             geometry=geometry,
@@ -181,7 +184,9 @@ class Problem:
             unwanted=extended(self.unwanted, (~self.wanted).all(axis=1, keepdims=True)),
             error_sd=None if errors is None else extended(errors, 0 * errors[:, :1]),
             trend=trend,
-            mean=continued(self.mean, count, "mean") if self.mean.ndim else self.mean,
+            mean=continued(self.mean, self.excluded, count, "mean")
+            if self.mean.ndim
+            else self.mean,
         )
 
     def at_own_dates(self) -> "Problem":
@@ -385,6 +390,8 @@ def pose_located(
         warn_if_unsuitable(given, transform, errors)
     else:
         bands = np.moveaxis(given, 1 + geometry.band_axis, 0)
+        room = bytes_per_cell + thresholds.BYTES_PER_BAND * len(bands)
+        check_size(given.shape, bytes_per_cell=room)
         for number, (label, band) in enumerate(zip(geometry.band_labels, bands, strict=True)):
             if np.isnan(band).all() and mean is None:
                 raise ValueError(f"Band {label} has no data, so its mean is unknown; leave it out.")

@@ -11,6 +11,9 @@ from jaxce.covariance import Covariance
 from jaxce.studies.gaps import cloud_depth
 from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.layers import TIME
+from jaxce.workflow.data.point_problem import PointProblem
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fit.point_validation import held_out_predictions
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
@@ -94,31 +97,42 @@ def transformed_scores(
 
 
 def cells_to_hide(
-    observed: np.ndarray, gaps: np.ndarray, fraction: float, random: np.random.Generator
+    observed: np.ndarray,
+    gaps: np.ndarray,
+    fraction: float,
+    random: np.random.Generator,
+    layers: int = 0,
 ) -> np.ndarray:
     """Choose about a ``fraction`` of one scene's observed cells, in the shape of its own gaps.
 
     The gaps are moved elsewhere. If they cover too much there, whole regions of them are kept;
-    if too little, they are moved again. A scene with hardly any gaps gets clouds.
+    if too little, they are moved again. A scene with hardly any gaps gets clouds. Its first
+    ``layers`` axes move together, so that bands which share their gaps share the hidden cells too.
     """
-    wanted, depth = round(fraction * observed.sum()), cloud_depth(observed.shape, random)
+    wanted, depth = round(fraction * observed.sum()), cloud_depth(observed.shape[layers:], random)
     covered = np.zeros_like(observed)
     for _ in range(SHIFTS):
         if covered.sum() < wanted:
-            shift = [random.integers(size) for size in gaps.shape]
-            covered |= observed & np.roll(gaps, shift, tuple(range(gaps.ndim)))
+            shift = [random.integers(size) for size in gaps.shape[layers:]]
+            covered |= observed & np.roll(gaps, shift, tuple(range(layers, gaps.ndim)))
     return deepest(covered if covered.sum() >= wanted else observed, depth, wanted)
 
 
 def deepest(cells: np.ndarray, depth: np.ndarray, count: int) -> np.ndarray:
     """Mark the ``count`` of these cells that lie deepest under a cloud."""
     candidates, kept = np.flatnonzero(cells), np.zeros_like(cells)
-    kept.flat[candidates[np.argsort(-depth.flat[candidates])[:count]]] = True
+    kept.flat[
+        candidates[np.argsort(-np.broadcast_to(depth, cells.shape).flat[candidates])[:count]]
+    ] = True
     return kept
 
 
 def clouds_of_other_dates(
-    observed: np.ndarray, gaps: np.ndarray, fraction: float, random: np.random.Generator
+    observed: np.ndarray,
+    gaps: np.ndarray,
+    fraction: float,
+    random: np.random.Generator,
+    layers: int = 1,
 ) -> np.ndarray:
     """Choose a ``fraction`` of a stack's observed cells, under the clouds of other dates.
 
@@ -133,14 +147,42 @@ def clouds_of_other_dates(
         left, others = wanted - hidden.sum(), cloudy[cloudy != date]
         if left > 0 and len(others):
             covered = observed[date] & ~hidden[date] & clouds[random.choice(others)]
-            hidden[date] |= deepest(covered, cloud_depth(covered.shape, random), left)
+            hidden[date] |= deepest(covered, cloud_depth(observed.shape[layers:], random), left)
     for number, date in enumerate(dates):
         # Each date takes its share of what is still to be hidden.
         seen = observed[dates[number:]] & ~hidden[dates[number:]]
         if (left := wanted - hidden.sum()) > 0 and seen[0].any():
             count = round(left * seen[0].sum() / seen.sum())
-            hidden[date] |= deepest(seen[0], cloud_depth(seen[0].shape, random), count)
+            hidden[date] |= deepest(seen[0], cloud_depth(observed.shape[layers:], random), count)
     return hidden
+
+
+def hidden_cell_predictions(
+    whole: Problem, covariance: Covariance | None, fitting: FitOptions, fraction: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Hide cells, and return which, with the mean and the sd that a fit to the rest gives them."""
+    seed, geometry = fitting.seed, whole.geometry
+    random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
+    pairs = zip(whole.observed, gaps, strict=True)
+    hide = clouds_of_other_dates if TIME in geometry.layers else cells_to_hide
+    hidden = np.stack([hide(*pair, fraction, random, len(geometry.layers)) for pair in pairs])
+    if not hidden.any():
+        raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
+    fitted = fit_problem(whole.without(hidden), covariance, fitting)
+    if fitted.method == CONSTANT:
+        raise ValueError("The observed values are constant, so there is nothing to score.")
+    with workflow_settings(hidden.size), Progress(fitting.progress) as shown:
+        maps = conditional_maps(
+            fitted._own_problem(),
+            fitted.covariance,
+            seed,
+            shown,
+            FillOptions(),
+            fitting.embedding,
+            fitted._neighbours,
+        )
+    hidden &= np.isfinite(maps.mean)
+    return hidden, maps.mean[hidden], maps.sd[hidden]
 
 
 def validate(
@@ -148,6 +190,7 @@ def validate(
     covariance: Covariance | None = None,
     *,
     fraction: float = 0.2,
+    scheme: str | None = None,
     seed: int | None = 0,
     progress: bool = True,
     **options: Any,
@@ -159,6 +202,8 @@ def validate(
     Args:
         fraction: The share of the observed cells to hide. The same ``seed`` hides the same cells,
             so models can be compared.
+        scheme: For ``Points``, "blocks" (the default) hides whole squares of the map.
+            "leave-one-out" fits once, and predicts each datum from all the others.
         options: The keywords of ``jaxce.fit``. With a transform the scores are on the data's own
             scale. With ``error_sd`` a hidden datum is scored with ``sd^2 + error_sd^2``.
 
@@ -172,28 +217,13 @@ def validate(
     data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
     whole = pose_for(data, covariance, fitting, **data_keywords)
-    seed, geometry = fitting.seed, whole.geometry
-    random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
-    pairs = zip(whole.observed, gaps, strict=True)
-    hide = clouds_of_other_dates if TIME in geometry.layers else cells_to_hide
-    hidden = np.stack([hide(*pair, fraction, random) for pair in pairs])
-    if not hidden.any():
-        raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
-    fitted = fit_problem(whole.without(hidden), covariance, fitting)
-    if fitted.method == CONSTANT:
-        raise ValueError("The observed values are constant, so there is nothing to score.")
-    with workflow_settings(hidden.size), Progress(progress) as shown:
-        maps = conditional_maps(
-            fitted._own_problem(),
-            fitted.covariance,
-            seed,
-            shown,
-            FillOptions(),
-            fitting.embedding,
-            fitted._neighbours,
-        )
-    hidden &= np.isfinite(maps.mean)
-    truth, mean, sd = geometry.values[hidden], maps.mean[hidden], maps.sd[hidden]
+    if isinstance(whole, PointProblem):
+        hidden, mean, sd = held_out_predictions(whole, covariance, fitting, scheme or "blocks", fraction)
+    elif scheme is None:
+        hidden, mean, sd = hidden_cell_predictions(whole, covariance, fitting, fraction)
+    else:
+        raise ValueError("scheme is for Points. A grid is validated in the shape of its own gaps.")
+    truth = whole.given_values[hidden]
     errors = 0.0 if whole.error_sd is None else whole.error_sd[hidden]
     if whole.transform is None:
         return scores(truth, mean, np.hypot(sd, errors))
