@@ -136,7 +136,12 @@ class GridNormal(Distribution):
 
         def draw(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
             arguments = scene.cov, scene.grid, scene.data, scene.mean
-            given = condition(*arguments, error_sd=scene.error_sd, embedding=scene.embedding, neighbours=neighbours)
+            given = condition(
+                *arguments,
+                error_sd=scene.error_sd,
+                embedding=scene.embedding,
+                neighbours=neighbours,
+            )
             return jnp.where(scene.observed, scene.data, given.sample(key))
 
         scenes = self.scenes(value)
@@ -161,7 +166,9 @@ class GridNormal(Distribution):
 
         def dense(scene: Scene) -> Array:
             arguments = scene.cov, scene.grid, scene.data, scene.mean
-            return dense_log_likelihood(*arguments, error_sd=scene.error_sd, embedding=scene.embedding)
+            return dense_log_likelihood(
+                *arguments, error_sd=scene.error_sd, embedding=scene.embedding
+            )
 
         def iterative(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
             arguments = key, scene.cov, scene.grid, scene.data, scene.mean

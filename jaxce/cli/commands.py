@@ -53,7 +53,9 @@ def main() -> None:
     "--draws", type=click.IntRange(min=0), default=0, metavar="N", help="Plausible complete maps."
 )
 @flags.plot
-@click.option("--denoise", is_flag=True, help="Give the field without nugget or errors, everywhere.")
+@click.option(
+    "--denoise", is_flag=True, help="Give the field without nugget or errors, everywhere."
+)
 @click.option(
     "--max-distance",
     type=click.FloatRange(min=0),

@@ -31,6 +31,7 @@ from jaxce.measurement.observations import (
     observe,
     trend_terms,
 )
+from jaxce.measurement.precise_data import with_weighted_trend
 from jaxce.operators.builder import grid_operator
 from jaxce.operators.sums import diagonal
 from jaxce.operators.tabulation import can_tabulate, tabulated_operator
@@ -97,7 +98,7 @@ def condition(
     return condition_on(
         cov,
         grid,
-        replace(scene, measurement=measurement),
+        with_weighted_trend(replace(scene, measurement=measurement), grid),
         values,
         checked_mean(mean, values),
         choose_plan(preconditioner, cov, grid, measurement, embedding, neighbours),

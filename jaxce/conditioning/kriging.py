@@ -118,7 +118,11 @@ def predict(kriging: Kriging, columns: Array) -> tuple[Array, Array, SolveInfo]:
 
 @staged
 def simulate_scenes(
-    sampler: Sampler, measurement: Measurement, nugget: Array | SharedNoise | None, key: Array, count: int
+    sampler: Sampler,
+    measurement: Measurement,
+    nugget: Array | SharedNoise | None,
+    key: Array,
+    count: int,
 ) -> tuple[Array, Array]:
     """Draw fields ``(cells, count)``, and the data ``(slots, count)`` that they would give."""
     field = whole = sampler.sample(key, count).reshape(count, -1).T

@@ -50,7 +50,7 @@ def dense_log_likelihood(
     """
     values = checked_data(data, grid, stack=True)
     matrix = dense_covariance(cast(cov, values.dtype), grid, embedding=embedding)
-    scenes = with_errors(observe_stack(values, grid, mean, {}), values, error_sd)
+    scenes = with_errors(observe_stack(values, grid, mean, {}), grid, values, error_sd)
     return stack_log_density(matrix, scenes)
 
 

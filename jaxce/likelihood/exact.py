@@ -218,12 +218,13 @@ def log_likelihood(
     """
     check_model(cov, grid, embedding)
     values = checked_data(data, grid, stack=True)
+    scenes = observe_stack(values, grid, mean, trend_terms(trend, grid))
     value, info = log_likelihood_of(
         key,
         cov.with_resolution(grid, embedding),
         grid,
         embedding,
-        with_errors(observe_stack(values, grid, mean, trend_terms(trend, grid)), values, error_sd),
+        with_errors(scenes, grid, values, error_sd),
         stack_neighbours(grid, values, cov, embedding, neighbours).table,
         checked_count(probes, "probes", 2),
         Settings(

@@ -95,6 +95,6 @@ def vecchia_log_likelihood(
     """
     check_model(cov, grid)
     values = checked_data(data, grid, stack=True)
-    scenes = with_errors(observe_stack(values, grid, mean, {}), values, error_sd)
+    scenes = with_errors(observe_stack(values, grid, mean, {}), grid, values, error_sd)
     rows = Rows.all(scenes, stack_neighbours(grid, values, cov, None, neighbours).table)
     return composite_value(grid_operator(cast(cov, values.dtype), grid), scenes, rows, False)

@@ -1,14 +1,18 @@
 """The measurement of a grid whose data have errors of known sizes."""
 
+import operator
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.arrays import AnyArray, concrete, is_traced, namespace, with_rank
+from jaxce.grid import Grid
 from jaxce.measurement.cells import Cells
 from jaxce.measurement.observations import Observations, gaps_as_nan
+from jaxce.measurement.precise_data import with_weighted_trend
 
 
 class CellsWithErrors(Cells):
@@ -79,9 +83,17 @@ def cell_measurement(data: AnyArray, error_sd: ArrayLike | None) -> Cells:
     return CellsWithErrors(cells.observed, error_variances(error_sd, data).ravel())  # type: ignore[arg-type]
 
 
-def with_errors(scenes: Observations, data: AnyArray, error_sd: ArrayLike | None) -> Observations:
+def with_errors(
+    scenes: Observations, grid: Grid, data: AnyArray, error_sd: ArrayLike | None
+) -> Observations:
     """Add errors, if there are any, to the stack of scenes that was made from these data."""
     if error_sd is None:
         return scenes
     variances = error_variances(error_sd, data).reshape(scenes.observed.shape)
-    return replace(scenes, measurement=CellsWithErrors(scenes.observed, variances))  # type: ignore[arg-type]
+    scenes = replace(scenes, measurement=CellsWithErrors(scenes.observed, variances))  # type: ignore[arg-type]
+    if not scenes.ordinary.size:
+        return scenes
+    if is_traced(scenes):
+        return jax.lax.map(lambda scene: with_weighted_trend(scene, grid), scenes)
+    each = (jax.tree.map(operator.itemgetter(n), scenes) for n in range(len(data)))
+    return jax.tree.map(lambda *x: np.stack(x), *(with_weighted_trend(own, grid) for own in each))

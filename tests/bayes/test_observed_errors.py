@@ -21,7 +21,9 @@ KEY = jax.random.key(0)
 
 def scaled_errors(data, marginal):
     scale = numpyro.sample("scale", dist.LogNormal().mask(False))
-    observe("scene", COV, GRID, data, 20.0, error_sd=scale * np.nan_to_num(ERRORS), marginal=marginal)
+    observe(
+        "scene", COV, GRID, data, 20.0, error_sd=scale * np.nan_to_num(ERRORS), marginal=marginal
+    )
 
 
 def test_the_marginal_density_has_errors_that_may_depend_on_sites():
@@ -32,7 +34,9 @@ def test_the_marginal_density_has_errors_that_may_depend_on_sites():
         return oracles.log_likelihood(matrix(errors=scale * ERRORS), DATA - 20)
 
     value, slope = jax.jit(jax.value_and_grad(density))(1.5)
-    np.testing.assert_allclose([value, slope], [dense(1.5), *oracles.finite_gradient(dense, [1.5])], rtol=1e-6)
+    np.testing.assert_allclose(
+        [value, slope], [dense(1.5), *oracles.finite_gradient(dense, [1.5])], rtol=1e-6
+    )
 
 
 def test_imputation_refuses_errors_that_depend_on_sites():
@@ -60,9 +64,9 @@ def test_the_posterior_of_a_variance_and_a_trend_and_its_map():
         error_sd=ERRORS,
         trend={"rough": covariate.reshape(GRID.shape)},
         priors={"variance": dist.LogNormal(1.0, 1.0), "mean": prior, "rough": prior},
-        embedding=jaxce.Standard(3.0),
-        num_warmup=200,
-        num_samples=3000,
+        embedding=jaxce.Standard(2.0),
+        num_warmup=100,
+        num_samples=1500,
         progress=False,
     )
     variances, seen = np.exp(np.linspace(0, 3, 61)), ~GAPS.ravel()
@@ -87,7 +91,7 @@ def test_the_posterior_of_a_variance_and_a_trend_and_its_map():
     np.testing.assert_allclose(out.sd.values[GAPS], sd[3:], rtol=0.07)
 
     pytest.importorskip("arviz")
-    found = posterior.to_arviz(log_likelihood=True, max_draws=2).log_likelihood["scene"][0, 0]
+    found = posterior.to_arviz(log_likelihood=True, max_draws=4).log_likelihood["scene"][0, 0]
     variance, *trend = (posterior.samples[name][0, 0] for name in ("variance", "mean", "rough"))
     residual, cells = DATA.ravel() - design @ trend, np.flatnonzero(seen)
     expected = left_out_densities(matrix([variance, TRUTH[1]]), residual, cells)

@@ -7,7 +7,8 @@ import pytest
 from error_oracle import COV, DATA, ERRORS, GAPS, GRID, ONES, kriged, matrix
 
 import jaxce
-from jaxce.measurement.cells_with_errors import error_variances
+from jaxce.measurement.cells_with_errors import error_variances, with_errors
+from jaxce.measurement.observations import observe_stack
 
 KEY = jax.random.key(0)
 
@@ -49,11 +50,14 @@ def test_the_likelihood_and_its_gradient_in_the_errors_under_jit_and_vmap():
     assert (slopes[0][GAPS] == 0).all()
 
 
-def test_the_dense_likelihood_of_a_stack_whose_scenes_have_their_own_errors():
-    errors = np.stack([ERRORS, 2 * ERRORS])
-    found = jaxce.dense_log_likelihood(COV, GRID, np.stack([DATA] * 2), 20.0, error_sd=errors)
-    expected = sum(oracles.log_likelihood(matrix(errors=own), DATA - 20) for own in errors)
-    np.testing.assert_allclose(found, expected)
+def test_each_scene_has_its_own_errors_and_a_trend_that_huge_ones_do_not_spoil():
+    data = np.stack([DATA, np.where(ERRORS > 1, 1e9, DATA)])
+    errors = np.stack([ERRORS, np.where(ERRORS > 1, 1e9, ERRORS)])
+    scenes = with_errors(observe_stack(data, GRID, 0.0, {"mean": np.ones(())}), GRID, data, errors)
+    np.testing.assert_array_equal(
+        scenes.measurement.noise_variances(), np.nan_to_num(errors).reshape(2, -1) ** 2
+    )
+    np.testing.assert_allclose(scenes.unmixing[:, 0] * scenes.ordinary, 20, atol=1)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,17 @@ from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinel
 from jaxce.workflow.data.transforms import apply_transform
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
-POSING = ("trend", "mean", "spacing", "mask", "error_sd", "transform", "replicates", "time", "bands")
+POSING = (
+    "trend",
+    "mean",
+    "spacing",
+    "mask",
+    "error_sd",
+    "transform",
+    "replicates",
+    "time",
+    "bands",
+)
 
 
 class ConvergenceWarning(UserWarning):
@@ -362,7 +372,15 @@ def pose_located(
             warn_if_unsuitable(band, transform, own)
     unwanted = np.zeros_like(excluded)
     return Problem(
-        geometry, values, excluded, checked_trend, known, transform, trend_is_default, unwanted, error_sd=errors
+        geometry,
+        values,
+        excluded,
+        checked_trend,
+        known,
+        transform,
+        trend_is_default,
+        unwanted,
+        error_sd=errors,
     )
 
 

@@ -21,7 +21,9 @@ PILE_SHARE = 0.05
 LISTED_SPIKES, MOST_SPIKES = 5, 10_000
 
 
-def warn_if_unsuitable(values: np.ndarray, transform: str | None, error_sd: np.ndarray | None = None) -> None:
+def warn_if_unsuitable(
+    values: np.ndarray, transform: str | None, error_sd: np.ndarray | None = None
+) -> None:
     """Give one warning for the gravest trouble in scenes ``(scenes, *shape)`` with NaN for gaps.
 
     ``error_sd`` has their shape, and is on the transformed scale.

@@ -92,7 +92,9 @@ class Fit(FitRecord):
         data_keywords = (trend, mean, spacing, mask, error_sd, replicates, time, bands)
         if data is not None:
             room = thresholds.DATA_BYTES_PER_CELL  # The part to be kriged is checked later.
-            problem = self._pose(data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd)
+            problem = self._pose(
+                data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd
+            )
             fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
             raise ValueError(

@@ -122,7 +122,9 @@ def draw_slice(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> 
         local = local_maps(cov, geometry.dims, geometry).isel(where, missing_dims="ignore")
         draw_local([axes["linear"], axes["short"]], local, masked.isel(where))
     elif cov is not None:
-        draw_variograms(axes, variograms(problem, cov), problem.transform, problem.error_sd is not None)
+        draw_variograms(
+            axes, variograms(problem, cov), problem.transform, problem.error_sd is not None
+        )
     return figure, describe_place(data, where)
 
 
@@ -182,7 +184,10 @@ def draw_local(places: Sequence[Axes], local: xr.Dataset, masked: xr.DataArray) 
 
 
 def draw_variograms(
-    axes: dict[str, Axes], curves: list[panels.Variogram], transform: str | None, has_errors: bool = False
+    axes: dict[str, Axes],
+    curves: list[panels.Variogram],
+    transform: str | None,
+    has_errors: bool = False,
 ) -> None:
     """Draw variograms on linear and log scales, or in one panel per unit if the axes have two."""
     dots = "less trend and errors" if has_errors else "data less trend"

@@ -148,7 +148,10 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
         ],
         ["Grid", "; ".join(axes_text)],
         ["Ranges in", ", ".join(units if len(set(units)) > 1 else units[:1])],
-        ["Observed", f"{fit.num_observed:,} cells" + ", with their own error_sd" * setting.has_errors],
+        [
+            "Observed",
+            f"{fit.num_observed:,} cells" + ", with their own error_sd" * setting.has_errors,
+        ],
         ["Method", f"{method} after {fit.details['iterations']} iteration(s)"],
     ]
     if setting.layers:
