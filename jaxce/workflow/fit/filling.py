@@ -8,15 +8,15 @@ from jax.sharding import Mesh
 from jaxce import thresholds
 from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
+from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.input_types import Data, Spacing
-from jaxce.embedding.choice import check_model
 from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
-from jaxce.workflow.data.targets import Targets, refuse_map_options
-from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.targets import Targets, refuse_map_options
 from jaxce.workflow.fill.maps import fill_problem, window_for
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.posing import pose_for

@@ -10,11 +10,14 @@ import xarray as xr
 from jax.sharding import Mesh
 
 from jaxce import thresholds
+from jaxce.embedding import Wrapped
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
+from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
+from jaxce.workflow.data.points import is_scattered
 from jaxce.workflow.data.problem import (
     POSING,
     ConvergenceWarning,
@@ -22,14 +25,11 @@ from jaxce.workflow.data.problem import (
     pose_located,
     seed_and_key,
 )
-from jaxce.embedding import Wrapped
-from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
-from jaxce.workflow.data.points import is_scattered
 from jaxce.workflow.data.targets import Targets, coordinates_for, refuse_map_options, targets_at
-from jaxce.workflow.fill.point_results import MapRequest, point_table
-from jaxce.workflow.fit.posing import pose_scattered
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.point_results import MapRequest, point_table
+from jaxce.workflow.fit.posing import pose_scattered
 from jaxce.workflow.fit.record import FitRecord
 from jaxce.workflow.fit.saving import save_fit
 from jaxce.workflow.report.local_parameters import local_maps

@@ -13,12 +13,12 @@ from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.fit.point_validation import held_out_predictions
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.point_validation import held_out_predictions
 from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.result import CONSTANT
 from jaxce.workflow.fit.standard_errors import Z_95
@@ -218,7 +218,9 @@ def validate(
     fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
     whole = pose_for(data, covariance, fitting, **data_keywords)
     if isinstance(whole, PointProblem):
-        hidden, mean, sd = held_out_predictions(whole, covariance, fitting, scheme or "blocks", fraction)
+        hidden, mean, sd = held_out_predictions(
+            whole, covariance, fitting, scheme or "blocks", fraction
+        )
     elif scheme is None:
         hidden, mean, sd = hidden_cell_predictions(whole, covariance, fitting, fraction)
     else:
