@@ -1,4 +1,4 @@
-"""A covariance at scattered points, which the solvers see as the cells of a one-dimensional grid."""
+"""A covariance at scattered points, which the solvers see as the cells of a line."""
 
 from jaxce.scattered.covariance import AtPoints, at_points
 

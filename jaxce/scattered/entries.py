@@ -29,7 +29,7 @@ NEAREST, FARTHEST = 1e-10, 100.0
 
 
 class TabulatedMatern(Radial):
-    """A Matern whose polynomials are fitted once, since its entries are asked for in small parts."""
+    """A Matern whose polynomials are fitted once, since its entries are read in small parts."""
 
     coefficients: Any = None
 

@@ -1,9 +1,9 @@
 """The covariance matrix of scattered points, and its sampler.
 
 Some points are *roots*, whose joint law is exact: the cells of a lattice, by FFT, or else the first
-points from coarse to fine, by their dense matrix. The others descend from them, each by a regression
-on its nearest earlier points. That is Vecchia's model for the field without its noise. A few
-thousand points are all roots.
+points from coarse to fine, by their dense matrix. The others descend from them, each by a
+regression on its nearest earlier points. That is Vecchia's model for the field without its noise.
+A few thousand points are all roots.
 """
 
 from dataclasses import replace

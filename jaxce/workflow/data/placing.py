@@ -1,4 +1,4 @@
-"""Place coordinates on the axes of a labelled array: by name, across CRSs, and between its cells."""
+"""Place coordinates on a labelled array's axes: by name, across CRSs, and between its cells."""
 
 import warnings
 from collections.abc import Hashable, Sequence
@@ -95,7 +95,7 @@ def columns_for(
 def along_axis(
     data: xr.DataArray, dim: Hashable, values: np.ndarray, onto: np.ndarray
 ) -> np.ndarray:
-    """Map coordinates linearly between an axis's cells, and beyond them, ``onto`` one number each."""
+    """Map coordinates linearly between and beyond an axis's cells, ``onto`` one number each."""
     own = data[dim].values
     if cf.holds_dates(own) != cf.holds_dates(values):
         need = "dates" if cf.holds_dates(own) else "numbers"
@@ -118,8 +118,8 @@ def check_latitudes(values: np.ndarray, name: Hashable) -> None:
     """Refuse latitudes beyond the poles."""
     if len(values) and np.abs(values).max() > 90.001:
         raise ValueError(
-            f"{name!r} is a latitude, but reaches {values[np.abs(values).argmax()]:g}. Are latitude "
-            "and longitude swapped, or are they not in degrees?"
+            f"{name!r} is a latitude, but reaches {values[np.abs(values).argmax()]:g}. Are "
+            "latitude and longitude swapped, or are they not in degrees?"
         )
 
 

@@ -54,7 +54,7 @@ class DenseKriging:
             lower = scipy.linalg.cholesky(matrix, lower=True)
         except (np.linalg.LinAlgError, ValueError):
             raise ValueError(
-                f"The matrix of {cov!r} is numerically singular at these points. Add a small Nugget."
+                f"The matrix of {cov!r} is numerically singular at these points; add a Nugget."
             ) from None
         columns = np.asarray(scene.columns)
         white = scipy.linalg.solve_triangular(lower, columns[data], lower=True)

@@ -110,6 +110,6 @@ def singular_error(task: Task, x: AnyArray) -> ValueError:
     """Return the error for a model at which nothing could be solved."""
     cause = "" if task.embedding is None else f", or {task.embedding!r} is not valid for it"
     return ValueError(
-        f"The matrix of {task.unknowns.covariance(x).unplaced()!r} is numerically singular on these "
-        f"data{cause}. Add a Nugget(), or use a rougher family or a larger embedding."
+        f"The matrix of {task.unknowns.covariance(x).unplaced()!r} is numerically singular on "
+        f"these data{cause}. Add a Nugget(), or use a rougher family or a larger embedding."
     )

@@ -45,7 +45,7 @@ def pose_scattered(
 
 
 def options_for_points(options: FitOptions, problem: Problem) -> FitOptions:
-    """Choose the method for scattered data, unless the user has: dense algebra while it is quick."""
+    """Choose the method for points, unless the user has: dense algebra while it is quick."""
     if not options.method_is_default:
         return options
     if problem.values.size <= thresholds.DENSE_POINTS:

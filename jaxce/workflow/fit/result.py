@@ -165,15 +165,15 @@ class Fit(FitRecord):
 
         Args:
             coordinates: An array ``(points, axes)`` in the order and the units of the data's axes,
-                a table with a column for each, or a GeoDataFrame. A row without a position gets NaN.
+                a table with a column for each, or a GeoDataFrame. A row with a NaN gets NaN.
             data: Other data than the fitted ones. ``trend`` and the ``keywords``, such as ``mask``,
                 then describe them as in ``fill``.
             trend: The covariates at the coordinates. By default they are the table's columns of
                 their names, or are interpolated from the rasters that the data had.
 
         Returns:
-            A Dataset with ``mean`` and ``sd``, and any ``draws``, along "point". They are those of a
-            datum not yet taken, with the nugget and no ``error_sd``, unless ``denoise`` is set.
+            A Dataset with ``mean`` and ``sd``, and any ``draws``, along "point". They are those of
+            a datum not yet taken, with the nugget and no ``error_sd``, unless ``denoise`` is set.
 
         Example:
             >>> points = jaxce.Points([0.0, 2.0], [1.0, 3.0])
