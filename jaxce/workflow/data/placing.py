@@ -82,14 +82,14 @@ def columns_for(
         ]
         if dim in columns or len(alike) == 1:
             found[dim] = columns[str(dim) if dim in columns else alike[0]]
+    if len(found) == len(dims) and (coordinates.is_named or len(columns) == len(dims)):
+        return found
     by_order = not coordinates.is_named or all(str(dim).startswith("dim_") for dim in dims)
     if by_order and len(columns) == len(dims):
         return dict(zip(dims, columns.values(), strict=True))
-    if len(found) < len(dims) or not coordinates.is_named:
-        raise ValueError(
-            f"The coordinates need a column for each of {list(dims)}, but have {list(columns)}."
-        )
-    return found
+    raise ValueError(
+        f"The coordinates need a column for each of {list(dims)}, but have {list(columns)}."
+    )
 
 
 def along_axis(

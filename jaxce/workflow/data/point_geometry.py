@@ -137,7 +137,9 @@ def geometry_around(
         )
     if not any(geometry.grid.periodic):
         return geometry
-    if cov is None:  # Round the globe no ellipse can be turned, so each axis gets its own range.
+    if not isinstance(
+        cov, Covariance
+    ):  # Round the globe no ellipse can be turned, so each axis gets its own range.
         return replace(geometry, unit_groups=tuple((axis,) for axis in range(geometry.grid.ndim)))
     if not all(getattr(family, "aligned", True) for family in cov.families()):
         raise ValueError("Points round the globe take a range for each axis, but no angle.")

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxce.covariance import Covariance
 from jaxce.covariance.parameters import has_unknowns
+from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
 from jaxce.grid import Grid
 from jaxce.layered.band_trend import for_each_band, terms_by_band
@@ -221,12 +222,13 @@ def pose_points(
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     if mean is not None and (np.ndim(mean) or not np.isfinite(mean)):
         raise ValueError("For Points, mean is one finite number. Subtract one that varies.")
-    if isinstance(covariance, Covariance):
-        check_formula(covariance)
     rows, bands = np.nonzero(~np.isnan(points.values))
     for number in np.setdiff1d(np.arange(len(points.variables)), bands):
         raise ValueError(f"The variable {points.variables[number]} has no value; leave it out.")
     geometry = geometry_around(points.coordinates.take(rows), points.variables, time, covariance)
+    if covariance is not None:
+        check_model(covariance, geometry.grid, complete=False)
+        check_formula(covariance)
     positions = positions_on(geometry, points.coordinates.take(rows))
     if geometry.band_axis is not None:
         positions[:, geometry.band_axis] = bands

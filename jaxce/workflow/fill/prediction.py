@@ -45,15 +45,12 @@ def lattice_of(problem: PointProblem, cov: Covariance, positions: np.ndarray) ->
     own = problem.geometry.grid
     if problem.lattice or any(own.periodic) or len(positions) < thresholds.DENSE_ROOTS:
         return None
-    axes = [np.unique(column) for column in positions.T]
-    if math.prod(map(len, axes)) != len(positions) or len(
-        np.unique(
-            np.ravel_multi_index(
-                [np.searchsorted(*each) for each in zip(axes, positions.T, strict=True)],
-                [len(x) for x in axes],
-            )
-        )
-    ) < len(positions):
+    axes, cells = zip(*(np.unique(own, return_inverse=True) for own in positions.T), strict=True)
+    shape = [len(axis) for axis in axes]
+    if (
+        math.prod(shape) != len(positions)
+        or np.bincount(np.ravel_multi_index(cells, shape)).max() > 1
+    ):
         return None
     steps = [
         np.ptp(x) / (len(x) - 1) if len(x) > 1 else h
@@ -66,7 +63,7 @@ def lattice_of(problem: PointProblem, cov: Covariance, positions: np.ndarray) ->
     dated = TIME in problem.geometry.layers
     if not all(even[dated:]):
         return None
-    lattice = Grid([len(x) for x in axes], steps, times=None if even[0] else axes[0] - axes[0][0])
+    lattice = Grid(shape, steps, times=None if even[0] else axes[0] - axes[0][0])
     try:
         check_model(cov, lattice)
     except ValueError:
@@ -75,7 +72,7 @@ def lattice_of(problem: PointProblem, cov: Covariance, positions: np.ndarray) ->
 
 
 def joined(
-    problem: PointProblem, cov: Covariance, targets: Targets
+    problem: PointProblem, cov: Covariance | None, targets: Targets
 ) -> tuple[PointProblem, np.ndarray]:
     """Add each band at each target to the problem, as a point without a value.
 
@@ -96,7 +93,7 @@ def joined(
         positions=np.concatenate([problem.positions, positions]),
         values=extended(problem.values, np.nan),
         given=extended(problem.given, np.nan),
-        excluded=extended(0 * problem.excluded > 0, False),
+        excluded=extended(np.zeros_like(problem.excluded), False),
         unwanted=extended(np.ones_like(problem.unwanted), False),
         error_sd=None if problem.error_sd is None else extended(problem.error_sd, 0.0),
         mean=extended(problem.mean, targets.mean) if problem.mean.ndim else problem.mean,
@@ -105,7 +102,7 @@ def joined(
         else trend,
         coordinates=None,
     )
-    if lattice := lattice_of(problem, cov, positions):
+    if lattice := cov and lattice_of(problem, cov, positions):
         order = np.concatenate([count + np.lexsort(positions.T[::-1]), np.arange(count)])
     else:
         along = np.argsort(curve_places(positions / problem.geometry.grid.spacing))
@@ -163,7 +160,7 @@ def predict_at(
     if not len(targets.positions):
         return Prediction(np.zeros(0), np.zeros(0), np.zeros((options.draws, 0)), 0.0)
     if cov is None:
-        whole, points = joined(replace(problem, lattice=problem.grid), None, targets)  # type: ignore[arg-type]
+        whole, points = joined(problem, None, targets)
         return Prediction(*(x[..., 0, points] for x in trend_maps(whole, options.draws)), 0.0)  # type: ignore[call-arg, arg-type]
     problem.usable()
     data, count = (

@@ -142,7 +142,7 @@ def krige_scene(
         embedding=embedding,
         denoise=options.denoise,
         tolerance=TOLERANCE,
-        max_iterations=STACK_ITERATIONS if cov.layer_axes else MAX_ITERATIONS,
+        max_iterations=STACK_ITERATIONS if cov.unplaced().layer_axes else MAX_ITERATIONS,
         width=width,
         keep_errors=True,
     )
