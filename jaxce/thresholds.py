@@ -83,9 +83,12 @@ POINT_NEIGHBOURS = 24
 POINT_ROWS = 4 * STARTING_ROWS
 
 
-def parent_count(ndim: int, layered: bool) -> int:
-    """Return on how many earlier points the field at a point beyond the roots is regressed."""
-    return 32 if layered else 20 if ndim <= 2 else 30
+def parent_count(points: int, ndim: int) -> int:
+    """Return on how many earlier points the field at a point beyond the roots is regressed.
+
+    Very many points in a plane get fewer, since the regressions are then the main cost.
+    """
+    return 40 if ndim > 2 else 30 if points <= 2**18 else 20
 
 
 def bytes_per_cell(estimating: bool, in_parts: bool) -> int:

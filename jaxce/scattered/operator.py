@@ -55,7 +55,7 @@ class Ancestry(eqx.Module):
             else:
                 others = order_of(views, np.arange(len(sites)) >= lattice.size)
             is_root[roots] = True
-            count = thresholds.parent_count(sites.grid.ndim, cov.layer_axes > 0)
+            count = thresholds.parent_count(len(sites), sites.grid.ndim)
             order = np.concatenate([roots, others])
             table = nearest_earlier(cov.without_noise(), sites, views, order, count, is_root)
             field = Schedule.of(table, others)

@@ -62,7 +62,8 @@ def estimate_model(
     if not model.task.unknowns.slots and not is_dense:
         return model, evaluate_or_raise(model.task, model.x, key)
 
-    remedies, attempt = remedies_for(estimator), first_attempt(model, options, gaps)
+    remedies = remedies_for(estimator) if model.task.unknowns.slots else []
+    attempt = first_attempt(model, options, gaps)
     while True:
         model = attempt.model
         outcome = estimator.run(model.task, model.x, key, shown.loop, **attempt.options)
