@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxce.covariance import Covariance, Exponential, Matern, Nugget, Sum
-from jaxce.estimate.moments import Moments, among_layers
+from jaxce.estimate.band_moments import covariances_of_bands
+from jaxce.estimate.moments import Moments
 from jaxce.estimate.unknowns import slots_of
+from jaxce.grid import Grid
 from jaxce.layered import Constant, Coregional, Periodic, Separable
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.automatic_model import CELLS_PER_PARAMETER
-import os
-X = os.environ.get("X", "").split(",")
 
 DAYS_PER_YEAR = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
 FINE_CELLS = 1.5  # Where the shortest range starts.
@@ -61,19 +61,25 @@ class StackScales:
         if axis is None:
             moments = Moments.of(residuals, observed, grid)
             return cls(np.reshape(moments.variance, (1, 1)), np.reshape(moments.roughness, (1, 1)))
-        total = among_layers(residuals, observed, grid, axis)
         values = np.where(observed, residuals, np.nan).reshape(-1, *grid.shape)
-        steps = np.diff(values, append=np.nan)
-        paired = np.isfinite(steps)
-        if not np.moveaxis(np.nan_to_num(steps), 1 + axis, 0).reshape(len(total), -1).any(1).all():
-            return cls(np.asarray(total), np.asarray(total) / 10)
-        rough = among_layers(np.nan_to_num(steps), paired, grid, axis) / 2
-        return cls(np.asarray(total), np.asarray(rough + 1e-6 * total))
+        levels, steps = (
+            np.moveaxis(each, 1 + axis, -1).reshape(-1, grid.shape[axis])
+            for each in (values, np.diff(values, append=np.nan))
+        )
+        total = covariances_of_bands(levels)
+        if not np.nan_to_num(steps).any(axis=0).all():
+            return cls(total, total / 10)
+        return cls(total, covariances_of_bands(steps) / 2 + 1e-6 * total)
 
     @property
     def roughness(self) -> float:
         """The least share of a band's variance that lies between neighbouring cells."""
         return float(min((np.diag(self.rough) / np.diag(self.total)).min(), 1))
+
+
+def usual_step(grid: Grid) -> float:
+    """Return the median time between dates, unless most come in bursts, as paired overpasses do."""
+    return max(grid.spacing[0], grid.extent[0] / (5 * grid.shape[0]))
 
 
 def cycles_of(geometry: Geometry) -> list[float]:
@@ -84,18 +90,17 @@ def cycles_of(geometry: Geometry) -> list[float]:
     if geometry.units[0] != "days":
         return []
     calendar = getattr(geometry.template[geometry.dims[0]].values[0], "calendar", "")
-    step, span = geometry.grid.spacing[0], geometry.grid.extent[0]
+    step, span = usual_step(geometry.grid), geometry.grid.extent[0]
     periods = DAYS_PER_YEAR.get(calendar, 365.25), 1.0
     return [period for period in periods if 3 * step <= period <= span / 1.5]
 
 
-def pattern(geometry: Geometry, cells: float, family: type = Matern, oblique: bool = False) -> Covariance:
+def pattern(geometry: Geometry, cells: float, family: type = Matern) -> Covariance:
     """Return a correlation within a layer, whose range starts at so many cells."""
     space = geometry.grid.along(geometry.map_axes)
     if not any(set(geometry.map_axes) <= set(group) for group in geometry.unit_groups):
         return family(1.0, (None,) * space.ndim, init={"range": cells * np.array(space.spacing)})
-    shape = {"range": (None, None), "angle": None} if oblique and space.ndim == 2 else {}
-    return family(1.0, **shape, init={"range": cells * min(space.spacing)})
+    return family(1.0, init={"range": cells * min(space.spacing)})
 
 
 def scaled(family: type, variance: float | None, **keywords: Any) -> Covariance:
@@ -107,8 +112,6 @@ def scaled(family: type, variance: float | None, **keywords: Any) -> Covariance:
 
 def passing(step: float, variance: float | None) -> Covariance:
     """Return a covariance in time that dies out, plus one for each date alone."""
-    if "texp" in X:
-        return scaled(Exponential, variance, init={"range": 4 * step}) + scaled(Nugget, (variance or 1.0) / 2)
     decaying = scaled(Matern, variance, init={"range": 2 * step}, tie={"smoothness": "in time"})
     return decaying + scaled(Nugget, (variance or 1.0) / 2)
 
@@ -117,20 +120,16 @@ def parts_for(geometry: Geometry, scales: StackScales, few_data: bool) -> list[P
     """List the parts of the model. With ``few_data`` there is only one scale in space."""
     total, rough = scales.total, scales.rough
     coarse_cells = max(max(geometry.grid.along(geometry.map_axes).shape) / 4, 2 * FINE_CELLS)
-    fine, coarse = pattern(geometry, FINE_CELLS, oblique="obl" in X), pattern(geometry, coarse_cells, oblique="cobl" in X)
-    middle = pattern(geometry, math.sqrt(FINE_CELLS * coarse_cells), Exponential if few_data or "mexp" in X else Matern)
-    if "lad" in X:
-        fam = Exponential if "e" in X else functools.partial(Matern, smoothness=1.5)
-        coarse_cells *= 2 if "e" in X else 1.3
-        middle = pattern(geometry, math.sqrt(FINE_CELLS * coarse_cells), fam, "mobl" in X)
-        coarse = pattern(geometry, coarse_cells, fam, "cobl" in X)
+    fine, coarse = pattern(geometry, FINE_CELLS), pattern(geometry, coarse_cells)
+    middle_cells = math.sqrt(FINE_CELLS * coarse_cells)
+    middle = pattern(geometry, middle_cells, Exponential if few_data else Matern)
     if TIME not in geometry.layers:
         noise = Part(None, Nugget(1.0), rough / 20)
         if few_data:
             return [Part(None, middle, total), noise]
-        return [Part(None, fine, rough), Part(None, coarse, total / 2), noise] + [Part(None, middle, total / 8)] * ("mid" in X)
+        return [Part(None, fine, rough), Part(None, coarse, total / 2), noise]
     lasting = functools.partial(scaled, Constant)
-    weather = functools.partial(passing, geometry.grid.spacing[0])
+    weather = functools.partial(passing, usual_step(geometry.grid))
     noise = Part(functools.partial(scaled, Nugget), Nugget(1.0), rough / 10)
     if few_data:
         return [Part(lasting, middle, total / 2), Part(weather, middle, total / 4), noise]
@@ -138,9 +137,10 @@ def parts_for(geometry: Geometry, scales: StackScales, few_data: bool) -> list[P
         Part(lasting, fine, rough),
         Part(lasting, coarse, total / 4),
         Part(weather, fine, rough),
+        Part(weather, middle, total / 8),
         Part(weather, coarse, total / 8),
         Part(weather, Constant(1.0), total / 4),
-    ] + [Part(weather, middle, total / 8)] * ("mid" in X) + [Part(lasting, middle, total / 8)] * ("lmid" in X)
+    ]
     for period in cycles_of(geometry):
         cycle = functools.partial(scaled, Periodic, period=period, init={"range": period / 6})
         parts += [Part(cycle, middle, rough / 2), Part(cycle, Constant(1.0), total / 4)]

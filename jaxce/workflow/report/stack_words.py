@@ -18,7 +18,7 @@ LEAST_SHARE = 1e-4  # Of the total variance. A smaller part of the model gets no
 def treatment(layers: Sequence[str], dims: Sequence[object], replicates: object | None) -> str:
     """Say how the dates and the bands of a stack were treated."""
     own = dict(zip(layers, dims, strict=False))
-    parts = [f"dates along {own[TIME]!r}, at their true times"] if TIME in own else []
+    parts = [f"dates along {own[TIME]!r}"] if TIME in own else []
     parts += [f"bands along {own[BAND]!r}, each with its own trend"] if BAND in own else []
     text = " and ".join(parts) + ", all modelled jointly"
     if replicates is None:
@@ -76,7 +76,7 @@ def model_in_words(cov: Covariance, layers: Sequence[str], units: Sequence[str])
     units = [units[0], *units[len(layers) :]]
     for term in layered[0].stack_of(layered).terms if layered else ():
         factors = [(None,) if each is None else summands(each) for each in term.across]
-        for *across, within in itertools.product(*factors, summands(term.within)):
+        for across, within in itertools.product(itertools.product(*factors), summands(term.within)):
             present = [each for each in (*across, within) if each is not None]
             variance = np.prod(np.broadcast_arrays(*map(amplitude, present)), 0)
             in_time = across[0] if layers[0] == TIME else None
