@@ -177,7 +177,7 @@ class PointSampler(eqx.Module):
     def sample(self, key: Array, num: int) -> Array:
         """Draw independent values at all points, with shape ``(num, points)``."""
         entries, field, noise = self.pieces.entries, self.pieces.field, self.pieces.shared_noise
-        keys, points = jax.random.split(key, 4), len(entries.sites)
+        keys, points = jax.random.split(key, 4), len(entries.places)
 
         def white(key: Array, variance: Array) -> Array:
             sd = jnp.broadcast_to(safe_sqrt(variance), (points,))

@@ -141,7 +141,7 @@ def test_a_loaded_fit_fills_other_data(fitted, tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 3}, "version 3.*upgrade"),
+        ({"format_version": 4}, "version 4.*upgrade"),
         ({"format_version": "1"}, "damaged"),
         ({"format": "other"}, "not a saved fit"),
         ({"converged": "no"}, "damaged: its converged"),
