@@ -40,9 +40,10 @@ def run(module: str, function: str, options: dict[str, object]) -> None:
 def main() -> None:
     """Gaussian random fields on large grids with gaps: fit, fill and simulate.
 
-    IN is netCDF, Zarr, GeoTIFF or any other raster that GDAL opens, GSLIB, .npy, .npz or a text
-    table; or several files with dates in their names. The exit status is 1 or 2 for bad input, and
-    3 if results were given but the fit did not converge.
+    IN is netCDF, Zarr, GeoTIFF or any other raster that GDAL opens, GSLIB, .npy, .npz, or a text
+    table or workbook of a grid or of scattered points; or several files with dates in their names.
+    The exit status is 1 or 2 for bad input, and 3 if results were given but the fit did not
+    converge.
     """
     pause_collector()
 
@@ -70,16 +71,25 @@ def main() -> None:
     help="Give a stack's layers at just these dates, which need not be the input's.",
 )
 @click.option("--fill-unseen", is_flag=True, help="Also fill sites that no date observes.")
+@click.option(
+    "--resolution",
+    type=flags.Numbers(float),
+    metavar="H[,H...]",
+    help="For points: the size of the map's cells, in the units of the coordinates.",
+)
+@click.option("--like", metavar="RASTER", help="For points: map on the cells and CRS of this file.")
+@click.option("--at", metavar="SITES", help="Predict at the rows of this table; OUT is a .csv.")
 @click.option("--model", metavar="FILE", help="Use the fit that 'jaxce fit -o' saved.")
 @click.option("--slices", metavar="DIM", help="Fit and fill each slice along DIM on its own.")
 @flags.modelling
 @flags.method("mcmc")
 @flags.seed(None, "0, or the saved fit's")
 @flags.reading
+@flags.points
 @flags.overwrite
 @flags.quiet
 def fill(**options: object) -> None:
-    """Fill the gaps of a grid, with standard deviations and draws."""
+    """Fill the gaps of a grid, or map points, with standard deviations and draws."""
     run("filling", "fill", options)
 
 
@@ -90,25 +100,32 @@ def fill(**options: object) -> None:
 @flags.method("mcmc")
 @flags.seed()
 @flags.reading
+@flags.points
 @flags.overwrite
 @flags.quiet
 def fit(**options: object) -> None:
-    """Estimate a grid's covariance and trend."""
+    """Estimate the covariance and the trend of a grid or of points."""
     run("fitting", "fit", options)
 
 
 @main.command()
 @flags.as_json
+@click.option(
+    "--scheme",
+    type=flags.one_of("blocks", "leave-one-out"),
+    help="For points: hide squares of the map (the default), or each point in turn.",
+)
 @flags.modelling
 @flags.method()
 @flags.seed()
 @flags.reading
+@flags.points
 @flags.quiet
 def validate(**options: object) -> None:
     """Score the fill of data that are hidden for the test.
 
-    A fifth of the data is hidden, in the shape of their own gaps. One seed hides the same cells
-    under every model.
+    A fifth of the data is hidden, in the shape of their own gaps or, of points, in blocks. One seed
+    hides the same data under every model.
     """
     run("fitting", "validate", options)
 

@@ -8,9 +8,13 @@ import xarray as xr
 import jaxce
 from jaxce import thresholds
 from jaxce.cli.fitting import estimate, layers_for, pop_estimator_options, status
-from jaxce.cli.inputs import files_of, read_inputs
+from jaxce.cli.inputs import files_of
 from jaxce.cli.outputs import Outputs
+from jaxce.cli.point_filling import fill_points
+from jaxce.cli.point_inputs import TEXT_FLAGS, read_data
+from jaxce.cli.point_targets import Layout
 from jaxce.cli.reporting import shows_progress
+from jaxce.workflow.data.input_types import Spacing
 from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.problem import Problem, pose
 from jaxce.workflow.fill.options import FillOptions
@@ -34,6 +38,9 @@ def fill(
     holes_only: bool,
     dates: tuple[str, ...],
     fill_unseen: bool,
+    resolution: Spacing | None,
+    like: str | None,
+    at: str | None,
     model: str | None,
     slices: str | None,
     overwrite: bool,
@@ -43,8 +50,10 @@ def fill(
     """Fit or load a model, fill the data, and write the maps and the figure."""
     estimating = pop_estimator_options(options)
     _check_combination(estimating, model, slices, options["replicates"])
-    if dates and (slices is not None or estimating.get("method") == "mcmc"):
-        raise click.UsageError("--dates goes with neither --slices nor --method mcmc.")
+    days = [date.strip() for each in dates for date in each.split(",")] or None
+    text = {name: options[name] for name in TEXT_FLAGS}
+    layout = Layout(resolution, like, at, days, max_distance, options["crs"], text)
+    layout.check(output)
     if model is not None and options["regions"] is not None:
         raise click.UsageError("--regions does not go with --model, which holds its own.")
     outputs = Outputs(output, plot, overwrite, quiet)
@@ -56,10 +65,29 @@ def fill(
     if saved is not None or slices is not None:
         layers = LayerRequest(covariance=layers.covariance if saved is None else saved.covariance)
     covariance, progress = estimating.pop("covariance", None), shows_progress(quiet)
-    options["replicates"] = slices or options["replicates"]
+    if slices is not None:
+        options["replicates"] = slices
     in_parts = holes_only or max_distance is not None or options["replicates"] is not None
     room = thresholds.bytes_per_cell(saved is None and needs_fit(covariance), in_parts)
-    data, data_keywords, files = read_inputs(**options, layers=layers, bytes_per_cell=room)
+    of_points = saved is not None and saved._setting.scattered
+    given = read_data(
+        options,
+        {"--resolution": resolution, "--like": like, "This --model": model if of_points else None},
+        has_sites=at is not None,
+        order=saved._setting.dims if saved is not None else (),
+        layers=layers,
+        bytes_per_cell=room,
+    )
+    filling = FillOptions(draws, denoise)
+    if given.points is not None or at is not None:
+        if holes_only or fill_unseen or slices is not None:
+            raise click.UsageError(
+                "--holes-only, --fill-unseen and --slices are for filling a grid, not for points."
+            )
+        return fill_points(given, layout, outputs, filling, covariance, saved, estimating, progress)
+    if dates and (slices is not None or estimating.get("method") == "mcmc"):
+        raise click.UsageError("--dates goes with neither --slices nor --method mcmc.")
+    data, data_keywords, files = given.data, given.keywords, given.files
     if not dates:
         outputs.check(data, files, draws)
 
@@ -73,12 +101,11 @@ def fill(
         problem = pose(data, **posing, covariance=covariance, bytes_per_cell=room)
     else:
         problem = pose_for(data, covariance, fitting, **posing, bytes_per_cell=room)
-    problem, like = problem.limited_to(max_distance, holes_only, fill_unseen), data
+    problem, shown = problem.limited_to(max_distance, holes_only, fill_unseen), data
     if dates:
-        problem = problem.at_dates([date.strip() for each in dates for date in each.split(",")])
-        like = _at_shown_dates(data, problem)
-        outputs.check(like, files, draws)
-    filling = FillOptions(draws, denoise)
+        problem = problem.at_dates(days)
+        shown = _at_shown_dates(data, problem)
+        outputs.check(shown, files, draws)
     filling.check(problem)
 
     if fitting is None:
@@ -109,7 +136,7 @@ def fill(
 
     outputs.say(_counts(problem, result))
     result.attrs["jaxce_converged"] = int(not status())
-    outputs.write(result, figure, like=like)
+    outputs.write(result, figure, like=shown)
     return status()
 
 

@@ -5,11 +5,10 @@ from typing import Any
 
 import click
 import numpy as np
-import xarray as xr
 
 import jaxce
-from jaxce.cli.inputs import read_inputs
 from jaxce.cli.outputs import check_apart
+from jaxce.cli.point_inputs import read_data
 from jaxce.cli.reporting import NOT_CONVERGED, shows_progress, warnings_so_far
 from jaxce.io.atomic import check_target
 from jaxce.workflow.data.layers import LayerRequest
@@ -48,7 +47,7 @@ def status() -> int:
     return NOT_CONVERGED if stalled else 0
 
 
-def estimate(data: xr.DataArray, **options: Any) -> "jaxce.Fit | jaxce.Posterior":
+def estimate(data: Any, **options: Any) -> "jaxce.Fit | jaxce.Posterior":
     """Fit the data, or sample their posterior if the method is "mcmc"."""
     if options.get("method") != "mcmc":
         return jaxce.fit(data, **options)
@@ -86,10 +85,10 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
             raise ValueError(f"Cannot write {output}: a fit is saved with the ending .json.")
         check_target(output, overwrite=overwrite)
     layers = layers_for(estimating, options["regions"])
-    data, data_keywords, files = read_inputs(**options, layers=layers)
+    given = read_data(options, {}, layers=layers)
     if output is not None:
-        check_apart([output], files)
-    result = estimate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
+        check_apart([output], given.files)
+    result = estimate(given.data, progress=shows_progress(quiet), **estimating, **given.keywords)
     if output is not None and isinstance(result, jaxce.Fit):
         result.save(output, overwrite=overwrite)
     if not as_json:
@@ -101,20 +100,23 @@ def fit(*, output: str | None, as_json: bool, overwrite: bool, quiet: bool, **op
     return status()
 
 
-def validate(*, as_json: bool, quiet: bool, **options: Any) -> int:
+def validate(*, as_json: bool, scheme: str | None, quiet: bool, **options: Any) -> int:
     """Print the scores of a fill of hidden data."""
     estimating = pop_estimator_options(options)
     layers = layers_for(estimating, options["regions"])
-    data, data_keywords, _ = read_inputs(**options, layers=layers)
-    scores = jaxce.validate(data, progress=shows_progress(quiet), **estimating, **data_keywords)
-    click.echo(as_text(scores | {"converged": not status()}) if as_json else score_table(scores))
+    given = read_data(options, {"--scheme": scheme}, layers=layers)
+    scores = jaxce.validate(given.data, scheme=scheme, progress=shows_progress(quiet), **estimating, **given.keywords)
+    if as_json:
+        click.echo(as_text(scores | {"converged": not status()}))
+    else:
+        click.echo(score_table(scores, "cells" if given.points is None else "points"))
     return status()
 
 
-def score_table(scores: dict[str, float]) -> str:
+def score_table(scores: dict[str, float], hidden: str = "cells") -> str:
     """Lay out the validation scores as a table of text."""
     rows = [
-        [label, format(scores[name], "," if name == "cells" else ".4g")]
+        [label.replace("cells", hidden), format(scores[name], "," if name == "cells" else ".4g")]
         for name, label in SCORES.items()
     ]
     return "\n".join(table(rows + [["The fit", "DID NOT CONVERGE"]] * bool(status()), (0,)))

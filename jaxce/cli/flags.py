@@ -157,6 +157,19 @@ modelling = combine_flags(
         help="Of the estimator. For mcmc, each chain's sweeps, of which a third warm it up.",
     ),
 )
+points = combine_flags(
+    click.option(
+        "--points", is_flag=True, help="Take a table as scattered points, even if it forms a grid."
+    ),
+    click.option("--crs", metavar="CRS", help="Of a table of points, such as EPSG:32632."),
+    click.option(
+        "--stations",
+        metavar="TABLE[:COLUMN]",
+        help="Points that measure the same field as the scene IN.",
+    ),
+    click.option("--station-coords", metavar="Y,X", help="As --coords, for the stations."),
+    click.option("--station-error-sd", metavar="COLUMN", help="As --error-sd, for the stations."),
+)
 reading = combine_flags(
     click.argument("paths", metavar="IN...", nargs=-1, required=True),
     click.option(
@@ -172,11 +185,13 @@ reading = combine_flags(
         help="Take one level or date by its coordinate, such as level=850. May be repeated.",
     ),
     click.option(
-        "--coords", metavar="Y,X", help="A table's coordinate columns; 'none' for a matrix."
+        "--coords", metavar="Y,X", help="A table's coordinate columns; 'none' for a matrix. "
+ "For points also as y=COLUMN,x=COLUMN."
     ),
     click.option(
         "--nodata", type=float, multiple=True, help="A value that marks a gap. May be repeated."
     ),
+    click.option("--sheet", metavar="NAME", help="Of a workbook, by name or number from 1."),
     click.option("--encoding", help="Of a text file that is neither Unicode nor Windows-1252."),
     click.option("--decimal", metavar="MARK", help="A table's decimal mark: '.' or ','."),
     click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),

@@ -57,7 +57,7 @@ def read_inputs(
     # Only the selected part will be fitted.
     with reading_for(READING_BYTES_PER_CELL if select else bytes_per_cell):
         data, files = read(path, variable=variable, **reading), files_of(*paths)
-    error_number = _as_number(error_sd)
+    error_number = as_number(error_sd)
     error_source = error_sd if error_number is None else None
     if not variable:
         data = _without_bands(data, [mask, error_source, regions, *covariates])
@@ -67,15 +67,10 @@ def read_inputs(
         return _rename_draw_dimension(select_by_coordinates(layer, select, strict=False))
 
     def layer(flag: str, source: str) -> tuple[str, xr.DataArray]:
-        file, name = _split(source)
-        if file is not None:
-            files.extend(files_of(file))
+        if split_source(source)[0] is not None:
             own = {key: reading[key] for key in ("encoding", "decimal", "day_first")}
-            try:
-                return name or Path(file).stem, apply_selection(read(file, variable=name, **own))
-            except ValueError as error:
-                text = str(error).replace("with --variable", f"with {flag} FILE:VARIABLE")
-                raise ValueError(text.replace("--variable", "FILE:VARIABLE")) from error
+            name, found = read_map(flag, source, files, **own)
+            return name, apply_selection(found)
         if source in data.coords:
             return source, _rename_draw_dimension(data[source])
         try:
@@ -115,12 +110,25 @@ def read_inputs(
     return Inputs(_rename_draw_dimension(data), data_keywords, files)
 
 
+def read_map(flag: str, source: str, files: list[str], **reading: Any) -> tuple[str, xr.DataArray]:
+    """Read and name the FILE or FILE:VARIABLE of a flag, and add it to the ``files``."""
+    file, name = split_source(source)
+    file, name = (source, None) if file is None else (file, name)
+    try:
+        found = read(file, variable=name, **reading)
+    except ValueError as error:
+        text = str(error).replace("with --variable", f"with {flag} FILE:VARIABLE")
+        raise ValueError(text.replace("--variable", "FILE:VARIABLE")) from error
+    files.extend(files_of(file))
+    return name or Path(file).stem, found
+
+
 def files_of(*paths: str) -> list[str]:
     """Return the files that these paths and patterns name."""
     return [str(file) for file in list_files(paths)]
 
 
-def _as_number(text: str | None) -> float | None:
+def as_number(text: str | None) -> float | None:
     """Return the number that the text is, or None if it is none."""
     try:
         return None if text is None else float(text)
@@ -134,7 +142,7 @@ def _without_bands(data: xr.DataArray, sources: list[str | None]) -> xr.DataArra
         return data
     labels, bands = [str(label) for label in data[BAND].values], data.encoding["bands"].values()
     numbers = [str(band.number) for band in bands]
-    own = [source for source in sources if source is not None and _split(source)[0] is None]
+    own = [source for source in sources if source is not None and split_source(source)[0] is None]
     used = {find_name(source, names) for source in own for names in (labels, numbers)}
     kept = [place for place in range(len(labels)) if place not in used]
     if len(kept) == 1:
@@ -164,7 +172,7 @@ def _doubt_bands_as_axis(data: xr.DataArray) -> None:
     )
 
 
-def _split(source: str) -> tuple[str | None, str | None]:
+def split_source(source: str) -> tuple[str | None, str | None]:
     """Split FILE or FILE:VARIABLE into the file and the variable.
 
     The file is None for a variable of the input.

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+Drawing = Callable[[], "Figure"]
 
 
 def check_apart(outputs: Iterable[str | Path], inputs: Iterable[str]) -> None:
@@ -72,12 +73,23 @@ class Outputs:
                 check_target(self.plot, overwrite=self.overwrite)
 
     def write(
-        self, result: xr.Dataset, draw: Callable[[], "Figure"], like: xr.DataArray | None = None
+        self,
+        result: xr.Dataset,
+        draw: Drawing,
+        like: xr.DataArray | None = None,
+        writer: Callable[..., None] | None = None,
     ) -> None:
-        """Write the result, with this run's warnings, and then the figure that ``draw`` makes."""
+        """Write the result, with this run's warnings, and then the figure that ``draw`` makes.
+
+        A ``writer`` takes the place of the format that the output's ending names.
+        """
         if warnings_so_far():
             result = result.assign_attrs(jaxce_warnings="\n".join(warnings_so_far()))
-        files = write(result, self.path, overwrite=self.overwrite, like=like)
+        if writer is None:
+            files = write(result, self.path, overwrite=self.overwrite, like=like)
+        else:
+            writer(result, path=self.path, overwrite=self.overwrite)
+            files = [Path(self.path)]
         if self.plot is not None:
             import matplotlib.pyplot as plt
 

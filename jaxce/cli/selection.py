@@ -18,9 +18,7 @@ def select_by_coordinates(
     Unless ``strict``, a dimension that they lack is ignored.
     """
     for choice in choices:
-        name, _, value = (part.strip() for part in choice.partition("="))
-        if not name or not value:
-            raise click.UsageError(f"--select takes DIM=VALUE, such as level=850, not {choice!r}.")
+        name, value = split_choice(choice)
         names = [str(dim) for dim in data.dims]
         if (number := find_name(name, names)) is not None:
             dim = data.dims[number]
@@ -30,6 +28,14 @@ def select_by_coordinates(
                 f"--select: the data have no dimension {name!r}, but {listing(names)}."
             )
     return data
+
+
+def split_choice(choice: str) -> tuple[str, str]:
+    """Split "DIM=VALUE" into its two parts."""
+    name, _, value = (part.strip() for part in choice.partition("="))
+    if not name or not value:
+        raise click.UsageError(f"--select takes DIM=VALUE, such as level=850, not {choice!r}.")
+    return name, value
 
 
 def matching_cell(coordinates: np.ndarray, wanted: str, name: str) -> int:

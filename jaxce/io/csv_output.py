@@ -21,7 +21,7 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
     def column(item: xr.DataArray) -> np.ndarray:
         values = item.variable.set_dims(sizes).transpose(*sizes).values.ravel()
         if values.dtype.kind in "OUS":
-            return np.array([_as_plain_text(value) for value in values])
+            return np.array([as_plain_text(value) for value in values])
         return values.astype(np.int8) if values.dtype == bool else values
 
     columns = [(dim, column(dataset[dim])) for dim in sizes]
@@ -40,11 +40,11 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
         else:
             columns.append((name, column(item)))
     pd.DataFrame({place: values for place, (_, values) in enumerate(columns)}).to_csv(
-        path, header=[_as_plain_text(name) for name, _ in columns], index=False
+        path, header=[as_plain_text(name) for name, _ in columns], index=False
     )
 
 
-def _as_plain_text(text: object) -> str:
+def as_plain_text(text: object) -> str:
     """Convert a value to text that a spreadsheet will not run as a formula."""
     text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -12,6 +12,7 @@ from jaxce.io.options import Options
 from jaxce.io.raster import is_raster, read_geotiff, read_raster
 from jaxce.io.table import Table
 from jaxce.io.text import looks_like_text, read_text
+from jaxce.io.workbook import read_workbook
 from jaxce.io.zarr import is_zarr, read_zarr
 
 
@@ -24,9 +25,12 @@ class Format:
     endings: tuple[str, ...] = ()
     signatures: tuple[bytes, ...] = ()
     takes_coords: bool = False
+    holds_tables: bool = False
 
 
-_TEXT = Format("text", read_text, (".csv", ".tsv", ".txt", ".asc", ".xyz", ".gslib"), (), True)
+_TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".asc", ".xyz", ".gslib")
+_TEXT = Format("text", read_text, _TEXT_ENDINGS, takes_coords=True, holds_tables=True)
+_WORKBOOK = Format("a workbook", read_workbook, (".xlsx", ".xlsm"), takes_coords=True, holds_tables=True)
 _ZARR = Format("Zarr", read_zarr, (".zarr",))
 _RASTER = Format("a raster", read_raster)
 _FORMATS = (
@@ -55,6 +59,11 @@ _OTHER_CONTENTS = {
 }
 
 
+def is_workbook(path: Path) -> bool:
+    """Return whether a file's ending is that of a workbook that can be read."""
+    return path.suffix.lower() in _WORKBOOK.endings
+
+
 def find_format(path: Path) -> Format:
     """Tell a file's format from its first bytes, and raise if its ending contradicts them."""
     if path.is_dir():
@@ -68,8 +77,10 @@ def find_format(path: Path) -> Format:
     if not start:
         raise ValueError(f"{path} is empty.")
     ending = path.suffix.lower()
-    if ending in (".xlsx", ".xls", ".xlsm", ".ods"):
-        raise ValueError(f"{path} is a workbook; save the sheet as CSV.")
+    if is_workbook(path):
+        return _WORKBOOK
+    if ending in (".xls", ".xlsb", ".ods"):
+        raise ValueError(f"{path} is a workbook of a kind that is not read; save it as .xlsx or CSV.")
     if ending in _HDF5_RASTERS:
         return _RASTER
     found = next((each for each in _FORMATS if start.startswith(each.signatures)), None)

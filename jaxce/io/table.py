@@ -47,13 +47,13 @@ class Table:
         return values.reshape(fields.shape)
 
 
-def split_table(lines: list[str], options: Options) -> Table:
+def split_table(lines: list[str], options: Options, separator: str | None = None) -> Table:
     """Find the table in these lines of text, and split it into its header and its fields."""
     comments = [(number, line) for number, line in enumerate(lines, 1) if _is_comment(line)]
     lines = list(lines)
     for number, _ in comments:
         lines[number - 1] = ""
-    separator = _separator(lines, options.decimal)
+    separator = separator or _separator(lines, options.decimal)
     rows = _split(lines, separator)
     filled = [row for row in rows if any(row[1])]
     if not filled:

@@ -9,11 +9,13 @@ import xarray as xr
 from jaxce.io import cf
 from jaxce.io.options import Options, listing
 from jaxce.io.table import Table
+from jaxce.workflow.data.points import has_geometry
 from jaxce.workflow.data.table_grid import points_to_grid, split_unit
 from jaxce.workflow.data.table_layout import is_even, is_numbering
 
 # The messages about tables speak of lines and flags, which a table in memory does not have.
 _ADVICE = {
+    r", or take --points in the command": "",
     r"\bLine\b": "Row",
     r"\bLines\b": "Rows",
     r"(choose one|name it) with --variable": "pass only the coordinates and that column",
@@ -33,6 +35,8 @@ def frame_to_array(frame: pd.DataFrame | pd.Series) -> xr.DataArray:
         >>> frame_to_array(points).values.tolist()
         [[1.5, 2.0], [nan, 3.0]]
     """
+    if has_geometry(frame):
+        raise ValueError("A GeoDataFrame holds scattered points; pass jaxce.Points(frame, column).")
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     if frame.empty:

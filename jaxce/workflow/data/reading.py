@@ -1,7 +1,8 @@
 """Read a grid, or a stack of grids, from files of any supported format."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,12 +11,13 @@ import xarray as xr
 
 from jaxce.io.bands import BAND, join_bands
 from jaxce.io.dated_files import Paths, is_pattern, list_files, read_dated_files
-from jaxce.io.formats import Format, find_format
+from jaxce.io.formats import Format, find_format, is_workbook
 from jaxce.io.limits import reading_layers
 from jaxce.io.options import Options, UnknownVariableError
 from jaxce.io.packing import unpack
 from jaxce.io.table import Table
 from jaxce.workflow.data.suitability import warn_of_sentinels
+from jaxce.workflow.data.table_grid import ScatteredError
 from jaxce.workflow.data.table_layout import table_to_grid
 
 
@@ -29,6 +31,7 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     day_first: bool | None = None,
+    sheet: str | int | None = None,
 ) -> xr.DataArray:
     """Read a grid from netCDF, Zarr, a raster that GDAL opens, GSLIB, .npy, .npz or a table.
 
@@ -45,12 +48,14 @@ def read(
         encoding: The encoding of a text file, if it is neither Unicode nor Windows-1252.
         decimal: "." or ",", if a table's numbers can be read either way.
         day_first: Whether 01/02/2024 is in February, if a table's dates can be read either way.
+        sheet: The sheet of an Excel workbook, by name or by number from 1, if several hold numbers.
 
     Returns:
         The values in float64 with NaN for gaps, with the file's coordinates, CRS and attributes.
 
     Raises:
-        ValueError: If the file is damaged, ambiguous or not a regular grid.
+        ValueError: If the file is damaged, ambiguous or not a regular grid. Scattered points
+            go in ``Points`` instead.
         OSError: If it cannot be opened.
         ImportError: If its format needs a library that is not installed.
         MemoryError: If the grid is too large.
@@ -62,16 +67,7 @@ def read(
         ...     read(Path(folder, "plots.csv")).values.tolist()
         [[1.5, 2.0], [nan, 3.0]]
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
-    options = Options(
-        coords=_column_names(coords),
-        nodata=() if nodata is None else tuple(float(mark) for mark in np.ravel(nodata)),
-        max_cells=max_cells,
-        encoding=encoding,
-        decimal=decimal,
-        day_first=day_first,
-    )
+    options = reading_options(coords, nodata, max_cells, encoding, decimal, day_first, sheet)
     names = [] if variable is None else [str(name) for name in np.ravel(variable)]
     if isinstance(path, str | os.PathLike) and not is_pattern(path):
         data = _read_file(os.fspath(path), names, options)
@@ -86,21 +82,69 @@ def read(
     return data
 
 
-def _read_file(path: str | Path, names: Sequence[str], options: Options) -> xr.DataArray:
-    """Read the variables with these names, or the file's default. Errors start with its path."""
+def reading_options(
+    coords: str | Sequence[str | int] | None = None,
+    nodata: float | Sequence[float] | None = None,
+    max_cells: float | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    sheet: str | int | None = None,
+) -> Options:
+    """Check these keywords of ``read``, and put them in the form that the readers take."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
+    return Options(
+        coords=_column_names(coords),
+        nodata=() if nodata is None else tuple(float(mark) for mark in np.ravel(nodata)),
+        max_cells=max_cells,
+        encoding=encoding,
+        decimal=decimal,
+        day_first=day_first,
+        sheet=None if sheet is None else str(sheet),
+    )
+
+
+def read_table(path: str, options: Options) -> Table | None:
+    """Return the fields of the table in a file, or None if it holds something else."""
+    file, kind = _checked_format(path, options)
+    with naming_file(path):
+        found = kind.read(file, options) if kind.holds_tables else None
+    return found if isinstance(found, Table) else None
+
+
+@contextmanager
+def naming_file(path: str | Path) -> Iterator[None]:
+    """Make each error about a file's contents one line that starts with its path."""
+    try:
+        yield
+    except (ValueError, MemoryError) as error:
+        family = MemoryError if isinstance(error, MemoryError) else ValueError
+        kept = type(error) if isinstance(error, ScatteredError) else family
+        raise kept(f"{path}: {' '.join(str(error).split())}") from error
+
+
+def _checked_format(path: str | Path, options: Options) -> tuple[Path, Format]:
+    """Find a file and its format, and refuse the options that this format has no use for."""
     file = Path(path).expanduser()
     try:
         kind = find_format(file)
     except OSError as error:
         raise type(error)(f"Cannot read {path}: {error.strerror}.") from None
-    try:
+    with naming_file(path):
         if options.coords and not kind.takes_coords:
             raise ValueError(f"--coords names the columns of a table, but this is {kind.name}.")
+        if options.sheet is not None and not is_workbook(file):
+            raise ValueError(f"--sheet names a sheet of a workbook, but this is {kind.name}.")
+    return file, kind
+
+
+def _read_file(path: str | Path, names: Sequence[str], options: Options) -> xr.DataArray:
+    """Read the variables with these names, or the file's default. Errors start with its path."""
+    file, kind = _checked_format(path, options)
+    with naming_file(path):
         layers = _read_variables(file, kind, names or [None], options)
         return layers[0] if len(layers) == 1 else join_bands(layers)
-    except (ValueError, MemoryError) as error:
-        family = MemoryError if isinstance(error, MemoryError) else ValueError
-        raise family(f"{path}: {' '.join(str(error).split())}") from error
 
 
 def _read_variables(

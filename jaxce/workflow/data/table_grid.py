@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +13,28 @@ import xarray as xr
 from jaxce.io import cf
 from jaxce.io.fields import compact_dates, is_date, is_missing, is_number, to_dates, to_numbers
 from jaxce.io.limits import check_size
-from jaxce.io.options import Options, choose_variable, find_name, listing
+from jaxce.io.options import Options, UnknownVariableError, choose_variable, find_name, listing
 from jaxce.io.table import Table
 from jaxce.workflow.data.lattice import Lattice, all_coordinates, gappy_lattice
 
 # These are coordinates only if points would otherwise repeat; they can as well be the value.
 _FURTHER_AXES = {"z", "k", "depth", "level", "layer", "height", "altitude", "zlev", "t"}
 _ROW_LABELS = {"", "id", "index", "fid", "objectid", "unnamed: 0"}
+_SPARSE_SHARE = 0.02  # Points that fill less of their lattice may be on it only by their rounding.
+_FEWEST_SCATTERED = 4  # Fewer points that span a huge lattice are more likely a fault.
+AS_POINTS = "Scattered points go in jaxce.Points, or take --points in the command."
+
+
+class ScatteredError(ValueError):
+    """The points of a table lie on no lattice."""
+
+
+class UnevenGridError(ScatteredError):
+    """The points of a table share rows and columns as a grid's do, but those are not even."""
+
+
+class _NoPositionError(ValueError):
+    """A row lacks a coordinate."""
 
 
 @dataclass(frozen=True)
@@ -33,50 +48,74 @@ class _Axis:
 def points_to_grid(table: Table, options: Options) -> xr.DataArray:
     """Build the grid of a table that has one row for each point. Absent points are gaps."""
     rows = np.flatnonzero((table.fields != "").any(axis=1))
-    names, units = _names_and_units(table)
+    names, units = names_and_units(table)
     if options.coords is None:
-        columns = _guess_coordinates(table, rows, names, options.variable)
+        wanted = options.variable
+        known = None if wanted is None else find_column(wanted, table, names, "--variable")
+        columns = guess_coordinates(table, rows, names, known)
     else:
-        columns = [_column(name, table, names, "--coords") for name in options.coords]
+        columns = [find_column(name, table, names, "--coords") for name in options.coords]
     if options.variable is None:
-        candidates = [
-            name
-            for column, name in enumerate(names)
-            if column not in columns
-            and name.lower() not in _ROW_LABELS
-            and any(map(is_number, table.fields[:, column]))
-        ]
+        candidates = value_candidates(table, names, columns)
         if not candidates:
             _refuse_empty_columns(table, names, range(len(names)))
         value = choose_variable(None, names, candidates)
     else:
-        value = _column(options.variable, table, names, "--variable")
+        value = find_column(options.variable, table, names, "--variable")
         _refuse_empty_columns(table, names, [value])
     if len({*columns, value}) <= len(columns):
         raise ValueError("--coords and --variable must name different columns.")
-    if table.short_line is not None:
-        warnings.warn(
-            f"Line {table.short_line} is short of fields; its last ones were read as gaps.",
-            stacklevel=2,
-        )
+    warn_of_short_line(table)
     values = table.numbers(rows, value)
     attrs = {"units": units[value]} if units[value] else {}
     if not columns:
         return xr.DataArray(table.numbers(slice(None), value), name=names[value], attrs=attrs)
-    axes = []
-    for place, column in enumerate(columns):
-        name = names[column].lower() if cf.is_axis_name(names[column]) else names[column]
-        if options.coords and options.coords[place].lower() == name.lower():
-            name = options.coords[place]
-        name = name if table.names and name else f"dim_{place}"
-        axes.append(_axis(table, rows, column, name, units[column], options))
-    data = _scatter(_join_calendar(axes), values, table.lines[rows], options)
+
+    def axes_of(chosen: np.ndarray) -> list[_Axis]:
+        axes = []
+        for place, column in enumerate(columns):
+            name = names[column].lower() if cf.is_axis_name(names[column]) else names[column]
+            if options.coords and options.coords[place].lower() == name.lower():
+                name = options.coords[place]
+            name = name if table.names and name else f"dim_{place}"
+            axes.append(_axis(table, chosen, column, name, units[column], options))
+        return _join_calendar(axes)
+
+    try:
+        axes = axes_of(rows)
+    except _NoPositionError:
+        # Among scattered points such a row is no fault, so that is the first thing to say.
+        placed = [row for row in rows if not any(map(_is_no_position, table.fields[row, columns]))]
+        if placed:
+            _lattices(axes_of(np.array(placed)), options)
+        raise
+    data = _scatter(axes, values, table.lines[rows], options)
     return cf.declare_degrees(
         data.rename(names[value] if table.names else None).assign_attrs(attrs)
     )
 
 
-def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
+def value_candidates(table: Table, names: list[str], taken: Sequence[int]) -> list[str]:
+    """Return the columns that hold numbers, and are neither row labels nor ``taken``."""
+    return [
+        name
+        for column, name in enumerate(names)
+        if column not in taken
+        and name.lower() not in _ROW_LABELS
+        and any(map(is_number, table.fields[:, column]))
+    ]
+
+
+def warn_of_short_line(table: Table) -> None:
+    """Warn if a row of points has fewer fields than the others."""
+    if table.short_line is not None:
+        warnings.warn(
+            f"Line {table.short_line} is short of fields; its last ones were read as gaps.",
+            stacklevel=3,
+        )
+
+
+def names_and_units(table: Table) -> tuple[list[str], list[str]]:
     """Return the columns' names and, apart from them, the units that follow them in brackets.
 
     Unnamed columns are numbered.
@@ -105,21 +144,22 @@ def _refuse_empty_columns(table: Table, names: list[str], columns: Iterable[int]
             raise ValueError(f"Its column {names[column]!r} is empty: it holds no number.")
 
 
-def _column(wanted: str, table: Table, names: list[str], flag: str) -> int:
+def find_column(wanted: str, table: Table, names: list[str], flag: str) -> int:
+    """Return the place of the column with this name, or with this number from 1."""
     for spellings in table.names or [], names:
         if (column := find_name(wanted, spellings)) is not None:
             return column
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
-    raise ValueError(f"It has no single column {wanted!r}; {flag} takes: {listing(names)}.")
+    kind = ValueError if flag == "--coords" else UnknownVariableError
+    raise kind(f"It has no single column {wanted!r}; {flag} takes: {listing(names)}.")
 
 
-def _guess_coordinates(
-    table: Table, rows: np.ndarray, names: list[str], variable: str | None
+def guess_coordinates(
+    table: Table, rows: np.ndarray, names: list[str], value: int | None
 ) -> list[int]:
     """Guess the coordinate columns from their names, and order them as time, depth, y, x."""
     fields = table.fields[rows]
-    value = None if variable is None else _column(variable, table, names, "--variable")
     usable = [
         column
         for column, name in enumerate(names)
@@ -167,6 +207,8 @@ def _guess_coordinates(
         for one in range(len(columns))
         for other in range(one)
         if counts[one] < len(rows)
+        # The x of a station tells its y, on however many dates it appears.
+        and {cf.direction_of_name(names[columns[each]]) for each in (one, other)} != {"x", "y"}
     )
     if not columns or redundant:
         raise ValueError(
@@ -192,8 +234,8 @@ def _axis(
     texts = distinct.tolist()
     lines = table.lines[rows][np.unique(codes, return_index=True)[1]].tolist()
     for text, line in zip(texts, lines, strict=True):
-        if is_missing(text) or text.lower().endswith("inf"):
-            raise ValueError(f"Line {line} has no value for the coordinate {name!r}.")
+        if _is_no_position(text):
+            raise _NoPositionError(f"Line {line} has no value for the coordinate {name!r}.")
     if any(map(is_date, texts)):
         return _Axis(name, "", *_levels(to_dates(texts, lines, options.day_first), codes))
     values = to_numbers(texts, lines, table.decimal)
@@ -205,6 +247,10 @@ def _axis(
         if dates is not None and not cf.direction_of_name(name):
             values, unit = dates, ""
     return _Axis(name, unit, *_levels(values, codes))
+
+
+def _is_no_position(field: str) -> bool:
+    return is_missing(field) or field.lower().endswith("inf")
 
 
 def _levels(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -241,9 +287,44 @@ def _join_calendar(axes: list[_Axis]) -> list[_Axis]:
     return [time, *(axis for axis in axes if axis.name.lower() not in parts)]
 
 
+def _lattices(axes: list[_Axis], options: Options) -> list[Lattice]:
+    """Return the lattice of each axis, or raise a ``ScatteredError`` if the points lie on none."""
+    points = pd.DataFrame({place: axis.level_of_row for place, axis in enumerate(axes)})
+    space = [
+        place
+        for place, axis in enumerate(axes)
+        if axis.levels.dtype.kind != "M" and not cf.is_time_name(axis.name)
+    ]
+    crossings = math.prod(len(axes[place].levels) for place in space)
+
+    def refusal(cause: str) -> ScatteredError:
+        like_grid = len(space) > 1 and 2 * len(points[space].drop_duplicates()) >= crossings
+        return (UnevenGridError if like_grid else ScatteredError)(f"{cause} {AS_POINTS}")
+
+    try:
+        lattices = [gappy_lattice(a.levels, a.name, np.bincount(a.level_of_row)) for a in axes]
+    except ValueError as error:
+        raise refusal(str(error)) from None
+    shape, count = [lattice.size for lattice in lattices], len(points)
+    sparse = count < _SPARSE_SHARE * math.prod(shape)
+    # Any rounded coordinates lie on the lattice of their last digit.
+    scattered = "Its points are scattered, not on a regular grid: they fill hardly any of its cells."
+    try:
+        check_size(shape, max_cells=options.max_cells)
+    except MemoryError:
+        if sparse and count >= _FEWEST_SCATTERED:
+            raise refusal(scattered) from None
+        raise
+    unshared = sum(len(axis.levels) > 0.75 * count for axis in axes) > 1
+    if sparse and (unshared or points.duplicated().any()):
+        raise refusal(scattered)
+    return lattices
+
+
 def _scatter(
     axes: list[_Axis], values: np.ndarray, lines: np.ndarray, options: Options
 ) -> xr.DataArray:
+    lattices = _lattices(axes, options)
     points = pd.DataFrame({place: axis.level_of_row for place, axis in enumerate(axes)})
     if (repeated := points.duplicated().to_numpy()).any():
         second = repeated.argmax()
@@ -251,25 +332,18 @@ def _scatter(
         raise ValueError(
             f"Lines {lines[first]} and {lines[second]} repeat one point of "
             f"({listing([axis.name for axis in axes])}); remove or average repeats, or name a "
-            "further coordinate with --coords."
+            f"further coordinate with --coords. {AS_POINTS}"
         )
-    lattices = [_lattice(axis) for axis in axes]
+    for axis, lattice in zip(axes, lattices, strict=True):
+        _warn_of_rounding(axis, lattice)
     shape = [lattice.size for lattice in lattices]
-    check_size(shape, max_cells=options.max_cells)
-    sparse = len(values) < 0.02 * math.prod(shape)
-    if sparse and sum(len(axis.levels) > 0.75 * len(values) for axis in axes) > 1:
-        # Any rounded coordinates lie on the lattice of their last digit.
-        raise ValueError(
-            "Its points are scattered, not on a regular grid: hardly any share a row or a column; "
-            "average them into cells first."
-        )
     grid = np.full(shape, np.nan)
     pairs = list(zip(axes, lattices, strict=True))
     grid[tuple(lattice.index[axis.level_of_row] for axis, lattice in pairs)] = values
-    if sparse:
+    if len(values) < _SPARSE_SHARE * grid.size:
         warnings.warn(
             f"The {len(values):,} points fill under 2% of the grid of shape {grid.shape} that "
-            "their coordinates imply; check that they are gridded, not scattered.",
+            f"their coordinates imply; check that they are gridded. {AS_POINTS}",
             stacklevel=2,
         )
     coords = [
@@ -283,12 +357,10 @@ def _scatter(
     return xr.DataArray(grid, coords=coords)
 
 
-def _lattice(axis: _Axis) -> Lattice:
-    lattice = gappy_lattice(axis.levels, axis.name, np.bincount(axis.level_of_row))
+def _warn_of_rounding(axis: _Axis, lattice: Lattice) -> None:
     if lattice.exact and lattice.error > 0.001:
         warnings.warn(
             f"The coordinates of {axis.name!r} are up to {lattice.error:.1%} of a step off a "
             "regular grid, which was put down to rounding.",
             stacklevel=2,
         )
-    return lattice

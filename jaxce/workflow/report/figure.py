@@ -16,10 +16,12 @@ from jaxce.covariance import Covariance
 from jaxce.embedding.host import HostModel
 from jaxce.estimate.moments import axis_variogram
 from jaxce.measurement.precise_data import precise_data
+from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report import panels
 from jaxce.workflow.report.local_parameters import first_blend, local_maps
 from jaxce.workflow.report.panels import PANEL_WIDTH, panel_height
+from jaxce.workflow.report.point_figure import draw_points
 from jaxce.workflow.report.stack_figure import draw_stack
 from jaxce.workflow.report.views import describe_place, half_observed_slice, shown_dims
 
@@ -69,9 +71,15 @@ def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
 
 
 def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Figure:
-    """Draw a fill of this problem: a few of its layers if it has any, and else one slice."""
-    layered = problem.geometry.layers
-    figure, place = draw_stack(problem, result) if layered else draw_slice(problem, cov, result)
+    """Draw a fill of this problem: its points, a few of its layers, or else one slice."""
+    if isinstance(problem, PointProblem):
+        figure, place = draw_points(problem, cov, result)
+    elif "filled" not in result:
+        raise ValueError("The figure of a grid shows what fill gives, not a table from predict.")
+    elif problem.geometry.layers:
+        figure, place = draw_stack(problem, result)
+    else:
+        figure, place = draw_slice(problem, cov, result)
     doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
     data = problem.geometry.template
     name = str(data.attrs.get("long_name") or data.name or "")
