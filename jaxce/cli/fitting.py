@@ -105,7 +105,9 @@ def validate(*, as_json: bool, scheme: str | None, quiet: bool, **options: Any) 
     estimating = pop_estimator_options(options)
     layers = layers_for(estimating, options["regions"])
     given = read_data(options, {"--scheme": scheme}, layers=layers)
-    scores = jaxce.validate(given.data, scheme=scheme, progress=shows_progress(quiet), **estimating, **given.keywords)
+    scores = jaxce.validate(
+        given.data, scheme=scheme, progress=shows_progress(quiet), **estimating, **given.keywords
+    )
     if as_json:
         click.echo(as_text(scores | {"converged": not status()}))
     else:

@@ -185,8 +185,10 @@ reading = combine_flags(
         help="Take one level or date by its coordinate, such as level=850. May be repeated.",
     ),
     click.option(
-        "--coords", metavar="Y,X", help="A table's coordinate columns; 'none' for a matrix. "
- "For points also as y=COLUMN,x=COLUMN."
+        "--coords",
+        metavar="Y,X",
+        help="A table's coordinate columns; 'none' for a matrix. "
+        "For points also as y=COLUMN,x=COLUMN.",
     ),
     click.option(
         "--nodata", type=float, multiple=True, help="A value that marks a gap. May be repeated."

@@ -51,7 +51,9 @@ def fill_points(
     filling.check(problem)
 
     if fitting is None:
-        posterior = estimate(data.data, covariance=covariance, progress=progress, **posing, **others)
+        posterior = estimate(
+            data.data, covariance=covariance, progress=progress, **posing, **others
+        )
         outputs.say(f"{posterior.summary()}\n")
         result = places.from_posterior(posterior, draws=filling.draws, denoise=filling.denoise)
         covariance = None  # There is no single one for the figure's variogram.
@@ -102,7 +104,11 @@ def _pose_for_saved(data: Data, saved: Fit, posing: dict[str, Any]) -> Problem:
         raise ValueError(
             f"--model was fitted to a grid. For points, give --covariance '{saved.covariance!r}'."
         )
-    if saved._setting.has_errors and data.points.error_sd is None and posing.get("error_sd") is None:
+    if (
+        saved._setting.has_errors
+        and data.points.error_sd is None
+        and posing.get("error_sd") is None
+    ):
         raise ValueError(
             "The fit was made with --error-sd, so its covariance leaves those errors out. Give "
             "these data's, or 0 if they have none."

@@ -72,7 +72,9 @@ class OnMap:
             like = read_map("--like", layout.like, files, **layout.text)[1]
         trend: dict[str, Any] = {}
         for name, raster in data.columns.items():
-            trend[name] = like if raster is None and like is not None and like.name == name else raster
+            trend[name] = (
+                like if raster is None and like is not None and like.name == name else raster
+            )
             if trend[name] is None:
                 raise ValueError(
                     f"The covariate {name} is a column, but the map needs it in every cell. Give "
@@ -84,7 +86,9 @@ class OnMap:
             trend |= {name: term.reshape(frame.shape) for name, term in terms.items()}
         keywords: dict[str, Any] = {"resolution": layout.resolution, "like": like}
         keywords |= {"dates": layout.dates, "max_distance": layout.max_distance}
-        keywords = {n: own for n, own in (keywords | {"trend": trend or None}).items() if own is not None}
+        keywords = {
+            n: own for n, own in (keywords | {"trend": trend or None}).items() if own is not None
+        }
         request = MapRequest.of(problem, **keywords)
         model = _output_model(request.frame, data.units)
         outputs.check(model, files, draws)

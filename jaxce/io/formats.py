@@ -30,7 +30,9 @@ class Format:
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".asc", ".xyz", ".gslib")
 _TEXT = Format("text", read_text, _TEXT_ENDINGS, takes_coords=True, holds_tables=True)
-_WORKBOOK = Format("a workbook", read_workbook, (".xlsx", ".xlsm"), takes_coords=True, holds_tables=True)
+_WORKBOOK = Format(
+    "a workbook", read_workbook, (".xlsx", ".xlsm"), takes_coords=True, holds_tables=True
+)
 _ZARR = Format("Zarr", read_zarr, (".zarr",))
 _RASTER = Format("a raster", read_raster)
 _FORMATS = (
@@ -80,7 +82,9 @@ def find_format(path: Path) -> Format:
     if is_workbook(path):
         return _WORKBOOK
     if ending in (".xls", ".xlsb", ".ods"):
-        raise ValueError(f"{path} is a workbook of a kind that is not read; save it as .xlsx or CSV.")
+        raise ValueError(
+            f"{path} is a workbook of a kind that is not read; save it as .xlsx or CSV."
+        )
     if ending in _HDF5_RASTERS:
         return _RASTER
     found = next((each for each in _FORMATS if start.startswith(each.signatures)), None)

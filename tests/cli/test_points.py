@@ -57,8 +57,7 @@ def test_a_geotiff_lies_where_the_points_are(run, wells):
     run(f"{FILL} --coords x,y --crs EPSG:32632 --resolution 200 --error-sd error -o out.tif")
     with rasterio.open("out.tif") as file:
         assert file.crs.to_epsg() == 32632 and file.transform[:5:4] == (200, -200)
-    out = jaxce.read("out.tif")
-    mean, sd = (cells(out.sel(band=name)) for name in ("filled", "sd"))
+    mean, sd = (cells(jaxce.read("out.tif", variable=name)) for name in ("filled", "sd"))
     assert_allclose([mean.value, sd.value], kriged(wells, mean, wells.error), rtol=1e-6)
 
 

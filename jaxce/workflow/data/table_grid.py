@@ -308,7 +308,9 @@ def _lattices(axes: list[_Axis], options: Options) -> list[Lattice]:
     shape, count = [lattice.size for lattice in lattices], len(points)
     sparse = count < _SPARSE_SHARE * math.prod(shape)
     # Any rounded coordinates lie on the lattice of their last digit.
-    scattered = "Its points are scattered, not on a regular grid: they fill hardly any of its cells."
+    scattered = (
+        "Its points are scattered, not on a regular grid: they fill hardly any of its cells."
+    )
     try:
         check_size(shape, max_cells=options.max_cells)
     except MemoryError:

@@ -46,7 +46,11 @@ def with_usual_names(names: Sequence[str]) -> list[str]:
     words = [re.findall("[a-z]+", re.sub("([a-z])([A-Z])", r"\1 \2", n).lower()) for n in names]
     for pair in ("lon", "lat"), ("x", "y"):
         first, second = (
-            [n for n, own in enumerate(words) if any(re.fullmatch(_MAP_WORDS[axis], w) for w in own)]
+            [
+                n
+                for n, own in enumerate(words)
+                if any(re.fullmatch(_MAP_WORDS[axis], w) for w in own)
+            ]
             for axis in pair
         )
         if len(first) == len(second) == 1 and first != second:
@@ -156,7 +160,9 @@ class PointTable:
             columns = [self.column(heading.strip(), "--coords") for _, heading in parts]
             own = [self.names[column] if self.table.names else "" for column in columns]
             names = with_usual_names([a.strip() or b for (a, _), b in zip(parts, own, strict=True)])
-        names = [name if name and not name.isdecimal() else f"dim_{n}" for n, name in enumerate(names)]
+        names = [
+            name if name and not name.isdecimal() else f"dim_{n}" for n, name in enumerate(names)
+        ]
         kinds = [cf.direction_of_name(name) or name for name in names]
         if not columns or len(set(kinds)) < len(kinds) or len(set(columns)) < len(columns):
             raise ValueError(
@@ -173,7 +179,9 @@ class PointTable:
         """Read these axes. Columns for the year, the month, the day and the hour become dates."""
         columns = {name: self.positions(column, name) for name, column in axes.items()}
         if {"year", "month"} <= set(columns):
-            parts = pd.DataFrame({"day": 1} | {n: columns.pop(n) for n in _CALENDAR if n in columns})
+            parts = pd.DataFrame(
+                {"day": 1} | {n: columns.pop(n) for n in _CALENDAR if n in columns}
+            )
             dates = pd.to_datetime(parts, errors="coerce")
             if (wrong := (dates.isna() & parts.notna().all(axis=1)).to_numpy()).any():
                 raise ValueError(f"Line {self.table.lines[wrong][0]} has no valid date.")
@@ -215,7 +223,9 @@ class PointTable:
         placed = any(map(cf.direction_of_name, found))
         for column, name in enumerate(with_usual_names(self.names)):
             timed = cf.is_time_name(name) or self.is_dated(column)
-            if column not in found.values() and (timed or (cf.direction_of_name(name) and not placed)):
+            if column not in found.values() and (
+                timed or (cf.direction_of_name(name) and not placed)
+            ):
                 found[name] = column
         if not found:
             raise ValueError(

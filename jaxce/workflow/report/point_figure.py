@@ -76,7 +76,9 @@ class View:
             else:
                 rows = near_level(sites[dim], levels[best], np.ones(len(sites[dim]), bool), count)
                 result, sites = result.isel(point=rows), {d: x[rows] for d, x in sites.items()}
-            names.append(describe_place(xr.DataArray(levels, {dim: levels}, [dim]), {dim: best}, True))
+            names.append(
+                describe_place(xr.DataArray(levels, {dim: levels}, [dim]), {dim: best}, True)
+            )
         frame = frame.isel({dim: 0 for dim in frame.dims if dim not in shown})
         frame = panels.vertical_axis_first(frame) if frame.ndim == 2 else frame
         return cls(frame, result, sites, places, near, ", ".join(names))
@@ -188,9 +190,9 @@ def draw_maps(
     show_values(axes[1], view, result.sd, "Standard deviation", cmap="magma", vmin=0, vmax=most)
     if len(axes) > 2:
         show_values(axes[2], view, result.draws.isel(draw=0), "One draw", **scale)
-    for each in axes:
-        # A map keeps its own extent, though some data may lie beyond it.
-        each.autoscale(view.sites is not None)
+    if view.sites is None:
+        for each in axes:  # A map keeps its own extent, though some data may lie beyond it.
+            each.set(xlim=each.get_xlim(), ylim=each.get_ylim())
     axes[0].scatter(x, y, area, values, **rim, **scale, rasterized=True)
     axes[1].scatter(x, y, area / 4, "tab:cyan", linewidths=0, rasterized=True)
 
@@ -202,10 +204,11 @@ def show_values(axes: Axes, view: View, values: xr.DataArray, title: str, **styl
         return
     # An empty map gives the panel its shape, its labels and its colour bar.
     panels.show_map(axes, (np.nan * view.frame).assign_attrs(values.attrs), title, **style)
+    axes.use_sticky_edges = False
     rows = sample(np.arange(values.size), MOST_SITES)
     y, x = (view.sites[dim][rows] for dim in view.frame.dims)
     area = 1.5 * dot_area(len(rows))
-    axes.scatter(x, y, area, values.values[rows], "s", linewidths=0, rasterized=True, **style)
+    axes.scatter(x, y, area, values.values[rows], marker="s", linewidths=0, rasterized=True, **style)
 
 
 def draw_series(

@@ -34,7 +34,9 @@ def sample_pairs(places: np.ndarray, groups: np.ndarray) -> np.ndarray:
     random, count = np.random.default_rng(0), len(places)
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     first = random.integers(count, size=RANDOM_PAIRS)
-    second = order[(np.cumsum(sizes) - sizes)[groups[first]] + random.integers(sizes[groups[first]])]
+    second = order[
+        (np.cumsum(sizes) - sizes)[groups[first]] + random.integers(sizes[groups[first]])
+    ]
     apart = np.column_stack([places, groups * 2 * (np.ptp(places, axis=0).sum() or 1)])
     tree = scipy.spatial.cKDTree(apart, balanced_tree=False, compact_nodes=False)
     centres = random.permutation(count)[:CENTRES]
