@@ -6,7 +6,7 @@ import click
 
 from jaxce.cli.fitting import estimate, status
 from jaxce.cli.outputs import Outputs
-from jaxce.cli.point_inputs import Data
+from jaxce.cli.point_inputs import Data, refuse_rotated
 from jaxce.cli.point_targets import AtSites, Layout, OnMap
 from jaxce.covariance import Covariance
 from jaxce.workflow.data.problem import Problem
@@ -89,7 +89,8 @@ def fill_points(
 
 
 def _check_sites_on_grid(data: Data, layout: Layout, outputs: Outputs) -> None:
-    """Refuse the flags that predictions at sites take only from points."""
+    """Refuse what predictions at sites cannot do for a grid."""
+    refuse_rotated(data.data, "--at")
     given = {"--plot": outputs.plot, "--max-distance": layout.max_distance}
     for flag, value in (given | {"--replicates": data.keywords["replicates"]}).items():
         if value is not None:

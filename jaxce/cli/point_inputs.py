@@ -16,6 +16,7 @@ from jaxce.io import cf
 from jaxce.io.dated_files import is_pattern
 from jaxce.io.formats import is_workbook
 from jaxce.io.options import find_name, listing
+from jaxce.io.raster_coordinates import MAP_STEP
 from jaxce.measurement.observations import trend_terms
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.placing import positions_on
@@ -136,6 +137,12 @@ def _refuse_grid_flags(options: Mapping[str, object]) -> None:
             raise click.UsageError(f"{flag} is for grids, not for points.")
 
 
+def refuse_rotated(raster: xr.DataArray, flag: str) -> None:
+    """Refuse a raster whose axes are not the map's, since points cannot be placed along them."""
+    if any(MAP_STEP in raster[dim].attrs for dim in raster.dims):
+        raise ValueError(f"{flag} needs a raster that is not rotated; warp it north-up first.")
+
+
 def open_table(path: str, **reading: Any) -> PointTable | None:
     """Read a file as a table of points, or return None if it holds no table."""
     options = reading_options(**reading)
@@ -229,6 +236,7 @@ def _with_stations(
     if is_workbook(Path(path)):
         reading["sheet"], options = options["sheet"], options | {"sheet": None}
     scene, keywords, files = read_inputs(**options, **grid_options)
+    refuse_rotated(scene, "--stations")
     try:
         table = open_table(path, coords=flags.station_coords, **reading)
         if table is None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxce.cli.inputs import read_map, split_source
 from jaxce.cli.outputs import Drawing, Outputs
-from jaxce.cli.point_inputs import Data, open_table
+from jaxce.cli.point_inputs import Data, open_table, refuse_rotated
 from jaxce.io import cf
 from jaxce.io.bands import BAND, Band
 from jaxce.io.options import find_name
@@ -70,6 +70,7 @@ class OnMap:
         files, like = list(data.files), None
         if layout.like is not None:
             like = read_map("--like", layout.like, files, **layout.text)[1]
+            refuse_rotated(like, "--like")
         trend: dict[str, Any] = {}
         for name, raster in data.columns.items():
             trend[name] = (

@@ -162,6 +162,16 @@ def test_bad_flags_name_the_cause(refused, wells, flags, status, cause):
     assert cause in refused(f"{FILL} -o out.nc {flags}", status)
 
 
+def test_a_rotated_raster_is_refused(refused, wells):
+    turned = rasterio.Affine(100, 30, 500_000, 30, -100, 5_200_500)
+    with rasterio.open(
+        "turned.tif", "w", "GTiff", 3, 2, 1, "EPSG:32632", turned, "float64"
+    ) as file:
+        file.write(np.ones((1, 2, 3)))
+    assert "not rotated" in refused(f"{FILL} --like turned.tif -o out.tif")
+    assert "not rotated" in refused("fill turned.tif --at sites.csv -o out.csv")
+
+
 @pytest.mark.parametrize("flag", ["--resolution 2", "--crs EPSG:4326", "--points"])
 def test_a_scene_takes_no_flag_for_points(refused, flag):
     assert "one table of points" in refused(f"fill scene.nc -o out.nc {flag}")

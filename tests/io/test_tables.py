@@ -148,7 +148,7 @@ def test_options_settle_what_is_ambiguous(table):
         ("date,v\n2024-13-01,1\n2024-01-14,2\n", "not a date"),
         ("x\tv\n0\t1,234\n1\t2,500\n", "--decimal"),
         ("v\n1,5\n2,5\n", "--decimal"),
-        ("x,y,v\n0.11,0.52,1\n0.12,0.93,2\n0.57,0.53,3\n0.94,0.07,4\n", "scattered"),
+        ("x,y,v\n0.11,0.52,1\n0.12,0.93,2\n0.57,0.53,3\n0.94,0.07,4\n", "scattered.*jaxce.Points"),
         ("My title\n1.5 2.5\n3.5 9.5\n1 2\n", "--coords"),
         ("x,y,value\n", "no rows"),
         ("<html><p>404</p></html>", "HTML"),

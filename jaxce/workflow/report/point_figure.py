@@ -208,7 +208,9 @@ def show_values(axes: Axes, view: View, values: xr.DataArray, title: str, **styl
     rows = sample(np.arange(values.size), MOST_SITES)
     y, x = (view.sites[dim][rows] for dim in view.frame.dims)
     area = 1.5 * dot_area(len(rows))
-    axes.scatter(x, y, area, values.values[rows], marker="s", linewidths=0, rasterized=True, **style)
+    axes.scatter(
+        x, y, area, values.values[rows], marker="s", linewidths=0, rasterized=True, **style
+    )
 
 
 def draw_series(

@@ -40,8 +40,10 @@ def sample_pairs(places: np.ndarray, groups: np.ndarray) -> np.ndarray:
     apart = np.column_stack([places, groups * 2 * (np.ptp(places, axis=0).sum() or 1)])
     tree = scipy.spatial.cKDTree(apart, balanced_tree=False, compact_nodes=False)
     centres = random.permutation(count)[:CENTRES]
-    near = tree.query(apart[centres], list(range(1, min(NEIGHBOURS, count) + 1)))[1]
-    first, second = np.append(first, np.repeat(centres, near.shape[1])), np.append(second, near)
+    lags, near = tree.query(apart[centres], list(range(1, min(NEIGHBOURS, count) + 1)))
+    # At longer lags these pairs would be those of isolated points alone.
+    close = lags <= np.median(lags[:, -1])
+    first, second = np.append(first, centres[close.nonzero()[0]]), np.append(second, near[close])
     kept = (first != second) & (groups[first] == groups[second])
     return np.unique(np.sort([first[kept], second[kept]], axis=0), axis=1)
 
