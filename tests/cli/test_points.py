@@ -88,6 +88,7 @@ def test_sites_keep_their_columns_and_their_text_stays_text(run, wells):
     assert "jaxce_covariance" in json.loads(Path("out.csv.json").read_text())["attributes"]
 
 
+@pytest.mark.long
 def test_sites_in_degrees_are_projected(run, wells):
     sites = pd.read_csv("sites.csv")
     lon, lat = Transformer.from_crs(32632, 4326, always_xy=True).transform(sites.x, sites.y)
@@ -97,6 +98,7 @@ def test_sites_in_degrees_are_projected(run, wells):
     assert_allclose(pd.read_csv("out.csv")["mean"], kriged(wells, sites)[0], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_covariates_go_beside_a_polynomial(run, wells):
     def design(table):
         return np.column_stack([table.x**0, table.x - 5e5, table.y - 5.2e6, table.ground])

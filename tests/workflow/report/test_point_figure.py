@@ -44,7 +44,7 @@ def closed():
         ("lon lat", 60, 1, 3, 60),
         ("time y x", 60, 1, 3, 20),
         ("x y z", 60, 1, 3, 16),
-        ("y x", 60, 4, 9, 60),
+        pytest.param("y x", 60, 4, 9, 60, marks=pytest.mark.long),
     ],
 )
 def test_points_lie_on_the_map_and_share_its_colours(names, count, variables, panels, drawn):
@@ -65,6 +65,7 @@ def test_a_table_of_predictions_is_drawn(names):
     assert len(draw_fit(posed(names), None, table).axes) == 2
 
 
+@pytest.mark.long
 def test_the_variogram_leaves_out_the_trend_and_the_errors():
     random = np.random.default_rng(0)
     places, errors = random.uniform(0, 10, (5000, 2)), random.uniform(0.5, 1.5, 5000)
