@@ -42,7 +42,7 @@ def _result_columns(predictions: xr.Dataset) -> dict[str, np.ndarray]:
             for place, label in enumerate(predictions[bands[0]].values)
             for name, column in _result_columns(predictions.isel({bands[0]: place})).items()
         }
-    draws = predictions["draws"].values if "draws" in predictions else np.zeros(0)
+    draws: list[np.ndarray] = list(predictions["draws"].values) if "draws" in predictions else []
     columns = {name: predictions[name].values for name in ("mean", "sd")}
     return columns | {f"draw_{number}": draw for number, draw in enumerate(draws, 1)}
 
