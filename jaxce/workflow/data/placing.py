@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxce.io import cf
 from jaxce.io.options import require
+from jaxce.io.raster_coordinates import MAP_STEP
 from jaxce.workflow.data.dates import like_coordinates
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.lattice import as_numbers, unwrap_longitudes
@@ -19,6 +20,8 @@ from jaxce.workflow.data.projection import crs_units_per_unit, find_crs
 
 def map_dims(data: xr.DataArray) -> tuple[Hashable | None, Hashable | None]:
     """Return the dimensions that are the map's x and y, with None for one that is not known."""
+    if any(MAP_STEP in data[dim].attrs for dim in data.dims):
+        raise ValueError("Points cannot be placed on a rotated raster; warp it to a north-up grid.")
     found = {cf.map_direction(data, dim): dim for dim in data.dims if dim in data.coords}
     return found.get("x"), found.get("y")
 

@@ -204,6 +204,8 @@ def map_frame(problem: PointProblem, resolution: Any, like: Any, dates: Any) -> 
         if isinstance(like, xr.Dataset):
             like = like[cf.candidate_variables(like)[0]]
         frame = as_labelled(like.isel({BAND: 0}, drop=True, missing_dims="ignore")).squeeze()
+        if like is not problem.scene and not set(frame.dims) <= set(frame.coords):
+            raise ValueError(f"like needs a coordinate along each of {frame.dims}.")
     else:
         raise TypeError(f"like must be a DataArray with coordinates, not {type(like).__name__}.")
     own_time = [dim for dim in frame.dims if cf.is_time(frame, dim)]
@@ -229,6 +231,17 @@ def dates_of_map(problem: PointProblem, dates: Any) -> np.ndarray:
             f"The points have {len(own):,} different times; name the map's with dates=."
         )
     return own if dates is None else like_coordinates(dates, own)
+
+
+def date_to_show(problem: Problem) -> Any:
+    """Return the date with the most values, if the data are points with dates, and else None."""
+    coordinates = problem.coordinates if isinstance(problem, PointProblem) else None
+    if coordinates is None or TIME not in problem.geometry.layers:
+        return None
+    dates, counts = np.unique(
+        coordinates.columns[str(problem.geometry.dims[0])], return_counts=True
+    )
+    return dates[counts.argmax()]
 
 
 def map_targets(problem: PointProblem, frame: xr.DataArray, trend: Any, like: Any) -> Targets:

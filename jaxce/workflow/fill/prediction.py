@@ -12,6 +12,7 @@ from jaxce.conditioning.preconditioning import Ready
 from jaxce.covariance import Covariance
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
+from jaxce.scattered.entries import split_noise
 from jaxce.scattered.operator import Ancestry
 from jaxce.scattered.sites import curve_places
 from jaxce.workflow.data.layers import TIME
@@ -24,6 +25,7 @@ from jaxce.workflow.fill.scene import krige_scene, maps_from
 from jaxce.workflow.report.progress import Progress
 
 EVEN_STEPS = 1e-3  # Of a step. Targets that lie so near a lattice's cells count as that lattice.
+SD_ERROR_SHARE = 0.4  # Of the RMS error allowed, so that nearly every single sd is within it.
 WORRYING_ERROR = 0.25  # Half the neighbours give about three times the error of all of them.
 
 
@@ -122,6 +124,7 @@ def predict_iteratively(
 ) -> Prediction:
     """Krige by conjugate gradients. The error is ``judged`` by a mean with half the neighbours."""
     progress.stage("Neighbours")
+    options = replace(options, sd_error=SD_ERROR_SHARE * options.sd_error)
     placed = problem.placed(cov)
     ancestry = Ancestry.of(cov, placed.sites, problem.lattice)
     progress.stage("Kriging")
@@ -132,6 +135,8 @@ def predict_iteratively(
         x[..., points]
         for x in maps_from(problem, 0, cov, canvas, conditional, seed, progress, options)
     )
+    if not options.denoise:  # A Monte Carlo estimate may fall below what is certain.
+        sd = np.maximum(sd, math.sqrt(split_noise(cov)[2]))
     if ancestry.field is None or not judged:
         return Prediction(mean, sd, draws, 0.0)
     progress.stage("The remaining error")

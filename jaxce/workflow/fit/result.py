@@ -17,7 +17,7 @@ from jaxce.workflow.data.geometry import locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
 from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
-from jaxce.workflow.data.points import is_scattered
+from jaxce.workflow.data.points import Points, is_scattered
 from jaxce.workflow.data.problem import (
     POSING,
     ConvergenceWarning,
@@ -25,7 +25,13 @@ from jaxce.workflow.data.problem import (
     pose_located,
     seed_and_key,
 )
-from jaxce.workflow.data.targets import Targets, coordinates_for, refuse_map_options, targets_at
+from jaxce.workflow.data.targets import (
+    Targets,
+    coordinates_for,
+    date_to_show,
+    refuse_map_options,
+    targets_at,
+)
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.point_results import MapRequest, point_table
@@ -235,6 +241,11 @@ class Fit(FitRecord):
         if not is_scattered(data):
             raise ValueError("This is a fit to Points, so other data must be Points too.")
         setting = self._setting
+        if setting.has_errors and isinstance(data, Points) and data.error_sd is None:
+            raise ValueError(
+                "The fit was made with error_sd, so its covariance leaves those errors out. Give "
+                "these Points theirs, or 0 if they have none."
+            )
         if trend is None and mean is None:
             trend, mean = self._inherited_mean()
         if keywords.get("time") is None and TIME in setting.layers:
@@ -297,7 +308,8 @@ class Fit(FitRecord):
         from jaxce.workflow.report.figure import draw_fit
 
         problem = self._own_problem()
-        result = self.fill(draws=1, progress=progress) if result is None else result
+        if result is None:
+            result = self.fill(draws=1, dates=date_to_show(problem), progress=progress)
         return draw_fit(problem, self.covariance, result)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
