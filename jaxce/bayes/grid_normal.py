@@ -180,7 +180,9 @@ class GridNormal(Distribution):
                 probes=self.options.probes,
             )
 
-        if self.options.grid.size <= thresholds.QUICK_CHOLESKY_CELLS:
+        # A product with the matrix of a few thousand points is dense too, so iterations gain little.
+        most = thresholds.DENSE_POINTS if self.cov.is_scattered else thresholds.QUICK_CHOLESKY_CELLS
+        if self.options.grid.size <= most:
             return scenes.map(dense, in_turn=True)
         # The probes never change, so the density is one smooth function, as samplers require.
         keys = member_keys(jax.random.key(0), scenes.shape)

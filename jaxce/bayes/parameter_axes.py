@@ -17,6 +17,7 @@ from jaxce.covariance.named_parameters import Entry
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.grid import Grid
+from jaxce.scattered import AtPoints
 
 
 def with_batch_axes(
@@ -34,7 +35,10 @@ def with_batch_axes(
     """
     if not isinstance(cov, Covariance) or not isinstance(grid, Grid):
         check_model(cov, grid, embedding)
-    grids = [grid.along(axes) for axes in cov.family_axes(grid.ndim)]
+    if any(part.is_scattered for part in cov.inner()):
+        check_model(cov, grid, embedding)  # It refuses points inside a sum or a product.
+    lattice = cov.sites.grid if isinstance(cov, AtPoints) else grid
+    grids = [lattice.along(axes) for axes in cov.family_axes(lattice.ndim)]
     members = {
         name: first_member(
             entry.value,

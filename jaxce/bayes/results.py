@@ -113,7 +113,8 @@ def filled_map(mcmc: MCMC, name: str | None = None) -> FilledMap:
     grids = mcmc.last_state.grids
     if not grids:
         raise ValueError(
-            "With marginal=True nothing is imputed. Draw the gaps with numpyro.infer.Predictive."
+            "With marginal=True nothing is imputed, nor at scattered points. Draw the gaps with "
+            "numpyro.infer.Predictive."
         )
     if name is None and len(grids) == 1:
         (name,) = grids

@@ -73,12 +73,14 @@ def observe(
             number per scene is ``level[..., None, None]`` on a grid with two axes.
         error_sd: The sd of each datum's own independent error, which broadcasts as the mean does.
             It may be 0, and anything at the gaps. With ``marginal`` it may depend on sites.
-        marginal: Integrate the gaps out, and add the likelihood of the observed cells.
+        marginal: Integrate the gaps out, and add the likelihood of the observed cells. A covariance
+            from ``jaxce.at_points`` has no torus, and is always taken so.
         embedding: By default ``Wrapped(1.5)``; with ``marginal``, the covariance as written. A
             torus must hold the ranges that the chain visits; ``filled_map`` warns if it did not.
         neighbours: How many the preconditioner has per cell (16, or 30 with ``marginal``), or the
             result of ``jaxce.find_neighbours``.
-        probes: The number of probes for the log-determinant, on grids of more than 512 cells.
+        probes: The number of probes for the log-determinant, on grids of more than 512 cells and
+            for more than 3,000 points.
 
     Returns:
         The site's value. Under ``Predictive`` it has a conditional draw in the gaps.
@@ -100,6 +102,7 @@ def observe(
         check_plates(name, values.shape, grid.ndim)
     batch = batch_shape(grid, values, mean)
     cov = with_batch_axes(cov, grid, embedding, batch)
+    marginal = marginal or cov.is_scattered
     if not marginal:
         cov.require_torus("observe without marginal=True", grid)
         embedding = fitted_to(cov, grid, embedding or DEFAULT_EMBEDDING)
@@ -225,6 +228,11 @@ def latent_field(
         >>> jax.eval_shape(predictive, jax.random.key(0))["counts"].shape
         (3, 8, 8)
     """
+    if isinstance(cov, Covariance) and cov.is_scattered:
+        raise ValueError(
+            "latent_field needs a torus, and scattered points lie on none. Multiply white noise by "
+            "the Cholesky factor of jaxce.dense_covariance(cov, grid)."
+        )
     batched = with_batch_axes(cov, grid, embedding, plate_shape(), prefer_shared=True)
     embedding = embedding or DEFAULT_EMBEDDING
     if cov.layer_axes and cov.has_torus:

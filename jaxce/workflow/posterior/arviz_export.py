@@ -19,14 +19,14 @@ from jaxce.measurement.neighbours import Neighbours
 from jaxce.operators.builder import grid_operator
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.transforms import TRANSFORMS
-from jaxce.workflow.posterior.model import SITE, SceneModel
+from jaxce.workflow.posterior.model import SITE, DataModel, SceneModel
 from jaxce.workflow.report.progress import Progress
 
 LARGE_GRID_DRAWS = 400
 ARVIZ_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
 
 
-def draw_step(model: SceneModel, shape: tuple[int, ...], max_draws: int | None) -> int:
+def draw_step(model: DataModel, shape: tuple[int, ...], max_draws: int | None) -> int:
     """Return the thinning step that leaves at most ``max_draws`` draws, but one per chain.
 
     ``shape`` begins with the number of chains and the number of draws in each.
@@ -122,8 +122,13 @@ def as_arviz(
     renamed = {ARVIZ_NAMES.get(name, name): x for name, x in statistics.items()}
     groups: dict[str, Any] = {"posterior": samples, "sample_stats": renamed}
     groups |= {name: {SITE: array.values} for name, array in by_cell.items()}
-    cells = by_cell["observed_data"].cell.values
-    labels: dict[str, Any] = {"coords": {"cell": cells}, "dims": {SITE: ["cell"]}}
+    observed = by_cell["observed_data"]
+    (dim,) = observed.dims
+    labels: dict[str, Any] = {"coords": {dim: observed[dim].values}, "dims": {SITE: [dim]}}
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **labels)
-    return arviz.from_dict(groups, **labels)
+        result = arviz.from_dict(**groups, **labels)
+    else:
+        result = arviz.from_dict(groups, **labels)
+    for name in observed.coords.keys() - {dim}:
+        result.observed_data.coords[name] = observed[name].variable
+    return result

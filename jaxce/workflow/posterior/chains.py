@@ -2,6 +2,7 @@
 
 import operator
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +17,8 @@ from jaxce.bayes.state import STATISTICS, GibbsState
 from jaxce.bayes.target import Target
 from jaxce.compilation import compiled
 from jaxce.devices import gather_results, is_default, map_over_devices, padded_numbers, side_by_side
-from jaxce.workflow.posterior.model import VALUES, SceneModel
+from jaxce.workflow.posterior.model import VALUES, DataModel
+from jaxce.workflow.report.progress import Progress
 
 LONGEST_STRETCH = 256
 STRETCH_SECONDS = 1.0
@@ -30,7 +32,7 @@ class Sampling(NamedTuple):
     num_warmup: int
     target_accept_prob: float | None
 
-    def kernel(self, model: SceneModel) -> ImputationKernel:
+    def kernel(self, model: DataModel) -> ImputationKernel:
         """Return the model's sampler with these settings."""
         kernel = model.kernel(self.method, self.target_accept_prob)
         kernel.num_warmup = self.num_warmup
@@ -50,7 +52,7 @@ class Chains(NamedTuple):
 
 
 @compiled
-def first_state(model: SceneModel, sampling: Sampling, key: Array) -> GibbsState:
+def first_state(model: DataModel, sampling: Sampling, key: Array) -> GibbsState:
     """Return a chain's starting state. Its position is NaN if no possible start was found."""
     return sampling.kernel(model).start(Target(model, (), {}), key, None)[0]
 
@@ -60,14 +62,14 @@ def record(state: GibbsState) -> dict[str, Array]:
     return {"values": state.z[VALUES]} | {name: getattr(state, name) for name in STATISTICS}
 
 
-def sweep(model: SceneModel, sampling: Sampling, state: GibbsState) -> GibbsState:
+def sweep(model: DataModel, sampling: Sampling, state: GibbsState) -> GibbsState:
     """Impute the gaps once, and then update the parameters once."""
     return sampling.kernel(model).sample(state, (), {})
 
 
 @eqx.filter_jit
 def run_sweeps(
-    model: SceneModel, sampling: Sampling, state: GibbsState, count: np.ndarray
+    model: DataModel, sampling: Sampling, state: GibbsState, count: np.ndarray
 ) -> tuple[GibbsState, dict[str, Array]]:
     """Run ``count`` sweeps, and return the last state and the records.
 
@@ -84,7 +86,7 @@ def run_sweeps(
 
 @eqx.filter_jit
 def run_sweeps_on_mesh(
-    model: SceneModel, sampling: Sampling, states: list[GibbsState], count: np.ndarray, mesh: Mesh
+    model: DataModel, sampling: Sampling, states: list[GibbsState], count: np.ndarray, mesh: Mesh
 ) -> tuple[GibbsState, dict[str, Array]]:
     """Call ``run_sweeps`` for each chain on the mesh's devices, and stack the results.
 
@@ -99,15 +101,11 @@ def run_sweeps_on_mesh(
     )
 
 
-def start_chains(model: SceneModel, sampling: Sampling, key: Array, num_chains: int) -> Chains:
+def start_chains(model: DataModel, sampling: Sampling, key: Array, num_chains: int) -> Chains:
     """Start the chains, or raise if one of them finds no possible starting point."""
     states = [first_state(model, sampling, jax.random.fold_in(key, n)) for n in range(num_chains)]
     if any(np.isnan(state.position).any() for state in states):
-        raise ValueError(
-            f"The embedding {model.embedding!r} is not valid, or the priors are zero, near the "
-            "starting values. Leave embedding= out, pass a larger one, or give the covariance "
-            "an init= with a shorter range."
-        )
+        raise ValueError(model.why_no_start())
     shapes = record(states[0]).items()
     return Chains(states, {n: np.zeros((num_chains, 0, *x.shape), x.dtype) for n, x in shapes})
 
@@ -115,7 +113,7 @@ def start_chains(model: SceneModel, sampling: Sampling, key: Array, num_chains: 
 class Runner:
     """Advances chains side by side. The draws do not depend on the stretches or the devices."""
 
-    def __init__(self, model: SceneModel, sampling: Sampling, mesh: Mesh) -> None:
+    def __init__(self, model: DataModel, sampling: Sampling, mesh: Mesh) -> None:
         self.model, self.sampling, self.mesh = jax.device_put(model), sampling, mesh
         self.count = 0
 
@@ -152,3 +150,21 @@ class Runner:
         )
         whole = gather_results(stacked)
         return [jax.tree.map(operator.itemgetter(number), whole) for number in range(len(states))]
+
+
+def run_until(
+    runner: Runner, chains: Chains, until: int, stage: str, save: Callable | None, shown: Progress
+) -> Chains:
+    """Run the chains to sweep ``until``. They are saved on the way, at the end, and on Ctrl-C."""
+    begun = chains.sweeps
+    try:
+        while chains.sweeps < until:
+            chains = runner.advance(chains, until)
+            shown.bar.n = chains.sweeps
+            shown.stage(f"{stage} until step {until}")
+            if save:
+                save(chains)
+    finally:
+        if save and chains.sweeps > begun:
+            save(chains, now=True)
+    return chains

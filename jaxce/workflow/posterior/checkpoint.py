@@ -18,7 +18,7 @@ from jaxce.io.checkpoint import Archive, digest
 from jaxce.io.run_identity import covariance_identity, version_1_identity
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.posterior.chains import Chains
-from jaxce.workflow.posterior.model import SITE, SceneModel
+from jaxce.workflow.posterior.model import SITE, DataModel
 
 FORMAT, VERSION = "jaxce-checkpoint", 2
 INTERVAL = 30.0  # seconds
@@ -30,8 +30,7 @@ def state_entries(state: GibbsState) -> dict[str, Array]:
     The next sweep computes all the others.
     """
     tuning, adapter = state.tuning, state.tuning.adapter
-    solver, directions, moments = state.grids[SITE]
-    return {
+    entries = {
         "state/i": state.i,
         "state/position": state.position,
         "state/rng_key": state.rng_key,
@@ -44,6 +43,11 @@ def state_entries(state: GibbsState) -> dict[str, Array]:
         "state/tuning/adapter/window_idx": adapter.window_idx,
         **{f"state/tuning/adapter/ss_state/{n}": x for n, x in enumerate(adapter.ss_state)},
         **{f"state/tuning/adapter/mm_state/{n}": x for n, x in enumerate(adapter.mm_state)},
+    }
+    if not state.grids:  # Nothing is imputed.
+        return entries
+    solver, directions, moments = state.grids[SITE]
+    return entries | {
         "state/grids/scene/solver/anchor": solver.anchor,
         "state/grids/scene/solver/fresh_iterations": solver.fresh_iterations,
         "state/grids/scene/solver/waste": solver.waste,
@@ -68,7 +72,7 @@ def run_identity(
     times = {} if grid.times is None else {"times": list(grid.times)}
     errors = () if problem.error_sd is None else (problem.error_sd,)
     return {
-        "data": digest(np.where(problem.observed, problem.geometry.values, np.nan), *errors),
+        "data": digest(np.where(problem.observed, problem.given_values, np.nan), *errors),
         "transform": problem.transform,
         "replicates": problem.geometry.stack is not None,
         "grid": {"spacing": list(grid.spacing), "periodic": list(grid.periodic)} | times,
@@ -78,7 +82,7 @@ def run_identity(
     }
 
 
-def prior_marks(model: SceneModel) -> list[float]:
+def prior_marks(model: DataModel) -> list[float]:
     """Return three points of each prior and their log densities, to tell it from other priors."""
     marks = []
     for _, prior in sorted(model.priors.items()):
@@ -133,8 +137,11 @@ class Checkpoint(Archive):
         stored = np.where(squares == 0, mean, np.nan)
         return np.allclose(stored, problem.values, rtol=1e-14, atol=0, equal_nan=True)
 
-    def restore(self, model: SceneModel, fresh: Chains) -> Chains:
-        """Return the stored chains, with the structure and types of the ``fresh`` ones."""
+    def restore(self, model: DataModel, fresh: Chains, total: int) -> Chains:
+        """Return the stored chains, with the structure and types of the ``fresh`` ones.
+
+        They must not have made more than ``total`` sweeps.
+        """
         marks, stored = prior_marks(model), self.header["priors"]
         if len(marks) != len(stored) or not np.allclose(marks, stored, rtol=1e-9, atol=1e-9):
             raise self.refusal("is from a run that differs in its priors")
@@ -151,9 +158,16 @@ class Checkpoint(Archive):
 
         try:
             states = [restored_state(*each) for each in enumerate(fresh.states)]
-            return Chains(states, {name: self.arrays[f"history/{name}"] for name in fresh.history})
+            chains = Chains(states, {name: self.arrays[f"history/{name}"] for name in fresh.history})
         except (KeyError, IndexError, ValueError):
             raise self.refusal("is damaged") from None
+        if chains.sweeps > total:
+            draws = chains.sweeps - self.header["run"]["num_warmup"]
+            raise ValueError(
+                f"{self.path} already holds {draws} draws per chain. Pass at least that many as "
+                "num_samples."
+            )
+        return chains
 
     def save(self, header: Mapping[str, object], chains: Chains, *, now: bool = False) -> None:
         """Write the chains, if ``now`` or if the last writing is long enough ago."""

@@ -1,5 +1,6 @@
 """The NumPyro model behind ``sample_posterior``, as a pytree: other data do not recompile it."""
 
+import abc
 import functools
 import itertools
 import math
@@ -45,8 +46,8 @@ SITE, VALUES = "scene", "all values"
 JITTER = 0.3  # Chains start this far apart, on the unconstrained scale.
 
 
-class SceneModel(eqx.Module):
-    """One scene, or replicates, with unknown covariance parameters and trend coefficients.
+class DataModel(eqx.Module):
+    """Data, perhaps in replicates, with unknown covariance parameters and trend coefficients.
 
     Attributes:
         priors, starts, jitters: Each site's prior, starting value and spread of starting values.
@@ -66,13 +67,11 @@ class SceneModel(eqx.Module):
     data: Array | np.ndarray
     design: np.ndarray
     known_mean: np.ndarray
-    neighbours: Neighbours
     grid: Grid = eqx.field(static=True)
-    embedding: Embedding = eqx.field(static=True)
     terms: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
     roots: tuple[str, ...] = eqx.field(static=True)
-    error_sd: Array | np.ndarray | None = None
+    error_sd: Array | np.ndarray | None
 
     @property
     def batch(self) -> Shape:
@@ -93,17 +92,13 @@ class SceneModel(eqx.Module):
         # Each is built from its own sites alone, so that the kernel can tell what the mean needs.
         observe_field(SITE, self.field(parameters, coefficients), self.data)
 
+    @abc.abstractmethod
     def field(self, parameters: Array, coefficients: Array) -> GridNormal:
         """Return the data's distribution. Either argument may be the whole vector of a draw."""
-        grid, rank = self.grid, len(self.batch)
-        return GridNormal(
-            with_more_axes(self.covariance(parameters), rank),
-            with_rank(self.mean(coefficients), rank + grid.ndim),
-            self.neighbours,
-            Options(grid, self.embedding, False, NEIGHBOURS, PROBES),
-            self.batch,
-            self.error_sd,
-        )
+
+    @abc.abstractmethod
+    def why_no_start(self) -> str:
+        """Return the message for chains that find no starting point with a positive density."""
 
     def covariance(self, values: Array | np.ndarray) -> Covariance:
         """Return the covariance of a draw."""
@@ -162,6 +157,31 @@ class SceneModel(eqx.Module):
         )
 
 
+class SceneModel(DataModel):
+    """Data on a grid, whose gaps are imputed on a torus."""
+
+    neighbours: Neighbours
+    embedding: Embedding = eqx.field(static=True)
+
+    def field(self, parameters: Array, coefficients: Array) -> GridNormal:
+        grid, rank = self.grid, len(self.batch)
+        return GridNormal(
+            with_more_axes(self.covariance(parameters), rank),
+            with_rank(self.mean(coefficients), rank + grid.ndim),
+            self.neighbours,
+            Options(grid, self.embedding, False, NEIGHBOURS, PROBES),
+            self.batch,
+            self.error_sd,
+        )
+
+    def why_no_start(self) -> str:
+        return (
+            f"The embedding {self.embedding!r} is not valid, or the priors are zero, near the "
+            "starting values. Leave embedding= out, pass a larger one, or give the covariance "
+            "an init= with a shorter range."
+        )
+
+
 def check_sampler(method: str, problem: Problem) -> None:
     """Refuse a sampler that is unknown, or cannot serve this problem."""
     if method not in METHODS:
@@ -192,11 +212,13 @@ def slot_variance(unknowns: Unknowns, position: int, variance: float) -> float:
 
 def band_variances(problem: Problem, scenes: Observations) -> np.ndarray:
     """Return each band's variance about its trend, or none if there are no bands."""
-    axis, shape = problem.geometry.band_axis, (-1, *problem.grid.shape)
-    if axis is None:
+    bands, shape = problem.bands, (-1, *problem.grid.shape)
+    if bands is None:
         return np.zeros(0)
-    others = tuple(n for n in range(len(shape)) if n != 1 + axis)
-    residuals, precise = precise_data(scenes, problem.grid, axis)
+    residuals, precise = precise_data(scenes, problem.grid, bands)
+    if isinstance(bands, np.ndarray):
+        return np.bincount(bands, residuals[0] ** 2) / np.bincount(bands, precise[0]).clip(min=1)
+    others = tuple(n for n in range(len(shape)) if n != 1 + bands)
     squares = np.reshape(residuals**2, shape).sum(others)
     return squares / np.reshape(precise, shape).sum(others).clip(min=1)
 
@@ -210,12 +232,26 @@ def scene_model(
     embedding: Embedding,
     method: str,
 ) -> SceneModel:
-    """Build the model, with default priors for the unknowns that have no ``given`` one.
+    """Build the model of gridded data. ``start`` has one value per slot."""
+    values, cov = problem.values[problem.usable()], covariance_at(unknowns, start)
+    neighbours = stack_neighbours(problem.grid, values, cov, embedding, NEIGHBOURS)
+    if problem.geometry.stack is None:
+        neighbours = jax.tree.map(lambda array: array[0], neighbours)
+    shared = model_fields(problem, scenes, unknowns, start, given, method)
+    return SceneModel(**shared, neighbours=neighbours, embedding=embedding)
 
-    ``start`` has one value per slot.
-    """
+
+def model_fields(
+    problem: Problem,
+    scenes: Observations,
+    unknowns: Unknowns,
+    start: np.ndarray,
+    given: Mapping[str, dist.Distribution],
+    method: str,
+) -> dict[str, Any]:
+    """Return the fields of a ``DataModel``, with default priors where there is no ``given`` one."""
     grid, slots, cov = problem.grid, unknowns.slots, covariance_at(unknowns, start)
-    residuals, precise = precise_data(scenes, grid, problem.geometry.band_axis)
+    residuals, precise = precise_data(scenes, grid, problem.bands)
     variance = float(np.sum(residuals**2)) / max(int(precise.sum()), 1)
     priors, starts, jitters, roots = {}, {}, {}, []
     for position, (slot, value) in enumerate(zip(slots, start.tolist(), strict=True)):
@@ -230,7 +266,7 @@ def scene_model(
             priors[name], value = dist.Normal(0.0, own**0.5), value**0.5
             roots.append(name)
         else:
-            priors[name] = default_prior(slot, unknowns.template, grid, own)
+            priors[name] = default_prior(slot, unknowns.template, problem.geometry.grid, own)
         starts[name], jitters[name] = value, JITTER * abs(value)
 
     usable, replicated = problem.usable(), problem.geometry.stack is not None
@@ -268,19 +304,18 @@ def scene_model(
         for scene in range(len(usable))
     ]
     suffixes = [f"[{scene}]" for scene in usable] if replicated else [""]
-    return SceneModel(
-        unknowns,
-        numbers_as_arrays(priors),
-        numbers_as_arrays(starts),
-        numbers_as_arrays(jitters),
-        by_scene(values),
-        by_scene(np.stack(designs)),
-        by_scene(problem.mean[usable]) if problem.mean.ndim else problem.mean,
-        jax.tree.map(by_scene, stack_neighbours(grid, values, cov, embedding, NEIGHBOURS)),
-        grid,
-        embedding,
-        tuple(terms),
-        (*(slot.label for slot in slots), *(name + end for name in terms for end in suffixes)),
-        tuple(roots),
-        None if error_sd is None else by_scene(error_sd),
-    )
+    labels = *(slot.label for slot in slots), *(name + end for name in terms for end in suffixes)
+    return {
+        "unknowns": unknowns,
+        "priors": numbers_as_arrays(priors),
+        "starts": numbers_as_arrays(starts),
+        "jitters": numbers_as_arrays(jitters),
+        "data": by_scene(values),
+        "design": by_scene(np.stack(designs)),
+        "known_mean": by_scene(problem.mean[usable]) if problem.mean.ndim else problem.mean,
+        "grid": grid,
+        "terms": tuple(terms),
+        "labels": labels,
+        "roots": tuple(roots),
+        "error_sd": None if error_sd is None else by_scene(error_sd),
+    }

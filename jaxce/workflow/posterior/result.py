@@ -3,7 +3,7 @@
 import importlib.util
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -14,17 +14,21 @@ from jaxce.bayes.results import pooled, torus_is_short, troubles
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding, Wrapped
+from jaxce.measurement.observations import Trend
 from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.input_types import Spacing
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seed_and_key
+from jaxce.workflow.data.targets import Targets, coordinates_for, refuse_map_options, targets_at
 from jaxce.workflow.fill.maps import as_dataset, result_attributes
 from jaxce.workflow.fill.options import FillOptions
-from jaxce.workflow.fit.reporting import by_coefficient
 from jaxce.workflow.posterior.arviz_export import as_arviz, cell_groups, draw_step
 from jaxce.workflow.posterior.average import average
 from jaxce.workflow.posterior.chains import Chains, Sampling
+from jaxce.workflow.posterior.draws import Draws
 from jaxce.workflow.posterior.maps import MEMBER_SD_ERROR, posterior_maps, thin_draws
-from jaxce.workflow.posterior.model import SITE, SceneModel
-from jaxce.workflow.posterior.summary import diagnose, mixing_troubles, summarise
+from jaxce.workflow.posterior.mixture import PARAMETER_DRAWS, mixed_table
+from jaxce.workflow.posterior.model import SITE, DataModel, SceneModel
+from jaxce.workflow.posterior.summary import grid_facts, mixing_troubles, summarise
 from jaxce.workflow.posterior.torus import larger_torus
 from jaxce.workflow.report.progress import Progress
 
@@ -44,7 +48,7 @@ class Posterior:
         statistics: The statistics of each draw, as ``jaxce.bayes.ImputationNUTS`` lists them.
         r_hat, ess: Split R-hat and the bulk effective sample size, by labels such as "range[1]".
         converged: Whether those are good and every solve converged. See also ``warnings``.
-        embedding: The torus that the chains ran on.
+        embedding: The torus that the chains ran on, or None for ``Points``.
     """
 
     samples: dict[str, np.ndarray]
@@ -53,13 +57,13 @@ class Posterior:
     ess: dict[str, float]
     converged: bool
     warnings: list[str]
-    embedding: Embedding
+    embedding: Embedding | None
     method: str
     seed: int
     _problem: Problem
-    _model: SceneModel
+    _model: DataModel
     _values: np.ndarray
-    _moments: Moments
+    _moments: Moments | None
     _progress: bool = True
 
     def __repr__(self) -> str:
@@ -71,7 +75,8 @@ class Posterior:
 
     def summary(self) -> str:
         """Return a table of the posterior, with its diagnostics and warnings."""
-        return summarise(self, self._problem, self._scalars(), self._model.unknowns.template)
+        template = self._model.unknowns.template
+        return summarise(self, self._problem, self._scalars(), template, self._facts())
 
     def fill(
         self,
@@ -81,6 +86,11 @@ class Posterior:
         max_distance: float | None = None,
         holes_only: bool = False,
         fill_unseen: bool = False,
+        resolution: Spacing | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
+        dates: Any = None,
+        trend: Trend = None,
+        parameter_draws: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
@@ -89,7 +99,16 @@ class Posterior:
         ``filled`` and ``sd`` are the moments of the chains' own imputations. Each of the ``draws``
         is conditional on another draw of the parameters. ``seed`` and ``progress`` are by default
         those of ``sample_posterior``.
+
+        A map of ``Points`` is what ``predict`` gives at its cells, with its ``trend`` and
+        ``parameter_draws``. ``resolution``, ``like`` and ``dates`` lay it out, as in ``Fit.fill``.
         """
+        refuse_map_options(resolution, like)
+        if any(option is not None for option in (dates, trend, parameter_draws)):
+            raise ValueError(
+                "dates, trend and parameter_draws are for a map of Points. The posterior of a grid "
+                "fills its own cells; predict(coordinates) gives other places and dates."
+            )
         problem = self._problem.limited_to(max_distance, holes_only, fill_unseen)
         progress = self._progress if progress is None else progress
         FillOptions(draws, sd_error=MEMBER_SD_ERROR).check(problem)
@@ -98,10 +117,10 @@ class Posterior:
         with workflow_settings(problem.grid.size), Progress(progress) as shown:
             seed, key = seed_and_key(self.seed if seed is None else seed)
             # The chains have used the key folded with their numbers.
-            key, running = jax.random.fold_in(key, 2**30), pooled(self._moments, 1)
+            key, running = jax.random.fold_in(key, 2**30), pooled(cast(Moments, self._moments), 1)
             maps = posterior_maps(
                 problem,
-                self._model,
+                cast(SceneModel, self._model),
                 self._values,
                 running,
                 key,
@@ -113,6 +132,57 @@ class Posterior:
         attrs = result_attributes(problem, typical, seed)
         attrs |= {"jaxce_method": "mcmc", "jaxce_converged": int(self.converged)}
         return as_dataset(problem, maps, denoise, attrs)
+
+    def predict(
+        self,
+        coordinates: Any,
+        *,
+        draws: int = 0,
+        denoise: bool = False,
+        trend: Trend = None,
+        parameter_draws: int = PARAMETER_DRAWS,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Return the Dataset of ``Fit.predict``, with the uncertainty of all parameters in ``sd``.
+
+        It kriges once for each of ``parameter_draws`` thinned draws of the covariance and the
+        trend, and gives the moments of that mixture. With n of them, the Monte Carlo error of the
+        mean is ``1 / sqrt(n)`` of the part of ``sd`` that is due to the parameters. Each of the
+        ``draws`` is conditional on another draw of the parameters.
+
+        Example:
+            >>> post.predict([[4000.0, 3000.0]])["sd"].shape  # doctest: +SKIP
+            (1,)
+        """
+        given = coordinates_for(self._problem.geometry, coordinates)
+        targets = targets_at(self._problem, given, trend, coordinates)
+        if torus_is_short(self.statistics["seam_correlation"]):
+            warnings.warn(
+                "predict takes the covariance as written, not wrapped on the chains' short torus.",
+                stacklevel=2,
+            )
+        return self._predict(targets, FillOptions(draws, denoise), parameter_draws, seed, progress)
+
+    def _predict(
+        self,
+        targets: Targets,
+        options: FillOptions,
+        parameter_draws: int,
+        seed: int | None,
+        progress: bool | None,
+    ) -> xr.Dataset:
+        """Do what ``predict`` does, for targets that are placed."""
+        options.check(self._problem)
+        count = checked_count(parameter_draws, "parameter_draws", 2)
+        seed = seed_and_key(self.seed if seed is None else seed)[0]
+        if not self.converged:
+            warnings.warn("Predicting with chains that did not converge.", ConvergenceWarning, 3)
+        with Progress(self._progress if progress is None else progress) as shown:
+            table = mixed_table(
+                self._problem, self._model, self._values, targets, options, count, seed, shown
+            )
+        return table.assign_attrs(jaxce_method="mcmc", jaxce_converged=int(self.converged))
 
     def averaged_covariance(self, draws: int = 100) -> Covariance:
         """Average ``C(h)`` over this many thinned draws (Guinness and Fuentes, eq. 8).
@@ -143,7 +213,8 @@ class Posterior:
     ) -> Any:
         """Return an ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under ArviZ 1.
 
-        The observed data are "scene", along "cell": their position in the flattened input.
+        The observed data are "scene", along "cell": their position in the flattened input. Those
+        of ``Points`` lie along "point", sorted by their coordinates, which that group has too.
 
         Args:
             log_likelihood: Add ``log p(cell | all other cells, parameters)`` for each draw, which
@@ -164,8 +235,18 @@ class Posterior:
         statistics = {name: draws[:, ::step] for name, draws in self.statistics.items()}
         values = self._values[:, ::step] if log_likelihood else None
         with workflow_settings(self._problem.grid.size), Progress(self._progress) as shown:
-            by_cell = cell_groups(self._problem, self._model, values, max_cells, shown)
+            by_cell = self._data_groups(values, max_cells, shown)
         return as_arviz(samples, statistics, by_cell)
+
+    def _data_groups(
+        self, values: np.ndarray | None, max_cells: int, shown: Progress
+    ) -> dict[str, xr.DataArray]:
+        """Return the observed data and, for these draws, their leave-one-out log densities."""
+        return cell_groups(self._problem, cast(SceneModel, self._model), values, max_cells, shown)
+
+    def _facts(self) -> list[list[str]]:
+        """Return the summary's rows on the data and on how the chains ran."""
+        return grid_facts(self, self._problem, cast(Embedding, self.embedding))
 
     def _scalars(self) -> dict[str, np.ndarray]:
         return dict(zip(self._model.labels, np.moveaxis(self._values, -1, 0), strict=True))
@@ -180,25 +261,7 @@ def build_posterior(
     progress: bool,
 ) -> Posterior:
     """Build the ``Posterior`` of finished chains, with their diagnostics."""
-    statistics = {name: rows[:, sampling.num_warmup :] for name, rows in chains.history.items()}
-    values, slots = statistics.pop("values"), model.unknowns.slots
-    scalars = dict(zip(model.labels, np.moveaxis(values, -1, 0), strict=True))
-    first = model.unknowns.by_parameter(values[0, 0, : len(slots)]).items()
-    samples = {name: np.tile(x, (*values.shape[:2], *[1] * np.ndim(x))) for name, x in first}
-    for slot in slots:
-        np.moveaxis(samples[slot.name], (0, 1), (-2, -1))[slot.index] = scalars[slot.label]
-    for slot in model.unknowns.first_slots():
-        if slot.name != slot.parameter:  # A matrix is sampled through its factor.
-            compose = np.vectorize(slot.declaration.compose, signature="(n,r)->(n,n)")
-            samples[slot.parameter] = compose(samples[slot.name])
-    usable = problem.usable()
-    columns = np.full((*values.shape[:2], len(problem.values), len(model.terms)), np.nan)
-    by_term = values[..., len(slots) :].reshape(*values.shape[:2], len(model.terms), len(usable))
-    columns[:, :, usable] = by_term.swapaxes(2, 3)
-    samples |= by_coefficient(problem, columns if model.batch else columns[:, :, 0])
-
-    diagnostics = {label: diagnose(draws) for label, draws in scalars.items()}
-    r_hat, ess = ({label: pair[i] for label, pair in diagnostics.items()} for i in range(2))
+    values, samples, statistics, r_hat, ess = Draws.of(problem, model, chains, sampling.num_warmup)
     unmixed = mixing_troubles(r_hat, ess)
     advice = "Pass a larger embedding, or leave embedding= out."
     if torus_is_short(statistics["seam_correlation"]):

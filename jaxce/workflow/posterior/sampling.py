@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -20,21 +20,25 @@ from jaxce.layered.torus import fitted_to
 from jaxce.measurement.observations import Trend
 from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
+from jaxce.workflow.data.point_problem import refuse_grid_options
+from jaxce.workflow.data.points import is_scattered
 from jaxce.workflow.data.problem import (
     ConvergenceWarning,
-    Problem,
     pose,
     seed_and_key,
     separate_ranges,
     warn_of_unusable,
 )
-from jaxce.workflow.fit.screening import screen, starting_model
-from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, start_chains
+from jaxce.workflow.fit.posing import pose_scattered
+from jaxce.workflow.fit.screening import starting_model
+from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, run_until, start_chains
 from jaxce.workflow.posterior.checkpoint import Checkpoint, prior_marks, run_identity
 from jaxce.workflow.posterior.layers import default_covariance, has_bands
 from jaxce.workflow.posterior.model import SceneModel, check_sampler, covariance_at, scene_model
+from jaxce.workflow.posterior.point_sampling import sample_points
 from jaxce.workflow.posterior.priors import Priors, given_priors
 from jaxce.workflow.posterior.result import Posterior, build_posterior
+from jaxce.workflow.posterior.start import starting_values
 from jaxce.workflow.posterior.torus import first_torus, larger_torus, longest_affordable
 from jaxce.workflow.report.progress import Progress
 
@@ -71,6 +75,9 @@ def sample_posterior(
     It warns if the chains have not mixed, if a solve failed, or if the torus was too small. The
     arguments not listed here are those of ``jaxce.fit``.
 
+    ``Points`` need no torus. NUTS runs on their exact likelihood or, with more than 1,000 values,
+    on Vecchia's.
+
     Args:
         covariance: Its parameters that are None are sampled. By default ``Matern() + Nugget()``,
             in which dates are one more axis. If the data have bands, or ``time`` or ``bands`` is
@@ -93,17 +100,25 @@ def sample_posterior(
     sampling = Sampling(method, checked_count(num_warmup, "num_warmup", 0), target_accept_prob)
     total = sampling.num_warmup + checked_count(num_samples, "num_samples", 4)
     num_chains = checked_count(num_chains, "num_chains")
+    posing: dict[str, Any] = {
+        "trend": trend,
+        "mean": mean,
+        "spacing": spacing,
+        "mask": mask,
+        "error_sd": error_sd,
+        "transform": transform,
+        "replicates": replicates,
+        "time": time,
+        "bands": bands,
+    }
+    if is_scattered(data):
+        refuse_grid_options(embedding=embedding)
+        points = pose_scattered(data, covariance, None, **posing)
+        running = total, num_chains, checkpoint, flat_mesh(mesh, num_chains), seed, progress
+        return with_warnings(sample_points(points, covariance, priors, sampling, *running))
     problem = pose(
         data,
-        trend=trend,
-        mean=mean,
-        spacing=spacing,
-        mask=mask,
-        error_sd=error_sd,
-        transform=transform,
-        replicates=replicates,
-        time=time,
-        bands=bands,
+        **posing,
         covariance=covariance,
         find_layers=covariance is None and has_bands(data, replicates),
         bytes_per_cell=thresholds.POSTERIOR_BYTES_PER_CELL,
@@ -132,7 +147,8 @@ def sample_posterior(
             start, torus = np.array(stored["start"]), embedding or Wrapped(shape=stored["torus"])
         else:
             shown.stage("Starting values")
-            start = starting_values(problem, covariance, shown)
+            first = starting_model(covariance, grid, scenes, False)
+            start = starting_values(first, covariance, shown)
             torus = embedding or first_torus(covariance_at(unknowns, start), grid)
 
         while True:
@@ -142,12 +158,7 @@ def sample_posterior(
             model = scene_model(problem, scenes, unknowns, start, given, torus, method)
             chains = start_chains(model, sampling, key, num_chains)
             if file and stored:
-                chains, stored = file.restore(model, chains), {}
-            if chains.sweeps > total:
-                raise ValueError(
-                    f"{checkpoint} already holds {chains.sweeps - num_warmup} draws per chain. "
-                    "Pass at least that many as num_samples."
-                )
+                chains, stored = file.restore(model, chains, total), {}
             save = None
             if file:
                 header = {"run": run, "start": start.tolist(), "torus": torus.torus(grid)}
@@ -160,40 +171,14 @@ def sample_posterior(
             torus = larger
         chains = run_until(runner, chains, total, "Sampling", save, shown)
         result = build_posterior(problem, model, sampling, chains, seed, progress)
+    return with_warnings(result)
+
+
+def with_warnings(result: Posterior) -> Posterior:
+    """Give the posterior's warnings to the caller of ``sample_posterior``, and return it."""
     for message in result.warnings:
-        warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 2)
+        warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 3)
     return result
-
-
-def starting_values(problem: Problem, cov: Covariance, shown: Progress) -> np.ndarray:
-    """Return a start for each slot: near the maximum likelihood, but not where that is flat."""
-    first = starting_model(cov, problem.grid, problem.scenes(), False)
-    unknowns = first.task.unknowns
-    # Whoever gives a start wants the chains to begin there.
-    x = first.x if any(family.init for family in cov.families()) else screen(first, shown).x
-    rough, start = unknowns.values(np.asarray(first.x)), unknowns.values(np.asarray(x))
-    scales = np.array(
-        [slot.rule.is_amplitude or slot.rule.is_length for slot in unknowns.slots], bool
-    )
-    return np.where(scales, np.clip(start, rough / 100, rough * 5), start)
-
-
-def run_until(
-    runner: Runner, chains: Chains, until: int, stage: str, save: Callable | None, shown: Progress
-) -> Chains:
-    """Run the chains to sweep ``until``. They are saved on the way, at the end, and on Ctrl-C."""
-    begun = chains.sweeps
-    try:
-        while chains.sweeps < until:
-            chains = runner.advance(chains, until)
-            shown.bar.n = chains.sweeps
-            shown.stage(f"{stage} until step {until}")
-            if save:
-                save(chains)
-    finally:
-        if save and chains.sweeps > begun:
-            save(chains, now=True)
-    return chains
 
 
 def torus_after_warmup(model: SceneModel, chains: Chains, num_warmup: int) -> Wrapped | None:

@@ -27,8 +27,6 @@ class PosteriorFacts(Protocol):
     @property
     def warnings(self) -> list[str]: ...
     @property
-    def embedding(self) -> Embedding: ...
-    @property
     def method(self) -> str: ...
 
 
@@ -74,30 +72,50 @@ def mixing_troubles(r_hat: dict[str, float], ess: dict[str, float]) -> list[str]
     return found
 
 
-def summarise(
-    post: PosteriorFacts, problem: Problem, scalars: dict[str, np.ndarray], template: Covariance
-) -> Text:
-    """Write the summary of a ``Posterior``. ``scalars`` holds the draws of each number by label."""
-    statistics, units = post.statistics, [u or "coordinate units" for u in problem.geometry.units]
-    chains, draws = statistics["diverging"].shape
-    shapes = (problem.grid.shape, post.embedding.torus(problem.grid))
+def range_units(problem: Problem) -> list[str]:
+    """Return the summary's row for the units of the ranges."""
+    units = [unit or "coordinate units" for unit in problem.geometry.units]
+    return ["Ranges in", ", ".join(units if len(set(units)) > 1 else units[:1])]
+
+
+def method_row(post: PosteriorFacts, method: str) -> list[str]:
+    """Return the summary's row for the method and the number of draws."""
+    chains, draws = post.statistics["diverging"].shape
+    return ["Method", f"{method}; {chains} chain(s) of {draws:,} draws"]
+
+
+def grid_facts(post: PosteriorFacts, problem: Problem, embedding: Embedding) -> list[list[str]]:
+    """Return the summary's rows on a grid, its torus and how the imputation went."""
+    statistics, shapes = post.statistics, (problem.grid.shape, embedding.torus(problem.grid))
     grid, torus = (" x ".join(map(str, shape)) for shape in shapes)
     counts = {
         "failed solves": "failed_solves",
         "invalid embeddings": "invalid_embedding",
         "divergences": "diverging",
     }
-    scale = f", of the {problem.transform} of the data" if problem.transform else ""
-    facts = [
-        ["Covariance", repr(template)],
-        ["Trend", problem.trend_name + scale],
+    return [
         ["Grid", f"{grid}, with {int(problem.observed.sum()):,} cells observed"],
-        ["Ranges in", ", ".join(units if len(set(units)) > 1 else units[:1])],
-        ["Torus", f"{torus}, {type(post.embedding).__name__}"],
-        ["Method", f"imputation and {post.method}; {chains} chain(s) of {draws:,} draws"],
+        range_units(problem),
+        ["Torus", f"{torus}, {type(embedding).__name__}"],
+        method_row(post, f"imputation and {post.method}"),
         ["Solver", f"{statistics['solver_iterations'].mean():.1f} iterations per draw"],
         ["Trouble", ", ".join(f"{statistics[k].sum()} {text}" for text, k in counts.items())],
     ]
+
+
+def summarise(
+    post: PosteriorFacts,
+    problem: Problem,
+    scalars: dict[str, np.ndarray],
+    template: Covariance,
+    facts: list[list[str]],
+) -> Text:
+    """Write the summary of a ``Posterior``. ``scalars`` holds the draws of each number by label.
+
+    The ``facts`` are the rows that follow those of the model.
+    """
+    scale = f", of the {problem.transform} of the data" if problem.transform else ""
+    facts = [["Covariance", repr(template)], ["Trend", problem.trend_name + scale], *facts]
     rows = [["parameter", "mean", "sd", "median", "95% interval", "ESS", "R-hat"]]
     for label, values in scalars.items():
         low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
