@@ -180,7 +180,7 @@ class GridNormal(Distribution):
                 probes=self.options.probes,
             )
 
-        # A product with the matrix of a few thousand points is dense too, so iterations gain little.
+        # A product with the matrix of a few thousand points is dense too, so iterating is slow.
         most = thresholds.DENSE_POINTS if self.cov.is_scattered else thresholds.QUICK_CHOLESKY_CELLS
         if self.options.grid.size <= most:
             return scenes.map(dense, in_turn=True)

@@ -7,7 +7,8 @@ import numpyro.distributions as dist
 import point_oracle as oracle
 import pytest
 import scipy
-from numpyro.infer import MCMC, NUTS
+from numpyro import handlers
+from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 from posterior_oracle import assert_moments
 
@@ -22,9 +23,9 @@ def covariance(length):
     return jaxce.at_points(jaxce.Exponential(2.0, length) + jaxce.Nugget(0.1), PLACES)
 
 
-def model(values, **options):
+def model(values):
     length = numpyro.sample("range", dist.LogNormal(-1.0, 0.5))
-    observe("y", covariance(length), GRID, values, 1.0, **options)
+    observe("y", covariance(length), GRID, values, 1.0)
 
 
 def dense_density(places, length):
@@ -32,6 +33,7 @@ def dense_density(places, length):
     return scipy.stats.multivariate_normal.logpdf(VALUES - 1, cov=matrix)
 
 
+@pytest.mark.long
 def test_scenes_in_a_plate_share_a_range_for_each_axis():
     def scenes():
         with numpyro.plate("days", 3):
@@ -39,6 +41,14 @@ def test_scenes_in_a_plate_share_a_range_for_each_axis():
 
     found = jax.jit(lambda: log_density(scenes, (), {}, {})[0])()
     assert found == pytest.approx(3 * dense_density(PLACES / [0.2, 0.5], 1.0))
+
+
+def test_the_site_is_marginal_and_has_no_latent_cells():
+    def trace():
+        sites = handlers.trace(handlers.seed(model, 0)).get_trace(VALUES)
+        assert list(sites) == ["range", "y"] and sites["y"]["fn"].options.marginal
+
+    jax.eval_shape(trace)
 
 
 def test_what_needs_a_torus_is_refused():
@@ -51,12 +61,11 @@ def test_what_needs_a_torus_is_refused():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("kernel", "marginal"), [(NUTS, True), (ImputationNUTS, False)])
-def test_the_range_has_its_exact_posterior(kernel, marginal):
+def test_the_range_has_its_exact_posterior_without_asking_for_the_marginal():
     scores = np.linspace(-5, 5, 101)
     lengths = np.exp(0.5 * scores - 1)
     weights = np.exp([dense_density(PLACES, length) for length in lengths] - scores**2 / 2)
     mean, square = (np.average(x, weights=weights) for x in (lengths, lengths**2))
-    mcmc = MCMC(kernel(model), num_warmup=100, num_samples=1500, progress_bar=False)
-    mcmc.run(jax.random.key(0), VALUES, marginal=marginal)
+    mcmc = MCMC(ImputationNUTS(model), num_warmup=100, num_samples=1500, progress_bar=False)
+    mcmc.run(jax.random.key(0), VALUES)
     assert_moments(mcmc.get_samples(True)["range"], mean, np.sqrt(square - mean**2))

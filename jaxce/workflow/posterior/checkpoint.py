@@ -158,7 +158,9 @@ class Checkpoint(Archive):
 
         try:
             states = [restored_state(*each) for each in enumerate(fresh.states)]
-            chains = Chains(states, {name: self.arrays[f"history/{name}"] for name in fresh.history})
+            chains = Chains(
+                states, {name: self.arrays[f"history/{name}"] for name in fresh.history}
+            )
         except (KeyError, IndexError, ValueError):
             raise self.refusal("is damaged") from None
         if chains.sweeps > total:

@@ -27,7 +27,7 @@ class Draws(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, model: DataModel, chains: Chains, num_warmup: int) -> "Draws":
         """Drop the warm-up, arrange the numbers by parameter, and judge their mixing."""
-        statistics = {name: rows[:, num_warmup :] for name, rows in chains.history.items()}
+        statistics = {name: rows[:, num_warmup:] for name, rows in chains.history.items()}
         values, slots = statistics.pop("values"), model.unknowns.slots
         scalars = dict(zip(model.labels, np.moveaxis(values, -1, 0), strict=True))
         first = model.unknowns.by_parameter(values[0, 0, : len(slots)]).items()
@@ -40,7 +40,9 @@ class Draws(NamedTuple):
                 samples[slot.parameter] = compose(samples[slot.name])
         usable = problem.usable()
         columns = np.full((*values.shape[:2], len(problem.values), len(model.terms)), np.nan)
-        by_term = values[..., len(slots) :].reshape(*values.shape[:2], len(model.terms), len(usable))
+        by_term = values[..., len(slots) :].reshape(
+            *values.shape[:2], len(model.terms), len(usable)
+        )
         columns[:, :, usable] = by_term.swapaxes(2, 3)
         samples |= by_coefficient(problem, columns if model.batch else columns[:, :, 0])
 

@@ -60,7 +60,7 @@ class PointModel(DataModel):
     def why_no_start(self) -> str:
         return (
             f"The matrix of {self.unknowns.template!r} is numerically singular at these points, or "
-            "the priors are zero, near the starting values. Add a Nugget(), or use a rougher family."
+            "the priors are zero, near the starting values. Add a Nugget, or use a rougher family."
         )
 
     def with_neighbours(self, values: np.ndarray, count: int) -> "PointModel":

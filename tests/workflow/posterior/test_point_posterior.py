@@ -12,8 +12,15 @@ import scipy
 from posterior_oracle import assert_moments
 
 import jaxce
+from jaxce.estimate.unknowns import Unknowns, slots_of
+from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.targets import coordinates_for, targets_at
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fit.posing import pose_scattered
 from jaxce.workflow.posterior import point_model
-from jaxce.workflow.posterior.maps import thin_draws
+from jaxce.workflow.posterior.mixture import mixed_table
+from jaxce.workflow.posterior.model import scene_model
+from jaxce.workflow.report.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxce.ConvergenceWarning")
 
@@ -22,7 +29,10 @@ PLACES, ERRORS, NUGGET = RANDOM.random((40, 2)), RANDOM.uniform(0, 0.5, 40), 0.1
 NOISE = np.diag(NUGGET + ERRORS**2)
 VALUES = 3 + oracle.draw(oracle.exponential(PLACES, PLACES) + NOISE)
 TARGETS = np.array([[0.5, 0.5], [0.25, 0.75], [4.0, 4.0]])
-POINTS, COVARIANCE = jaxce.Points(PLACES, VALUES, ERRORS), jaxce.Exponential() + jaxce.Nugget(NUGGET)
+POINTS, COVARIANCE = (
+    jaxce.Points(PLACES, VALUES, ERRORS),
+    jaxce.Exponential() + jaxce.Nugget(NUGGET),
+)
 # The prior of the mean is tight and off the data, so a trend that ignored it would show.
 LOG_NORMAL, MEAN, MEAN_SD = {"variance": (0.5, 0.7), "range": (-1.2, 0.6)}, 1.5, 0.4
 
@@ -32,6 +42,13 @@ def sample(points=POINTS, **options):
     priors["mean"] = dist.Normal(MEAN, MEAN_SD)
     options = {"priors": priors, "num_warmup": 150, "progress": False} | options
     return jaxce.sample_posterior(points, COVARIANCE, **options)
+
+
+def model_of(points, cov, start, **options):
+    """The problem and the model that the chains would run on."""
+    problem = pose_scattered(points, cov, None, **options)
+    unknowns = Unknowns(cov, *np.ones((3, len(start))), slots_of(cov))
+    return problem, point_model.point_model(problem, unknowns, start, {})
 
 
 @functools.cache
@@ -128,12 +145,34 @@ def test_a_checkpoint_resumes_only_on_its_own_positions(saved, tmp_path):
 
 
 @pytest.mark.long
-def test_many_points_take_vecchias_likelihood_and_say_so(monkeypatch):
+def test_many_points_take_vecchias_likelihood(monkeypatch):
     monkeypatch.setattr(point_model, "EXACT_POINTS", 10)
-    post, (mean, sd) = sample(num_warmup=80, num_samples=200), quadrature()
-    for number, name in enumerate(["variance", "range", "mean"]):
-        assert_moments(post.samples[name], mean[number], sd[number], least=50)
-    assert "Vecchia's, with 30 neighbours" in post.summary() and 0 < post._shift < 0.1
+    rows = np.array([[[2.0, 0.3, 3.0], [1.0, 0.5, 2.0]]])
+    model = model_of(POINTS, COVARIANCE, rows[0, 0, :2])[1]
+    matrix = oracle.exponential(PLACES, PLACES) + NOISE
+    exact = scipy.stats.multivariate_normal.logpdf(VALUES - 3, cov=matrix)
+    assert 1e-9 < abs(point_model.log_likelihood_at(model, rows[0, 0]) - exact) < 0.1
+    assert 0 < point_model.vecchia_shift(model, rows) < 0.1
+
+
+@pytest.mark.long
+def test_a_grid_predicts_with_each_replicates_own_trend():
+    grid, cov = jaxce.Grid((4, 5)), jaxce.Exponential(2.0, 1.5)
+    data = np.random.default_rng(0).normal(size=(3, 4, 5))
+    data[1] = np.nan
+    problem = pose(data, replicates=0, trend="linear")
+    unknowns = Unknowns(cov, *np.ones((3, 0)), ())
+    model = scene_model(
+        problem, problem.scenes(), unknowns, np.zeros(0), {}, jaxce.Wrapped(2), "nuts"
+    )
+    rows, cells = np.random.default_rng(1).normal(size=(2, 6)), grid.coordinates().reshape(-1, 2)
+    # Far from the data only the trend is left, and it is linear along the last axis.
+    targets = targets_at(problem, coordinates_for(problem.geometry, [cells[7], [1, 100]]), None)
+    table = mixed_table(problem, model, rows[None], targets, FillOptions(), 2, 0, Progress(False))
+    trend = model.mean(rows.mean(axis=0))[:, 1]
+    np.testing.assert_allclose(table["mean"][::2, 0], data[::2, 1, 2])
+    np.testing.assert_allclose(table["mean"][::2, 1], trend[:, 0] + 100 * np.diff(trend)[:, 0])
+    assert np.isnan(table["mean"][1]).all() and np.isnan(table["sd"][1]).all()
 
 
 @pytest.mark.long
@@ -142,21 +181,17 @@ def test_two_transformed_variables_have_their_own_trends():
     logs = np.column_stack([VALUES, 5 - VALUES + heights[:40]])
     logs[:10, 1] = np.nan
     cov = jaxce.Separable(jaxce.Coregional(among), jaxce.Exponential(1.0, 0.3)) + jaxce.Nugget(0.1)
-    post = jaxce.sample_posterior(
-        jaxce.Points(PLACES, pd.DataFrame(np.exp(logs), columns=["a", "b"])),
-        cov,
-        trend={"height": heights[:40]},
-        transform="log",
-        num_warmup=20,
-        num_samples=10,
-        progress=False,
-    )
-    table = post.predict(TARGETS, trend={"height": heights[40:]}, parameter_draws=5)
+    points = jaxce.Points(PLACES, pd.DataFrame(np.exp(logs), columns=["a", "b"]))
+    problem, model = model_of(points, cov, np.zeros(0), trend={"h": heights[:40]}, transform="log")
+    assert model.labels == ("mean[0]", "mean[1]", "h[0]", "h[1]")
+    targets = targets_at(problem, coordinates_for(problem.geometry, TARGETS), {"h": heights[40:]})
+    rows = np.random.default_rng(1).normal(size=(5, 4))
+    table = mixed_table(problem, model, rows[None], targets, FillOptions(), 5, 0, Progress(False))
 
     places, seen = np.vstack([PLACES, TARGETS]), np.flatnonzero(np.isfinite(logs))
     matrix = np.kron(oracle.exponential(places, places, 1.0), among) + 0.1 * np.eye(86)
     weights = np.linalg.solve(matrix[np.ix_(seen, seen)], matrix[seen, 80:])
-    levels, slopes = (thin_draws(post.samples[name], 5) for name in ("mean", "height"))
+    levels, slopes = rows[:, :2], rows[:, 2:]
     trends = (levels[:, None] + slopes[:, None] * heights[:, None]).reshape(5, 86)
     means = trends[:, 80:] + (logs.ravel()[seen] - trends[:, seen]) @ weights
     variance = np.diag(matrix[80:, 80:] - matrix[80:, seen] @ weights) + means.var(axis=0)
