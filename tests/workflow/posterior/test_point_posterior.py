@@ -40,7 +40,7 @@ LOG_NORMAL, MEAN, MEAN_SD = {"variance": (0.5, 0.7), "range": (-1.2, 0.6)}, 1.5,
 def sample(points=POINTS, **options):
     priors = {name: dist.LogNormal(*own) for name, own in LOG_NORMAL.items()}
     priors["mean"] = dist.Normal(MEAN, MEAN_SD)
-    options = {"priors": priors, "num_warmup": 150, "progress": False} | options
+    options = {"priors": priors, "num_warmup": 100, "num_samples": 600, "progress": False} | options
     return jaxce.sample_posterior(points, COVARIANCE, **options)
 
 
@@ -139,9 +139,10 @@ def test_a_checkpoint_resumes_only_on_its_own_positions(saved, tmp_path):
     path = shutil.copy(saved[1], tmp_path / "chains.npz")
     with pytest.raises(ValueError, match="differs in its positions"):
         sample(jaxce.Points(2 * PLACES, VALUES, ERRORS), checkpoint=path)
-    sample(checkpoint=tmp_path / "short.npz", num_samples=10)
-    resumed = sample(checkpoint=tmp_path / "short.npz", num_samples=30)
-    np.testing.assert_array_equal(resumed.samples["range"], saved[0].samples["range"][:, :30])
+    longer = sample(checkpoint=path, num_samples=605).samples["range"]
+    np.testing.assert_array_equal(longer[:, :-5], saved[0].samples["range"])
+    with pytest.raises(ValueError, match="already holds 605 draws"):
+        sample(checkpoint=path)
 
 
 @pytest.mark.long
@@ -159,7 +160,7 @@ def test_many_points_take_vecchias_likelihood(monkeypatch):
 def test_a_grid_predicts_with_each_replicates_own_trend():
     grid, cov = jaxce.Grid((4, 5)), jaxce.Exponential(2.0, 1.5)
     data = np.random.default_rng(0).normal(size=(3, 4, 5))
-    data[1] = np.nan
+    data[1].flat[2:] = np.nan
     problem = pose(data, replicates=0, trend="linear")
     unknowns = Unknowns(cov, *np.ones((3, 0)), ())
     model = scene_model(
