@@ -99,20 +99,28 @@ class AtPoints(Covariance):
     def operator(self, builder: Builder[Operator]) -> Operator:
         if self.ancestry is None:
             return PointEntries.of(self.model, self.sites)  # type: ignore[return-value]
-        pieces, field = pieces_of(self.model, self.sites, self.ancestry), split_noise(self.model)[0]
-        if field is None or self.ancestry.lattice is None:
-            return PointOperator(pieces, None if field is None else DenseMatrix(pieces.among_roots))  # type: ignore[arg-type]
-        return PointOperator(pieces, field.operator(replace(builder, grid=self.ancestry.lattice)))  # type: ignore[type-var]
+        pieces = pieces_of(self.model, self.sites, self.ancestry)
+        if pieces.among_roots is not None:
+            return PointOperator(pieces, DenseMatrix(pieces.among_roots))
+        field = split_noise(self.model)[0]
+        return PointOperator(
+            pieces, None if field is None else field.operator(self.on_lattice(builder))
+        )
 
     def sampler(self, builder: SamplerBuilder) -> Sampler:
-        assert self.ancestry is not None
         own = cast(self, float_dtype(self))
-        pieces, field = pieces_of(own.model, own.sites, own.ancestry), split_noise(self.model)[0]  # type: ignore[arg-type]
-        if field is None or self.ancestry.lattice is None:
-            return PointSampler(
-                pieces, None if field is None else DenseSampler(root_of(pieces.among_roots))
-            )  # type: ignore[arg-type]
-        return PointSampler(pieces, field.sampler(replace(builder, grid=self.ancestry.lattice)))  # type: ignore[type-var]
+        assert own.ancestry is not None
+        pieces = pieces_of(own.model, own.sites, own.ancestry)
+        if pieces.among_roots is not None:
+            return PointSampler(pieces, DenseSampler(root_of(pieces.among_roots)))
+        field = split_noise(self.model)[0]
+        return PointSampler(
+            pieces, None if field is None else field.sampler(self.on_lattice(builder))
+        )
+
+    def on_lattice(self, builder: Any) -> Any:
+        """Return the builder for the lattice whose cells are the roots."""
+        return replace(builder, grid=self.ancestry and self.ancestry.lattice)
 
     def own_neighbours(
         self, whole: Any, grid: Grid, observed: np.ndarray, count: int, predictors: bool

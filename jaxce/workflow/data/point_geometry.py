@@ -91,10 +91,9 @@ def space_axes(coordinates: Coordinates, names: list[str], most: int) -> dict[st
             low, high = -180 * (low < 0), -180 * (low < 0) + 360 * (1 - 1 / count)
         elif low == high:
             low, high = low - step / scales[name], high + step / scales[name]
-        values = np.linspace(
-            *np.clip([low, high], -90, 90) if name == latitude else (low, high), count
-        )
-        axes[name] = xr.Variable(name, values, attrs[name])
+        if name == latitude:
+            low, high = max(low, -90), min(high, 90)
+        axes[name] = xr.Variable(name, np.linspace(low, high, count), attrs[name])
     return axes
 
 

@@ -111,7 +111,9 @@ def read_coordinates(
     elif isinstance(given, pd.Series) and isinstance(given.name, str):
         columns = {given.name: given}
     else:
-        array = given.astype(float).filled(np.nan) if np.ma.isMA(given) else np.asarray(given)
+        array = (
+            np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.asarray(given)
+        )
         if array.ndim not in (1, 2):
             raise ValueError(f"Coordinates have the shape (points, axes), not {array.shape}.")
         array = array[:, None] if array.ndim == 1 else array
@@ -164,7 +166,7 @@ def read_variables(given: Any, table: Any, what: str) -> dict[str, np.ndarray]:
     elif not is_table(given):
         name = getattr(given, "name", None)
         array = given if np.ndim(given) < 2 or np.ma.isMA(given) else np.asarray(given)
-        several = dict(enumerate(array.T)) if np.ndim(array) == 2 else None
+        several = {str(n): own for n, own in enumerate(array.T)} if np.ndim(array) == 2 else None
         given = several or {name if isinstance(name, str) else "values": array}
     return {str(name): as_numbers_or_dates(given[name], what, dates=False) for name in given}
 

@@ -214,7 +214,7 @@ def map_frame(problem: PointProblem, resolution: Any, like: Any, dates: Any) -> 
     if own_time and (dates is not None or not any(cf.is_time(template, d) for d in template.dims)):
         frame, own_time = frame.isel({own_time[0]: 0}, drop=True), []
     if time is not None and not own_time:
-        frame = frame.drop_vars(time, errors="ignore").expand_dims(
+        frame = frame.drop_vars([time], errors="ignore").expand_dims(
             {time: dates_of_map(problem, dates)}
         )
     sizes = (*frame.shape, max(len(geometry.band_labels), 1))

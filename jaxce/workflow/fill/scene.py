@@ -10,7 +10,7 @@ from jax import Array
 from jaxce import thresholds
 from jaxce.conditioning.condition import condition_on
 from jaxce.conditioning.conditional import Conditional, draw_fields, sd_with_trend
-from jaxce.conditioning.preconditioning import Ready, choose_plan
+from jaxce.conditioning.preconditioning import Plan, Ready, choose_plan
 from jaxce.conditioning.variance import kriging_variance
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
@@ -113,17 +113,16 @@ def krige_scene(
 ) -> tuple[Canvas, Conditional]:
     """Condition on the scene of this number, on a canvas that may be larger than its grid."""
     grid, data = problem.grid, problem.observations(scene)
-    if ready is None and (
-        neighbours is None or cov.layer_axes
-    ):  # A stack's fit finds none for the gaps.
-        count = thresholds.neighbour_count(grid, cov.layer_axes > 0)
-        neighbours = measurement_neighbours(data.measurement, grid, cov, count, embedding)
     movable = can_tabulate(cov, grid, embedding, np.dtype(float))
     canvas = Canvas.around(grid, movable and isinstance(data.measurement, Cells))
-    data = canvas.observations(data)
-    plan = ready or choose_plan(
-        "auto", cov, canvas.grid, data.measurement, embedding, canvas.neighbours(neighbours)
-    )  # type: ignore[arg-type]
+    own, data = data.measurement, canvas.observations(data)
+    plan: Plan | Ready | None = ready
+    if plan is None:
+        if neighbours is None or cov.layer_axes:  # A stack's fit finds none for the gaps.
+            count = thresholds.neighbour_count(grid, cov.layer_axes > 0)
+            neighbours = measurement_neighbours(own, grid, cov, count, embedding)
+        moved = canvas.neighbours(neighbours)
+        plan = choose_plan("auto", cov, canvas.grid, data.measurement, embedding, moved)
     values, mean = (
         canvas.spread(each.ravel()).reshape(canvas.grid.shape)
         for each in (problem.values[scene], problem.known_mean(scene))

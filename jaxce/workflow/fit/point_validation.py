@@ -12,7 +12,7 @@ from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.prediction import predict_iteratively
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.result import CONSTANT
+from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.report.progress import Progress
 
 SCHEMES = ("blocks", "leave-one-out")

@@ -12,6 +12,8 @@ from jaxce.grid import Grid
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.standard_errors import Reported
 
+CONSTANT = "constant"  # The method of a fit to data without any variation.
+
 
 class Setting(NamedTuple):
     """What a model needs to be applied to other data.

@@ -14,8 +14,8 @@ from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.estimation import evaluate_or_raise
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.record import Setting
-from jaxce.workflow.fit.result import CONSTANT, Fit
+from jaxce.workflow.fit.record import CONSTANT, Setting
+from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.fit.screening import WorkingModel
 from jaxce.workflow.fit.standard_errors import Reported, float_or_array, infer_parameters
 

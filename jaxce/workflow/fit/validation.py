@@ -20,7 +20,7 @@ from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.point_validation import held_out_predictions
 from jaxce.workflow.fit.posing import pose_for
-from jaxce.workflow.fit.result import CONSTANT
+from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.standard_errors import Z_95
 from jaxce.workflow.report.progress import Progress
 

@@ -1,0 +1,147 @@
+"""The data that a fit serves: its own, or others that are posed as those were."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from jaxce import thresholds
+from jaxce.measurement.observations import Trend
+from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
+from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
+from jaxce.workflow.data.point_problem import PointProblem
+from jaxce.workflow.data.points import Points, is_scattered
+from jaxce.workflow.data.problem import (
+    Problem,
+    pose_located,
+)
+from jaxce.workflow.fit.posing import pose_scattered
+from jaxce.workflow.fit.record import CONSTANT, FitRecord
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitWithData(FitRecord):
+    """A fit's record, and the problem that it was fitted to unless it was loaded from a file."""
+
+    _problem: Problem | None = None
+
+    def _own_problem(self) -> Problem:
+        if self._problem is None:
+            raise ValueError("A loaded fit holds no data; pass them, as in fit.fill(data).")
+        return self._problem
+
+    def _pose(
+        self,
+        data: Data,
+        trend: Trend = None,
+        mean: Layer | None = None,
+        spacing: Spacing | None = None,
+        mask: Mask | None = None,
+        replicates: str | int | None = None,
+        bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
+        time: str | int | None = None,
+        bands: str | int | None = None,
+        error_sd: Layer | None = None,
+    ) -> Problem:
+        """Pose other data for this fit, and raise unless its ranges mean the same on them."""
+        setting = self._setting
+        if is_scattered(data):
+            raise ValueError(
+                "This is a fit to a grid. For Points, pass its covariance to jaxce.fit."
+            )
+        if setting.has_errors and error_sd is None:
+            raise ValueError(
+                "The fit was made with error_sd, so its covariance leaves those errors out. Pass "
+                "these data's as error_sd=, or 0 if they have none."
+            )
+        if trend is None and mean is None:
+            trend, mean = self._inherited_mean()
+        if isinstance(data, xr.DataArray | xr.Dataset):
+            sizes = dict(data.sizes)
+        else:
+            sizes = {f"dim_{axis}": size for axis, size in enumerate(np.shape(cast(Any, data)))}
+        if replicates is None and setting.replicates in sizes:
+            stacked = sum(size > 1 for size in sizes.values()) > setting.grid.ndim
+            replicates = setting.replicates if stacked else None
+        own = {
+            kind: dim
+            for kind, dim in zip(setting.layers, setting.dims, strict=False)
+            if dim in sizes
+        }
+        if time is None and bands is None:
+            time, bands = own.get(TIME), own.get(BAND)
+        model = None if self.method == CONSTANT else self.covariance
+        layers = LayerRequest(time, bands, model, automatic=bool(setting.layers))
+        geometry = locate(data, spacing=spacing, stack=replicates, layers=layers)
+        check_same_bands(setting.bands, geometry.band_labels)
+        if geometry.grid.ndim != setting.grid.ndim:
+            raise ValueError(
+                f"The fit has {setting.grid.ndim} axes {setting.dims}, but these data have "
+                f"{geometry.grid.ndim} {geometry.dims}."
+            )
+        if set(geometry.dims) == set(setting.dims) and geometry.dims != setting.dims:
+            raise ValueError(f"The fit's axes are {setting.dims}; transpose the data to match.")
+        units = ({*each.units} - {"bands"} for each in (geometry, setting))
+        if spacing is None and {"cells"} in units and geometry.grid.is_regular:
+            geometry = geometry.with_spacing(setting.grid.spacing)
+        elif spacing is None and geometry.units != setting.units:
+            raise ValueError(
+                f"The fit's ranges are in {setting.units}, but these data's axes are in "
+                f"{geometry.units}. Pass spacing= in the fit's units."
+            )
+        return pose_located(
+            geometry,
+            trend=trend,
+            mean=mean,
+            mask=mask,
+            error_sd=error_sd,
+            transform=setting.transform,
+            bytes_per_cell=bytes_per_cell,
+        )
+
+    def _inherited_mean(self) -> tuple[Trend, float | None]:
+        """Return the fit's trend or known mean, for other data."""
+        setting = self._setting
+        if setting.trend == "covariates":
+            names = ", ".join(setting.covariates)
+            raise ValueError(f"The fit has the covariates {names}; pass these data's as trend=.")
+        if setting.trend != "known":
+            return setting.trend, None
+        if setting.mean is None:
+            raise ValueError("The fit has an array as its known mean; pass these data's as mean=.")
+        return None, setting.mean
+
+    def _points(
+        self, data: Any, trend: Trend = None, mean: Any = None, **keywords: Any
+    ) -> PointProblem:
+        """Return the fitted points, or pose others for this fit."""
+        if data is None:
+            if any(value is not None for value in (mean, *keywords.values())):
+                raise ValueError("mean, error_sd and time need data to describe.")
+            return cast(PointProblem, self._own_problem())
+        if not is_scattered(data):
+            raise ValueError("This is a fit to Points, so other data must be Points too.")
+        setting = self._setting
+        if setting.has_errors and isinstance(data, Points) and data.error_sd is None:
+            raise ValueError(
+                "The fit was made with error_sd, so its covariance leaves those errors out. Give "
+                "these Points theirs, or 0 if they have none."
+            )
+        if trend is None and mean is None:
+            trend, mean = self._inherited_mean()
+        if keywords.get("time") is None and TIME in setting.layers:
+            keywords["time"] = setting.dims[0]
+        model = None if self.method == CONSTANT else self.covariance
+        problem = pose_scattered(
+            data, model, None, trend=trend, mean=mean, transform=setting.transform, **keywords
+        )
+        geometry = problem.geometry
+        check_same_bands(setting.bands, geometry.band_labels)
+        if (geometry.dims, geometry.units) != (setting.dims, setting.units):
+            raise ValueError(
+                f"The fit's axes are {setting.dims} in {setting.units}, but these points have "
+                f"{geometry.dims} in {geometry.units}."
+            )
+        return problem
