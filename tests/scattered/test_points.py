@@ -1,6 +1,7 @@
 """``fit``, ``fill``, ``predict`` and ``validate`` on scattered points, against dense algebra."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -202,6 +203,19 @@ def test_stations_go_with_a_scene_of_the_same_field():
     )
 
 
+def test_stations_leave_a_scene_its_angle_and_its_degrees():
+    data = scene().assign_coords(
+        y=scene().y.assign_attrs(units="degrees_north"),
+        x=scene().x.assign_attrs(units="degrees_east"),
+    )
+    turned, stations = (
+        Exponential(1.0, (80.0, 10.0), angle=0.6),
+        Points({"lon": [0.5], "lat": [0.5]}, [0.0], 1e6),
+    )
+    alone, both = (fit(each, turned).predict([[0.45, 0.6]]) for each in (data, [data, stations]))
+    np.testing.assert_allclose(both["mean"], alone["mean"], atol=1e-8)
+
+
 def test_leave_one_out_is_sixty_refills_and_blocks_are_whole():
     each = [
         oracle.krige_exponential(
@@ -253,13 +267,20 @@ def test_rows_without_a_position_or_a_value_are_counted_and_copies_left_out():
         points = Points(table, "rain")
     with pytest.warns(UserWarning, match=r"2 value\(s\) repeat"):
         assert pose_for(points, None, None).values.size == 38
-    assert "40 values (2 rows left out)" in fit(points).summary()
+    fixed = fit(points)
+    assert "40 values (2 rows left out)" in fixed.summary()
+    with pytest.warns(UserWarning, match="copies"):
+        assert replace(fixed, mc_error={"nugget": 0.0})._points(points).values.size == 38
 
 
 def test_points_that_would_fit_if_swapped_get_a_warning():
     fitted = fit(Points({"lat": 47 + PLACES[:, 0], "lon": 8 + PLACES[:, 1]}, VALUES))
     with pytest.warns(UserWarning, match="swapped"):
         fitted.predict([[8.5, 47.5]])
+    with pytest.warns(UserWarning, match="their units"):
+        fitted.predict([[-47.5, 8.5]])
+    with pytest.warns(UserWarning, match="by their order"):
+        fit(POINTS).predict(TABLE[["y", "x"]])
 
 
 @pytest.mark.parametrize(
@@ -274,6 +295,8 @@ def test_points_that_would_fit_if_swapped_get_a_warning():
         (lambda: jaxce.fill(scene(), resolution=1.0), "lay out a map of Points"),
         (lambda: Points(PLACES, VALUES[1:]), "60 positions, but"),
         (lambda: Points(PLACES.T, VALUES), "a row for each point"),
+        (lambda: Points(PLACES, VALUES, crs=4326), "name two coordinates"),
+        (lambda: Points(TABLE.assign(date=20200100 + TABLE.index), "rain"), "dates as numbers"),
         (lambda: Points(TABLE, "snow"), "no column 'snow'"),
         (lambda: Points(TABLE.assign(x="east"), "rain"), "not a number"),
         (lambda: fit(Points(TABLE, ["rain", "error"])), "Several need a model"),

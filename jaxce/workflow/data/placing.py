@@ -37,8 +37,9 @@ def cell_coordinates(data: xr.DataArray) -> Coordinates:
         if crs and dim in (x, y):
             own = own * crs_units_per_unit(data[dim], crs)
         role = cf.geographic_role(data, dim)
-        usual = cf.direction_of_name(dim) or dim not in (x, y)
-        name = str(dim) if usual else role or ("x" if dim == x else "y")
+        name = str(dim)
+        if dim in (x, y) and not (cf.angle_of_name(dim) if role else cf.direction_of_name(dim)):
+            name = role or ("x" if dim == x else "y")
         columns[name] = np.broadcast_to(own[values], data.shape).ravel()
     return Coordinates(columns, crs)
 
@@ -75,6 +76,12 @@ def columns_for(
     Names are matched as they are, or by their meaning. Columns without names go by their order.
     """
     columns, found = in_crs_of(coordinates, data).columns, {}
+    curved = any(x.ndim > 1 and cf.geographic_role(data, name) for name, x in data.coords.items())
+    if curved and not {dim for dim in dims if not cf.is_time(data, dim)} <= set(data.coords):
+        raise ValueError(
+            "Points cannot be placed on a grid that has only 2-D latitudes and longitudes. "
+            "Give its cells as Points too, or regrid it."
+        )
     for dim in dims:
         direction, is_time = cf.map_direction(data, dim), cf.is_time(data, dim)
         alike = [
@@ -89,9 +96,20 @@ def columns_for(
         return found
     by_order = not coordinates.is_named or all(str(dim).startswith("dim_") for dim in dims)
     if by_order and len(columns) == len(dims):
+        if coordinates.along("x") and coordinates.along("y"):
+            warn_of_pairing(list(columns), dims)
         return dict(zip(dims, columns.values(), strict=True))
     raise ValueError(
         f"The coordinates need a column for each of {list(dims)}, but have {list(columns)}."
+    )
+
+
+def warn_of_pairing(columns: Sequence[Hashable], dims: Sequence[Hashable]) -> None:
+    """Say how axes were paired when only one side has names, since x and y are easily swapped."""
+    warnings.warn(
+        f"The axes {list(columns)} are taken as {list(dims)}, by their order. Give the points' "
+        "coordinates names, to match them by those.",
+        stacklevel=2,
     )
 
 
@@ -144,8 +162,8 @@ def positions_on(geometry: Geometry, coordinates: Coordinates) -> np.ndarray:
     return positions
 
 
-def warn_if_swapped(geometry: Geometry, coordinates: Coordinates) -> None:
-    """Warn if all points lie far outside the data, but most would not with two axes swapped."""
+def warn_if_outside(geometry: Geometry, coordinates: Coordinates) -> None:
+    """Warn if all points lie far outside the data, and say whether two axes seem swapped."""
     dims, template = [geometry.dims[axis] for axis in geometry.map_axes], geometry.template
     if len(dims) != 2 or not all(
         dim in template.coords and template[dim].dtype.kind in "fiu" for dim in dims
@@ -161,16 +179,11 @@ def warn_if_swapped(geometry: Geometry, coordinates: Coordinates) -> None:
         return np.abs(offsets) <= np.ptp(own)
 
     (first, second), (a, b) = dims, (columns[dim] for dim in dims)
-    if (
-        len(a)
-        and not np.any(near(a, first) & near(b, second))
-        and np.mean(near(b, first) & near(a, second)) > 0.5
-    ):
-        warnings.warn(
-            f"The points lie far outside the data, but would not with {first!r} and {second!r} "
-            f"swapped. The axes' order is {placed_dims(geometry)}.",
-            stacklevel=4,
-        )
+    if len(a) and not np.any(near(a, first) & near(b, second)):
+        cause = "Are their units and their CRS the data's?"
+        if np.mean(near(b, first) & near(a, second)) > 0.5:
+            cause = f"Are {first!r} and {second!r} swapped? The order is {placed_dims(geometry)}."
+        warnings.warn(f"All the places lie far outside the data. {cause}", stacklevel=4)
 
 
 def between_cells(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -191,5 +204,7 @@ def raster_at(raster: xr.DataArray, coordinates: Coordinates) -> np.ndarray:
     """Return a raster's values at these points, as ``between_cells`` finds them."""
     raster = raster.squeeze()
     columns = columns_for(coordinates, raster, raster.dims)
+    if not coordinates.is_named and all(map_dims(raster)):
+        warn_of_pairing(list(coordinates.columns), raster.dims)
     cells = [along_axis(raster, d, own, np.arange(raster.sizes[d])) for d, own in columns.items()]
     return between_cells(raster.values, np.array(cells))

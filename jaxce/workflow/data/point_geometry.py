@@ -1,5 +1,6 @@
 """The axes of scattered data, as a lattice around them. It sets scales, and moves no point."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -98,7 +99,11 @@ def space_axes(coordinates: Coordinates, names: list[str], most: int) -> dict[st
 
 
 def geometry_around(
-    coordinates: Coordinates, variables: tuple[str, ...], time: Dimension, cov: Covariance | None
+    coordinates: Coordinates,
+    variables: tuple[str, ...],
+    time: Dimension,
+    cov: Covariance | None,
+    descending: Collection[str] = (),
 ) -> Geometry:
     """Return the geometry of a lattice that spans the points. Several variables are its bands."""
     time = time_column(coordinates, time, cov)
@@ -122,7 +127,7 @@ def geometry_around(
     layers = len(variables) * (1 if time is None else axes[time].size)
     if space:
         axes |= space_axes(coordinates, space, int(np.clip(MOST_CELLS // layers, 64, MOST_SITES)))
-    axes = {name: axes[name] for name in coordinates.columns}
+    axes = {n: axes[n][:: -1 if n in descending and n != time else 1] for n in coordinates.columns}
     axes = {BAND: xr.Variable(BAND, list(variables))} | axes if has_bands else axes
     lattice = xr.DataArray(np.zeros([axis.size for axis in axes.values()]), axes, list(axes))
     lattice.name = None if has_bands else variables[0]

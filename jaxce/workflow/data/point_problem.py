@@ -1,7 +1,7 @@
 """Scattered data as a ``Problem``, in which each datum is one cell of a one-dimensional grid."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -176,10 +176,11 @@ def has_noise(cov: Covariance | None) -> bool:
     return any(all(has_unknowns(value) or np.any(value) for value in own) for own in amplitudes)
 
 
-def without_copies(problem: PointProblem, cov: Covariance | None) -> PointProblem:
+def without_copies(problem: PointProblem, cov: Covariance | None, estimated: bool) -> PointProblem:
     """Leave out exact data that only repeat others, and refuse those that cannot both be right.
 
     If every repeated place has the same value again, those are copies and not measurements.
+    They would drive a nugget that is ``estimated`` to 0, and make a matrix without one singular.
     """
     exact = np.arange(len(problem.positions))
     exact = exact if problem.error_sd is None else np.flatnonzero(problem.error_sd[0] == 0)
@@ -194,11 +195,7 @@ def without_copies(problem: PointProblem, cov: Covariance | None) -> PointProble
             "has no nugget. Add a Nugget(), give them an error_sd, or average them."
         )
     copies = exact[exact != firsts]
-    if (
-        len(differing)
-        or not len(copies)
-        or (cov is not None and has_noise(cov) and not slots_of(cov))
-    ):
+    if len(differing) or not len(copies) or (has_noise(cov) and not estimated):
         return problem
     warnings.warn(
         f"{len(copies):,} value(s) repeat another at the same place exactly, and are left out as "
@@ -216,8 +213,14 @@ def pose_points(
     mean: Any = None,
     transform: str | None = None,
     time: Dimension = None,
+    descending: Collection[str] = (),
+    was_estimated: bool = False,
 ) -> PointProblem:
-    """Check scattered data and their options. Each value that is not NaN becomes one point."""
+    """Check scattered data and their options. Each value that is not NaN becomes one point.
+
+    ``descending`` names the axes that run as a scene's do. ``was_estimated`` says that the
+    covariance comes from a fit, so that the data lose their copies as that fit's did.
+    """
     if mean is not None and trend is not None:
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     if mean is not None and (np.ndim(mean) or not np.isfinite(mean)):
@@ -225,7 +228,9 @@ def pose_points(
     rows, bands = np.nonzero(~np.isnan(points.values))
     for number in np.setdiff1d(np.arange(len(points.variables)), bands):
         raise ValueError(f"The variable {points.variables[number]} has no value; leave it out.")
-    geometry = geometry_around(points.coordinates.take(rows), points.variables, time, covariance)
+    geometry = geometry_around(
+        points.coordinates.take(rows), points.variables, time, covariance, descending
+    )
     if covariance is not None:
         check_model(covariance, geometry.grid, complete=False)
         check_formula(covariance)
@@ -272,7 +277,8 @@ def pose_points(
     )
     # In this order, neighbours in space are mostly neighbours in memory.
     along = np.argsort(curve_places(positions / geometry.grid.spacing), kind="stable")
-    return without_copies(problem.take(along), covariance)
+    estimated = was_estimated or covariance is None or bool(slots_of(covariance))
+    return without_copies(problem.take(along), covariance, estimated)
 
 
 def as_points(problem: Problem, scene: int) -> PointProblem:

@@ -58,6 +58,8 @@ def as_numbers_or_dates(column: Any, name: str, dates: bool = True) -> np.ndarra
         return (series / pd.Timedelta(days=1)).to_numpy(float)
     if series.dtype.kind != "M":
         numbers = pd.to_numeric(series, errors="coerce")
+        if dates and "date" in name.lower() and numbers.between(1.8e7, 2.2e7).any():
+            raise ValueError(f"{name} seems to hold dates as numbers; write them as 2020-01-31.")
         if not (unread := numbers.isna() & series.notna()).any() and numbers.dtype.kind != "c":
             return numbers.to_numpy(float, na_value=np.nan)
         fault = f"{name} holds {series[unread].head(1).tolist()}, which is not a number."
@@ -102,6 +104,8 @@ def read_coordinates(
         shapes = given.geometry
         if others := set(shapes.geom_type.dropna()) - {"Point"}:
             raise ValueError(f"The geometry holds a {others.pop()}; only points can be kriged.")
+        if crs is not None and given.crs is not None and given.crs != crs:
+            raise ValueError("crs differs from the geometry's own; convert that with to_crs.")
         columns = {name: column_of(given, name) for name in names or ()}
         columns, crs = columns | {"y": shapes.y, "x": shapes.x}, crs or given.crs
     elif is_table(given):
@@ -117,7 +121,7 @@ def read_coordinates(
         if array.ndim not in (1, 2):
             raise ValueError(f"Coordinates have the shape (points, axes), not {array.shape}.")
         array = array[:, None] if array.ndim == 1 else array
-        axes = names or (("y", "x") if crs is not None and array.shape[1] == 2 else ())
+        axes = names or ()
         if len(axes) not in (0, array.shape[1]) or array.shape[1] > MOST_SPACE_AXES + 1:
             raise ValueError(
                 f"Coordinates have a row for each point and a column for each axis, but their "
@@ -131,7 +135,7 @@ def read_coordinates(
         raise ValueError("The coordinates need at least one column, and all of one length.")
     found = Coordinates(read, None if crs is None else well_known_text(crs))
     if crs is not None and not (found.along("x") and found.along("y")):
-        raise ValueError(f"With a CRS, two coordinates must be called x and y, not {list(read)}.")
+        raise ValueError("With a CRS, name two coordinates x and y, as by columns=['x', 'y'].")
     return found
 
 
@@ -155,7 +159,14 @@ def usual_axes(table: Any, taken: Sequence[object]) -> list[str]:
         raise ValueError(
             f"Say with columns= which are the coordinates: {listing([str(n) for n in free])}."
         )
-    return [*times, *space]
+    heights = [name for name in free if str(name).lower() in ("z", "depth")]
+    if heights or (has_geometry(table) and table.geometry.z.nunique() > 1):
+        warnings.warn(
+            f"The points' {(heights or ['z'])[0]} is not taken as a coordinate. To choose, give "
+            "columns= the names of all that are.",
+            stacklevel=3,
+        )
+    return [*(name for name in times if pd.Series(table[name]).nunique() > 1), *space]
 
 
 def read_variables(given: Any, table: Any, what: str) -> dict[str, np.ndarray]:
@@ -211,7 +222,8 @@ class Points:
         variables = read_variables(values, coordinates, "values")
         columns = [columns] if isinstance(columns, str) else columns
         by_name = isinstance(values, str | list | tuple) and isinstance(next(iter(values), 0), str)
-        if columns is None and by_name:
+        is_frame = has_geometry(coordinates) and is_table(coordinates)
+        if columns is None and (by_name or is_frame):
             columns = usual_axes(coordinates, list(variables))
         self.coordinates = read_coordinates(coordinates, columns, crs)
         self.variables, count = tuple(variables), len(self.coordinates)

@@ -20,7 +20,7 @@ from jaxce.workflow.data.placing import (
     cell_coordinates,
     placed_dims,
     positions_on,
-    warn_if_swapped,
+    warn_if_outside,
 )
 from jaxce.workflow.data.point_problem import (
     PointProblem,
@@ -63,7 +63,9 @@ def sampled_map(problem: Problem, values: np.ndarray, positions: np.ndarray) -> 
         raise ValueError("predict needs covariates and a mean that all bands and replicates share.")
     order, cells = np.argsort(grid.positions(0)), (positions / grid.spacing).T
     if grid.times is not None:
-        cells[0] = np.interp(positions[:, 0], grid.positions(0)[order], np.arange(len(order)))
+        cells[0] = np.interp(
+            positions[:, 0], grid.positions(0)[order], np.arange(len(order)), -1, len(order)
+        )
     if TIME in problem.geometry.layers and not (np.abs(values - values[:, :1]) > 0).any():
         cells[0] = 0  # It is the same on any date.
     return between_cells(first[0][order if axis != 0 else [0]], cells)
@@ -78,7 +80,7 @@ def targets_at(
     the raster that the data had.
     """
     known = coordinates.known
-    warn_if_swapped(problem.geometry, coordinates.take(known))
+    warn_if_outside(problem.geometry, coordinates.take(known))
     positions = positions_on(problem.geometry, coordinates.take(known))
     own = problem.trend if isinstance(problem.trend, dict) else {}
     given = {} if trend is None else named_point_covariates(trend, len(coordinates))
@@ -95,8 +97,8 @@ def targets_at(
             found[name] = covariate_at(problem.rasters[name], name, coordinates)[known]
         else:
             raise ValueError(
-                f"The covariate {name} is needed where the predictions are. Pass it to fit.fill or "
-                f"fit.predict as trend={{{name!r}: values}}, or fit with a raster of it."
+                f"The covariate {name} is needed where the predictions are. Give the data a raster "
+                "of it, or have it in the table of coordinates or in a Dataset as like=."
             )
     mean = sampled_map(problem, problem.mean, positions) if problem.mean.ndim else problem.mean
     complete = np.all(
@@ -153,9 +155,10 @@ def axes_at_resolution(
     dated = [dim for dim in dims if template[dim].dtype.kind == "M"]
     if dated:
         raise ValueError(
-            f"A resolution cannot space the dates of {dated[0]!r}; use like= or predict."
+            f"A resolution cannot space the dates of {dated[0]!r}; use a Separable "
+            "covariance, or leave them out with columns=."
         )
-    ends = np.array([template[dim].values[[0, -1]] for dim in dims])
+    ends = np.sort([template[dim].values[[0, -1]] for dim in dims])
     if resolution is None:
         resolution = default_resolution(problem, ends[:, 1] - ends[:, 0])
     steps = np.asarray(resolution)

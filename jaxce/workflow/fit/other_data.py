@@ -49,7 +49,7 @@ class FitWithData(FitRecord):
         setting = self._setting
         if is_scattered(data):
             raise ValueError(
-                "This is a fit to a grid. For Points, pass its covariance to jaxce.fit."
+                "This is a fit to a grid. Fit the Points, or the list of the scene and them."
             )
         if setting.has_errors and error_sd is None:
             raise ValueError(
@@ -133,6 +133,7 @@ class FitWithData(FitRecord):
             trend, mean = self._inherited_mean()
         if keywords.get("time") is None and TIME in setting.layers:
             keywords["time"] = setting.dims[0]
+        keywords["was_estimated"] = bool(self.mc_error)
         model = None if self.method == CONSTANT else self.covariance
         problem = pose_scattered(
             data, model, None, trend=trend, mean=mean, transform=setting.transform, **keywords

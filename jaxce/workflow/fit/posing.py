@@ -31,9 +31,13 @@ def pose_scattered(
     """Pose ``Points``, or a list of a scene and points, with those ``keywords`` that apply."""
     keywords.pop("bytes_per_cell", None)
     own = {name: keywords.pop(name, None) for name in ("trend", "mean", "transform", "time")}
+    own["was_estimated"] = keywords.pop("was_estimated", False)
     scene = None
     if not isinstance(data, Points):
         data, scene = merged(data, keywords.pop("error_sd", None))
+        # An angle is measured along the scene's axes, whichever way they run.
+        pairs = zip(data.coordinates.columns, scene.dims, strict=True)
+        own["descending"] = [n for n, dim in pairs if scene[dim][0] > scene[dim][1]]
     if options is not None:
         refuse_grid_options(regions=options.regions, embedding=options.embedding)
         if options.method not in LAYERED_METHODS:
