@@ -10,6 +10,7 @@ import defaults
 import fitting
 import intervals
 import iteration
+import points
 import posterior
 import preconditioner
 import scaling
@@ -25,6 +26,8 @@ TABLES = {
     "goes": defaults.large,
     "stacks": stacks.table,
     "layers": stacks.growth,
+    "points": points.table,
+    "million": points.million,
     "iteration": iteration.table,
     "preconditioner": preconditioner.table,
     "startup": startup.table,

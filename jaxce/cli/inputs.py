@@ -39,6 +39,7 @@ def read_inputs(
     trend: str | None,
     covariates: tuple[str, ...],
     mask: str | None,
+    error_sd: str | None,
     regions: str | None,
     replicates: str | None,
     time: str | None,
@@ -48,7 +49,7 @@ def read_inputs(
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
     **reading: Any,
 ) -> Inputs:
-    """Read the data, mask and covariates. ``reading`` holds the keywords of ``jaxce.read``.
+    """Read the data and the maps that go with them. ``reading`` holds ``jaxce.read``'s keywords.
 
     ``layers`` says whether the model will take dates and bands as layers.
     """
@@ -56,23 +57,20 @@ def read_inputs(
     # Only the selected part will be fitted.
     with reading_for(READING_BYTES_PER_CELL if select else bytes_per_cell):
         data, files = read(path, variable=variable, **reading), files_of(*paths)
+    error_number = as_number(error_sd)
+    error_source = error_sd if error_number is None else None
     if not variable:
-        data = _without_bands(data, [mask, regions, *covariates])
+        data = _without_bands(data, [mask, error_source, regions, *covariates])
     data = select_by_coordinates(data, select)
 
     def apply_selection(layer: xr.DataArray) -> xr.DataArray:
         return _rename_draw_dimension(select_by_coordinates(layer, select, strict=False))
 
     def layer(flag: str, source: str) -> tuple[str, xr.DataArray]:
-        file, name = _split(source)
-        if file is not None:
-            files.extend(files_of(file))
+        if split_source(source)[0] is not None:
             own = {key: reading[key] for key in ("encoding", "decimal", "day_first")}
-            try:
-                return name or Path(file).stem, apply_selection(read(file, variable=name, **own))
-            except ValueError as error:
-                text = str(error).replace("with --variable", f"with {flag} FILE:VARIABLE")
-                raise ValueError(text.replace("--variable", "FILE:VARIABLE")) from error
+            name, found = read_map(flag, source, files, **own)
+            return name, apply_selection(found)
         if source in data.coords:
             return source, _rename_draw_dimension(data[source])
         try:
@@ -85,6 +83,8 @@ def read_inputs(
 
     data_keywords: dict[str, Any] = {"trend": trend, "spacing": spacing}
     data_keywords["mask"] = None if mask is None else layer("--mask", mask)[1]
+    errors = error_number if error_source is None else layer("--error-sd", error_source)[1]
+    data_keywords["error_sd"] = errors
     if regions is not None:
         data_keywords["regions"] = regions if regions == "auto" else layer("--regions", regions)[1]
     named = {
@@ -110,18 +110,39 @@ def read_inputs(
     return Inputs(_rename_draw_dimension(data), data_keywords, files)
 
 
+def read_map(flag: str, source: str, files: list[str], **reading: Any) -> tuple[str, xr.DataArray]:
+    """Read and name the FILE or FILE:VARIABLE of a flag, and add it to the ``files``."""
+    file, name = split_source(source)
+    file, name = (source, None) if file is None else (file, name)
+    try:
+        found = read(file, variable=name, **reading)
+    except ValueError as error:
+        text = str(error).replace("with --variable", f"with {flag} FILE:VARIABLE")
+        raise ValueError(text.replace("--variable", "FILE:VARIABLE")) from error
+    files.extend(files_of(file))
+    return name or Path(file).stem, found
+
+
 def files_of(*paths: str) -> list[str]:
     """Return the files that these paths and patterns name."""
     return [str(file) for file in list_files(paths)]
 
 
+def as_number(text: str | None) -> float | None:
+    """Return the number that the text is, or None if it is none."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return None
+
+
 def _without_bands(data: xr.DataArray, sources: list[str | None]) -> xr.DataArray:
-    """Drop the bands of a raster that flags name as its mask, regions or covariates."""
+    """Drop the bands of a raster that flags name as its mask, errors, regions or covariates."""
     if BAND not in data.dims or "bands" not in data.encoding:
         return data
     labels, bands = [str(label) for label in data[BAND].values], data.encoding["bands"].values()
     numbers = [str(band.number) for band in bands]
-    own = [source for source in sources if source is not None and _split(source)[0] is None]
+    own = [source for source in sources if source is not None and split_source(source)[0] is None]
     used = {find_name(source, names) for source in own for names in (labels, numbers)}
     kept = [place for place in range(len(labels)) if place not in used]
     if len(kept) == 1:
@@ -151,7 +172,7 @@ def _doubt_bands_as_axis(data: xr.DataArray) -> None:
     )
 
 
-def _split(source: str) -> tuple[str | None, str | None]:
+def split_source(source: str) -> tuple[str | None, str | None]:
     """Split FILE or FILE:VARIABLE into the file and the variable.
 
     The file is None for a variable of the input.

@@ -18,7 +18,6 @@ from jaxce.grid import Grid
 from jaxce.likelihood.vecchia import Rows
 from jaxce.measurement.canvas import with_idle_terms
 from jaxce.measurement.cells import Cells
-from jaxce.measurement.data_covariance import reads_cells_exactly
 from jaxce.measurement.observations import Observations
 from jaxce.operators.listed import ListedLags
 from jaxce.operators.tabulation import TILE_LAGS, lags_after_zero
@@ -27,6 +26,7 @@ from jaxce.protocols import Operator
 ROUGHNESS_NEIGHBOURS = 3
 # A stack's neighbours come in the order of their worth, so the later ones add little.
 LAYERED_NEIGHBOURS = 20
+MANY_PARAMETERS = 12  # With more, grouping the derivatives at points saves more than it costs.
 MARKED_ROWS = 1024  # The lags of so many rows are marked at a time, which keeps them in the cache.
 
 
@@ -86,11 +86,13 @@ def sampled_rows(task: Task, budget: int) -> "Sample":
     tables = tables[..., :LAYERED_NEIGHBOURS] if layers else tables
     cells = np.zeros((len(observed), size), np.int32)
     weights = np.zeros(cells.shape, task.scenes.columns.dtype)
+    # Where the data have errors, the roughest rows are those that say least.
+    even = layers or task.scenes.measurement.noise_variances() is not None
     for scene, order in enumerate(np.asarray(task.neighbours.order)):
         order = order[observed[scene, order]]
         if layers:
             order = coarse_first(order, math.prod(task.grid.shape[layers:]))
-        if layers or len(order) <= max(thresholds.EVEN_SAMPLE_DATA, size):
+        if even or len(order) <= max(thresholds.EVEN_SAMPLE_DATA, size):
             chances = even_chances(len(order), size)
         else:
             values = np.asarray(task.scenes.columns)[scene, :, 0]
@@ -194,7 +196,7 @@ class Sample:
         scenes, rows = jax.device_get(task.scenes), self.rows
         if self.has_excerpt(task):
             cells, rows = self.excerpt.cells, self.excerpt.rows
-            measurement = Cells(scenes.observed[:, cells])
+            measurement = jax.tree.map(lambda array: array[:, cells], scenes.measurement)
             scenes = replace(scenes, measurement=measurement, columns=scenes.columns[:, cells])
         return jax.device_put((scenes if self.layer_axes else with_idle_terms(scenes), rows))
 
@@ -204,6 +206,8 @@ class Sample:
             return linearise_stack(task.unknowns, x, task.grid, self.site_lags)
         if not self.has_excerpt(task):
             operator, tangents = task.linearise(x)
+            if task.unknowns.template.is_scattered and len(x) > MANY_PARAMETERS:
+                return operator, TangentGroups.sparse([(tangents, range(len(x)))])
             return operator, TangentGroups.whole(tangents)
         *_, lags, least, places, numbers = self.excerpt
         values = padded(formula_at(task.unknowns, x, lags), least, 1)
@@ -216,4 +220,4 @@ class Sample:
 
     def has_excerpt(self, task: Task) -> bool:
         """Whether the excerpt is enough for this task."""
-        return task.is_tabulated and reads_cells_exactly(task.scenes.measurement)
+        return task.is_tabulated and isinstance(task.scenes.measurement, Cells)

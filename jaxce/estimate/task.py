@@ -61,6 +61,16 @@ class Task(eqx.Module):
         on_host = not is_traced((unknowns, self.scenes))
         return on_host and can_tabulate(unknowns.template, self.grid, self.embedding, dtype)
 
+    def with_products(self, x: AnyArray) -> "Task":
+        """Return the task with a matrix that can multiply, and that suits the model at ``x``."""
+        template = self.unknowns.template
+        ready = template.with_products(self.unknowns.covariance(x))
+        return (
+            self
+            if ready is template
+            else replace(self, unknowns=replace(self.unknowns, template=ready))
+        )
+
     def operator(self, x: AnyArray) -> Operator:
         """The covariance matrix at ``x``."""
         if self.is_tabulated and not is_traced(x):
@@ -84,7 +94,7 @@ class Task(eqx.Module):
 def canvas_for(task: Task, signs: Array) -> Canvas:
     """Return the grid of standard size for a small task, if the host can move it and its probes."""
     on_host = task.is_tabulated and not is_traced(signs)
-    return Canvas.around(task.grid, on_host and type(task.scenes.measurement) is Cells)
+    return Canvas.around(task.grid, on_host and isinstance(task.scenes.measurement, Cells))
 
 
 def on_canvas(

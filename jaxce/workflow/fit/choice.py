@@ -1,23 +1,27 @@
 """The stage of a fit that decides which model is to be estimated."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
+from jaxce.measurement.precise_data import band_numbers
 from jaxce.workflow.data.problem import Problem, separate_ranges
 from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.regions import with_regions
-from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
+from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, model_for, screen
 from jaxce.workflow.fit.stack_fitting import start_stack_model
 from jaxce.workflow.report.progress import Progress
 
 
 def check_bands_vary(problem: Problem) -> None:
     """Refuse to estimate the covariances of a band that is constant."""
-    axis = problem.geometry.band_axis
     for number, label in enumerate(problem.geometry.band_labels):
-        values = problem.values.take(number, 1 + (axis or 0))
+        values = problem.values.reshape(len(problem.values), -1)
+        values = values[:, band_numbers(problem.grid, problem.bands) == number]
         if np.nanmin(values, initial=np.inf) == np.nanmax(values, initial=-np.inf):
             raise ValueError(f"Band {label} is constant, so it has no covariance; leave it out.")
 
@@ -33,15 +37,25 @@ def choose_model(
     if covariance is None or slots_of(covariance):
         check_bands_vary(problem)
     if covariance is None and problem.geometry.layers:
-        model, comparison = start_stack_model(problem, options.reml, shown), list[Candidate]()
+        precise = problem.precise_part()  # The model's starts and bounds come from plain moments.
+        model, comparison = start_stack_model(precise, options.reml, shown), list[Candidate]()
+        model = model if precise is problem else with_data_of(model, problem)
     elif covariance is None:
         problem, model, comparison = choose_automatically(problem, options.reml, shown)
     else:
         shown.stage("Starting values")
         covariance = separate_ranges(covariance, problem.geometry)
-        model = starting_model(covariance, problem.grid, problem.scenes(), options.reml)
+        model = model_for(problem, covariance, options.reml)
         comparison = []
     if options.regions is not None:
         stationary = screen(model, shown)
         model, comparison = with_regions(stationary, region_weights, problem, comparison, shown)
     return problem, model, comparison
+
+
+def with_data_of(model: WorkingModel, problem: Problem) -> WorkingModel:
+    """Return the model at its present guess, for other data on the same grid."""
+    scenes = problem.scenes()
+    search = NeighbourSearch.of(model.covariance, problem.grid, scenes.measurement)
+    task = replace(model.task, scenes=jax.device_put(scenes))
+    return replace(model, task=task).with_search(search)

@@ -8,11 +8,15 @@ from jax.sharding import Mesh
 from jaxce import thresholds
 from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
+from jaxce.embedding.choice import check_model
 from jaxce.estimate.unknowns import slots_of
-from jaxce.workflow.data.input_types import Data
+from jaxce.workflow.data.input_types import Data, Spacing
+from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.targets import Targets, refuse_map_options
 from jaxce.workflow.fill.maps import fill_problem, window_for
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.posing import pose_for
@@ -31,6 +35,8 @@ def fill(
     holes_only: bool = False,
     dates: Any = None,
     fill_unseen: bool = False,
+    resolution: Spacing | None = None,
+    like: xr.DataArray | xr.Dataset | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     **options: Any,
@@ -42,21 +48,25 @@ def fill(
 
     Args:
         draws: How many plausible complete maps to draw.
-        denoise: Give the field without its nugget, everywhere.
+        denoise: Give the field without its nugget and without the data's errors, everywhere.
         sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
         max_distance: Leave cells unfilled that are farther than this from any datum, in the grid's
             units. In a stack with a time axis it is measured within each map.
         holes_only: Leave gaps unfilled that touch the border of the map.
         dates: For a stack, the dates of the result's layers, which need not be the data's.
         fill_unseen: Also fill the sites of a stack at which no date has a datum, such as land.
+        resolution: For ``Points``, the size of the map's cells in the coordinates' units. By
+            default there are a few cells for each point.
+        like: For ``Points``, a raster whose cells and CRS the map takes instead.
         mesh: The devices to spread the draws over; by default all local ones.
-        options: Those of ``jaxce.fit``.
+        options: Those of ``jaxce.fit``, such as ``mask`` and ``error_sd``.
 
     Returns:
         A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
         where they were observed. ``sd`` is that of the value that would have been observed: it
-        includes the nugget and the uncertainty of the trend, but not that of the covariance's
-        parameters. ``observed`` marks the data, and ``draws`` has a first dimension "draw".
+        includes the nugget and the uncertainty of the trend, but no ``error_sd``, and not the
+        uncertainty of the covariance's parameters. ``observed`` marks the data, and ``draws`` has
+        a first dimension "draw".
 
     Example:
         >>> out = fill(np.array([1.0, np.nan, 3.0]), jaxce.Exponential(1.0, 2.0), progress=False)
@@ -68,9 +78,36 @@ def fill(
     in_parts = holes_only or max_distance is not None or options.get("replicates") is not None
     room = thresholds.bytes_per_cell(needs_fit(covariance), in_parts)
     problem = pose_for(data, covariance, fitting, **data_keywords, bytes_per_cell=room)
-    problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
     filling = FillOptions(draws, denoise, sd_error, mesh)
+    if isinstance(problem, PointProblem):
+        refuse_grid_options(holes_only=holes_only, fill_unseen=fill_unseen)
+        request = MapRequest.of(
+            problem, resolution=resolution, like=like, dates=dates, max_distance=max_distance
+        )
+        return request.as_map(
+            fit_and_predict(problem, covariance, fitting, filling, request.targets)[1], problem
+        )
+    refuse_map_options(resolution, like)
+    problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
     return fit_and_fill(problem, covariance, fitting, filling)[1]
+
+
+def fit_and_predict(
+    problem: PointProblem,
+    covariance: Covariance | None,
+    fitting: FitOptions,
+    filling: FillOptions,
+    targets: Targets,
+) -> tuple[Fit | None, xr.Dataset]:
+    """Do what ``fit_and_fill`` does, for points and the table of predictions at these targets."""
+    filling.check(problem)
+    if isinstance(covariance, Covariance) and not needs_fit(covariance):
+        check_model(covariance, problem.geometry.grid)
+        return None, point_table(
+            problem, covariance, targets, filling, fitting.seed, fitting.progress
+        )
+    fitted = fit_problem(problem, covariance, fitting, filling)
+    return fitted, fitted._predict(fitted._with_own_trend(problem), targets, filling, fitting.seed)
 
 
 def needs_fit(covariance: Covariance | None) -> bool:

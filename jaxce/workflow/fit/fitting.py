@@ -8,6 +8,7 @@ from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance, Nugget
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.unknowns import slots_of
 from jaxce.io.limits import check_size
 from jaxce.measurement.observations import Trend
@@ -18,7 +19,7 @@ from jaxce.workflow.fit.choice import choose_model
 from jaxce.workflow.fit.early_stop import gaps_to_map
 from jaxce.workflow.fit.estimation import estimate_model, start_model
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.posing import pose_for
+from jaxce.workflow.fit.posing import check_enough_points, options_for_points, pose_for
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
@@ -39,6 +40,7 @@ def fit(
     method: str | None = None,
     spacing: Spacing | None = None,
     mask: Mask | None = None,
+    error_sd: Layer | None = None,
     transform: str | None = None,
     replicates: str | int | None = None,
     time: str | int | None = None,
@@ -58,7 +60,8 @@ def fit(
     """Fit a Gaussian field, ``data ~ Normal(trend, covariance)``, by maximum likelihood.
 
     Args:
-        data: A NumPy, masked or xarray array in 1 to 4 dimensions, with NaN for a gap.
+        data: A NumPy, masked or xarray array in 1 to 4 dimensions, with NaN for a gap; or
+            ``Points``; or a list of a scene and ``Points`` of the same field.
         covariance: Its parameters that are None are estimated. If left out, the model is chosen
             automatically, and so is a scene's trend unless it is given.
         trend: "constant" (the default), "linear", "quadratic", or covariates to go beside an
@@ -68,6 +71,9 @@ def fit(
             "dense". The default is scoring, or EM if one of its options or an embedding is given.
         spacing: One number or one per axis. By default the coordinates' step, or 1.
         mask: True at cells, such as land, that are neither data nor to be filled.
+        error_sd: The known sd of each datum's own independent error, in the data's units also
+            under a transform: a number, or an array that is matched as a mask is. It comes on top
+            of any nugget, may be 0, and is not read at the gaps.
         transform: "log" or "sqrt", to model positive data on that scale.
         replicates: The name or number of a dimension that indexes independent scenes. They share
             the covariance, and each has its own trend coefficients.
@@ -118,6 +124,7 @@ def fit(
         mean=mean,
         spacing=spacing,
         mask=mask,
+        error_sd=error_sd,
         transform=transform,
         replicates=replicates,
         time=time,
@@ -138,14 +145,23 @@ def fit_problem(
     estimate need only be good enough for its map.
     """
     check_size(problem.values.shape, bytes_per_cell=thresholds.FIT_BYTES_PER_CELL)
+    if problem.is_scattered:
+        check_enough_points(problem, covariance)
     warn_of_unusable(problem, "are left out")
-    check_model(covariance or Nugget(), problem.grid, options.embedding, complete=False)
+    check_model(covariance or Nugget(), problem.geometry.grid, options.embedding, complete=False)
+    if problem.error_sd is not None and ESTIMATORS[options.method].needs_spectrum:
+        raise ValueError(
+            f'method="{options.method}" works on a spectrum, which cannot hold an error_sd for '
+            'each datum. Use the default method, "scoring".'
+        )
     regions = checked_regions(
         options.regions, covariance, problem, options.method, options.embedding
     )
 
     if covariance is None and problem.geometry.layers:
         options = options_for_stack(options, problem, filling is not None)
+    elif problem.is_scattered:
+        options = options_for_points(options, problem)
     if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
         result = report_constant_fit(problem, options)
     else:

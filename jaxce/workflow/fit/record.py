@@ -12,6 +12,8 @@ from jaxce.grid import Grid
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.standard_errors import Reported
 
+CONSTANT = "constant"  # The method of a fit to data without any variation.
+
 
 class Setting(NamedTuple):
     """What a model needs to be applied to other data.
@@ -23,6 +25,8 @@ class Setting(NamedTuple):
         replicates: The name of the dimension that indexed the scenes.
         layers: The kind, "time" or "band", of each first axis that holds layers.
         bands: The labels of the bands.
+        scattered: Whether the data were points. The grid then only spans them.
+        has_errors: Whether the data had an ``error_sd``, which the covariance then leaves out.
     """
 
     grid: Grid
@@ -36,6 +40,8 @@ class Setting(NamedTuple):
     embedding: Embedding | None
     layers: tuple[str, ...] = ()
     bands: tuple[str, ...] = ()
+    has_errors: bool = False
+    scattered: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,20 +5,33 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 from jax.sharding import Mesh
 
 from jaxce import thresholds
+from jaxce.embedding import Wrapped
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
-from jaxce.workflow.data.geometry import locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
-from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose_located, seed_and_key
+from jaxce.workflow.data.point_problem import refuse_grid_options
+from jaxce.workflow.data.problem import (
+    POSING,
+    ConvergenceWarning,
+    Problem,
+    seed_and_key,
+)
+from jaxce.workflow.data.targets import (
+    Targets,
+    coordinates_for,
+    date_to_show,
+    refuse_map_options,
+    targets_at,
+)
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
-from jaxce.workflow.fit.record import FitRecord
+from jaxce.workflow.fill.point_results import MapRequest, point_table
+from jaxce.workflow.fit.other_data import FitWithData
+from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.saving import save_fit
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import early_stop_sentence, summarise
@@ -27,11 +40,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-CONSTANT = "constant"  # The method of a fit to data without any variation.
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(FitRecord):
+class Fit(FitWithData):
     """A fitted model, as ``jaxce.fit`` and ``jaxce.load`` return it.
 
     Attributes:
@@ -47,7 +57,6 @@ class Fit(FitRecord):
         details: Counts such as "iterations", and for EM the "torus" and the "invalid_steps".
     """
 
-    _problem: Problem | None = None
     _neighbours: Neighbours | None = None
     _progress: bool = True
     _map_movement: float | None = None  # As in ``Outcome``. Only ``fill`` makes such a fit.
@@ -70,6 +79,8 @@ class Fit(FitRecord):
         holes_only: bool = False,
         dates: Any = None,
         fill_unseen: bool = False,
+        resolution: Spacing | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
         seed: int | None = None,
         progress: bool | None = None,
         mesh: Mesh | None = None,
@@ -77,6 +88,7 @@ class Fit(FitRecord):
         mean: Layer | None = None,
         spacing: Spacing | None = None,
         mask: Mask | None = None,
+        error_sd: Layer | None = None,
         replicates: str | int | None = None,
         time: str | int | None = None,
         bands: str | int | None = None,
@@ -84,27 +96,130 @@ class Fit(FitRecord):
         """Fill the fitted data or, with the same covariance, other ``data``. See ``jaxce.fill``.
 
         Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask``,
-        ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all but the mask
-        default to the fit's. The defaults of ``seed`` and ``progress`` are the fit's.
+        ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
+        but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
+        needs it for other data too. The defaults of ``seed`` and ``progress`` are the fit's.
+
+        For the fitted ``Points``, ``trend`` gives their covariates on the map.
         """
-        data_keywords = (trend, mean, spacing, mask, replicates, time, bands)
+        options = FillOptions(draws, denoise, sd_error, mesh)
+        if self._setting.scattered:
+            refuse_grid_options(
+                holes_only=holes_only,
+                fill_unseen=fill_unseen,
+                spacing=spacing,
+                mask=mask,
+                replicates=replicates,
+                bands=bands,
+            )
+            points = self._points(data, trend=trend, mean=mean, error_sd=error_sd, time=time)
+            request = MapRequest.of(
+                points,
+                resolution=resolution,
+                like=like,
+                dates=dates,
+                max_distance=max_distance,
+                trend=trend if data is None else None,
+            )
+            return request.as_map(
+                self._predict(points, request.targets, options, seed, progress), points
+            )
+        refuse_map_options(resolution, like)
+        data_keywords = (trend, mean, spacing, mask, error_sd, replicates, time, bands)
         if data is not None:
             room = thresholds.DATA_BYTES_PER_CELL  # The part to be kriged is checked later.
-            problem = self._pose(data, trend, mean, spacing, mask, replicates, room, time, bands)
+            problem = self._pose(
+                data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd
+            )
             fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
             raise ValueError(
-                "trend, mean, spacing, mask and replicates need data to describe, as do time and "
-                "bands."
+                "trend, mean, spacing, mask and replicates need data to describe, as do time, "
+                "bands and error_sd."
             )
         else:
             problem, fit = self._own_problem(), self
         problem = problem.limited_to(max_distance, holes_only, fill_unseen).at_dates(dates)
-        options = FillOptions(draws, denoise, sd_error, mesh)
         options.check(problem)
         return fit._fill(
             problem, options, self.seed if seed is None else seed_and_key(seed)[0], progress
         )
+
+    def predict(
+        self,
+        coordinates: Any,
+        *,
+        data: Data | None = None,
+        draws: int = 0,
+        denoise: bool = False,
+        sd_error: float = 0.07,
+        trend: Trend = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+        **keywords: Any,
+    ) -> xr.Dataset:
+        """Predict at any coordinates: ``trend + c' C^-1 (data - trend)``, and its sd.
+
+        Args:
+            coordinates: An array ``(points, axes)`` in the order and the units of the data's axes,
+                a table with a column for each, or a GeoDataFrame. A row with a NaN gets NaN.
+            data: Other data than the fitted ones. ``trend`` and the ``keywords``, such as ``mask``,
+                then describe them as in ``fill``.
+            trend: The covariates at the coordinates. By default they are the table's columns of
+                their names, or are interpolated from the rasters that the data had.
+
+        Returns:
+            A Dataset with ``mean`` and ``sd``, and any ``draws``, along "point". They are those of
+            a datum not yet taken, with the nugget and no ``error_sd``, unless ``denoise`` is set.
+
+        Example:
+            >>> points = jaxce.Points([0.0, 2.0], [1.0, 3.0])
+            >>> fit = jaxce.fit(points, jaxce.Exponential(1.0, 2.0), progress=False)
+            >>> fit.predict([1.0])["mean"].values.round(3).tolist()
+            [2.0]
+        """
+        for name in keywords.keys() - set(POSING) | keywords.keys() & {"transform"}:
+            raise TypeError(f"predict got an unexpected keyword argument {name!r}")
+        if data is None and keywords:
+            raise ValueError(f"{', '.join(keywords)} can only describe other data.")
+        if self._setting.scattered:
+            problem: Problem = self._points(data, trend=trend, **keywords)
+        else:
+            problem = self._own_problem() if data is None else self._pose(data, trend, **keywords)
+        given = coordinates_for(problem.geometry, coordinates)
+        targets = targets_at(problem, given, trend if data is None else None, coordinates)
+        return self._predict(
+            problem, targets, FillOptions(draws, denoise, sd_error), seed, progress
+        )
+
+    def _predict(
+        self,
+        problem: Problem,
+        targets: Targets,
+        options: FillOptions,
+        seed: int | None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Do what ``predict`` does, for data that are posed and targets that are placed."""
+        options.check(problem)
+        if not self.converged:
+            warnings.warn("Predicting with a fit that did not converge.", ConvergenceWarning, 3)
+        if isinstance(self._setting.embedding, Wrapped):
+            warnings.warn(
+                "predict takes the covariance as written, not wrapped on the fit's torus.",
+                stacklevel=3,
+            )
+        if self.method == CONSTANT and not problem.lies_on_trend():
+            raise ValueError("The fitted data were constant, so this fit serves no data that vary.")
+        table = point_table(
+            problem,
+            None if self.method == CONSTANT else self.covariance,
+            targets,
+            options,
+            self.seed if seed is None else seed_and_key(seed)[0],
+            self._progress if progress is None else progress,
+        )
+        return table.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
 
     def _fill(
         self, problem: Problem, options: FillOptions, seed: int, progress: bool | None = None
@@ -121,7 +236,8 @@ class Fit(FitRecord):
             result = as_dataset(problem, trend_maps(problem, options.draws), options.denoise, attrs)
         else:
             raise ValueError(
-                "The fitted data were constant, so this fit cannot fill data that vary."
+                "The fitted data were constant, so this fit cannot fill data that vary, or that "
+                "have an error_sd."
             )
         if self._map_movement is not None and self.converged:
             result.attrs["jaxce_early_stop"] = early_stop_sentence(self._map_movement)
@@ -150,84 +266,10 @@ class Fit(FitRecord):
         from jaxce.workflow.report.figure import draw_fit
 
         problem = self._own_problem()
-        result = self.fill(draws=1, progress=progress) if result is None else result
+        if result is None:
+            result = self.fill(draws=1, dates=date_to_show(problem), progress=progress)
         return draw_fit(problem, self.covariance, result)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit, without its data, as JSON that ``jaxce.load`` reads."""
         save_fit(self, path, overwrite=overwrite)
-
-    def _own_problem(self) -> Problem:
-        if self._problem is None:
-            raise ValueError("A loaded fit holds no data; pass them, as in fit.fill(data).")
-        return self._problem
-
-    def _pose(
-        self,
-        data: Data,
-        trend: Trend = None,
-        mean: Layer | None = None,
-        spacing: Spacing | None = None,
-        mask: Mask | None = None,
-        replicates: str | int | None = None,
-        bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
-        time: str | int | None = None,
-        bands: str | int | None = None,
-    ) -> Problem:
-        """Pose other data for this fit, and raise unless its ranges mean the same on them."""
-        setting = self._setting
-        if trend is None and mean is None:
-            trend, mean = self._inherited_mean()
-        if isinstance(data, xr.DataArray | xr.Dataset):
-            sizes = dict(data.sizes)
-        else:
-            sizes = {f"dim_{axis}": size for axis, size in enumerate(np.shape(data))}
-        if replicates is None and setting.replicates in sizes:
-            stacked = sum(size > 1 for size in sizes.values()) > setting.grid.ndim
-            replicates = setting.replicates if stacked else None
-        own = {
-            kind: dim
-            for kind, dim in zip(setting.layers, setting.dims, strict=False)
-            if dim in sizes
-        }
-        if time is None and bands is None:
-            time, bands = own.get(TIME), own.get(BAND)
-        model = None if self.method == CONSTANT else self.covariance
-        layers = LayerRequest(time, bands, model, automatic=bool(setting.layers))
-        geometry = locate(data, spacing=spacing, stack=replicates, layers=layers)
-        check_same_bands(setting.bands, geometry.band_labels)
-        if geometry.grid.ndim != setting.grid.ndim:
-            raise ValueError(
-                f"The fit has {setting.grid.ndim} axes {setting.dims}, but these data have "
-                f"{geometry.grid.ndim} {geometry.dims}."
-            )
-        if set(geometry.dims) == set(setting.dims) and geometry.dims != setting.dims:
-            raise ValueError(f"The fit's axes are {setting.dims}; transpose the data to match.")
-        units = ({*each.units} - {"bands"} for each in (geometry, setting))
-        if spacing is None and {"cells"} in units and geometry.grid.is_regular:
-            geometry = geometry.with_spacing(setting.grid.spacing)
-        elif spacing is None and geometry.units != setting.units:
-            raise ValueError(
-                f"The fit's ranges are in {setting.units}, but these data's axes are in "
-                f"{geometry.units}. Pass spacing= in the fit's units."
-            )
-        return pose_located(
-            geometry,
-            trend=trend,
-            mean=mean,
-            mask=mask,
-            transform=setting.transform,
-            bytes_per_cell=bytes_per_cell,
-        )
-
-    def _inherited_mean(self) -> tuple[Trend, float | None]:
-        """Return the fit's trend or known mean, for other data."""
-        setting = self._setting
-        if setting.trend == "covariates":
-            names = ", ".join(setting.covariates)
-            raise ValueError(f"The fit has the covariates {names}; pass these data's as trend=.")
-        if setting.trend != "known":
-            return setting.trend, None
-        if setting.mean is None:
-            raise ValueError("The fit has an array as its known mean; pass these data's as mean=.")
-        return None, setting.mean

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxce import thresholds
+from jaxce.grid import Grid
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.screening import WorkingModel, screen, starting_model
+from jaxce.workflow.fit.screening import WorkingModel, model_for, screen
 from jaxce.workflow.fit.stack_model import StackScales, automatic_covariance
 from jaxce.workflow.report.progress import Progress
 
@@ -24,9 +25,9 @@ LEAST_NOISE = 1e-3
 STARTING_GAIN, MAP_GAIN, FIT_GAIN = 3e-3, 5e-4, 0.25
 
 
-def within_narrow_box(model: WorkingModel, scales: StackScales) -> WorkingModel:
+def within_narrow_box(model: WorkingModel, grid: Grid, scales: StackScales) -> WorkingModel:
     """Bound the parameters, so that the parts of the model stay apart."""
-    unknowns, grid = model.task.unknowns, model.task.grid
+    unknowns = model.task.unknowns
     roughness, variance = scales.roughness, scales.total[0, 0]
     lower, upper = np.array(unknowns.lower), np.array(unknowns.upper)
     axes = unknowns.template.family_axes(grid.ndim)
@@ -49,10 +50,9 @@ def within_narrow_box(model: WorkingModel, scales: StackScales) -> WorkingModel:
 def start_stack_model(problem: Problem, reml: bool, shown: Progress) -> WorkingModel:
     """Return the automatic model of a stack, near its maximum."""
     shown.stage("Starting values")
-    scales = StackScales.of(problem)
+    scales = StackScales.of(problem.overview())
     cov = automatic_covariance(problem, scales)
-    model = starting_model(cov, problem.grid, problem.scenes(), reml)
-    model = within_narrow_box(model, scales)
+    model = within_narrow_box(model_for(problem, cov, reml), problem.geometry.grid, scales)
     return screen(model, shown, least_gain=STARTING_GAIN * problem.observed.sum())
 
 

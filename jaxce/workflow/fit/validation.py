@@ -11,13 +11,16 @@ from jaxce.covariance import Covariance
 from jaxce.studies.gaps import cloud_depth
 from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.layers import TIME
+from jaxce.workflow.data.point_problem import PointProblem
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.point_validation import held_out_predictions
 from jaxce.workflow.fit.posing import pose_for
-from jaxce.workflow.fit.result import CONSTANT
+from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.standard_errors import Z_95
 from jaxce.workflow.report.progress import Progress
 
@@ -73,10 +76,14 @@ def mean_scores(
 
 
 def transformed_scores(
-    truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str
+    truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str, error_sd: ArrayLike = 0.0
 ) -> dict[str, float]:
-    """Score, on the data's own scale, predictions that are normal on the transformed scale."""
+    """Score, on the data's own scale, predictions that are normal on the transformed scale.
+
+    The truth's ``error_sd``, on that scale, widens each prediction but does not move the fill.
+    """
     transform = TRANSFORMS[name]
+    filled, sd = transform.moments(mean, sd)[0], np.hypot(sd, error_sd)
 
     def quantile(z: float) -> np.ndarray:
         value = mean + z * sd
@@ -86,7 +93,7 @@ def transformed_scores(
     for level in (np.arange(QUANTILES) + 0.5) / QUANTILES:
         excess = quantile(scipy.special.ndtri(level)) - truth
         crps += 2 * ((excess > 0) - level) * excess / QUANTILES
-    return mean_scores(truth, transform.moments(mean, sd)[0], crps, quantile(-Z_95), quantile(Z_95))
+    return mean_scores(truth, filled, crps, quantile(-Z_95), quantile(Z_95))
 
 
 def cells_to_hide(
@@ -150,11 +157,40 @@ def clouds_of_other_dates(
     return hidden
 
 
+def hidden_cell_predictions(
+    whole: Problem, covariance: Covariance | None, fitting: FitOptions, fraction: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Hide cells, and return which, with the mean and the sd that a fit to the rest gives them."""
+    seed, geometry = fitting.seed, whole.geometry
+    random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
+    pairs = zip(whole.observed, gaps, strict=True)
+    hide = clouds_of_other_dates if TIME in geometry.layers else cells_to_hide
+    hidden = np.stack([hide(*pair, fraction, random, len(geometry.layers)) for pair in pairs])
+    if not hidden.any():
+        raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
+    fitted = fit_problem(whole.without(hidden), covariance, fitting)
+    if fitted.method == CONSTANT:
+        raise ValueError("The observed values are constant, so there is nothing to score.")
+    with workflow_settings(hidden.size), Progress(fitting.progress) as shown:
+        maps = conditional_maps(
+            fitted._own_problem(),
+            fitted.covariance,
+            seed,
+            shown,
+            FillOptions(),
+            fitting.embedding,
+            fitted._neighbours,
+        )
+    hidden &= np.isfinite(maps.mean)
+    return hidden, maps.mean[hidden], maps.sd[hidden]
+
+
 def validate(
     data: Data,
     covariance: Covariance | None = None,
     *,
     fraction: float = 0.2,
+    scheme: str | None = None,
     seed: int | None = 0,
     progress: bool = True,
     **options: Any,
@@ -166,8 +202,10 @@ def validate(
     Args:
         fraction: The share of the observed cells to hide. The same ``seed`` hides the same cells,
             so models can be compared.
+        scheme: For ``Points``, "blocks" (the default) hides whole squares of the map.
+            "leave-one-out" fits once, and predicts each datum from all the others.
         options: The keywords of ``jaxce.fit``. With a transform the scores are on the data's own
-            scale.
+            scale. With ``error_sd`` a hidden datum is scored with ``sd^2 + error_sd^2``.
 
     Example:
         >>> data = jaxce.simulate(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid(200))
@@ -179,28 +217,16 @@ def validate(
     data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
     whole = pose_for(data, covariance, fitting, **data_keywords)
-    seed, geometry = fitting.seed, whole.geometry
-    random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
-    pairs = zip(whole.observed, gaps, strict=True)
-    hide = clouds_of_other_dates if TIME in geometry.layers else cells_to_hide
-    hidden = np.stack([hide(*pair, fraction, random, len(geometry.layers)) for pair in pairs])
-    if not hidden.any():
-        raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
-    fitted = fit_problem(whole.without(hidden), covariance, fitting)
-    if fitted.method == CONSTANT:
-        raise ValueError("The observed values are constant, so there is nothing to score.")
-    with workflow_settings(hidden.size), Progress(progress) as shown:
-        maps = conditional_maps(
-            fitted._own_problem(),
-            fitted.covariance,
-            seed,
-            shown,
-            FillOptions(),
-            fitting.embedding,
-            fitted._neighbours,
+    if isinstance(whole, PointProblem):
+        hidden, mean, sd = held_out_predictions(
+            whole, covariance, fitting, scheme or "blocks", fraction
         )
-    hidden &= np.isfinite(maps.mean)
-    predictions = geometry.values[hidden], maps.mean[hidden], maps.sd[hidden]
+    elif scheme is None:
+        hidden, mean, sd = hidden_cell_predictions(whole, covariance, fitting, fraction)
+    else:
+        raise ValueError("scheme is for Points. A grid is validated in the shape of its own gaps.")
+    truth = whole.given_values[hidden]
+    errors = 0.0 if whole.error_sd is None else whole.error_sd[hidden]
     if whole.transform is None:
-        return scores(*predictions)
-    return transformed_scores(*predictions, whole.transform)
+        return scores(truth, mean, np.hypot(sd, errors))
+    return transformed_scores(truth, mean, sd, whole.transform, errors)
