@@ -26,7 +26,7 @@ from jaxce.workflow.report.progress import Progress
 
 EVEN_STEPS = 1e-3  # Of a step. Targets that lie so near a lattice's cells count as that lattice.
 SD_ERROR_SHARE = 0.4  # Of the RMS error allowed, so that nearly every single sd is within it.
-WORRYING_ERROR = 0.25  # Half the neighbours give about three times the error of all of them.
+WORRYING_ERROR = 0.25  # In sds. With all the neighbours the error is smaller, but may still matter.
 
 
 class Prediction(NamedTuple):
@@ -183,7 +183,7 @@ def predict_at(
         found = predict_iteratively(whole, cov, points, options, seed, progress)
         if found.error > WORRYING_ERROR:
             warnings.warn(
-                f"The predictions may be off by about {found.error / 3:.0%} of their sd, since the "
+                f"The predictions may be off by up to {found.error:.0%} of their sd, since the "
                 "points' neighbours do not screen this covariance well. A rougher one helps.",
                 stacklevel=5,
             )
