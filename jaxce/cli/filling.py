@@ -14,9 +14,10 @@ from jaxce.cli.point_filling import fill_points
 from jaxce.cli.point_inputs import TEXT_FLAGS, read_data
 from jaxce.cli.point_targets import Layout
 from jaxce.cli.reporting import shows_progress
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Spacing
 from jaxce.workflow.data.layers import LayerRequest
-from jaxce.workflow.data.problem import Problem, pose
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill, needs_fit
 from jaxce.workflow.fit.fitting import fit_problem

@@ -13,7 +13,7 @@ from posterior_oracle import assert_moments, left_out_densities
 
 import jaxce
 from jaxce.bayes import ImputationNUTS, observe
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.posterior.checkpoint import run_identity
 
 KEY = jax.random.key(0)

@@ -11,7 +11,7 @@ from jaxce import Constant, Coregional, Exponential, Grid, Nugget, Periodic, Sep
 from jaxce.estimate.sample import sampled_rows
 from jaxce.estimate.unknowns import slots_of, without_redundant_variances
 from jaxce.operators.builder import grid_operator
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.fit.screening import starting_model
 
 KEY = jax.random.key(0)

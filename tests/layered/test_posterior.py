@@ -16,7 +16,7 @@ import jaxce
 from jaxce import Coregional, Exponential, Matern, Nugget, Separable
 from jaxce.estimate.start import starting_point
 from jaxce.io.run_identity import covariance_identity
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.posterior.checkpoint import run_identity
 from jaxce.workflow.posterior.layers import default_covariance, has_bands
 from jaxce.workflow.posterior.model import scene_model

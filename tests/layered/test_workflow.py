@@ -12,7 +12,7 @@ import xarray as xr
 
 import jaxce
 from jaxce import Constant, Coregional, Exponential, Nugget, Separable
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.fit.stack_model import StackScales, cycles_of
 from jaxce.workflow.fit.validation import cells_to_hide, clouds_of_other_dates
 

@@ -21,7 +21,8 @@ from jaxce.likelihood.exact import Settings, log_likelihood_of
 from jaxce.measurement.cells import Cells
 from jaxce.measurement.neighbours import measurement_neighbours
 from jaxce.measurement.observations import Observations
-from jaxce.workflow.data.problem import Problem, pose
+from jaxce.workflow.data.grid_posing import pose
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.options import FitOptions

@@ -19,12 +19,13 @@ from jaxce.measurement.precise_data import precise_data
 from jaxce.scattered import AtPoints
 from jaxce.scattered.entries import check_formula
 from jaxce.scattered.sites import Sites, curve_places, group_numbers, places_in_groups
+from jaxce.workflow.data.grid_posing import covariates
 from jaxce.workflow.data.labelled import as_labelled
 from jaxce.workflow.data.layers import Dimension
 from jaxce.workflow.data.placing import positions_on, raster_at
 from jaxce.workflow.data.point_geometry import geometry_around
 from jaxce.workflow.data.points import Coordinates, Points, as_numbers_or_dates, is_table
-from jaxce.workflow.data.problem import Problem, covariates
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.suitability import warn_of_sentinels
 from jaxce.workflow.data.transforms import TRANSFORMS, apply_transform
 

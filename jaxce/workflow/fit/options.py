@@ -7,8 +7,9 @@ from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.estimate.estimators import ESTIMATORS, choose_method
 from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.grid_posing import POSING
 from jaxce.workflow.data.input_types import Regions
-from jaxce.workflow.data.problem import POSING, seed_and_key
+from jaxce.workflow.data.problem import seed_and_key
 
 ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
 

@@ -9,14 +9,12 @@ import xarray as xr
 from jaxce import thresholds
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.grid_posing import pose_located
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.points import Points, is_scattered
-from jaxce.workflow.data.problem import (
-    Problem,
-    pose_located,
-)
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.posing import pose_scattered
 from jaxce.workflow.fit.record import CONSTANT, FitRecord
 

@@ -6,11 +6,12 @@ from typing import Any
 from jaxce import thresholds
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.merging import merged
 from jaxce.workflow.data.point_problem import PointProblem, pose_points, refuse_grid_options
 from jaxce.workflow.data.points import Points, is_scattered
-from jaxce.workflow.data.problem import Problem, pose
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.options import FitOptions
 
 LAYERED_METHODS = ("scoring", "vecchia", "dense")

@@ -12,14 +12,10 @@ from jaxce import thresholds
 from jaxce.embedding import Wrapped
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Trend
+from jaxce.workflow.data.grid_posing import POSING
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.point_problem import refuse_grid_options
-from jaxce.workflow.data.problem import (
-    POSING,
-    ConvergenceWarning,
-    Problem,
-    seed_and_key,
-)
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seed_and_key
 from jaxce.workflow.data.targets import (
     Targets,
     coordinates_for,

@@ -11,8 +11,9 @@ from tqdm import tqdm
 
 from jaxce import thresholds
 from jaxce.covariance import Covariance
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Data
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, pose
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.options import FitOptions, split_keywords

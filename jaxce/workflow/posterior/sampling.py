@@ -19,12 +19,12 @@ from jaxce.estimate.start import starting_point
 from jaxce.layered.torus import fitted_to
 from jaxce.measurement.observations import Trend
 from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.point_problem import refuse_grid_options
 from jaxce.workflow.data.points import is_scattered
 from jaxce.workflow.data.problem import (
     ConvergenceWarning,
-    pose,
     seed_and_key,
     separate_ranges,
     warn_of_unusable,

@@ -24,7 +24,8 @@ from jaxce.sampling.builder import exact_sampler
 from jaxce.sampling.simulation import draw
 from jaxce.studies.gaps import checked_design, is_random, observed_cells
 from jaxce.studies.program import Experiment, Replicate
-from jaxce.workflow.data.problem import Problem, pose, seed_and_key
+from jaxce.workflow.data.grid_posing import pose
+from jaxce.workflow.data.problem import Problem, seed_and_key
 from jaxce.workflow.fit.screening import neighbour_count
 from jaxce.workflow.study.estimators import (
     Descriptions,

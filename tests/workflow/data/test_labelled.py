@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scenes import SHAPE, kriged, scene
 
 import jaxce
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.labelled import as_labelled
-from jaxce.workflow.data.problem import pose
 
 KNOWN = jaxce.Exponential(4.0, 3.0)
 

@@ -6,7 +6,7 @@ import scipy
 from matplotlib import cbook
 
 import jaxce
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 
 Y, X = np.indices((40, 50))
 Z = np.sin(Y / 5) * np.cos(X / 7) + 0.05 * np.random.default_rng(0).normal(size=(40, 50))

@@ -23,7 +23,7 @@ from error_oracle import (
 
 import jaxce
 from jaxce.estimate.start import starting_point
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.fit.validation import cells_to_hide
 from jaxce.workflow.report.figure import variograms
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scenes import SHAPE, kriged, scene
 
 import jaxce
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.fill import scene as one_scene
 from jaxce.workflow.report import progress
 

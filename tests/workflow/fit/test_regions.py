@@ -13,7 +13,7 @@ from click.testing import CliRunner
 import jaxce
 from jaxce import Exponential, Grid, Matern, Nonstationary, Nugget
 from jaxce.cli import main
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.fit.region_labels import propose_labels
 from jaxce.workflow.fit.screening import starting_model
 

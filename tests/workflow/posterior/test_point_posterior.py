@@ -13,7 +13,7 @@ from posterior_oracle import assert_moments
 
 import jaxce
 from jaxce.estimate.unknowns import Unknowns, slots_of
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.targets import coordinates_for, targets_at
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.posing import pose_scattered

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from jaxce.io import cf
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.fill.maps import Maps, as_dataset
 from jaxce.workflow.report import panels
 from jaxce.workflow.report.figure import draw_fields, draw_fit

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxce
-from jaxce.workflow.data.problem import pose
+from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import Maps, as_dataset
 from jaxce.workflow.report.figure import draw_fit
