@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 QUICK = tests/test_docs.py tests/conditioning/test_kriging.py tests/compilation \
 	tests/workflow/posterior/test_sampling.py
 
-.PHONY: demo test test-examples test-newest test-long lint docs pictures peers
+.PHONY: demo test test-examples test-newest install-newest test-long lint docs pictures peers
 
 demo: $(VENV)/installed
 	$(BIN)/jaxce demo --overwrite
@@ -17,10 +17,12 @@ test-examples: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 -m examples
 
 # A quick subset on the newest Python at hand, for which pip takes the newest JAX.
-test-newest:
-	$(MAKE) PYTHON="$$($(PYTHON) .ci/newest_python.py)" VENV=.venv-newest .venv-newest/installed-test
+test-newest: install-newest
 	.venv-newest/bin/pytest -n 2 --dist loadfile $(QUICK)
 	.venv-newest/bin/pytest -n 2 -m long tests/bayes/test_hierarchies.py -k three_scenes
+
+install-newest:
+	$(MAKE) PYTHON="$$($(PYTHON) .ci/newest_python.py)" VENV=.venv-newest .venv-newest/installed-test
 
 test-long: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m long
