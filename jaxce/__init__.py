@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         embed,
     )
     from jaxce.estimate.em.interface import em
+    from jaxce.families import Family, Student
     from jaxce.grid import Grid
     from jaxce.layered import Constant, Coregional, Periodic, Separable
     from jaxce.likelihood.cholesky import dense_log_likelihood, kl_divergence
@@ -69,6 +70,7 @@ __all__ = [
     "Covariance",
     "Cutoff",
     "Exponential",
+    "Family",
     "Fit",
     "Gaussian",
     "Grid",
@@ -84,6 +86,7 @@ __all__ = [
     "Separable",
     "Spherical",
     "Standard",
+    "Student",
     "Window",
     "Wrapped",
     "__version__",
@@ -150,6 +153,7 @@ _NAMES_BY_MODULE = {
         "embed",
     ),
     "estimate.em.interface": ("em",),
+    "families": ("Family", "Student"),
     "grid": ("Grid",),
     "layered": ("Constant", "Coregional", "Periodic", "Separable"),
     "likelihood.cholesky": ("dense_log_likelihood", "kl_divergence"),

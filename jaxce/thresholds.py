@@ -91,6 +91,11 @@ def parent_count(points: int, ndim: int) -> int:
     return 40 if ndim > 2 else 30 if points <= 2**18 else 20
 
 
+def dense_cavities(scattered: bool) -> int:
+    """Return up to how many data a sweep of expectation propagation inverts their matrix."""
+    return DENSE_POINTS if scattered else 1500
+
+
 def bytes_per_cell(estimating: bool, in_parts: bool) -> int:
     """Return the memory that a fill needs for each cell of the data.
 

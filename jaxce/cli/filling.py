@@ -128,7 +128,7 @@ def fill(
             fitted = fit_problem(problem, covariance, fitting)
         if fitted is not None:
             outputs.say(f"{fitted.summary()}\n")
-            problem, covariance = fitted._with_own_trend(problem), fitted.covariance
+            problem, covariance = fitted._as_fitted(problem), fitted.covariance
 
     def figure() -> "Figure":
         from jaxce.workflow.report.figure import draw_fit

@@ -66,7 +66,7 @@ def fill_points(
             fitted = fit_problem(problem, covariance, fitting)
         if fitted is not None:
             outputs.say(f"{fitted.summary()}\n")
-            problem, covariance = fitted._with_own_trend(problem), fitted.covariance
+            problem, covariance = fitted._as_fitted(problem), fitted.covariance
         result = places.from_table(table)
 
     def figure() -> "Figure":

@@ -49,6 +49,7 @@ class Outcome:
         warnings: Reasons to doubt the estimate, beside its not having converged.
         map_movement: If the run stopped for a map, how far that may lie from the map at the
             maximum, over its sd.
+        correction: What the data's log-likelihood has beyond that of their Gaussian stand-ins.
     """
 
     estimate: Estimate
@@ -59,6 +60,7 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     map_movement: float | None = None
+    correction: float = 0.0
 
 
 class Estimator:

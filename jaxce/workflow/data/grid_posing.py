@@ -1,5 +1,7 @@
 """Check the user's gridded data and their options, and pose them as a ``Problem``."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -16,6 +18,7 @@ from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.layers import Dimension, LayerRequest
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readings import FAMILY_KEYWORDS, Law
 from jaxce.workflow.data.suitability import warn_if_unsuitable, warn_of_sentinels
 from jaxce.workflow.data.transforms import apply_transform
 
@@ -29,6 +32,7 @@ POSING = (
     "replicates",
     "time",
     "bands",
+    *FAMILY_KEYWORDS,
 )
 
 
@@ -47,10 +51,12 @@ def pose(
     covariance: Covariance | None = None,
     find_layers: bool = False,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
+    **family: Any,
 ) -> Problem:
     """Check the arguments that the everyday functions share. The default trend is a constant.
 
-    ``time``, ``bands``, ``covariance`` and ``find_layers`` make a ``LayerRequest``.
+    ``time``, ``bands``, ``covariance`` and ``find_layers`` make a ``LayerRequest``. The
+    keywords in ``family`` make a ``Law``.
     """
     layers = LayerRequest(time, bands, covariance, find_layers)
     geometry = locate(data, spacing=spacing, stack=replicates, layers=layers)
@@ -62,6 +68,7 @@ def pose(
         error_sd=error_sd,
         transform=transform,
         bytes_per_cell=bytes_per_cell,
+        **family,
     )
 
 
@@ -74,8 +81,10 @@ def pose_located(
     error_sd: Layer | None = None,
     transform: str | None = None,
     bytes_per_cell: float = thresholds.FIT_BYTES_PER_CELL,
+    **family: Any,
 ) -> Problem:
     """Do what ``pose`` does, for data whose lattice has already been found."""
+    law = Law.of(transform, error_sd, **family)
     if mean is not None and trend is not None:
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     check_size(geometry.values.shape, bytes_per_cell=bytes_per_cell)
@@ -86,6 +95,10 @@ def pose_located(
         excluded = (flags != 0) & (flags == flags)
     gaps = np.isnan(geometry.values) | excluded
     given = np.where(gaps, np.nan, geometry.values)
+    readings = None
+    if law.family is not None:
+        numbers = geometry.align(law.known, law.known_name) if np.ndim(law.known) else law.known
+        given, readings = law.read(given, np.where(excluded, np.nan, numbers), transform)
     values = apply_transform(given, transform)
     errors = aligned_errors(error_sd, geometry, given, transform)
     if gaps.all() and mean is None:
@@ -115,7 +128,7 @@ def pose_located(
         named = covariates(trend, geometry.template.shape)
         checked_trend = {name: everywhere(values, name) for name, values in named.items()}
     if geometry.band_axis is None:
-        warn_if_unsuitable(given, transform, errors)
+        warn_if_unsuitable(given, transform, errors, readings)
     else:
         bands = np.moveaxis(given, 1 + geometry.band_axis, 0)
         room = bytes_per_cell + thresholds.BYTES_PER_BAND * len(bands)
@@ -124,7 +137,7 @@ def pose_located(
             if np.isnan(band).all() and mean is None:
                 raise ValueError(f"Band {label} has no data, so its mean is unknown; leave it out.")
             own = None if errors is None else errors.take(number, 1 + geometry.band_axis)
-            warn_if_unsuitable(band, transform, own)
+            warn_if_unsuitable(band, transform, own, readings)
     unwanted = np.zeros_like(excluded)
     return Problem(
         geometry,
@@ -136,6 +149,7 @@ def pose_located(
         trend_is_default,
         unwanted,
         error_sd=errors,
+        readings=readings and readings.with_errors(errors),
     )
 
 

@@ -26,6 +26,7 @@ from jaxce.workflow.data.placing import positions_on, raster_at
 from jaxce.workflow.data.point_geometry import geometry_around
 from jaxce.workflow.data.points import Coordinates, Points, as_numbers_or_dates, is_table
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readings import Law
 from jaxce.workflow.data.suitability import warn_of_sentinels
 from jaxce.workflow.data.transforms import TRANSFORMS, apply_transform
 
@@ -106,6 +107,7 @@ class PointProblem(Problem):
         cut = {n: own[:, points] for n in arrays if np.ndim(own := getattr(self, n))}
         if isinstance(self.trend, dict):
             cut["trend"] = {name: term[:, points] for name, term in self.trend.items()}
+        cut["readings"] = self.readings and self.readings.changed(lambda own: own[:, points])
         coordinates = self.coordinates and self.coordinates.take(points)
         return replace(
             self, positions=self.positions[points], coordinates=coordinates, lattice=None, **cut
@@ -166,6 +168,13 @@ def covariate_at(covariate: Any, name: str, coordinates: Coordinates) -> np.ndar
     return as_numbers_or_dates(np.ravel(covariate), f"The covariate {name}", dates=False)
 
 
+def known_at(known: Any, name: str, coordinates: Coordinates) -> np.ndarray:
+    """Return the exposure or the trials at each of these points, from one number or a covariate."""
+    if np.ndim(known):
+        return covariate_at(known, name, coordinates)
+    return np.full(len(coordinates), float(known))
+
+
 def has_noise(cov: Covariance | None) -> bool:
     """Whether two data at one place can differ under this model."""
     if cov is None:
@@ -216,12 +225,15 @@ def pose_points(
     time: Dimension = None,
     descending: Collection[str] = (),
     was_estimated: bool = False,
+    **family: Any,
 ) -> PointProblem:
     """Check scattered data and their options. Each value that is not NaN becomes one point.
 
     ``descending`` names the axes that run as a scene's do. ``was_estimated`` says that the
-    covariance comes from a fit, so that the data lose their copies as that fit's did.
+    covariance comes from a fit, so that the data lose their copies as that fit's did. The
+    keywords in ``family`` make a ``Law``.
     """
+    law = Law.of(transform, points.error_sd, **family)
     if mean is not None and trend is not None:
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     if mean is not None and (np.ndim(mean) or not np.isfinite(mean)):
@@ -239,9 +251,13 @@ def pose_points(
     if geometry.band_axis is not None:
         positions[:, geometry.band_axis] = bands
     given, checked, rasters = points.values[rows, bands][None], None, {}
-    values, errors = apply_transform(given, transform), None
+    values, errors, readings = given, None, None
+    if law.family is not None:
+        numbers = known_at(law.known, law.known_name, points.coordinates)[None, rows]
+        values, readings = law.read(given, numbers, transform)
     if points.error_sd is not None and points.error_sd.any():
-        errors = TRANSFORMS[transform].error_sd(given, points.error_sd[rows, bands][None])
+        errors = TRANSFORMS[transform].error_sd(values, points.error_sd[rows, bands][None])
+    values = apply_transform(values, transform)
     for number, name in enumerate(points.variables):
         warn_of_sentinels(given[0, bands == number], name)
     if trend is None or isinstance(trend, str):
@@ -270,6 +286,7 @@ def pose_points(
         trend is None and mean is None,
         nowhere,
         error_sd=errors,
+        readings=readings and readings.with_errors(errors),
         positions=positions,
         given=given,
         coordinates=points.coordinates.take(rows),
@@ -279,6 +296,8 @@ def pose_points(
     # In this order, neighbours in space are mostly neighbours in memory.
     along = np.argsort(curve_places(positions / geometry.grid.spacing), kind="stable")
     estimated = was_estimated or covariance is None or bool(slots_of(covariance))
+    if readings is not None and readings.bounds is None:
+        return problem.take(along)  # Such data differ at one place, or agree there, by chance.
     return without_copies(problem.take(along), covariance, estimated)
 
 

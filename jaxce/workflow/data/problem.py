@@ -22,6 +22,7 @@ from jaxce.protocols import Measurement
 from jaxce.workflow.data.dates import continued, with_dates
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.layers import TIME
+from jaxce.workflow.data.readings import Readings
 from jaxce.workflow.data.unwanted_gaps import unwanted_gaps
 
 
@@ -41,6 +42,7 @@ class Problem:
         trend_is_default: Whether the user gave neither a trend nor a mean.
         unwanted: The gaps that the user does not want filled.
         error_sd: The sd of each datum's own error on the transformed scale, or None.
+        readings: The data of a family, or None if they are Gaussian and have no bounds.
     """
 
     geometry: Geometry
@@ -52,6 +54,7 @@ class Problem:
     trend_is_default: bool
     unwanted: np.ndarray
     error_sd: np.ndarray | None = field(default=None, kw_only=True)
+    readings: Readings | None = field(default=None, kw_only=True)
 
     is_scattered: ClassVar[bool] = False
 
@@ -92,6 +95,14 @@ class Problem:
     def trend_name(self) -> str:
         """The trend's name: that of the polynomial, or else "covariates" or "known"."""
         return "covariates" if isinstance(self.trend, dict) else self.trend or "known"
+
+    @property
+    def own_errors(self) -> np.ndarray | None:
+        """The ``error_sd`` that the user gave, on the transformed scale, and not a stand-in's."""
+        if self.readings is None:
+            return self.error_sd
+        known = self.readings.known
+        return known if self.readings.bounds is not None and known.any() else None
 
     def terms(self) -> dict[str, np.ndarray]:
         """Return each term of the trend at every cell, by the name of its coefficient.
@@ -149,7 +160,7 @@ class Problem:
         def extended(array: np.ndarray, layer: np.ndarray | np.bool_) -> np.ndarray:
             return np.concatenate([array, np.repeat(layer, new, axis=1)], axis=1)
 
-        errors = self.error_sd
+        errors, readings = self.error_sd, self.readings
         if isinstance(trend, dict):
             trend = {
                 name: continued(term, self.excluded, count, name) for name, term in trend.items()
@@ -161,6 +172,7 @@ class Problem:
             excluded=extended(self.excluded, self.excluded.all(axis=1, keepdims=True)),
             unwanted=extended(self.unwanted, (~self.wanted).all(axis=1, keepdims=True)),
             error_sd=None if errors is None else extended(errors, 0 * errors[:, :1]),
+            readings=readings and readings.with_more_dates(new),
             trend=trend,
             mean=continued(self.mean, self.excluded, count, "mean")
             if self.mean.ndim
@@ -186,6 +198,7 @@ class Problem:
             excluded=self.excluded[cut],
             unwanted=self.unwanted[cut],
             error_sd=None if self.error_sd is None else self.error_sd[cut],
+            readings=self.readings and self.readings.changed(lambda own: own[cut]),
             trend={n: term[cut] for n, term in trend.items()} if isinstance(trend, dict) else trend,
             mean=self.mean[cut] if self.mean.ndim else self.mean,
         )
@@ -235,10 +248,15 @@ class Problem:
     def lies_on_trend(self) -> bool:
         """Return whether the data are constant, or otherwise fit their trend exactly.
 
-        Data with errors never count, since they leave the trend uncertain.
+        Data with errors never count, since they leave the trend uncertain. Nor do counts, which
+        are random even where the field is constant.
         """
         if self.error_sd is not None and self.error_sd.any():
             return False
+        if (readings := self.readings) is not None:
+            seen = readings.values[self.observed]
+            if not readings.family.nugget_is_noise or (seen != seen[:1]).any():
+                return False
         if self.observed.sum() < len(self.terms()) * len(self.usable()) + 2:
             return False
         scenes = self.scenes()

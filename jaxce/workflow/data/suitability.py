@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 
+from jaxce.workflow.data.readings import Readings
 from jaxce.workflow.data.transforms import apply_transform
 
 CUSTOMARY_MARKS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99]
@@ -22,12 +23,21 @@ LISTED_SPIKES, MOST_SPIKES = 5, 10_000
 
 
 def warn_if_unsuitable(
-    values: np.ndarray, transform: str | None, error_sd: np.ndarray | None = None
+    values: np.ndarray,
+    transform: str | None,
+    error_sd: np.ndarray | None = None,
+    readings: Readings | None = None,
 ) -> None:
     """Give one warning for the gravest trouble in scenes ``(scenes, *shape)`` with NaN for gaps.
 
-    ``error_sd`` has their shape, and is on the transformed scale.
+    ``error_sd`` has their shape, and is on the transformed scale. Data that have ``readings`` are
+    spared the warnings which their family or their bounds answer.
     """
+    if readings is not None and readings.bounds is not None:
+        limits = readings.family.sides(apply_transform(values, transform))  # type: ignore[attr-defined]
+        values = np.where(limits == 0, values, np.nan)
+    elif readings is not None:
+        return warn_of_sentinels(values)
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     trouble = describe_sentinels(levels, counts)
     axes = tuple(range(1, values.ndim))
@@ -97,7 +107,8 @@ def describe_class_codes(values: np.ndarray, levels: np.ndarray, counts: np.ndar
     return (
         f"The data take only {len(levels)} distinct values ({shown}"
         f"{', ...' * (len(levels) > FEW_CODES)}), like class codes, and the fill will lie between "
-        "them. For classes, fill a map of 0 and 1 for each class and take the largest."
+        'them. For counts, use family="poisson". For classes, fill a map of 0 and 1 for each class '
+        'with family="bernoulli", and take the largest.'
     )
 
 
@@ -126,24 +137,25 @@ def describe_offset_zeros(levels: np.ndarray, counts: np.ndarray) -> str | None:
     return (
         f"{counts[0]:,} cells pile up at {levels[0]:g}, as when an offset is added to zeros. Their "
         "logarithm lies far below the others, so the fill can be orders of magnitude too large. "
-        'Leave the offset out, and use transform="sqrt", which takes zeros.'
+        'Leave the offset out, and give bounds=(0, None); transform="sqrt" often suits such data.'
     )
 
 
 def describe_pile_up(levels: np.ndarray, counts: np.ndarray, transform: str | None) -> str | None:
     """A least or greatest value that is far more common than the values next to it."""
-    piles = []
+    piles, bounds = [], ["None", "None"]
     for end, beside, side in (0, counts[1:4], "least"), (-1, counts[-4:-1], "greatest"):
         # Squares cannot be negative, so that transform already respects a bound at zero.
         respected = transform == "sqrt" and levels[end] == 0
         if not respected and counts[end] >= max(10, PILE_SHARE * counts.sum(), 2 * beside.max()):
             piles.append(f"{counts[end] / counts.sum():.0%} at their {side} value, {levels[end]:g}")
+            bounds[end] = f"{levels[end]:.8g}"
     if not piles:
         return None
     return (
         f"The data pile up at a bound: {', and '.join(piles)}. A Gaussian field knows no bound, so "
-        "the fill can pass it and sd is too wide beside it. Clip the fill, mask cells that are "
-        'always at the bound or, for a bound at 0, use transform="sqrt".'
+        "the fill can pass it and sd is too wide beside it. Give "
+        f'bounds=({", ".join(bounds)}) or, for counts, family="poisson".'
     )
 
 
@@ -160,7 +172,7 @@ def describe_spikes(values: np.ndarray, error_sd: np.ndarray | None = None) -> s
         f"{len(cells):,} cell(s) are spikes, up to {heights.max():.3g} away from their neighbours: "
         f"at index {', '.join(str(tuple(cell)) for cell in shown)}"
         f"{', ...' * (len(cells) > LISTED_SPIKES)}. They spoil the fitted covariance and so the "
-        "whole fill; if they are errors, set them to NaN or mask them."
+        'whole fill; if they are errors, use family="student", set them to NaN or mask them.'
     )
 
 

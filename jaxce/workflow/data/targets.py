@@ -1,7 +1,7 @@
 """The places at which to predict: given points, or the cells of a map."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy
 import xarray as xr
 
 from jaxce import thresholds
+from jaxce.families.choice import TAKERS
 from jaxce.io import cf
 from jaxce.io.limits import check_size
 from jaxce.workflow.data.dates import like_coordinates
@@ -26,6 +27,7 @@ from jaxce.workflow.data.point_problem import (
     PointProblem,
     covariate_at,
     is_raster,
+    known_at,
     named_point_covariates,
 )
 from jaxce.workflow.data.points import Coordinates, has_geometry, is_table, read_coordinates
@@ -45,6 +47,7 @@ class Targets:
         usable: True at those that have a position and all covariates. The others get NaN.
         positions: Of the usable ones, on the geometry's grid.
         covariates, mean: At the usable ones. A mean that is one number stays one.
+        known: The exposure or the trials at all of them, if any were given.
     """
 
     coordinates: Coordinates
@@ -52,6 +55,19 @@ class Targets:
     positions: np.ndarray
     covariates: dict[str, np.ndarray]
     mean: np.ndarray
+    known: np.ndarray | None = None
+
+    def with_known(self, problem: Problem, **keywords: Any) -> "Targets":
+        """Return the targets with the ``exposure`` or the ``trials`` among these keywords."""
+        given = {name: value for name, value in keywords.items() if value is not None}
+        for name, value in given.items():
+            if problem.readings is None or name != problem.readings.family.known_name:
+                raise ValueError(f"{name} applies only to {TAKERS[name]}.")
+            known = known_at(value, name, self.coordinates)
+            if (known < 0).any() or np.isinf(known).any():
+                raise ValueError(f"{name} must be finite, and not negative.")
+            return replace(self, known=known)
+        return self
 
 
 def sampled_map(problem: Problem, values: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -63,7 +63,10 @@ def apply_transform(values: np.ndarray, name: str | None) -> np.ndarray:
     if name is not None and outside.any():
         need = "positive" if name == "log" else "non-negative"
         # An offset would put the zeros far below all else, and the fill far above.
-        zeros = ' For data with zeros, use transform="sqrt"; do not add a small offset.'
+        zeros = (
+            ' For data with zeros, add bounds=(0, None) or use transform="sqrt"; do not add a '
+            'small offset. For counts, use family="poisson".'
+        )
         advice = zeros if np.nanmin(values) == 0 else ""
         raise ValueError(
             f"transform={name!r} needs {need} data, but {outside.sum():,} value(s) are not; the "

@@ -1,6 +1,6 @@
 """The filled map, its standard deviations and draws."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -15,19 +15,13 @@ from jaxce.io.limits import check_size
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.version import __version__
 from jaxce.workflow.data.problem import Problem, warn_of_unusable
-from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.data.readings import APPROXIMATION
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.propagation import settled_problem
+from jaxce.workflow.fill.results import Maps, results_from
 from jaxce.workflow.fill.scene import scene_maps
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.report.stack_words import model_in_words, treatment
-
-
-class Maps(NamedTuple):
-    """Filled maps on the transformed scale, ``(scenes, *grid.shape)``. Draws add a first axis."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    draws: np.ndarray
 
 
 def conditional_maps(
@@ -41,16 +35,18 @@ def conditional_maps(
 ) -> Maps:
     """Compute the conditional mean, sd and draws of each scene, which has its own trend.
 
-    It raises a RuntimeError if a solve does not converge.
+    A family's stand-ins must have settled. It raises a RuntimeError if a solve does not converge.
     """
     shape, draws = problem.values.shape, options.draws
     check_model(cov, problem.grid, embedding)
     if embedding is not None:
         embedding.check(cov, problem.grid)
+    options = options.for_field(problem)
     maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
     for number, scene in enumerate(problem.usable()):
         values = problem.values[scene]
-        if not options.denoise and np.isfinite(values[problem.wanted[scene]]).all():
+        is_complete = np.isfinite(values[problem.wanted[scene]]).all()
+        if is_complete and not options.denoise and problem.readings is None:
             maps.mean[scene], maps.sd[scene], maps.draws[:, scene] = values, 0, values
             continue
         own = jax.tree.map(lambda x, n=number: np.asarray(x)[n], neighbours)
@@ -88,14 +84,24 @@ def window_for(
     return problem.wanted_window() if movable else (slice(None),) * problem.grid.ndim
 
 
-def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, object]) -> xr.Dataset:
+def as_dataset(
+    problem: Problem,
+    maps: Maps,
+    denoise: bool,
+    attrs: dict[str, object],
+    levels: tuple[float, ...] = (),
+    seed: int = 0,
+) -> xr.Dataset:
     """Put the maps in a Dataset, on the data's own scale and in the input's layout."""
-    transform = TRANSFORMS[problem.transform]
-    geometry, observed = problem.geometry, problem.observed
-    filled, sd = transform.moments(maps.mean, maps.sd)
-    draws = transform.inverse(maps.draws)
+    geometry, observed, known = problem.geometry, problem.observed, np.ones(())
+    if problem.readings is not None:
+        needed, known = problem.wanted & (denoise | ~observed), problem.readings.known
+        maps = maps._replace(mean=np.where(needed, maps.mean, np.nan))
+    filled, sd, draws, quantiles = results_from(problem, maps, known, denoise, levels, seed)
     if not denoise:
-        filled, draws = (np.where(observed, geometry.values, each) for each in (filled, draws))
+        filled, draws, quantiles = (
+            np.where(observed, geometry.values, each) for each in (filled, draws, quantiles)
+        )
         sd = np.where(observed, 0.0, sd)
     original = geometry.template.attrs
     subject = original.get("long_name") or geometry.template.name or "values"
@@ -118,6 +124,9 @@ def as_dataset(problem: Problem, maps: Maps, denoise: bool, attrs: dict[str, obj
     }
     if len(draws):
         variables["draws"] = label_map(draws, "conditional draws", ("draw",))
+    if levels:
+        labelled = label_map(quantiles, "quantiles", ("quantile",))
+        variables["quantiles"] = labelled.assign_coords(quantile=list(levels))
     result = xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
     return result if geometry.shown is None else result.isel({geometry.dims[0]: geometry.shown})
 
@@ -139,7 +148,10 @@ def fill_problem(
     if neighbours is not None and neighbours.order.shape[1] != part.grid.size:
         neighbours = None  # They were found for the whole grid.
     with workflow_settings(part.values.size), Progress(progress) as shown:
+        part = settled_problem(part, cov, seed, options.sd_error, shown)
         maps = conditional_maps(part, cov, seed, shown, options, embedding, neighbours)
+    if problem.readings is not None and part.readings is not None:
+        problem = replace(problem, readings=replace(problem.readings, family=part.readings.family))
 
     def on_whole_grid(array: np.ndarray) -> np.ndarray:
         whole = np.full((*array.shape[: -len(window)], *problem.grid.shape), np.nan)
@@ -148,7 +160,8 @@ def fill_problem(
 
     if part.grid != problem.grid:
         maps = Maps(*map(on_whole_grid, maps))
-    return as_dataset(problem, maps, options.denoise, result_attributes(problem, cov, seed))
+    attrs = result_attributes(problem, cov, seed)
+    return as_dataset(problem, maps, options.denoise, attrs, options.levels, seed)
 
 
 def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str, object]:
@@ -161,6 +174,8 @@ def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str,
     if geometry.layers and not problem.is_scattered:
         left = (problem.unseen & problem.unwanted).any(tuple(range(1 + len(geometry.layers))))
         words["jaxce_unseen_sites"] = int(left.sum())
+    if problem.readings is not None:
+        words |= {"jaxce_family": problem.readings.name, "jaxce_approximation": APPROXIMATION}
     return words | {
         "jaxce_covariance": repr(cov),
         "jaxce_range_units": ", ".join(problem.geometry.units),

@@ -1,7 +1,9 @@
 """The options of a fill, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxce.devices import flat_mesh
@@ -20,11 +22,30 @@ class FillOptions:
     denoise: bool = False
     sd_error: float = 0.07
     mesh: Mesh | None = None
+    quantiles: Any = None
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The levels of the quantiles, of which there may be none."""
+        levels = np.atleast_1d([] if self.quantiles is None else self.quantiles)
+        is_valid = levels.ndim == 1 and levels.dtype.kind == "f" and len({*levels}) == len(levels)
+        if not is_valid or not np.all((levels > 0) & (levels < 1)):
+            raise ValueError(
+                f"quantiles are distinct numbers between 0 and 1, such as (0.025, 0.975); not "
+                f"{self.quantiles!r}."
+            )
+        return tuple(levels.tolist())
+
+    def for_field(self, problem: Problem) -> "FillOptions":
+        """Return the options by which the field is kriged. An intensity keeps its nugget."""
+        keeps_nugget = problem.readings is not None and not problem.readings.family.nugget_is_noise
+        return replace(self, denoise=False) if keeps_nugget else self
 
     def check(self, problem: Problem) -> None:
         """Refuse bad options, and draws that would not fit in memory, before any long work."""
         checked_count(self.draws, "draws", 0)
         if not 0 < self.sd_error < 1:
             raise ValueError(f"sd_error is a fraction between 0 and 1, not {self.sd_error!r}.")
-        check_size(problem.values.shape, bytes_per_cell=BYTES_PER_DRAWN_CELL * self.draws + 1)
+        maps = self.draws + len(self.levels)
+        check_size(problem.values.shape, bytes_per_cell=BYTES_PER_DRAWN_CELL * maps + 1)
         flat_mesh(self.mesh)

@@ -1,6 +1,6 @@
 """Predictions as Datasets: a table along "point", or a map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from jaxce.workflow.data.layers import BAND
 from jaxce.workflow.data.point_problem import PointProblem, as_points
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.targets import Targets, map_frame, map_targets, within_reach
-from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fill.maps import result_attributes
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
 from jaxce.workflow.fill.prediction import predict_at
+from jaxce.workflow.fill.propagation import settled_problem
+from jaxce.workflow.fill.results import Maps, results_from
 from jaxce.workflow.report.progress import Progress
 
 
@@ -42,30 +43,42 @@ def point_table(
         check_formula(cov)
     values, error = np.full((2 + options.draws, *shape), np.nan), 0.0
     with workflow_settings(problem.values.size + count), Progress(progress) as shown:
+        if cov is not None:
+            problem = settled_problem(problem, cov, seed, options.sd_error, shown)
+        gaussian, kriging = replace(problem, readings=None), options.for_field(problem)
         for scene in problem.usable():
-            own = problem if isinstance(problem, PointProblem) else as_points(problem, scene)
-            found = predict_at(own, cov, targets, options, seed + int(scene), shown)
+            own = gaussian if isinstance(gaussian, PointProblem) else as_points(gaussian, scene)
+            found = predict_at(own, cov, targets, kriging, seed + int(scene), shown)
             rows = np.vstack(found[:3]).reshape(len(values), shape[1], targets.usable.sum())
             values[:, scene][..., targets.usable], error = rows, max(error, found.error)
-    transform = TRANSFORMS[problem.transform]
+    usual = problem.readings.usual_known if problem.readings else 1.0
+    results = results_from(
+        gaussian if cov is None else problem,
+        Maps(values[0], values[1], values[2:]),
+        usual if targets.known is None else targets.known,
+        options.denoise,
+        options.levels,
+        seed,
+    )
     band = None if geometry.band_axis is None else geometry.dims[geometry.band_axis]
     leading = [dim for dim in (geometry.stack, band) if dim is not None]
     dims, sizes = (*leading, "point"), (*(geometry.template.sizes[dim] for dim in leading), count)
-    mean, sd = (x.reshape(sizes) for x in transform.moments(values[0], values[1]))
+    mean, sd = (x.reshape(sizes) for x in results[:2])
     units = {k: v for k, v in geometry.template.attrs.items() if k == "units"}
     variables = {"mean": (dims, mean, units), "sd": (dims, sd, units)}
-    if options.draws:
-        variables["draws"] = (
-            ("draw", *dims),
-            transform.inverse(values[2:]).reshape(-1, *sizes),
-            units,
-        )
+    for name, dim, rows in (
+        ("draws", "draw", results.draws),
+        ("quantiles", "quantile", results.quantiles),
+    ):
+        if len(rows):
+            variables[name] = (dim, *dims), rows.reshape(len(rows), *sizes), units
     coords: dict[Any, Any] = {
         n: ("point", own) for n, own in targets.coordinates.columns.items() if n not in leading
     }
     coords |= {
         dim: geometry.template[dim].variable for dim in leading if dim in geometry.template.coords
     }
+    coords |= {"quantile": list(options.levels)} if options.levels else {}
     attrs = result_attributes(problem, cov or Nugget(0.0), seed)
     attrs |= {"jaxce_approximation_error": round(error, 4), "jaxce_version": __version__}
     return xr.Dataset(variables, coords, attrs)
@@ -111,12 +124,14 @@ class MapRequest:
 
         def on_frame(column: xr.DataArray, what: str) -> xr.DataArray:
             values = np.where(self.wanted, column.values, np.nan)
-            coords = dict(frame.coords) | {d: column[d].variable for d in column.dims if d == BAND}
+            coords = dict(frame.coords) | {
+                d: column[d].variable for d in column.dims if d in (BAND, "quantile")
+            }
             dims = (*column.dims[:-1], *frame.dims)
             result = xr.DataArray(values.reshape(*column.shape[:-1], *frame.shape), coords, dims)
             # As in a stack, the dates come before the bands.
             dates = [dim for dim in frame.dims[:1] if cf.is_time(frame, dim)]
-            result = result.transpose("draw", *dates, ..., missing_dims="ignore")
+            result = result.transpose("draw", "quantile", *dates, ..., missing_dims="ignore")
             return cf.link_crs(result.assign_attrs(long_name=f"{subject}, {what}"))
 
         variables = {
@@ -128,4 +143,6 @@ class MapRequest:
         )
         if "draws" in table:
             variables["draws"] = on_frame(table["draws"], "conditional draws")
+        if "quantiles" in table:
+            variables["quantiles"] = on_frame(table["quantiles"], "quantiles")
         return xr.Dataset(variables, attrs=table.attrs)

@@ -76,6 +76,12 @@ def family_starting_from(
     return family(**shape, init=init)
 
 
+def with_nugget(field: Covariance, problem: Problem) -> Covariance:
+    """Add a free nugget to a model, unless the data could not show one."""
+    shown = problem.readings is None or problem.readings.family.shows_nugget
+    return field + Nugget() if shown else field
+
+
 def trend_options(problem: Problem) -> list[Problem]:
     """Return the problem under each trend that the data can support, the simplest first."""
     options, count = [problem], problem.observed.sum() / len(problem.usable())
@@ -122,7 +128,8 @@ class Comparison:
         return self.best()[2].covariance.families()[0]
 
     def add(self, name: str, problem: Problem, model: Covariance | WorkingModel) -> None:
-        """Fit a new covariance, or an earlier one under another trend, and judge it."""
+        """Fit a new field with its nugget, or an earlier model under another trend; judge it."""
+        model = model if isinstance(model, WorkingModel) else with_nugget(model, problem)
         self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
         if isinstance(model, WorkingModel):
             task = replace(model.task, scenes=jax.device_put(problem.scenes()))
@@ -153,7 +160,7 @@ def judge_candidate(name: str, problem: Problem, model: WorkingModel, sample: Sa
 
 def add_matern(comparison: Comparison) -> None:
     """Add the first candidate: one Matern with a free smoothness, and a nugget."""
-    comparison.add("Matern", comparison.working, Matern(**comparison.shape) + Nugget())
+    comparison.add("Matern", comparison.working, Matern(**comparison.shape))
 
 
 def add_anisotropy(comparison: Comparison) -> None:
@@ -166,7 +173,7 @@ def add_anisotropy(comparison: Comparison) -> None:
         turned = family_starting_from(
             Matern, oblique, comparison.best_family(), problem.geometry.grid, 0.3
         )
-        comparison.add(name, problem, turned + Nugget())
+        comparison.add(name, problem, turned)
         comparison.shape = oblique if comparison.best()[0].model == name else comparison.shape
 
 
@@ -179,7 +186,7 @@ def add_second_scale(comparison: Comparison) -> None:
     fine = family_starting_from(Matern, *start, 0.3, variance=0.5, range=0.5, smoothness=1.3)
     coarse = family_starting_from(Exponential, *start, 3.0, variance=0.5, range=8.0)
     name = f"{comparison.best()[0].model} + Exponential"
-    comparison.add(name, comparison.working, fine + coarse + Nugget())
+    comparison.add(name, comparison.working, fine + coarse)
 
 
 def add_other_trends(comparison: Comparison) -> None:

@@ -34,7 +34,7 @@ def choose_model(
     shown: Progress,
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """Return the problem with its trend, the model to estimate, and the candidates compared."""
-    if covariance is None or slots_of(covariance):
+    if (covariance is None or slots_of(covariance)) and problem.readings is None:
         check_bands_vary(problem)
     if covariance is None and problem.geometry.layers:
         precise = problem.precise_part()  # The model's starts and bounds come from plain moments.

@@ -1,5 +1,6 @@
 """``fill``: a fit, and then its maps."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
@@ -19,7 +20,7 @@ from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
-from jaxce.workflow.fit.posing import pose_for
+from jaxce.workflow.fit.posing import check_family_options, pose_for
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.result import Fit
 
@@ -30,6 +31,7 @@ def fill(
     *,
     draws: int = 0,
     denoise: bool = False,
+    quantiles: Sequence[float] | None = None,
     sd_error: float = 0.07,
     max_distance: float | None = None,
     holes_only: bool = False,
@@ -49,6 +51,9 @@ def fill(
     Args:
         draws: How many plausible complete maps to draw.
         denoise: Give the field without its nugget and without the data's errors, everywhere.
+            For counts and flags, give the intensity or the probability.
+        quantiles: Levels between 0 and 1, such as ``(0.025, 0.975)``. They add the variable
+            ``quantiles``, along "quantile".
         sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
         max_distance: Leave cells unfilled that are farther than this from any datum, in the grid's
             units. In a stack with a time axis it is measured within each map.
@@ -59,7 +64,7 @@ def fill(
             default there are a few cells for each point.
         like: For ``Points``, a raster whose cells and CRS the map takes instead.
         mesh: The devices to spread the draws over; by default all local ones.
-        options: Those of ``jaxce.fit``, such as ``mask`` and ``error_sd``.
+        options: Those of ``jaxce.fit``, such as ``mask``, ``family`` and ``bounds``.
 
     Returns:
         A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
@@ -78,7 +83,7 @@ def fill(
     in_parts = holes_only or max_distance is not None or options.get("replicates") is not None
     room = thresholds.bytes_per_cell(needs_fit(covariance), in_parts)
     problem = pose_for(data, covariance, fitting, **data_keywords, bytes_per_cell=room)
-    filling = FillOptions(draws, denoise, sd_error, mesh)
+    filling = FillOptions(draws, denoise, sd_error, mesh, quantiles)
     if isinstance(problem, PointProblem):
         refuse_grid_options(holes_only=holes_only, fill_unseen=fill_unseen)
         request = MapRequest.of(
@@ -101,13 +106,14 @@ def fit_and_predict(
 ) -> tuple[Fit | None, xr.Dataset]:
     """Do what ``fit_and_fill`` does, for points and the table of predictions at these targets."""
     filling.check(problem)
+    check_family_options(problem, fitting)
     if isinstance(covariance, Covariance) and not needs_fit(covariance):
         check_model(covariance, problem.geometry.grid)
         return None, point_table(
             problem, covariance, targets, filling, fitting.seed, fitting.progress
         )
     fitted = fit_problem(problem, covariance, fitting, filling)
-    return fitted, fitted._predict(fitted._with_own_trend(problem), targets, filling, fitting.seed)
+    return fitted, fitted._predict(fitted._as_fitted(problem), targets, filling, fitting.seed)
 
 
 def needs_fit(covariance: Covariance | None) -> bool:
@@ -120,8 +126,9 @@ def fit_and_fill(
 ) -> tuple[Fit | None, xr.Dataset]:
     """Fit and fill posed data. Returns the fit, or None if nothing was estimated, and the maps."""
     filling.check(problem)
+    check_family_options(problem, fitting)
     if isinstance(covariance, Covariance):
-        if filling.denoise:
+        if filling.for_field(problem).denoise:
             covariance.check_denoising()
         if not needs_fit(covariance):
             checked_regions(fitting.regions, covariance, problem, "scoring", None)
@@ -134,4 +141,4 @@ def fit_and_fill(
         part = problem.part(slice(None), window_for(problem, covariance, fitting.embedding))
     with background_compilation():  # The fill's programs go on compiling after the fit has ended.
         fitted = fit_problem(part, covariance, fitting, filling)
-        return fitted, fitted._fill(fitted._with_own_trend(problem), filling, fitting.seed)
+        return fitted, fitted._fill(fitted._as_fitted(problem), filling, fitting.seed)

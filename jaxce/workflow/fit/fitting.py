@@ -10,6 +10,8 @@ from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.unknowns import slots_of
+from jaxce.families import Family
+from jaxce.families.choice import Bounds
 from jaxce.io.limits import check_size
 from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Regions, Spacing
@@ -18,8 +20,14 @@ from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.choice import choose_model
 from jaxce.workflow.fit.early_stop import gaps_to_map
 from jaxce.workflow.fit.estimation import estimate_model, start_model
+from jaxce.workflow.fit.family_fitting import fit_with_family
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.posing import check_enough_points, options_for_points, pose_for
+from jaxce.workflow.fit.posing import (
+    check_enough_points,
+    check_family_options,
+    options_for_points,
+    pose_for,
+)
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
@@ -42,6 +50,10 @@ def fit(
     mask: Mask | None = None,
     error_sd: Layer | None = None,
     transform: str | None = None,
+    family: str | Family | None = None,
+    exposure: Layer | None = None,
+    trials: Layer | None = None,
+    bounds: Bounds | None = None,
     replicates: str | int | None = None,
     time: str | int | None = None,
     bands: str | int | None = None,
@@ -75,6 +87,13 @@ def fit(
             under a transform: a number, or an array that is matched as a mask is. It comes on top
             of any nugget, may be 0, and is not read at the gaps.
         transform: "log" or "sqrt", to model positive data on that scale.
+        family: For data that are not Gaussian: "poisson" for counts, "bernoulli" for flags,
+            "binomial", "student" against spikes, or a ``Family``. Results are then approximate.
+        exposure: The area or the time in which each Poisson count was made: a number, or an array
+            that is matched as a mask is. For ``Points`` it has a value for each row.
+        trials: The same for the number of a binomial's trials.
+        bounds: ``(lower, upper)`` in the data's units, with None for an open side. A value at a
+            bound is censored, and no result lies outside. Results are then approximate.
         replicates: The name or number of a dimension that indexes independent scenes. They share
             the covariance, and each has its own trend coefficients.
         time: The name or number of the dimension whose layers are dates. By default it is the
@@ -126,6 +145,10 @@ def fit(
         mask=mask,
         error_sd=error_sd,
         transform=transform,
+        family=family,
+        exposure=exposure,
+        trials=trials,
+        bounds=bounds,
         replicates=replicates,
         time=time,
         bands=bands,
@@ -147,6 +170,7 @@ def fit_problem(
     check_size(problem.values.shape, bytes_per_cell=thresholds.FIT_BYTES_PER_CELL)
     if problem.is_scattered:
         check_enough_points(problem, covariance)
+    check_family_options(problem, options)
     warn_of_unusable(problem, "are left out")
     check_model(covariance or Nugget(), problem.geometry.grid, options.embedding, complete=False)
     if problem.error_sd is not None and ESTIMATORS[options.method].needs_spectrum:
@@ -164,6 +188,9 @@ def fit_problem(
         options = options_for_points(options, problem)
     if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
         result = report_constant_fit(problem, options)
+    elif problem.readings is not None:
+        with workflow_settings(problem.values.size), Progress(options.progress) as shown:
+            result = fit_with_family(problem, covariance, options, shown, filling is not None)
     else:
         with workflow_settings(problem.values.size), Progress(options.progress) as shown:
             problem, model, comparison = choose_model(problem, covariance, regions, options, shown)

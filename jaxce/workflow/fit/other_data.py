@@ -1,6 +1,6 @@
 """The data that a fit serves: its own, or others that are posed as those were."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +17,8 @@ from jaxce.workflow.data.points import Points, is_scattered
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fit.posing import pose_scattered
 from jaxce.workflow.fit.record import CONSTANT, FitRecord
+
+FITTED_KEYWORDS = ("transform", "family", "bounds")  # Other data take these from the fit.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +44,7 @@ class FitWithData(FitRecord):
         time: str | int | None = None,
         bands: str | int | None = None,
         error_sd: Layer | None = None,
+        **knowns: Any,
     ) -> Problem:
         """Pose other data for this fit, and raise unless its ranges mean the same on them."""
         setting = self._setting
@@ -95,8 +98,28 @@ class FitWithData(FitRecord):
             mean=mean,
             mask=mask,
             error_sd=error_sd,
-            transform=setting.transform,
             bytes_per_cell=bytes_per_cell,
+            **self._inherited_law(**knowns),
+        )
+
+    def _inherited_law(self, exposure: Any = None, trials: Any = None) -> dict[str, Any]:
+        """Return the keywords that say how other data come from the field."""
+        setting, knowns = self._setting, {"exposure": exposure, "trials": trials}
+        if setting.family and setting.has_exposure and exposure is None and trials is None:
+            name = setting.family.known_name
+            raise ValueError(f"The fit was made with {name}; pass these data's as {name}=.")
+        return {name: getattr(setting, name) for name in FITTED_KEYWORDS} | knowns
+
+    def _as_fitted(self, problem: Problem) -> Problem:
+        """Give data that hold the fitted ones the trend and the family that the fit has found."""
+        own = self._own_problem()
+        problem = problem.with_trend(self._setting.trend) if problem.trend_is_default else problem
+        if problem.readings is None or own.readings is None:
+            return problem
+        if np.array_equal(problem.observed, own.observed):  # They can keep their stand-ins.
+            return replace(problem, values=own.values, error_sd=own.error_sd, readings=own.readings)
+        return replace(
+            problem, readings=replace(problem.readings, family=own.readings.family, free=())
         )
 
     def _inherited_mean(self) -> tuple[Trend, float | None]:
@@ -133,9 +156,8 @@ class FitWithData(FitRecord):
             keywords["time"] = setting.dims[0]
         keywords["was_estimated"] = bool(self.mc_error)
         model = None if self.method == CONSTANT else self.covariance
-        problem = pose_scattered(
-            data, model, None, trend=trend, mean=mean, transform=setting.transform, **keywords
-        )
+        keywords |= self._inherited_law(keywords.get("exposure"), keywords.get("trials"))
+        problem = pose_scattered(data, model, None, trend=trend, mean=mean, **keywords)
         geometry = problem.geometry
         check_same_bands(setting.bands, geometry.band_labels)
         if (geometry.dims, geometry.units) != (setting.dims, setting.units):

@@ -64,7 +64,7 @@ def held_out_predictions(
         fitted = fit_problem(whole, covariance, fitting)
     if fitted.method == CONSTANT:
         raise ValueError("The values are constant, so there is nothing to score.")
-    whole, cov = fitted._with_own_trend(whole), fitted.covariance  # type: ignore[assignment]
+    whole, cov = fitted._as_fitted(whole), fitted.covariance  # type: ignore[assignment]
     rest, points = whole.without(hidden[None]), np.flatnonzero(hidden)
     with workflow_settings(count), Progress(fitting.progress) as shown:
         if count > thresholds.DENSE_POINTS:

@@ -12,6 +12,7 @@ from jaxce.workflow.data.merging import merged
 from jaxce.workflow.data.point_problem import PointProblem, pose_points, refuse_grid_options
 from jaxce.workflow.data.points import Points, is_scattered
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readings import FAMILY_KEYWORDS
 from jaxce.workflow.fit.options import FitOptions
 
 LAYERED_METHODS = ("scoring", "vecchia", "dense")
@@ -31,7 +32,8 @@ def pose_scattered(
 ) -> PointProblem:
     """Pose ``Points``, or a list of a scene and points, with those ``keywords`` that apply."""
     keywords.pop("bytes_per_cell", None)
-    own = {name: keywords.pop(name, None) for name in ("trend", "mean", "transform", "time")}
+    names = "trend", "mean", "transform", "time", *FAMILY_KEYWORDS
+    own = {name: keywords.pop(name, None) for name in names}
     own["was_estimated"] = keywords.pop("was_estimated", False)
     scene = None
     if not isinstance(data, Points):
@@ -58,6 +60,22 @@ def options_for_points(options: FitOptions, problem: Problem) -> FitOptions:
         return replace(options, method="dense", tuning=own | options.tuning)
     own = {"tolerance": 0.01, "rows": thresholds.POINT_ROWS}
     return replace(options, method="vecchia", tuning=own | options.tuning)
+
+
+def check_family_options(problem: Problem, options: FitOptions) -> None:
+    """Refuse what cannot go with a family or with bounds."""
+    if problem.readings is None:
+        return
+    if not finds_layers(options.method, options.regions, options.embedding):
+        raise ValueError(
+            f"A family or bounds are fitted by {', '.join(LAYERED_METHODS)}, and without regions "
+            "or an embedding."
+        )
+    if problem.readings.free and len(problem.geometry.band_labels) > 1:
+        raise ValueError(
+            f"The bands would share one {problem.readings.free[0]} of their family, although "
+            "their units may differ. Give it as a fixed value, or fill each band alone."
+        )
 
 
 def check_enough_points(problem: Problem, covariance: Covariance | None) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
+from jaxce.families import Family
 from jaxce.grid import Grid
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.standard_errors import Reported
@@ -27,6 +28,9 @@ class Setting(NamedTuple):
         bands: The labels of the bands.
         scattered: Whether the data were points. The grid then only spans them.
         has_errors: Whether the data had an ``error_sd``, which the covariance then leaves out.
+        family: With its fitted parameters; None for Gaussian data, with bounds or without.
+        bounds: On the data's own scale, with infinity for an open side.
+        has_exposure: Whether the data had an exposure other than 1, or trials.
     """
 
     grid: Grid
@@ -42,6 +46,9 @@ class Setting(NamedTuple):
     bands: tuple[str, ...] = ()
     has_errors: bool = False
     scattered: bool = False
+    family: Family | None = None
+    bounds: tuple[float, float] | None = None
+    has_exposure: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,8 +83,16 @@ class FitRecord:
         return self._evaluate()
 
     @property
+    def family(self) -> Family | None:
+        """The family of the data, with its fitted parameters. It is None for Gaussian data."""
+        return self._setting.family
+
+    @property
     def log_likelihood(self) -> float:
-        """The exact log-likelihood of the observed cells at the estimate, also after REML."""
+        """The log-likelihood of the observed cells at the estimate, also after REML.
+
+        It is exact, unless the data have a family or bounds.
+        """
         return self._likelihood[0]
 
     @property

@@ -1,5 +1,7 @@
 """The last stage of a fit: from what an estimator found to the result that the user gets."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -8,6 +10,7 @@ from jaxce.covariance import Nugget
 from jaxce.embedding import Embedding
 from jaxce.estimate.estimators import Outcome
 from jaxce.estimate.task import Estimate, Task
+from jaxce.families import Censored
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.data.transforms import TRANSFORMS
@@ -22,7 +25,8 @@ from jaxce.workflow.fit.standard_errors import Reported, float_or_array, infer_p
 
 def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
     """Return what a fit must keep of its problem to be applied to other data."""
-    geometry, trend = problem.geometry, problem.trend
+    geometry, trend, readings = problem.geometry, problem.trend, problem.readings
+    family = readings.family if readings and readings.bounds is None else None
     return Setting(
         grid=geometry.grid,
         dims=tuple(map(str, geometry.dims)),
@@ -36,7 +40,10 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         layers=geometry.layers,
         bands=geometry.band_labels,
         scattered=problem.is_scattered,
-        has_errors=problem.error_sd is not None,
+        has_errors=problem.own_errors is not None,
+        family=family,
+        bounds=readings and readings.bounds,
+        has_exposure=bool(readings and family and (readings.known[problem.observed] != 1).any()),
     )
 
 
@@ -74,7 +81,10 @@ def report_fit(
     columns = columns[:, 0] if problem.geometry.stack is None else columns
     trend = {name: tuple(pair) for name, pair in by_coefficient(problem, columns).items()}
     seen = problem.given_values[usable][problem.observed[usable]]
-    slope = float(TRANSFORMS[problem.transform].log_slope(seen).sum())
+    readings, has_density = problem.readings, np.ones(len(seen), bool)
+    if readings is not None and isinstance(readings.family, Censored):
+        has_density = readings.family.sides(readings.values[usable][problem.observed[usable]]) == 0
+    slope = float(TRANSFORMS[problem.transform].log_slope(seen[has_density]).sum())
 
     def likelihood() -> tuple[float, float]:
         key = key_from(np.int64(options.seed % 2**31))
@@ -84,7 +94,7 @@ def report_fit(
                 known = evaluate_or_raise(task, estimate.x, key).likelihood
         assert known is not None
         offset = restriction_offset(task, estimate) if task.reml else 0
-        return float(known[0]) + slope + offset, abs(float(known[1]))
+        return float(known[0]) + slope + offset + outcome.correction, abs(float(known[1]))
 
     counts = {"rows_left_out": problem.left_out} if isinstance(problem, PointProblem) else {}
     messages = list(outcome.warnings)
@@ -101,13 +111,15 @@ def report_fit(
         reml=task.reml,
         seed=options.seed,
         num_observed=len(seen),
-        num_parameters=len(estimate.x) + estimate.coefficients.size,
+        num_parameters=len(estimate.x)
+        + estimate.coefficients.size
+        + (len(readings.free) if readings else 0),
         comparison=comparison,
         warnings=messages,
         details=jax.tree.map(int, {**outcome.details, **counts, "iterations": estimate.iterations}),
         _setting=setting_of(problem, task.embedding),
         _evaluate=likelihood,
-        _problem=problem,
+        _problem=replace(problem, readings=readings and replace(readings, free=())),
         _neighbours=task.neighbours,
         _map_movement=outcome.map_movement,
         _progress=options.progress,

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,7 @@ from jaxce.workflow.data.targets import (
 from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.point_results import MapRequest, point_table
-from jaxce.workflow.fit.other_data import FitWithData
+from jaxce.workflow.fit.other_data import FITTED_KEYWORDS, FitWithData
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.saving import save_fit
 from jaxce.workflow.report.local_parameters import local_maps
@@ -70,6 +71,7 @@ class Fit(FitWithData):
         *,
         draws: int = 0,
         denoise: bool = False,
+        quantiles: Sequence[float] | None = None,
         sd_error: float = 0.07,
         max_distance: float | None = None,
         holes_only: bool = False,
@@ -88,17 +90,20 @@ class Fit(FitWithData):
         replicates: str | int | None = None,
         time: str | int | None = None,
         bands: str | int | None = None,
+        exposure: Layer | None = None,
+        trials: Layer | None = None,
     ) -> xr.Dataset:
         """Fill the fitted data or, with the same covariance, other ``data``. See ``jaxce.fill``.
 
         Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask``,
         ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
         but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
-        needs it for other data too. The defaults of ``seed`` and ``progress`` are the fit's.
+        needs it for other data too, and so it is with ``exposure`` and ``trials``. The defaults of ``seed`` and ``progress`` are the fit's.
 
-        For the fitted ``Points``, ``trend`` gives their covariates on the map.
+        For the fitted ``Points``, ``trend``, ``exposure`` and ``trials`` are those on the map.
         """
-        options = FillOptions(draws, denoise, sd_error, mesh)
+        options = FillOptions(draws, denoise, sd_error, mesh, quantiles)
+        knowns: dict[str, Any] = {"exposure": exposure, "trials": trials}
         if self._setting.scattered:
             refuse_grid_options(
                 holes_only=holes_only,
@@ -108,7 +113,8 @@ class Fit(FitWithData):
                 replicates=replicates,
                 bands=bands,
             )
-            points = self._points(data, trend=trend, mean=mean, error_sd=error_sd, time=time)
+            on_map, of_data = (knowns, {}) if data is None else ({}, knowns)
+            points = self._points(data, trend, mean, error_sd=error_sd, time=time, **of_data)
             request = MapRequest.of(
                 points,
                 resolution=resolution,
@@ -117,21 +123,31 @@ class Fit(FitWithData):
                 max_distance=max_distance,
                 trend=trend if data is None else None,
             )
-            return request.as_map(
-                self._predict(points, request.targets, options, seed, progress), points
-            )
+            targets = request.targets.with_known(points, **on_map)
+            return request.as_map(self._predict(points, targets, options, seed, progress), points)
         refuse_map_options(resolution, like)
-        data_keywords = (trend, mean, spacing, mask, error_sd, replicates, time, bands)
+        data_keywords = (
+            trend,
+            mean,
+            spacing,
+            mask,
+            error_sd,
+            replicates,
+            time,
+            bands,
+            exposure,
+            trials,
+        )
         if data is not None:
             room = thresholds.DATA_BYTES_PER_CELL  # The part to be kriged is checked later.
             problem = self._pose(
-                data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd
+                data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd, **knowns
             )
             fit = replace(self, _neighbours=None)
         elif any(option is not None for option in data_keywords):
             raise ValueError(
                 "trend, mean, spacing, mask and replicates need data to describe, as do time, "
-                "bands and error_sd."
+                "bands, error_sd, exposure and trials."
             )
         else:
             problem, fit = self._own_problem(), self
@@ -148,6 +164,7 @@ class Fit(FitWithData):
         data: Data | None = None,
         draws: int = 0,
         denoise: bool = False,
+        quantiles: Sequence[float] | None = None,
         sd_error: float = 0.07,
         trend: Trend = None,
         seed: int | None = None,
@@ -163,9 +180,11 @@ class Fit(FitWithData):
                 then describe them as in ``fill``.
             trend: The covariates at the coordinates. By default they are the table's columns of
                 their names, or are interpolated from the rasters that the data had.
+            keywords: Without other data, only the ``exposure`` or the ``trials`` at the
+                coordinates. By default that is the one which all data have, or else 1.
 
         Returns:
-            A Dataset with ``mean`` and ``sd``, and any ``draws``, along "point". They are those of
+            A Dataset with ``mean`` and ``sd``, and any ``draws`` and ``quantiles``, along "point". They are those of
             a datum not yet taken, with the nugget and no ``error_sd``, unless ``denoise`` is set.
 
         Example:
@@ -174,8 +193,9 @@ class Fit(FitWithData):
             >>> fit.predict([1.0])["mean"].values.round(3).tolist()
             [2.0]
         """
-        for name in keywords.keys() - set(POSING) | keywords.keys() & {"transform"}:
+        for name in keywords.keys() - set(POSING) | keywords.keys() & set(FITTED_KEYWORDS):
             raise TypeError(f"predict got an unexpected keyword argument {name!r}")
+        knowns = {n: keywords.pop(n, None) for n in ("exposure", "trials") if data is None}
         if data is None and keywords:
             raise ValueError(f"{', '.join(keywords)} can only describe other data.")
         if self._setting.scattered:
@@ -184,8 +204,9 @@ class Fit(FitWithData):
             problem = self._own_problem() if data is None else self._pose(data, trend, **keywords)
         given = coordinates_for(problem.geometry, coordinates)
         targets = targets_at(problem, given, trend if data is None else None, coordinates)
+        options = FillOptions(draws, denoise, sd_error, None, quantiles)
         return self._predict(
-            problem, targets, FillOptions(draws, denoise, sd_error), seed, progress
+            problem, targets.with_known(problem, **knowns), options, seed, progress
         )
 
     def _predict(
@@ -229,7 +250,8 @@ class Fit(FitWithData):
             result = fill_problem(problem, self.covariance, options, *known)
         elif problem.lies_on_trend():
             attrs = result_attributes(problem, self.covariance, seed)
-            result = as_dataset(problem, trend_maps(problem, options.draws), options.denoise, attrs)
+            maps, plain = trend_maps(problem, options.draws), replace(problem, readings=None)
+            result = as_dataset(plain, maps, options.denoise, attrs, options.levels)
         else:
             raise ValueError(
                 "The fitted data were constant, so this fit cannot fill data that vary, or that "
@@ -239,10 +261,6 @@ class Fit(FitWithData):
             result.attrs["jaxce_early_stop"] = early_stop_sentence(self._map_movement)
             result.attrs["jaxce_map_movement"] = round(self._map_movement, 4)
         return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
-
-    def _with_own_trend(self, problem: Problem) -> Problem:
-        """Return the problem with the trend that the automatic model chose, if it chose one."""
-        return problem.with_trend(self._setting.trend) if problem.trend_is_default else problem
 
     def local_params(self) -> xr.Dataset:
         """Return maps of a nonstationary fit: its ``region`` and its components' parameters.

@@ -1,6 +1,7 @@
 """A stack of scenes, each fitted and filled on its own."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxce.workflow.data.problem import ConvergenceWarning, Problem
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.other_data import FITTED_KEYWORDS
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.report.progress import DELAY
 from jaxce.workflow.report.summary import early_stop_sentence
@@ -31,6 +33,7 @@ def fill_slices(
     *,
     draws: int = 0,
     denoise: bool = False,
+    quantiles: Sequence[float] | None = None,
     sd_error: float = 0.07,
     max_distance: float | None = None,
     holes_only: bool = False,
@@ -69,13 +72,13 @@ def fill_slices(
         whole = pose(
             data, replicates=dim, covariance=covariance, bytes_per_cell=room, **data_keywords
         )
-    elif others or "transform" in data_keywords:
-        raise TypeError(f"A Fit is already fitted, so it takes no {[*others, 'transform'][0]!r}.")
+    elif refused := [*others, *(name for name in FITTED_KEYWORDS if name in data_keywords)]:
+        raise TypeError(f"A Fit is already fitted, so it takes no {refused[0]!r}.")
     else:
         whole = covariance._pose(data, replicates=dim, bytes_per_cell=room, **data_keywords)
     given = None if isinstance(covariance, Fit) else covariance
     fitting = FitOptions.from_keywords(given, seed=seed, progress=progress, **others)
-    filling = FillOptions(draws, denoise, sd_error, mesh)
+    filling = FillOptions(draws, denoise, sd_error, mesh, quantiles)
     whole = whole.limited_to(max_distance, holes_only, fill_unseen)
     return fill_each_scene(whole, covariance, fitting, filling)
 
@@ -125,14 +128,14 @@ def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) 
     kept = np.where(whole.observed & (not denoise), geometry.values, np.nan)
     variables = {}
     for name, item in first.data_vars.items():
-        leading = item.shape[:1] if name == "draws" else ()
+        leading = item.shape[:1] if name in ("draws", "quantiles") else ()
         start = {"sd": np.where(np.isnan(kept), np.nan, 0.0), "observed": whole.observed}
         array = np.array(np.broadcast_to(start.get(str(name), kept), leading + kept.shape))
         for number, result in results.items():
             scenes = np.moveaxis(array, len(leading), 0)
             own = result[name].transpose(..., *geometry.dims)
             scenes[number] = own.values.reshape(scenes.shape[1:])
-        variables[name] = geometry.wrap(array, ("draw",) * len(leading))
+        variables[name] = geometry.wrap(array, list(map(str, item.dims[: len(leading)])))
         variables[name].attrs = item.attrs
     each = [results[n].attrs if n in results else {} for n in range(len(kept))]
     states = [
@@ -150,6 +153,7 @@ def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) 
         common |= {"jaxce_map_movement": largest, "jaxce_early_stop": early_stop_sentence(largest)}
     return xr.Dataset(
         variables,
-        {"covariance": (geometry.stack, models), "status": (geometry.stack, states)},
+        {"covariance": (geometry.stack, models), "status": (geometry.stack, states)}
+        | ({"quantile": first["quantile"].variable} if "quantiles" in first else {}),
         common | {"jaxce_converged": int("not converged" not in states)},
     )

@@ -11,7 +11,7 @@ from jaxce.conditioning.condition import condition
 from jaxce.conditioning.conditional import Conditional
 from jaxce.embedding import Wrapped
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.fill.maps import Maps
+from jaxce.workflow.fill.results import Maps
 from jaxce.workflow.fill.scene import TOLERANCE
 from jaxce.workflow.posterior.model import SceneModel
 from jaxce.workflow.report.progress import Progress

@@ -1,0 +1,62 @@
+"""What the user gets, from the field's means, sds and draws."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readouts import Transformed, readout_of
+
+
+class Maps(NamedTuple):
+    """Filled maps on the field's scale, ``(scenes, *grid.shape)``. Draws add a first axis."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    draws: np.ndarray
+
+
+class Results(NamedTuple):
+    """The same on the data's own scale. Quantiles add a first axis too."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    draws: np.ndarray
+    quantiles: np.ndarray
+
+
+def results_from(
+    problem: Problem,
+    maps: Maps,
+    known: np.ndarray | float,
+    denoise: bool,
+    levels: tuple[float, ...],
+    seed: int,
+) -> Results:
+    """Turn maps of any shape into results, given each cell's exposure or trials. NaN stays NaN."""
+    readout, known = readout_of(problem, denoise), np.broadcast_to(known, maps.mean.shape)
+    if type(readout) is Transformed:
+        law = maps.mean, maps.sd, known
+        quantiles = np.reshape([readout.quantile(x, *law) for x in levels], (-1, *known.shape))
+        return Results(*readout.moments(*law), readout.draws(maps.draws, known, seed), quantiles)
+    cells = np.isfinite(maps.mean)
+    if not denoise and (lacking := np.count_nonzero(cells & np.isnan(known))):
+        warnings.warn(
+            f"{lacking:,} gap(s) are left unfilled, since they have no exposure or trials. Give "
+            "those too, or use denoise=True for the intensity or the probability.",
+            stacklevel=6,
+        )
+        cells &= ~np.isnan(known)
+    law = maps.mean[cells], maps.sd[cells], known[cells]
+    rows = np.full((2 + len(maps.draws) + len(levels), *cells.shape), np.nan)
+    if cells.any():
+        with jax.enable_x64(True):
+            draws = readout.draws(maps.draws[:, cells], law[2], seed) if len(maps.draws) else ()
+            rows[:, cells] = [
+                *readout.moments(*law),
+                *draws,
+                *(readout.quantile(level, *law) for level in levels),
+            ]
+    return Results(rows[0], rows[1], *np.split(rows[2:], [len(maps.draws)]))
