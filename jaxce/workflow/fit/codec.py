@@ -1,4 +1,4 @@
-"""Convert covariances and embeddings to plain JSON values, and back.
+"""Convert covariances, embeddings and families of data to plain JSON values, and back.
 
 A model is ``{"class": name, entry: value, ...}``. Names are looked up in a table, so a file can
 make nothing be imported or evaluated. A new built-in model needs only its line in ``BUILT_IN``.
@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxce import covariance, embedding, layered
 from jaxce.covariance.parameters import Unturned, declarations
+from jaxce.families import Bernoulli, Binomial, Poisson, Student
 from jaxce.nonstationary import Nonstationary
 
 _RADIAL = ("variance", "range", "angle")
@@ -47,6 +48,10 @@ BUILT_IN: dict[str, tuple[type, dict[str, str]]] = {
     "Standard": (embedding.Standard, _entries(*_TORUS)),
     "Window": (embedding.Window, _entries(*_TORUS, "overlap", "separable")),
     "Cutoff": (embedding.Cutoff, _entries(*_TORUS, "kind")),
+    "Poisson": (Poisson, {}),
+    "Bernoulli": (Bernoulli, {}),
+    "Binomial": (Binomial, {}),
+    "Student": (Student, _entries("degrees_of_freedom", "scale")),
 }
 TIE = "tie"  # Written only for a family that has ties, as {entry: name of the tie}.
 USER = "user:"

@@ -12,6 +12,7 @@ import numpy as np
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.families import Family
 from jaxce.grid import Grid
 from jaxce.measurement.observations import DEGREES
 from jaxce.version import __version__
@@ -19,7 +20,7 @@ from jaxce.workflow.data.layers import BAND, TIME
 from jaxce.workflow.data.transforms import TRANSFORMS
 from jaxce.workflow.fit.automatic_model import Candidate
 from jaxce.workflow.fit.codec import UnknownClassError, decode_model
-from jaxce.workflow.fit.record import Setting
+from jaxce.workflow.fit.record import CONSTANT, Setting
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.fit.saving import FORMAT, NUMBER_ENTRIES, PLAIN_ENTRIES, VERSION
 from jaxce.workflow.fit.standard_errors import float_or_array
@@ -31,7 +32,7 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type] = ()) -> Fit:
     """Read what ``Fit.save`` or ``jaxce fit -o`` wrote. Nothing in the file is imported or run.
 
     Args:
-        families: The classes of any user-defined covariance families in the model.
+        families: The classes of any user-defined covariances in the model, or of the data's family.
 
     Raises:
         ValueError: If the file is damaged, is no saved fit, or is from a newer format.
@@ -45,8 +46,9 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type] = ()) -> Fit:
         Exponential(variance=1, range=2)
     """
     families = list(families)
-    if not all(isinstance(f, type) and issubclass(f, Covariance | Embedding) for f in families):
-        raise TypeError(f"families must be covariance classes, not {families!r}.")
+    bases = Covariance, Embedding, Family
+    if not all(isinstance(each, type) and issubclass(each, bases) for each in families):
+        raise TypeError(f"families must be covariance classes or Family classes, not {families!r}.")
     document = _read_document(path)
     try:
         return _from_document(document, families)
@@ -103,6 +105,8 @@ def _from_document(document: dict[str, Any], families: list[type]) -> Fit:
         if type(document[name]) is not kind:
             raise ValueError(f"its {name} is {document[name]!r}")
     setting = _setting(document["setting"], families)
+    if setting.family and setting.family.free_names() and document["method"] != CONSTANT:
+        raise KeyError(setting.family.free_names()[0])
     model = decode_model(document["model"], families)
     check_model(model, setting.grid, setting.embedding)
     numbers: dict[str, Any] = {
@@ -138,7 +142,7 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
     grid, layers = stored["grid"], tuple(stored.get("layers", ()))
     if layers not in ((), (TIME,), (BAND,), (TIME, BAND)):
         raise ValueError(f"its layers are {stored['layers']!r}")
-    flags = {name: stored.get(name, False) for name in ("has_errors", "scattered")}
+    flags = {name: stored.get(name, False) for name in ("has_errors", "scattered", "has_exposure")}
     for name, flag in flags.items():
         if type(flag) is not bool:
             raise ValueError(f"its {name} is {flag!r}")
@@ -156,5 +160,29 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
         embedding=decode_model(stored["embedding"], families),
         layers=layers,
         bands=tuple(map(str, stored.get("bands", ()))),
+        family=_family(stored, families),
+        bounds=_bounds(stored.get("bounds")),
         **flags,
     )
+
+
+def _family(stored: dict[str, Any], families: list[type]) -> Family | None:
+    """Read the family of a stored setting, and refuse the entries that cannot go with it."""
+    family = decode_model(stored.get("family"), families)
+    if not isinstance(family, Family | None):
+        raise ValueError(f"its family is {stored['family']!r}")
+    for name in ("bounds", "transform", "has_errors"):
+        if family is not None and stored.get(name):
+            raise ValueError(f"it has both a family and {name}")
+    if stored.get("has_exposure") and (family is None or family.known_name is None):
+        raise ValueError("its has_exposure is true, but it has no family that takes one")
+    return family
+
+
+def _bounds(stored: Any) -> tuple[float, float] | None:
+    if stored is None:
+        return None
+    ends = _numbers(stored)
+    if np.shape(ends) != (2,) or not ends[0] < ends[1]:
+        raise ValueError(f"its bounds are {stored!r}")
+    return float(ends[0]), float(ends[1])

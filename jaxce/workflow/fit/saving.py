@@ -25,6 +25,8 @@ PLAIN_ENTRIES = {
     "details": dict,
 }
 NUMBER_ENTRIES = ("params", "stderr", "mc_error")
+# The entries of the setting that came with version 3. An older file has their defaults.
+LATER_SETTINGS = ("layers", "bands", "has_errors", "scattered", "family", "bounds", "has_exposure")
 
 
 def save_fit(fit: FitRecord, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -36,7 +38,7 @@ def save_fit(fit: FitRecord, path: str | os.PathLike[str], *, overwrite: bool = 
 def oldest_version(fit: FitRecord) -> int:
     """Return the first version of the format that can hold the fit, so older releases read it."""
     lasting = any(isinstance(each, Constant | Periodic) for each in fit.covariance.families())
-    if fit._setting.layers or lasting or fit._setting.has_errors or fit._setting.scattered:
+    if lasting or any(getattr(fit._setting, name) for name in LATER_SETTINGS):
         return 3
     return 2 if any(entry.leader != name for name, entry in fit.covariance.entries().items()) else 1
 
@@ -51,9 +53,9 @@ def as_document(fit: FitRecord) -> dict[str, object]:
         "periodic": grid.periodic,
     }
     if version < 3:
-        del stored["layers"], stored["bands"], stored["has_errors"], stored["scattered"]
+        stored = {name: value for name, value in stored.items() if name not in LATER_SETTINGS}
     else:
-        lattice["times"] = grid.times
+        lattice["times"], stored["family"] = grid.times, encode_model(setting.family)
     return {
         "format": FORMAT,
         "format_version": version,

@@ -8,7 +8,9 @@ import numpy as np
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
 from jaxce.estimate.unknowns import entry_label
+from jaxce.families import Binomial, Family, Poisson
 from jaxce.grid import Grid
+from jaxce.workflow.data.readings import APPROXIMATION, describe_family
 from jaxce.workflow.report.stack_words import model_in_words, treatment
 
 
@@ -72,6 +74,12 @@ class SettingFacts(Protocol):
     def has_errors(self) -> bool: ...
     @property
     def scattered(self) -> bool: ...
+    @property
+    def family(self) -> Family | None: ...
+    @property
+    def bounds(self) -> tuple[float, float] | None: ...
+    @property
+    def has_exposure(self) -> bool: ...
 
 
 class Text(str):
@@ -127,6 +135,15 @@ def early_stop_sentence(movement: float) -> str:
     )
 
 
+def trend_in_words(setting: SettingFacts) -> str:
+    """Name the trend, and the scale on which it lies unless that is the data's own."""
+    if isinstance(setting.family, Poisson):
+        return f"{setting.trend}, of the log of the intensity"
+    if isinstance(setting.family, Binomial):
+        return f"{setting.trend}, of the log of the odds"
+    return setting.trend + f", of the {setting.transform} of the data" * bool(setting.transform)
+
+
 def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None = None) -> Text:
     """Write the summary of a fit with this setting, which may have stopped early for a map."""
     grid = setting.grid
@@ -156,15 +173,15 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
     facts = [
         ["Covariance", repr(first)],
         *(["", f"+ {term!r}"] for term in others),
-        [
-            "Trend",
-            setting.trend + (f", of the {setting.transform} of the data" * bool(setting.transform)),
-        ],
+        ["Trend", trend_in_words(setting)],
         ["Points" if setting.scattered else "Grid", "; ".join(axes_text)],
         ["Ranges in", ", ".join(units if len(set(units)) > 1 else units[:1])],
         ["Observed", observed + ", with their own error_sd" * setting.has_errors],
         ["Method", f"{method} after {fit.details['iterations']} iteration(s)"],
     ]
+    if is_approximate := bool(setting.family or setting.bounds):
+        known = f", with {setting.family and setting.family.known_name}" * setting.has_exposure
+        facts.insert(0, ["Family", describe_family(setting.family, setting.bounds) + known])
     if setting.layers:
         facts.insert(0, ["Layers", treatment(setting.layers, setting.dims, setting.replicates)])
     if "torus" in fit.details:
@@ -172,13 +189,16 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
         facts.append(["Torus", f"{torus}; {fit.details['invalid_steps']} step(s) backed off"])
     likelihood = f"{fit.log_likelihood:.2f} (Monte Carlo error {fit.log_likelihood_error:.2g})"
     facts.append(["Log-likelihood", f"{likelihood}; AIC {fit.aic:.1f}; BIC {fit.bic:.1f}"])
+    if is_approximate:
+        facts.append(["Accuracy", f"the results and the log-likelihood are {APPROXIMATION}"])
     lines = [*table(facts, (0, 1)), ""]
     if setting.layers and (parts := model_in_words(fit.covariance, setting.layers, setting.units)):
         lines += [*table([["The stack is the sum of", ""], *parts], (0, 1)), ""]
     lines += table(parameter_rows(fit), (0, 5))
     if fit.comparison:
         best = min(criterion for *_, criterion, _ in fit.comparison)
-        heading = "compared, each with a nugget"
+        has_nugget = setting.family is None or setting.family.shows_nugget
+        heading = "compared" + ", each with a nugget" * has_nugget
         rows = [[heading, "trend", "parameters", "Vecchia log-lik.", "criterion", ""]]
         for model, trend, count, value, criterion, chosen in fit.comparison:
             numbers = [str(count), f"{value:.1f}", f"{criterion - best:+.1f}"]
