@@ -6,11 +6,19 @@ import numpy as np
 import xarray as xr
 
 from jaxce.io.bands import Band
+from jaxce.io.quantiles import LEVEL_PREFIX
 
 # These attributes tell how the input was stored, or name variables that the output lacks.
 _STALE = ["_FillValue", "missing_value", "scale_factor", "add_offset", "grid_mapping"]
 _STALE += ["ancillary_variables", "cell_measures", "_ChunkSizes"]
-_ROLES = {"filled": "filled", "sd": "standard deviation", "draws": "conditional draws"}
+# A filled flag is a probability, which has none of the listed values.
+_STALE += ["flag_values", "flag_masks", "flag_meanings"]
+_ROLES = {"sd": "standard deviation", "draws": "conditional draws"}
+
+
+def holds_values(variable: Hashable) -> bool:
+    """Return whether a variable of the results holds values like the data's, as ``sd`` does not."""
+    return variable in ("filled", "draws", "quantiles") or str(variable).startswith(LEVEL_PREFIX)
 
 
 def with_true_attributes(dataset: xr.Dataset, encoding: dict) -> xr.Dataset:
@@ -38,11 +46,12 @@ def with_true_attributes(dataset: xr.Dataset, encoding: dict) -> xr.Dataset:
 
 def band_attributes(band: Band, variable: Hashable, attrs: dict) -> dict:
     """Return the attributes of one band of a variable of the results, which has ``attrs``."""
-    if variable not in _ROLES:
+    if variable != "sd" and not holds_values(variable):
         return attrs
     kept = {key: value for key, value in band.attrs.items() if key not in _STALE}
     if variable == "sd":
         kept = {key: value for key, value in kept.items() if key == "units"}
-    role = "denoised" if str(attrs.get("long_name")).endswith("denoised") else _ROLES[str(variable)]
+    role = _ROLES.get(str(variable), str(variable).replace("_", " "))
+    role = "denoised" if str(attrs.get("long_name")).endswith("denoised") else role
     subject = band.attrs.get("long_name") or band.name or "values"
     return kept | {"long_name": f"{subject}, {role}"}

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxce.io.atomic import atomic_path
 from jaxce.io.csv_output import as_plain_text, metadata_path, write_metadata
 from jaxce.io.fields import is_number, to_numbers
+from jaxce.io.quantiles import LEVEL_PREFIX, split_quantiles
 from jaxce.io.table import Table
 
 
@@ -19,6 +20,7 @@ def write_sites(
 
     A column of the sites that has the name of a result gets the prefix ``input_``.
     """
+    predictions = split_quantiles(predictions)
     results, width = _result_columns(predictions), sites.fields.shape[1]
     names = sites.names or [f"column_{column + 1}" for column in range(width)]
     units = sites.units or [""] * width
@@ -35,7 +37,7 @@ def write_sites(
 
 
 def _result_columns(predictions: xr.Dataset) -> dict[str, np.ndarray]:
-    """Return the mean, the sd and each draw. With several variables, their names come first."""
+    """Return the mean, the sd, each draw and each quantile, after the names of any variables."""
     if bands := [dim for dim in predictions["mean"].dims if dim != "point"]:
         return {
             f"{label}_{name}": column
@@ -44,7 +46,9 @@ def _result_columns(predictions: xr.Dataset) -> dict[str, np.ndarray]:
         }
     draws: list[np.ndarray] = list(predictions["draws"].values) if "draws" in predictions else []
     columns = {name: predictions[name].values for name in ("mean", "sd")}
-    return columns | {f"draw_{number}": draw for number, draw in enumerate(draws, 1)}
+    columns |= {f"draw_{number}": draw for number, draw in enumerate(draws, 1)}
+    levels = [name for name in map(str, predictions.data_vars) if name.startswith(LEVEL_PREFIX)]
+    return columns | {name: predictions[name].values for name in levels}
 
 
 def _as_field(field: str, decimal: str | None) -> str:

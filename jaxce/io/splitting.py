@@ -9,7 +9,7 @@ import xarray as xr
 from jaxce.io.bands import BAND, BAND_UNITS, Band
 from jaxce.io.dated_files import DatedFile, date_dimension
 from jaxce.io.dated_names import date_text, name_for_date
-from jaxce.io.result_attributes import band_attributes
+from jaxce.io.result_attributes import band_attributes, holds_values
 
 
 def split_variables(dataset: xr.Dataset, encoding: dict) -> xr.Dataset:
@@ -68,7 +68,7 @@ def describe_bands(item: xr.DataArray, dim: Hashable, encoding: dict) -> dict[in
                 attrs["units"] = item[BAND_UNITS].values[place]
         else:
             attrs = band_attributes(band, item.name, item.attrs)
-        storage = (band.scale, band.offset, band.nodata) if item.name in ("filled", "draws") else ()
+        storage = (band.scale, band.offset, band.nodata) if holds_values(item.name) else ()
         bands[place] = Band(band.name, attrs, band.number, *storage)
     return bands
 

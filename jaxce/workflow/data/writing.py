@@ -4,7 +4,7 @@ import os
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from jaxce.io.dated_files import date_dimension
 from jaxce.io.geotiff import write_geotiff, write_layers
 from jaxce.io.netcdf import write_netcdf
 from jaxce.io.options import require
+from jaxce.io.quantiles import split_quantiles
 from jaxce.io.result_attributes import with_true_attributes
 from jaxce.io.splitting import describe_bands, split_companions, split_dates, split_variables
 from jaxce.io.zarr_output import atomic_store, check_store, write_zarr
@@ -50,6 +51,7 @@ def check_writable(
     overwrite: bool = False,
     like: xr.DataArray | None = None,
     draws: int = 0,
+    quantiles: Sequence[float] = (),
 ) -> None:
     """Raise now whatever would keep ``write`` from storing results for the input ``like``.
 
@@ -61,7 +63,7 @@ def check_writable(
         _check_file(path, overwrite)
     if like is None:
         return
-    files = _plan(_placeholder(like, draws, path), path, like)
+    files = _plan(_placeholder(like, draws, quantiles, path), path, like)
     for file in files:
         if file.path.parent.is_dir():
             _check_file(file.path, overwrite)
@@ -70,9 +72,14 @@ def check_writable(
     _try_corner(files[0], path)
 
 
-def output_paths(path: str | os.PathLike[str], like: xr.DataArray, draws: int = 0) -> list[Path]:
+def output_paths(
+    path: str | os.PathLike[str],
+    like: xr.DataArray,
+    draws: int = 0,
+    quantiles: Sequence[float] = (),
+) -> list[Path]:
     """Return the files that ``write`` would make of results for the input ``like``."""
-    return [file.path for file in _plan(_placeholder(like, draws, path), path, like)]
+    return [file.path for file in _plan(_placeholder(like, draws, quantiles, path), path, like)]
 
 
 def write(
@@ -88,7 +95,7 @@ def write(
 
     Args:
         dataset: Variables such as ``filled``, ``sd`` and ``observed`` on one grid, and ``draws``
-            with a leading ``draw`` dimension. Its attributes are recorded.
+            and ``quantiles`` with their leading dimensions. Its attributes are recorded.
         path: The output, or a folder if the input was several files. A CSV file's attributes and
             CRS go to ``<path>.json``.
         overwrite: Whether an existing file may be replaced.
@@ -139,14 +146,21 @@ def _check_folder_itself(folder: Path, may_lack_parent: bool = False) -> None:
         check_folder(folder if folder.exists() else folder.absolute().parent, folder)
 
 
-def _placeholder(like: xr.DataArray, draws: int, path: str | os.PathLike[str]) -> xr.Dataset:
+def _placeholder(
+    like: xr.DataArray, draws: int, quantiles: Sequence[float], path: str | os.PathLike[str]
+) -> xr.Dataset:
     """Return a Dataset with the layout of the results for this input, which takes no memory."""
-    if taken := {"filled", "sd", "observed", "draws"} & {*like.dims, *like.coords}:
+    names = {"filled", "sd", "observed", "draws", *("quantile", "quantiles") * bool(quantiles)}
+    if taken := names & {*like.dims, *like.coords}:
         raise ValueError(f"Cannot write {path}: the data have a coordinate {taken.pop()!r}.")
     if "draw" in like.dims:
         return xr.Dataset({"draws": like})
     variables = dict.fromkeys(("filled", "sd", "observed"), like)
-    return xr.Dataset(variables | ({"draws": like.expand_dims(draw=draws)} if draws else {}))
+    if draws:
+        variables["draws"] = like.expand_dims(draw=draws)
+    if quantiles:
+        variables["quantiles"] = like.expand_dims(quantile=list(quantiles))
+    return xr.Dataset(variables)
 
 
 def _try_corner(file: _File, path: str | os.PathLike[str]) -> None:
@@ -200,6 +214,8 @@ def _at_dates_of(dataset: xr.Dataset, like: xr.DataArray) -> xr.Dataset:
 
 def _plan_file(dataset: xr.Dataset, path: Path, encoding: dict, in_folder: bool) -> Iterator[_File]:
     dataset, ending = with_true_attributes(dataset, encoding), path.suffix.lower()
+    if ending in (".csv", *GEOTIFF_ENDINGS):
+        dataset = split_quantiles(dataset)
     if ending in GEOTIFF_ENDINGS:
         yield from _plan_geotiffs(dataset, path, encoding, in_folder)
         return
