@@ -19,9 +19,11 @@ from jaxce.measurement.precise_data import precise_data
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report import panels
+from jaxce.workflow.report.intervals import with_interval
 from jaxce.workflow.report.local_parameters import first_blend, local_maps
 from jaxce.workflow.report.panels import PANEL_WIDTH, panel_height
 from jaxce.workflow.report.point_figure import draw_points
+from jaxce.workflow.report.shown_data import name_of, shown_grid
 from jaxce.workflow.report.stack_figure import draw_stack
 from jaxce.workflow.report.views import describe_place, half_observed_slice, shown_dims
 
@@ -72,6 +74,11 @@ def variograms(problem: Problem, cov: Covariance) -> list[panels.Variogram]:
 
 def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Figure:
     """Draw a fill of this problem: its points, a few of its layers, or else one slice."""
+    result = with_interval(problem, result)
+    if problem.readings is not None and not (cov and first_blend(cov)):
+        # These data do not show the field's variogram. Nor do their stand-ins, of which the
+        # precise ones are those of high counts, or those between the bounds.
+        cov = None
     if isinstance(problem, PointProblem):
         figure, place = draw_points(problem, cov, result)
     elif "filled" not in result:
@@ -83,7 +90,8 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
     doubt = "THE FIT DID NOT CONVERGE" * (not result.attrs.get("jaxce_converged", 1))
     data = problem.geometry.template
     name = str(data.attrs.get("long_name") or data.name or "")
-    figure.suptitle(", ".join(filter(None, [name, place, doubt])), wrap=True)
+    family = f"family: {result.attrs['jaxce_family']}" if "jaxce_family" in result.attrs else ""
+    figure.suptitle(", ".join(filter(None, [name, family, place, doubt])), wrap=True)
     for text in figure.findobj(Text):
         # Dollar signs in a file's names and units are not formulas.
         text.set_text(text.get_text().replace("$", r"\$"))
@@ -93,7 +101,7 @@ def draw_fit(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> Fi
 def draw_slice(problem: Problem, cov: Covariance | None, result: xr.Dataset) -> tuple[Figure, str]:
     """Draw one slice, beside the variograms if there is one covariance, and name that slice."""
     geometry = problem.geometry
-    data = geometry.wrap(np.where(problem.observed, geometry.values, np.nan))
+    data = shown_grid(problem, result)
     masked = geometry.wrap(problem.excluded)
     gaps = data.isnull().where(~masked)
     where = half_observed_slice(gaps, shown_dims(data, geometry.dims))
@@ -144,7 +152,7 @@ def draw_maps(
     scale = panels.colour_scale(maps.filled)
     key = "light grey: gaps" if (data.isnull() & ~masked).any() else "no gaps"
     key += ", dark: masked" * bool(masked.any())
-    panels.show_map(axes["data"], data, f"Data ({key})", masked, **scale)
+    panels.show_map(axes["data"], data, f"{name_of(data).capitalize()} ({key})", masked, **scale)
     panels.show_map(axes["filled"], maps.filled, "Filled", masked, **scale)
     panels.show_sd(axes["sd"], maps.sd, masked)
     if "draws" in maps:

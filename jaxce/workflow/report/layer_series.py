@@ -10,6 +10,8 @@ from jaxce.io import cf
 from jaxce.io.dated_names import date_text
 from jaxce.workflow.data.lattice import as_numbers
 from jaxce.workflow.report import panels
+from jaxce.workflow.report.intervals import LABEL
+from jaxce.workflow.report.shown_data import name_of
 
 Z_95 = 1.959964  # the half width of a 95% interval, in standard deviations
 MOST_DATE_LABELS, MOST_BAND_LABELS = 7, 20
@@ -19,8 +21,11 @@ MOST_BARS = 100  # Beyond so many dates, bars would hide one another.
 def interval_of(result: xr.Dataset, transform: str | None) -> xr.Dataset:
     """Return ``filled``, and the ends ``low`` and ``high`` of its 95% interval.
 
-    The interval is symmetric on the scale on which the data were modelled.
+    Unless the result has an interval of its own, it is symmetric on the scale on which the data
+    were modelled.
     """
+    if "low" in result.data_vars:
+        return result[["filled", "low", "high"]]
     filled, sd = result.filled, result.sd
     if transform == "log":
         spread = np.sqrt(np.log1p((sd / filled) ** 2))
@@ -31,7 +36,9 @@ def interval_of(result: xr.Dataset, transform: str | None) -> xr.Dataset:
         ends = [(square**0.5 + side * Z_95 * spread).clip(min=0) ** 2 for side in (-1, 1)]
     else:
         ends = [filled + side * Z_95 * sd for side in (-1, 1)]
-    return xr.Dataset({"filled": filled, "low": ends[0], "high": ends[1]})
+    return xr.Dataset(
+        {"filled": filled, "low": ends[0], "high": ends[1]}, attrs={LABEL: "95% interval"}
+    )
 
 
 def show_dates(axes: Axes, data: xr.DataArray, series: xr.Dataset, title: str) -> None:
@@ -48,7 +55,7 @@ def show_dates(axes: Axes, data: xr.DataArray, series: xr.Dataset, title: str) -
     )
     shade: dict[str, Any] = {"color": panels.FILL_COLOUR, "alpha": 0.2, "linewidth": 0}
     if len(x) > MOST_BARS:
-        shade |= {"alpha": 0.35, "label": "95% interval"}
+        shade |= {"alpha": 0.35, "label": series.attrs[LABEL]}
     if np.isin(data_x, x).all():  # A line between chosen dates would pass by the data.
         axes.fill_between(x, series.low.values, series.high.values, **shade)
         axes.plot(x, series.filled.values, color=panels.FILL_COLOUR, linewidth=1.0)
@@ -87,13 +94,17 @@ def _show_points(
 ) -> None:
     """Draw the data as dots, and the fill as dots wherever it is uncertain."""
     size = float(np.clip(400 / max(len(x), len(data_x)), 2, 6))
-    axes.plot(data_x, data.values, "o", color="tab:blue", markersize=size, label="data", zorder=4)
-    unsure = (series.high > series.low).values
+    axes.plot(
+        data_x, data.values, "o", color="tab:blue", markersize=size, label=name_of(data), zorder=4
+    )
+    # A rare count has an interval without width, and yet is no datum.
+    is_datum = np.isin(x, data_x[np.isfinite(data.values)])
+    unsure = (series.high > series.low).values | (np.isfinite(series.filled.values) & ~is_datum)
     if unsure.any():
         filled, low, high = (series[name].values[unsure] for name in ("filled", "low", "high"))
         axes.plot(x[unsure], filled, "o", color=panels.FILL_COLOUR, markersize=size, label="filled")
         if bars:
-            axes.vlines(x[unsure], low, high, color=panels.FILL_COLOUR, label="95% interval")
+            axes.vlines(x[unsure], low, high, color=panels.FILL_COLOUR, label=series.attrs[LABEL])
     axes.set_ylabel(data.attrs.get("units", ""))
     axes.margins(x=0.02)
     axes.legend(fontsize="small", ncols=3)

@@ -12,6 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxce.io import cf
 from jaxce.workflow.data.lattice import unwrap_longitudes
+from jaxce.workflow.report.intervals import band_of
+from jaxce.workflow.report.shown_data import name_of
 
 ACROSS = ("col", "cols", "column", "columns")
 DOWNWARD = ("row", "rows", "line", "depth")
@@ -135,7 +137,7 @@ def set_ticks(axis: Any, values: np.ndarray, most: int = 5) -> None:
 
 
 def show_series(axes: Axes, data: xr.DataArray, result: xr.Dataset, title: str) -> None:
-    """Draw a series with its gaps shaded, and in them the fill, a band of two sd and a draw."""
+    """Draw a series with its gaps shaded, and in them the fill, its interval and a draw."""
     (dim,) = data.dims
     x, filled, sd = positions(data, dim), result.filled.values, result.sd.values
     gaps = np.isnan(data.values) & np.isfinite(filled)
@@ -144,18 +146,14 @@ def show_series(axes: Axes, data: xr.DataArray, result: xr.Dataset, title: str) 
     spans = [(edges[start], edges[stop] - edges[start]) for start, stop in runs(gaps)]
     # The small dots that stand for a long series merge into a line.
     size = np.clip(600 / len(x), 1.2, 5)
-    axes.plot(x, data.values, ".", color="tab:blue", markersize=size, label="data", zorder=4)
+    axes.plot(x, data.values, ".", color="tab:blue", markersize=size, label=name_of(data), zorder=4)
     if spans:
         whole = axes.get_xaxis_transform()
         axes.broken_barh(spans, (0, 1), transform=whole, color=GAP_COLOUR, lw=0.6, label="gaps")
     if shown.any():
-        band: dict[str, Any] = {
-            "color": FILL_COLOUR,
-            "alpha": 0.35,
-            "linewidth": 0,
-            "label": "± 2 sd",
-        }
-        axes.fill_between(x, filled - 2 * sd, filled + 2 * sd, where=shown, **band)
+        low, high, name = band_of(result)
+        band: dict[str, Any] = {"color": FILL_COLOUR, "alpha": 0.35, "linewidth": 0, "label": name}
+        axes.fill_between(x, low, high, where=shown, **band)
         axes.plot(x, np.where(shown, filled, np.nan), color=FILL_COLOUR, lw=1.3, label="filled")
         if "draws" in result:
             draw = np.where(shown, result.draws.values[0], np.nan)

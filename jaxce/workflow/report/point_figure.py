@@ -20,7 +20,9 @@ from jaxce.workflow.data.placing import columns_for
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.points import Coordinates
 from jaxce.workflow.report import panels
+from jaxce.workflow.report.intervals import band_of
 from jaxce.workflow.report.point_variogram import point_variograms
+from jaxce.workflow.report.shown_data import shown_data
 from jaxce.workflow.report.views import describe_place, shown_dims
 
 MOST_BANDS = 3
@@ -136,6 +138,7 @@ def draw_points(
     Each of the first few variables gets a row.
     """
     view, labels = View.of(problem, result), problem.geometry.band_labels
+    values, name = shown_data(problem, result)
     bands = min(len(labels), MOST_BANDS) or 1
     curves = [[]] * bands if cov is None else point_variograms(problem, cov, bands)
     maps = 2 + ("draws" in result and view.frame.ndim == 2)
@@ -152,13 +155,13 @@ def draw_points(
     )
     for band, own in enumerate(grid.reshape(bands, -1)):
         points = np.flatnonzero(view.near & (problem.bands is None or problem.bands == band))
-        drawn = sample(points, MOST_POINTS)
+        drawn = sample(points[np.isfinite(values[0, points])], MOST_POINTS)
         places = [view.places[dim][drawn] for dim in view.frame.dims]
         total = len(problem.positions) if problem.bands is None else np.sum(problem.bands == band)
-        key = f"{len(drawn):,} of " * int(len(drawn) < total) + f"{total:,} data"
+        key = f"{len(drawn):,} of " * int(len(drawn) < total) + f"{total:,} {name}"
         results = view.result.isel({BAND: band}, missing_dims="ignore")
         draw = draw_maps if view.frame.ndim == 2 else draw_series
-        draw(list(own[:maps]), view, results, places, problem.given[0, drawn], key)
+        draw(list(own[:maps]), view, results, places, values[0, drawn], key)
         for axes, curve in zip(own[maps:], curves[band], strict=False):
             show_variogram(axes, curve, problem)
         for axes in own[maps + len(curves[band]) :]:
@@ -221,19 +224,20 @@ def draw_series(
     values: np.ndarray,
     key: str,
 ) -> None:
-    """Draw the data with the predictions, a band of two sd and a draw, and beside them the sd."""
+    """Draw the data with the predictions, their interval and a draw, and beside them the sd."""
     (dim,), (place,), colour = view.frame.dims, places, panels.FILL_COLOUR
     x = panels.positions(view.frame, dim) if view.sites is None else view.sites[dim]
     order = np.argsort(x)
     x, mean, sd = x[order], result.filled.values[order], result.sd.values[order]
     size = dot_area(len(values)) ** 0.5
     axes[0].plot(place, values, ".", color="tab:blue", markersize=size, label=key, zorder=4)
+    low, high, name = band_of(result)
     if view.sites is None:
-        low, high = mean - 2 * sd, mean + 2 * sd
-        axes[0].fill_between(x, low, high, color=colour, alpha=0.35, lw=0, label="± 2 sd")
+        axes[0].fill_between(x, low[order], high[order], color=colour, alpha=0.35, lw=0, label=name)
         axes[0].plot(x, mean, color=colour, label="filled")
     else:
-        axes[0].errorbar(x, mean, 2 * sd, fmt="s", color=colour, ms=3, lw=0.8, label="mean ± 2 sd")
+        axes[0].plot(x, mean, "s", color=colour, markersize=3, label="mean")
+        axes[0].vlines(x, low[order], high[order], color=colour, linewidth=0.8, label=name)
     line = "-" if view.sites is None else "."
     if "draws" in result:
         axes[0].plot(x, result.draws.values[0, order], line, color="0.25", lw=0.6, label="one draw")

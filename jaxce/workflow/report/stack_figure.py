@@ -13,6 +13,7 @@ from jaxce.io.bands import BAND_UNITS
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report import panels
 from jaxce.workflow.report.layer_series import interval_of, show_bands, show_dates
+from jaxce.workflow.report.shown_data import name_of, shown_grid
 from jaxce.workflow.report.views import (
     TELLING_SHARE,
     describe_place,
@@ -30,7 +31,7 @@ def draw_stack(problem: Problem, result: xr.Dataset) -> tuple[Figure, str]:
     """Draw a fill of a problem with layers, and name the slice of its other axes that is shown."""
     geometry = problem.geometry
     kinds = dict(zip(geometry.dims, geometry.layers, strict=False))
-    data = geometry.wrap(np.where(problem.observed, geometry.values, np.nan))
+    data = shown_grid(problem, result)
     masked = geometry.wrap(problem.excluded)
     space = shown_dims(data, geometry.dims[len(kinds) :])
     where = half_observed_slice(data.isnull().where(~masked), [*kinds, *space])
@@ -127,7 +128,7 @@ def _draw_layer(
 ) -> None:
     """Draw the data and the fill on one colour scale, and the sd, and circle the cell on each."""
     scale = panels.colour_scale(maps.filled)
-    panels.show_map(row[0], data, f"Data, {title}", masked, **scale)
+    panels.show_map(row[0], data, f"{name_of(data).capitalize()}, {title}", masked, **scale)
     panels.show_map(row[1], maps.filled, "Filled", masked, **scale)
     panels.show_sd(row[2], maps.sd, masked)
     y, x = (panels.positions(data, dim)[cell[dim]] for dim in panels.vertical_axis_first(data).dims)
@@ -147,5 +148,5 @@ def _on_one_scale(
     if alike:
         return line, series
     spread = spread.where(spread > 0, 1.0)
-    line = ((line - mean) / spread).assign_attrs(units="sd from the band's mean")
-    return line, series.map(lambda values: (values - mean) / spread)
+    line = ((line - mean) / spread).assign_attrs(line.attrs, units="sd from the band's mean")
+    return line, series.map(lambda values: (values - mean) / spread).assign_attrs(series.attrs)
