@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from jaxce.cli import flags
+from jaxce.cli import family_flags, flags
 from jaxce.cli.reporting import PlainGroup
 from jaxce.version import __version__
 
@@ -53,9 +53,12 @@ def main() -> None:
 @click.option(
     "--draws", type=click.IntRange(min=0), default=0, metavar="N", help="Plausible complete maps."
 )
+@family_flags.quantiles
 @flags.plot
 @click.option(
-    "--denoise", is_flag=True, help="Give the field without nugget or errors, everywhere."
+    "--denoise",
+    is_flag=True,
+    help="Give the field without nugget or errors, or the intensity or probability, everywhere.",
 )
 @click.option(
     "--max-distance",

@@ -1,5 +1,6 @@
 """``jaxce fill``."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -7,22 +8,31 @@ import xarray as xr
 
 import jaxce
 from jaxce import thresholds
-from jaxce.cli.fitting import estimate, layers_for, pop_estimator_options, status
+from jaxce.cli.fitting import (
+    estimate,
+    layers_for,
+    pop_estimator_options,
+    posterior_fill_options,
+    status,
+)
 from jaxce.cli.inputs import files_of
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.point_filling import fill_points
 from jaxce.cli.point_inputs import TEXT_FLAGS, read_data
 from jaxce.cli.point_targets import Layout
 from jaxce.cli.reporting import shows_progress
+from jaxce.families.choice import GAUSSIAN, named_family
 from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Spacing
 from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readings import describe_family
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill, needs_fit
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.posing import pose_for
+from jaxce.workflow.fit.record import Setting
 from jaxce.workflow.fit.slices import fill_each_scene
 
 if TYPE_CHECKING:
@@ -34,6 +44,7 @@ def fill(
     output: str,
     plot: str | None,
     draws: int,
+    quantiles: tuple[float, ...] | None,
     denoise: bool,
     max_distance: float | None,
     holes_only: bool,
@@ -57,11 +68,14 @@ def fill(
     layout.check(output)
     if model is not None and options["regions"] is not None:
         raise click.UsageError("--regions does not go with --model, which holds its own.")
-    outputs = Outputs(output, plot, overwrite, quiet)
+    outputs = Outputs(output, plot, overwrite, quiet, quantiles or ())
     outputs.check(inputs=[*files_of(*options["paths"]), *filter(None, [model])])
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
+        _check_same_law(
+            saved._setting, estimating.pop("family", None), estimating.pop("bounds", None)
+        )
     layers = layers_for(estimating, options["regions"])
     if saved is not None or slices is not None:
         layers = LayerRequest(covariance=layers.covariance if saved is None else saved.covariance)
@@ -79,7 +93,7 @@ def fill(
         layers=layers,
         bytes_per_cell=room,
     )
-    filling = FillOptions(draws, denoise)
+    filling = FillOptions(draws, denoise, quantiles=quantiles)
     if given.points is not None or at is not None:
         if holes_only or fill_unseen or slices is not None:
             raise click.UsageError(
@@ -107,6 +121,7 @@ def fill(
         problem = problem.at_dates(days)
         shown = _at_shown_dates(data, problem)
         outputs.check(shown, files, draws)
+    filling = outputs.with_figure_levels(filling, problem)
     filling.check(problem)
 
     if fitting is None:
@@ -114,7 +129,7 @@ def fill(
         outputs.say(f"{posterior.summary()}\n")
         limits: dict[str, Any] = {"max_distance": max_distance, "holes_only": holes_only}
         limits |= {"fill_unseen": True} if fill_unseen else {}
-        result = posterior.fill(draws=draws, denoise=denoise, **limits)
+        result = posterior.fill(**posterior_fill_options(filling), **limits)
         covariance = None  # There is no single one for the figure's variogram.
     elif slices is not None:
         result = fill_each_scene(problem, saved or covariance, fitting, filling)
@@ -145,13 +160,33 @@ def _check_combination(
     estimating: dict[str, Any], model: str | None, slices: str | None, replicates: str | None
 ) -> None:
     for name in estimating:
-        if model is not None and name != "seed":
+        if model is not None and name not in ("seed", "family", "bounds"):
             flag = name.replace("_", "-")
             raise click.UsageError(f"--{flag} does not go with --model, which is already fitted.")
     if slices is not None and replicates is not None:
         raise click.UsageError("Give either --slices or --replicates, not both.")
     if slices is not None and estimating.get("method") == "mcmc":
         raise click.UsageError("--slices does not go with --method mcmc.")
+
+
+def _check_same_law(saved: Setting, family: Any, bounds: tuple[float, float] | None) -> None:
+    """Refuse a family or bounds that are not those of a saved fit. A name fits any parameters."""
+    given = named_family(family)
+    is_same = type(given) is type(saved.family)
+    if is_same and not isinstance(family, str | None):
+        fixed = {name: value for name, value in vars(given).items() if value is not None}
+        is_same = fixed.items() <= vars(saved.family).items()
+    differing = {
+        "--family": family is not None and not is_same,
+        "--bounds": bounds not in (None, saved.bounds or (-math.inf, math.inf)),
+    }
+    for flag in (flag for flag, differs in differing.items() if differs):
+        own = (
+            describe_family(saved.family, saved.bounds)
+            if saved.family or saved.bounds
+            else GAUSSIAN
+        )
+        raise click.UsageError(f"{flag} contradicts --model, whose data are {own}. Leave it out.")
 
 
 def _at_shown_dates(data: xr.DataArray, problem: Problem) -> xr.DataArray:

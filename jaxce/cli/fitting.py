@@ -13,11 +13,12 @@ from jaxce.cli.reporting import NOT_CONVERGED, shows_progress, warnings_so_far
 from jaxce.io.atomic import check_target
 from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.problem import ConvergenceWarning
+from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.posing import finds_layers
 from jaxce.workflow.fit.saving import as_document, as_text
 from jaxce.workflow.report.summary import table
 
-ESTIMATING = ("covariance", "method", "transform", "max_iterations", "seed")
+ESTIMATING = ("covariance", "method", "transform", "family", "bounds", "max_iterations", "seed")
 FEWEST_SWEEPS = 6
 SCORES = {
     "cells": "Hidden cells",
@@ -61,6 +62,12 @@ def estimate(data: Any, **options: Any) -> "jaxce.Fit | jaxce.Posterior":
             raise click.UsageError(f"mcmc needs --max-iterations of at least {FEWEST_SWEEPS}.")
         options |= {"num_warmup": sweeps // 3, "num_samples": sweeps - sweeps // 3}
     return jaxce.sample_posterior(data, **options)
+
+
+def posterior_fill_options(filling: FillOptions) -> dict[str, Any]:
+    """Return the keywords that ask a posterior for these results."""
+    levels = {"quantiles": filling.levels} if filling.levels else {}
+    return {"draws": filling.draws, "denoise": filling.denoise, **levels}
 
 
 def posterior_document(posterior: "jaxce.Posterior") -> dict[str, object]:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import click
 
+from jaxce.cli import family_flags
+
 METHODS = ("scoring", "em", "vecchia", "whittle", "debiased", "dense")
 Decorator = Callable[[Callable], Callable]
 
@@ -144,6 +146,10 @@ modelling = combine_flags(
         help="A map of labels whose regions get their own covariance; 'auto' proposes them.",
     ),
     click.option("--transform", type=one_of("log", "sqrt"), help="Model the data on this scale."),
+    family_flags.family,
+    family_flags.exposure,
+    family_flags.trials,
+    family_flags.bounds,
     click.option(
         "--replicates", metavar="DIM", help="Independent scenes that share one covariance."
     ),

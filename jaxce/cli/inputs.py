@@ -40,6 +40,8 @@ def read_inputs(
     covariates: tuple[str, ...],
     mask: str | None,
     error_sd: str | None,
+    exposure: str | None,
+    trials: str | None,
     regions: str | None,
     replicates: str | None,
     time: str | None,
@@ -57,10 +59,11 @@ def read_inputs(
     # Only the selected part will be fitted.
     with reading_for(READING_BYTES_PER_CELL if select else bytes_per_cell):
         data, files = read(path, variable=variable, **reading), files_of(*paths)
-    error_number = as_number(error_sd)
-    error_source = error_sd if error_number is None else None
+    per_datum = {"error_sd": error_sd, "exposure": exposure, "trials": trials}
+    numbers = {name: as_number(text) for name, text in per_datum.items() if text is not None}
+    sources = {name: str(per_datum[name]) for name in numbers if numbers[name] is None}
     if not variable:
-        data = _without_bands(data, [mask, error_source, regions, *covariates])
+        data = _without_bands(data, [mask, *sources.values(), regions, *covariates])
     data = select_by_coordinates(data, select)
 
     def apply_selection(layer: xr.DataArray) -> xr.DataArray:
@@ -83,8 +86,9 @@ def read_inputs(
 
     data_keywords: dict[str, Any] = {"trend": trend, "spacing": spacing}
     data_keywords["mask"] = None if mask is None else layer("--mask", mask)[1]
-    errors = error_number if error_source is None else layer("--error-sd", error_source)[1]
-    data_keywords["error_sd"] = errors
+    data_keywords |= {"error_sd": None} | numbers
+    for name, source in sources.items():
+        data_keywords[name] = layer(f"--{name.replace('_', '-')}", source)[1]
     if regions is not None:
         data_keywords["regions"] = regions if regions == "auto" else layer("--regions", regions)[1]
     named = {
@@ -137,7 +141,7 @@ def as_number(text: str | None) -> float | None:
 
 
 def _without_bands(data: xr.DataArray, sources: list[str | None]) -> xr.DataArray:
-    """Drop the bands of a raster that flags name as its mask, errors, regions or covariates."""
+    """Drop the bands of a raster that flags name as its mask, its covariates and the like."""
     if BAND not in data.dims or "bands" not in data.encoding:
         return data
     labels, bands = [str(label) for label in data[BAND].values], data.encoding["bands"].values()

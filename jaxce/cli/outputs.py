@@ -1,7 +1,7 @@
 """The files that a command writes: checked first, and written whole."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,10 @@ import xarray as xr
 
 from jaxce.cli.reporting import warnings_so_far
 from jaxce.io.atomic import atomic_path, check_target
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.writing import check_writable, is_folder, output_paths, write
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.report.intervals import figure_levels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,22 +48,32 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True)
 class Outputs:
-    """A data file or a folder of them, and perhaps a figure."""
+    """A data file or a folder of them, and perhaps a figure. It gets just these ``quantiles``."""
 
     path: str
     plot: str | None
     overwrite: bool
     quiet: bool
+    quantiles: tuple[float, ...] = ()
+
+    def with_figure_levels(self, filling: FillOptions, problem: Problem) -> FillOptions:
+        """Add to the options of a fill the quantiles that the figure needs for its intervals."""
+        if self.plot is None:
+            return filling
+        levels = dict.fromkeys([*filling.levels, *figure_levels(problem)])
+        return replace(filling, quantiles=tuple(levels) or None)
 
     def check(
         self, like: xr.DataArray | None = None, inputs: Sequence[str] = (), draws: int = 0
     ) -> None:
         """Raise now whatever would keep results like this array from being written."""
         if like is not None:
-            check_apart(output_paths(self.path, like, draws), inputs)
+            check_apart(output_paths(self.path, like, draws, self.quantiles), inputs)
         elif not is_folder(self.path):
             check_apart([self.path], inputs)
-        check_writable(self.path, overwrite=self.overwrite, like=like, draws=draws)
+        check_writable(
+            self.path, overwrite=self.overwrite, like=like, draws=draws, quantiles=self.quantiles
+        )
         if self.plot is not None:
             if Path(self.plot).suffix.lower() not in FIGURE_ENDINGS:
                 raise ValueError(
@@ -83,6 +96,9 @@ class Outputs:
 
         A ``writer`` takes the place of the format that the output's ending names.
         """
+        if "quantiles" in result.data_vars:
+            kept = result.sel(quantile=list(self.quantiles))
+            result = kept if self.quantiles else kept.drop_dims("quantile")
         if warnings_so_far():
             result = result.assign_attrs(jaxce_warnings="\n".join(warnings_so_far()))
         if writer is None:

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxce.cli.fitting import estimate, status
+from jaxce.cli.family_flags import KNOWN_FLAGS
+from jaxce.cli.fitting import estimate, posterior_fill_options, status
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.point_inputs import Data, refuse_rotated
 from jaxce.cli.point_targets import AtSites, Layout, OnMap
@@ -48,6 +49,7 @@ def fill_points(
         places = OnMap.of(layout, data, problem, outputs, filling.draws)
     else:
         places = AtSites.of(layout, data, problem, outputs)
+    filling = outputs.with_figure_levels(filling, problem)
     filling.check(problem)
 
     if fitting is None:
@@ -55,7 +57,7 @@ def fill_points(
             data.data, covariance=covariance, progress=progress, **posing, **others
         )
         outputs.say(f"{posterior.summary()}\n")
-        result = places.from_posterior(posterior, draws=filling.draws, denoise=filling.denoise)
+        result = places.from_posterior(posterior, **posterior_fill_options(filling))
         covariance = None  # There is no single one for the figure's variogram.
     elif saved is not None:
         table = saved._predict(problem, places.targets, filling, fitting.seed, progress)
@@ -80,6 +82,9 @@ def fill_points(
             f"Rows: {len(data.points):,} with {', '.join(data.points.variables)} at "
             f"{', '.join(data.headings.values())}{f'; {left_out:,} left out' * bool(left_out)}."
         )
+    if places.targets.known is None and not filling.denoise:
+        for flag in data.keywords.keys() & KNOWN_FLAGS:
+            outputs.say(f"Each prediction takes its {flag} as {problem.readings.usual_known:g}.")
     if len(units := set(data.units.values())) == 1 and (unit := units.pop()):
         for name in set(result.data_vars) - {"observed"}:
             result[name].attrs["units"] = unit

@@ -10,6 +10,7 @@ import click
 import numpy as np
 import xarray as xr
 
+from jaxce.cli.family_flags import KNOWN_FLAGS
 from jaxce.cli.inputs import as_number, files_of, read_inputs, read_map, split_source
 from jaxce.cli.selection import split_choice
 from jaxce.io import cf
@@ -71,6 +72,8 @@ class Data:
         units: The unit of each variable of the table, which may be empty.
         columns: For each covariate that is a column, the raster that continues it, or None.
         polynomial: The trend beside the covariates, if there are both.
+        known_column: The name of the column that holds the exposure or the trials.
+        known_raster: The raster that has them away from the points.
     """
 
     data: Any
@@ -81,6 +84,8 @@ class Data:
     units: dict[str, str] = field(default_factory=dict)
     columns: dict[str, xr.DataArray | None] = field(default_factory=dict)
     polynomial: Polynomial | None = None
+    known_column: str | None = None
+    known_raster: xr.DataArray | None = None
 
 
 def read_data(
@@ -117,7 +122,7 @@ def read_data(
         raise ValueError(f"{asked[0]} is for one table of points, and the input is not one.")
     if table is None:
         try:
-            return Data(*read_inputs(**options, **grid_options))
+            return Data(*read_inputs(**options, **grid_options), known_column=_known_name(options))
         except ScatteredError as error:
             if not is_one_file:
                 raise
@@ -128,6 +133,12 @@ def read_data(
     assert table is not None
     _refuse_grid_flags(options)
     return _from_table(table, path, flags.crs, options, order)
+
+
+def _known_name(options: Mapping[str, Any]) -> str | None:
+    """Return the name of the variable that holds a grid's exposure or trials, if it has one."""
+    sources = [options[name] for name in KNOWN_FLAGS if options[name] is not None]
+    return split_source(sources[0])[1] if sources and as_number(sources[0]) is None else None
 
 
 def _refuse_grid_flags(options: Mapping[str, object]) -> None:
@@ -154,7 +165,7 @@ def _from_table(
     table: PointTable, path: str, crs: str | None, options: dict[str, Any], order: Sequence[str]
 ) -> Data:
     """Read the points of the input, and their covariates."""
-    files, terms, columns, taken = files_of(path), {}, {}, []
+    files, terms, columns, taken = files_of(path), dict[str, Any](), {}, []
     text = {name: options[name] for name in TEXT_FLAGS}
     with naming_file(path):
         for name, value in map(split_choice, options["select"]):
@@ -163,18 +174,29 @@ def _from_table(
                 have = listing(sorted(set(table.table.fields[:, column])))
                 raise ValueError(f"--select {name}={value} matches no row; {name} has {have}.")
             table = table.take(rows)
-    for source in options["covariates"]:
-        name, _, continued = source.partition("=")
+
+    def read_source(flag: str, source: str) -> tuple[str, Any, xr.DataArray | None]:
+        """Read FILE, COLUMN or COLUMN=FILE: its name, what the points get, and any raster."""
         if split_source(source)[0] is not None:
-            name, raster = read_map("--covariate", source, files, **text)
-            terms[name] = raster
-            continue
+            name, raster = read_map(flag, source, files, **text)
+            return name, raster, raster
+        name, _, continued = source.partition("=")
         with naming_file(path):
-            column = table.column(name, "--covariate, if it is no file,")
-            name = table.names[column]
-            terms[name] = table.values(column)  # type: ignore[assignment]
-        columns[name] = read_map("--covariate", continued, files, **text)[1] if continued else None
-        taken += [] if cf.is_axis_name(name) else [column]
+            column = table.column(name, f"{flag}, if it is no file,")
+            name, values = table.names[column], table.values(column)
+        taken.extend([] if cf.is_axis_name(name) else [column])
+        return name, values, read_map(flag, continued, files, **text)[1] if continued else None
+
+    for source in options["covariates"]:
+        name, terms[name], raster = read_source("--covariate", source)
+        if terms[name] is not raster:
+            columns[name] = raster
+    knowns: dict[str, Any] = {
+        n: as_number(options[n]) for n in KNOWN_FLAGS if options[n] is not None
+    }
+    known_column = known_raster = None
+    for name in [name for name, number in knowns.items() if number is None]:
+        known_column, knowns[name], known_raster = read_source(f"--{name}", options[name])
     if len(terms) < len(options["covariates"]):
         raise ValueError(f"Two of the covariates {', '.join(options['covariates'])} have one name.")
     with naming_file(path):
@@ -187,9 +209,12 @@ def _from_table(
     if terms and options["trend"] is not None:
         placed = points.coordinates.take(~np.isnan(points.values).all(axis=1))
         polynomial = Polynomial(options["trend"], geometry_around(placed, ("value",), time, None))
-        terms = polynomial.at(points.coordinates) | terms  # type: ignore[assignment]
+        terms = polynomial.at(points.coordinates) | terms
     keywords = {"trend": terms or options["trend"], "time": time, "replicates": None}
-    return replace(found, keywords=keywords, files=files, columns=columns, polynomial=polynomial)
+    found = replace(found, known_column=known_column, known_raster=known_raster)
+    return replace(
+        found, keywords=keywords | knowns, files=files, columns=columns, polynomial=polynomial
+    )
 
 
 def _points(
@@ -230,6 +255,9 @@ def _with_stations(
     _refuse_grid_flags(options)
     if flags.points:
         raise click.UsageError("--stations goes beside a scene, and so not with --points.")
+    for name in KNOWN_FLAGS:
+        if options[name] is not None and as_number(options[name]) is None:
+            raise click.UsageError(f"With --stations, --{name} is one number for all data.")
     path, column = split_source(flags.stations)
     path, column = (flags.stations, None) if path is None else (path, column)
     reading = {name: options[name] for name in TEXT_FLAGS}

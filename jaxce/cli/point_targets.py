@@ -1,6 +1,6 @@
 """Where ``jaxce fill`` predicts from points: on a map, or at the sites of a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import click
 import numpy as np
 import xarray as xr
 
+from jaxce.cli.family_flags import KNOWN_FLAGS
 from jaxce.cli.inputs import read_map, split_source
 from jaxce.cli.outputs import Drawing, Outputs
 from jaxce.cli.point_inputs import Data, open_table, refuse_rotated
@@ -19,9 +20,11 @@ from jaxce.io.sites_output import write_sites
 from jaxce.io.table import Table
 from jaxce.workflow.data.input_types import Spacing
 from jaxce.workflow.data.placing import cell_coordinates, map_dims, placed_dims
-from jaxce.workflow.data.point_problem import PointProblem
+from jaxce.workflow.data.point_problem import PointProblem, known_at
+from jaxce.workflow.data.points import Coordinates
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.reading import naming_file
+from jaxce.workflow.data.table_points import PointTable
 from jaxce.workflow.data.targets import Targets, map_frame, targets_at, within_reach
 from jaxce.workflow.fill.point_results import MapRequest
 
@@ -91,9 +94,11 @@ class OnMap:
             n: own for n, own in (keywords | {"trend": trend or None}).items() if own is not None
         }
         request = MapRequest.of(problem, **keywords)
+        knowns = _knowns_at(request.targets.coordinates, data)
+        request = replace(request, targets=request.targets.with_known(problem, **knowns))
         model = _output_model(request.frame, data.units)
         outputs.check(model, files, draws)
-        return cls(request, problem, keywords, model)
+        return cls(request, problem, keywords | knowns, model)
 
     @property
     def targets(self) -> Targets:
@@ -111,7 +116,7 @@ class OnMap:
     def write(self, result: xr.Dataset, outputs: Outputs, draw: Drawing) -> None:
         """Count the cells, and write the map and the figure."""
         outputs.say(_counts("Cells", result.filled))
-        laid_out = result.transpose("draw", *self.model.dims, missing_dims="ignore")
+        laid_out = result.transpose("draw", "quantile", *self.model.dims, missing_dims="ignore")
         outputs.write(laid_out, draw, like=self.model)
 
 
@@ -120,13 +125,14 @@ class AtSites:
     """Predictions to be made at the rows of a table.
 
     Attributes:
-        trend: The covariates there, as far as no raster of the data gives them.
+        keywords: Those that give a posterior's ``predict`` the covariates there, as far as no
+            raster of the data has them, and the exposure or the trials.
         wanted: True at the sites that are to get a value.
     """
 
     sites: Table
     targets: Targets
-    trend: dict[str, Any] | None
+    keywords: dict[str, Any]
     wanted: np.ndarray
 
     @classmethod
@@ -155,12 +161,13 @@ class AtSites:
                     raise ValueError(f"It has no column for the covariate {name}.")
                 trend[name] = raster if column is None else table.values(column)
             trend |= {} if data.polynomial is None else data.polynomial.at(coordinates)
-            targets = targets_at(problem, coordinates, trend or None)
+            knowns = _knowns_at(coordinates, data, table)
+            targets = targets_at(problem, coordinates, trend or None).with_known(problem, **knowns)
         wanted = targets.usable
         if layout.max_distance is not None:
             assert isinstance(problem, PointProblem)
             wanted = within_reach(problem, targets, layout.max_distance)
-        return cls(table.table, targets, trend or None, wanted)
+        return cls(table.table, targets, ({"trend": trend} if trend else {}) | knowns, wanted)
 
     def from_table(self, table: xr.Dataset) -> xr.Dataset:
         """Blank the predictions that are not wanted."""
@@ -168,7 +175,7 @@ class AtSites:
 
     def from_posterior(self, posterior: Any, **options: Any) -> xr.Dataset:
         """Predict from a posterior."""
-        options |= {} if self.trend is None else {"trend": self.trend}
+        options |= self.keywords
         return self.from_table(posterior.predict(self.targets.coordinates, **options))
 
     def write(self, result: xr.Dataset, outputs: Outputs, draw: Drawing) -> None:
@@ -176,6 +183,23 @@ class AtSites:
         others = {dim: 0 for dim in result["mean"].dims if dim != "point"}
         outputs.say(_counts("Sites", result["mean"].isel(others)))
         outputs.write(result, draw, writer=partial(write_sites, sites=self.sites))
+
+
+def _knowns_at(
+    coordinates: Coordinates, data: Data, sites: PointTable | None = None
+) -> dict[str, np.ndarray]:
+    """Return the exposure or the trials at the targets, from a column of the sites or a raster.
+
+    The result is empty if neither has them.
+    """
+    for name in (name for name in KNOWN_FLAGS if name in data.keywords):
+        for heading in filter(None, [data.known_column, name]):
+            if sites is not None and (column := find_name(heading, sites.names)) is not None:
+                return {name: sites.values(column)}
+        if data.known_raster is not None:
+            values = known_at(data.known_raster, name, coordinates)
+            return {name: np.round(values) if name == "trials" else values}
+    return {}
 
 
 def _output_model(frame: xr.DataArray, units: dict[str, str]) -> xr.DataArray:
