@@ -5,6 +5,7 @@ make nothing be imported or evaluated. A new built-in model needs only its line 
 """
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -99,6 +100,8 @@ def _encode(value: object, classes: set[type]) -> object:
         return {"array": np.asarray(value).tolist()}
     if isinstance(value, tuple | list):
         return [_encode(entry, classes) for entry in value]
+    if isinstance(value, float | np.floating) and not math.isfinite(value):
+        return {"number": str(value)}  # As plain "inf" it would come back as text.
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -122,6 +125,8 @@ def _decode(value: object, classes: Mapping[str, tuple[type, dict[str, str]]]) -
         return value
     if value.keys() == {"array"}:
         return np.array(value["array"])
+    if value.keys() == {"number"}:
+        return float(value["number"])
     name = str(value["class"])
     if name not in classes:
         own = name.removeprefix(USER)

@@ -19,6 +19,7 @@ FIXTURE = FIXTURES / "fit-version-3-family.json"
 
 class Gamma(jaxce.Family):
     shape: float | None = None
+    ceiling: float = np.inf
 
 
 def with_setting(**changes):
