@@ -81,6 +81,8 @@ DENSE_ROOTS = 1024
 POINT_NEIGHBOURS = 24
 # The rows of Vecchia's likelihood from which the model of many points is estimated.
 POINT_ROWS = 4 * STARTING_ROWS
+# A family's stand-ins are noisy, which weakens that likelihood. Up to here they get the exact one.
+EXACT_FAMILY_POINTS = 100_000
 
 
 def parent_count(points: int, ndim: int) -> int:

@@ -13,7 +13,7 @@ from jaxce.arrays import AnyArray, Loop, is_tracing, namespace, select
 from jaxce.compilation import staged_briefly
 from jaxce.conditioning.kriging import Kriging
 from jaxce.devices import side_by_side
-from jaxce.protocols import Sampler
+from jaxce.protocols import Preconditioner, Sampler
 from jaxce.solve.conjugate_gradient import quotient
 
 SOLVE_TOLERANCE = 1e-4  # Ample beside a Monte Carlo error of several per cent.
@@ -48,6 +48,7 @@ def kriging_variance(
     wanted: AnyArray,
     width: int,
     loop: Loop,
+    predictor: Preconditioner | None = None,
 ) -> Array:
     """Estimate each cell's kriging variance from draws, with a local predictor as control variate.
 
@@ -58,15 +59,18 @@ def kriging_variance(
 
     Batches of ``width`` draws are added until the sd's relative RMS ``error`` is met over the
     ``wanted`` cells. A ``loop`` on the host draws two batches side by side, with the same result.
+    The local predictor is that of the kriging's preconditioner, unless another one is given.
     """
     xp = namespace(kriging.tolerance)
     kriging = replace(kriging, tolerance=xp.maximum(kriging.tolerance, SOLVE_TOLERANCE))
+    local = kriging if predictor is None else replace(kriging, preconditioner=predictor)
     ahead = [0] if loop is jax.lax.while_loop else [0, width]
 
     def add_draws(state: tuple[Sums, AnyArray]) -> tuple[Sums, AnyArray]:
         count = state[0].draws if is_tracing() else np.asarray(state[0].draws)
         keys = [key_of_batch(key, count + np.int32(later)) for later in ahead]
-        for batch in side_by_side(functools.partial(sums_of_batch, kriging, sampler, width), keys):
+        draw = functools.partial(sums_of_batch, kriging, local, sampler, width)
+        for batch in side_by_side(draw, keys):
             state = add_if_needed(*state, batch, error, wanted)
         return state
 
@@ -81,9 +85,11 @@ def key_of_batch(key: Array, count: AnyArray) -> Array:
     return jax.random.fold_in(key, count)
 
 
-def sums_of_batch(kriging: Kriging, sampler: Sampler, width: int, key: Array) -> Sums:
+def sums_of_batch(
+    kriging: Kriging, local: Kriging, sampler: Sampler, width: int, key: Array
+) -> Sums:
     """Draw one batch of kriging errors, and return their sums."""
-    return sums_of_errors(kriging, *kriging.errors(sampler, key, width))
+    return sums_of_errors(local, *kriging.errors(sampler, key, width))
 
 
 @staged_briefly

@@ -91,7 +91,9 @@ def on_field_scale(
         return family, given
     apply_transform(given, transform)
     with np.errstate(divide="ignore"):
-        return Censored(*map(float, TRANSFORMS[transform].forward([max(lower, 0), upper]))), given
+        return Censored(
+            *map(float, TRANSFORMS[transform].forward(np.array([max(lower, 0), upper])))
+        ), given
 
 
 @dataclass(frozen=True, eq=False)

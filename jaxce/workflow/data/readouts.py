@@ -13,6 +13,8 @@ from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.data.transforms import TRANSFORMS
 
 QUANTILE_PRECISION = 1e-6  # Of the first bracket, for data that are not whole numbers.
+CRPS_LEVELS = 100
+CRPS_DRAWS = 2**21  # In all, but at least 32 for each cell.
 
 
 class Readout(Protocol):
@@ -34,9 +36,19 @@ class Readout(Protocol):
         """Turn draws of the field, ``(draws, cells)``, into draws of the result."""
         ...
 
+    def crps(
+        self, truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """Return the continuous ranked probability score of each cell's law, from its quantiles."""
+        total = np.zeros(len(truth))
+        for level in (np.arange(CRPS_LEVELS) + 0.5) / CRPS_LEVELS:
+            excess = self.quantile(level, mean, sd, known) - truth
+            total += 2 * ((excess > 0) - level) * excess / CRPS_LEVELS
+        return total
+
 
 @dataclass(frozen=True)
-class Transformed:
+class Transformed(Readout):
     """Gaussian data, on their own scale."""
 
     transform: str | None
@@ -90,7 +102,7 @@ class Clipped(Transformed):
 
 
 @dataclass(frozen=True, eq=False)
-class Datum:
+class Datum(Readout):
     """The datum of a family that would have been seen."""
 
     family: Family
@@ -124,9 +136,19 @@ class Datum:
         spread = np.broadcast_to(known, fields.shape)
         return np.asarray(self.family.sample(key, jax.numpy.asarray(fields), spread))
 
+    def crps(
+        self, truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """Estimate the score without bias from draws, since each quantile would take a search."""
+        count = max(CRPS_DRAWS // len(truth), 32)
+        fields = mean + sd * np.random.default_rng(0).normal(size=(count, len(truth)))
+        draws, ranks = np.sort(self.draws(fields, known, 0), axis=0), np.arange(count)
+        half_spread = (2 * ranks - count + 1) @ draws / (count * (count - 1))
+        return np.abs(draws - truth).mean(axis=0) - half_spread
+
 
 @dataclass(frozen=True, eq=False)
-class Intensity:
+class Intensity(Readout):
     """The mean of a family's datum given the field, for a known number of 1."""
 
     family: Family

@@ -148,7 +148,7 @@ def fill_problem(
     if neighbours is not None and neighbours.order.shape[1] != part.grid.size:
         neighbours = None  # They were found for the whole grid.
     with workflow_settings(part.values.size), Progress(progress) as shown:
-        part = settled_problem(part, cov, seed, options.sd_error, shown)
+        part = settled_problem(part, cov, seed, shown)
         maps = conditional_maps(part, cov, seed, shown, options, embedding, neighbours)
     if problem.readings is not None and part.readings is not None:
         problem = replace(problem, readings=replace(problem.readings, family=part.readings.family))

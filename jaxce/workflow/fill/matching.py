@@ -43,7 +43,7 @@ def matched(
 def better_parameters(
     family: Family, free: tuple[str, ...], data: np.ndarray, known: np.ndarray, cavities: Cavities
 ) -> Family:
-    """Move each ``free`` parameter towards the value at which the cavities predict the data best."""
+    """Move each ``free`` parameter towards the value at which the cavities predict best."""
     step = -(-len(data) // (PARAMETER_TILES * TILE))
     sample = data[::step], known[::step], Cavities(*(own[::step] for own in cavities))
     for name in free:

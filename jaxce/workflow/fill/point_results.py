@@ -44,7 +44,7 @@ def point_table(
     values, error = np.full((2 + options.draws, *shape), np.nan), 0.0
     with workflow_settings(problem.values.size + count), Progress(progress) as shown:
         if cov is not None:
-            problem = settled_problem(problem, cov, seed, options.sd_error, shown)
+            problem = settled_problem(problem, cov, seed, shown)
         gaussian, kriging = replace(problem, readings=None), options.for_field(problem)
         for scene in problem.usable():
             own = gaussian if isinstance(gaussian, PointProblem) else as_points(gaussian, scene)

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxce import thresholds
-from jaxce.compilation import staged_briefly
 from jaxce.conditioning.condition import condition_on
 from jaxce.conditioning.conditional import Conditional, draw_fields, sd_with_trend
 from jaxce.conditioning.preconditioning import Plan, Ready, choose_plan
@@ -19,16 +18,15 @@ from jaxce.embedding import Embedding
 from jaxce.measurement.canvas import Canvas
 from jaxce.measurement.cells import Cells
 from jaxce.measurement.neighbours import Neighbours, measurement_neighbours
-from jaxce.operators.sums import diagonal
 from jaxce.operators.tabulation import can_tabulate
-from jaxce.protocols import Operator, Sampler
+from jaxce.protocols import Sampler
 from jaxce.sampling.builder import conditioning_sampler
 from jaxce.solve.conjugate_gradient import MAX_ITERATIONS
 from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.report.progress import Progress
 
-TOLERANCE, ROUGH_TOLERANCE = 1e-6, 1e-4
+TOLERANCE = 1e-6
 STACK_ITERATIONS = 5000  # A stack that is smooth in time and space may need over a thousand.
 
 
@@ -58,6 +56,7 @@ def scene_maps(
     It raises a RuntimeError if a solve does not converge.
     """
     progress.stage("Kriging")
+    neighbours = None if cov.layer_axes else neighbours  # A stack's fit finds none for the gaps.
     canvas, conditional = krige_scene(problem, scene, cov, options, embedding, neighbours)
     return maps_from(problem, scene, cov, canvas, conditional, seed, progress, options)
 
@@ -109,53 +108,6 @@ def check_solved(conditional: Conditional, cov: Covariance) -> None:
         )
 
 
-def field_at_data(
-    problem: Problem,
-    scene: int,
-    cov: Covariance,
-    neighbours: Neighbours,
-    seed: int,
-    sd_error: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the field's mean and variance given the data, and its variance without them.
-
-    They are flat, take the trend as known, and are meant for the cells whose data have errors. The
-    same seed gives the same random numbers, so the results change smoothly with the data.
-    """
-    options, grid = FillOptions(), problem.grid
-    canvas, conditional = krige_scene(
-        problem, scene, cov, options, None, neighbours, None, ROUGH_TOLERANCE
-    )
-    check_solved(conditional, cov)
-    sampler = CornerSampler(conditioning_sampler(conditional.target, grid, None), canvas.grid.shape)
-    key = key_from(np.random.default_rng([seed, scene, 1]).integers(2**63))
-    noisy = np.asarray(problem.measurement(scene).noise_variances()) > 0
-    aim, width = (np.array(sd_error), canvas.spread(noisy)), thresholds.draws_per_batch(grid.size)
-    variance = kriging_variance(
-        conditional.kriging, sampler, key, *aim, width, Progress(False).loop
-    )
-    prior = prior_variances(conditional.kriging.covariance.field, canvas.grid.size)
-    import os
-
-    if os.environ.get("EPLOG"):
-        print(
-            "   its",
-            int(conditional.info.iterations),
-            type(conditional.kriging.preconditioner).__name__,
-            [x.shape for x in __import__("jax").tree.leaves(sampler)][:2],
-        )
-    return tuple(
-        canvas.cut(np.reshape(np.asarray(x), canvas.grid.shape)).ravel()
-        for x in (conditional.mean, variance, prior)
-    )  # type: ignore[return-value]
-
-
-@staged_briefly
-def prior_variances(field: Operator, cells: int) -> Array:
-    """Return the diagonal of the field's matrix."""
-    return diagonal(field, cells)
-
-
 def krige_scene(
     problem: Problem,
     scene: int,
@@ -164,7 +116,6 @@ def krige_scene(
     embedding: Embedding | None,
     neighbours: Neighbours | None,
     ready: Ready | None = None,
-    tolerance: float = TOLERANCE,
 ) -> tuple[Canvas, Conditional]:
     """Condition on the scene of this number, on a canvas that may be larger than its grid."""
     grid, data = problem.grid, problem.observations(scene)
@@ -173,8 +124,7 @@ def krige_scene(
     own, data = data.measurement, canvas.observations(data)
     plan: Plan | Ready | None = ready
     if plan is None:
-        # A stack's fit finds none for the gaps, which a rough solve does not ask about.
-        if neighbours is None or (cov.layer_axes and tolerance <= TOLERANCE):
+        if neighbours is None:
             count = thresholds.neighbour_count(grid, cov.layer_axes > 0)
             neighbours = measurement_neighbours(own, grid, cov, count, embedding)
         moved = canvas.neighbours(neighbours)
@@ -196,7 +146,7 @@ def krige_scene(
         plan,
         embedding=embedding,
         denoise=options.denoise,
-        tolerance=tolerance,
+        tolerance=TOLERANCE,
         max_iterations=STACK_ITERATIONS if cov.unplaced().layer_axes else MAX_ITERATIONS,
         width=width,
         keep_errors=problem.readings is None,

@@ -7,9 +7,11 @@ from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.scattered.sites import group_numbers
 from jaxce.workflow.data.point_problem import PointProblem
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.dense import DenseKriging
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.prediction import predict_iteratively
+from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.record import CONSTANT
@@ -44,8 +46,8 @@ def held_out_predictions(
     fitting: FitOptions,
     scheme: str,
     fraction: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return which data ``(1, points)`` were held out, and the mean and sd that each then got.
+) -> tuple[Problem, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the problem as fitted, which data were held out, and the field's mean and sd at those.
 
     Blocks are hidden from the fit too. For leave-one-out, the model is fitted once to all data.
     """
@@ -67,6 +69,8 @@ def held_out_predictions(
     whole, cov = fitted._as_fitted(whole), fitted.covariance  # type: ignore[assignment]
     rest, points = whole.without(hidden[None]), np.flatnonzero(hidden)
     with workflow_settings(count), Progress(fitting.progress) as shown:
+        if count > thresholds.DENSE_POINTS or scheme == "blocks":
+            rest = settled_problem(rest, cov, fitting.seed, shown)
         if count > thresholds.DENSE_POINTS:
             mean, sd = predict_iteratively(
                 rest, cov, points, FillOptions(), fitting.seed, shown, judged=False
@@ -81,4 +85,4 @@ def held_out_predictions(
                 (whole.values[0] - errors)[hidden],
                 np.sqrt(np.maximum(sd**2 - own**2, 0))[hidden],
             )
-    return hidden[None], mean, sd
+    return whole, hidden[None], mean, sd

@@ -55,6 +55,9 @@ def options_for_points(options: FitOptions, problem: Problem) -> FitOptions:
     """Choose the method for points, unless the user has: dense algebra while it is quick."""
     if not options.method_is_default:
         return options
+    if problem.readings is not None and problem.values.size <= thresholds.EXACT_FAMILY_POINTS:
+        is_few = problem.values.size <= thresholds.DENSE_POINTS
+        return replace(options, method="dense" if is_few else "scoring")
     if problem.values.size <= thresholds.DENSE_POINTS:
         own = {"tolerance": 0.002} if problem.values.size > thresholds.QUICK_CHOLESKY_CELLS else {}
         return replace(options, method="dense", tuning=own | options.tuning)

@@ -42,7 +42,7 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         scattered=problem.is_scattered,
         has_errors=problem.own_errors is not None,
         family=family,
-        bounds=readings and readings.bounds,
+        bounds=None if readings is None else readings.bounds,
         has_exposure=bool(readings and family and (readings.known[problem.observed] != 1).any()),
     )
 
@@ -83,7 +83,8 @@ def report_fit(
     seen = problem.given_values[usable][problem.observed[usable]]
     readings, has_density = problem.readings, np.ones(len(seen), bool)
     if readings is not None and isinstance(readings.family, Censored):
-        has_density = readings.family.sides(readings.values[usable][problem.observed[usable]]) == 0
+        own = readings.values[usable][problem.observed[usable]]
+        has_density = np.equal(readings.family.sides(own), 0)
     slope = float(TRANSFORMS[problem.transform].log_slope(seen[has_density]).sum())
 
     def likelihood() -> tuple[float, float]:

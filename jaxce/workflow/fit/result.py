@@ -98,7 +98,8 @@ class Fit(FitWithData):
         Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask``,
         ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
         but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
-        needs it for other data too, and so it is with ``exposure`` and ``trials``. The defaults of ``seed`` and ``progress`` are the fit's.
+        needs it for other data too, and so it is with ``exposure`` and ``trials``.
+        The defaults of ``seed`` and ``progress`` are the fit's.
 
         For the fitted ``Points``, ``trend``, ``exposure`` and ``trials`` are those on the map.
         """
@@ -184,8 +185,9 @@ class Fit(FitWithData):
                 coordinates. By default that is the one which all data have, or else 1.
 
         Returns:
-            A Dataset with ``mean`` and ``sd``, and any ``draws`` and ``quantiles``, along "point". They are those of
-            a datum not yet taken, with the nugget and no ``error_sd``, unless ``denoise`` is set.
+            A Dataset with ``mean`` and ``sd``, and any ``draws`` and ``quantiles``, along "point".
+            They are those of a datum not yet taken, with the nugget and no ``error_sd``, unless
+            ``denoise`` is set.
 
         Example:
             >>> points = jaxce.Points([0.0, 2.0], [1.0, 3.0])

@@ -13,9 +13,10 @@ from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.data.transforms import TRANSFORMS
+from jaxce.workflow.data.readouts import Readout, readout_of
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.point_validation import held_out_predictions
@@ -26,7 +27,6 @@ from jaxce.workflow.report.progress import Progress
 
 SHIFTS = 40
 CLOUD_ROUNDS = 4  # The most clouds of other dates that one date gets.
-QUANTILES = 100
 
 
 def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, float]:
@@ -75,25 +75,21 @@ def mean_scores(
     }
 
 
-def transformed_scores(
-    truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str, error_sd: ArrayLike = 0.0
+def readout_scores(
+    truth: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    readout: Readout,
+    known: np.ndarray,
+    error_sd: ArrayLike = 0.0,
 ) -> dict[str, float]:
-    """Score, on the data's own scale, predictions that are normal on the transformed scale.
+    """Score by the data's true predictive law, given the field's ``mean`` and ``sd``.
 
-    The truth's ``error_sd``, on that scale, widens each prediction but does not move the fill.
+    The truth's ``error_sd``, on the field's scale, widens each law but does not move the fill.
     """
-    transform = TRANSFORMS[name]
-    filled, sd = transform.moments(mean, sd)[0], np.hypot(sd, error_sd)
-
-    def quantile(z: float) -> np.ndarray:
-        value = mean + z * sd
-        return transform.inverse(np.maximum(value, 0) if name == "sqrt" else value)
-
-    crps = np.zeros(len(truth))
-    for level in (np.arange(QUANTILES) + 0.5) / QUANTILES:
-        excess = quantile(scipy.special.ndtri(level)) - truth
-        crps += 2 * ((excess > 0) - level) * excess / QUANTILES
-    return mean_scores(truth, filled, crps, quantile(-Z_95), quantile(Z_95))
+    filled, law = readout.moments(mean, sd, known)[0], (mean, np.hypot(sd, error_sd), known)
+    low, high = (readout.quantile(level, *law) for level in (0.025, 0.975))
+    return mean_scores(truth, filled, readout.crps(truth, *law), low, high)
 
 
 def cells_to_hide(
@@ -159,8 +155,8 @@ def clouds_of_other_dates(
 
 def hidden_cell_predictions(
     whole: Problem, covariance: Covariance | None, fitting: FitOptions, fraction: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Hide cells, and return which, with the mean and the sd that a fit to the rest gives them."""
+) -> tuple[Problem, np.ndarray, np.ndarray, np.ndarray]:
+    """Hide cells and fit the rest. Return its problem, the cells, and the field's mean and sd."""
     seed, geometry = fitting.seed, whole.geometry
     random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
     pairs = zip(whole.observed, gaps, strict=True)
@@ -172,8 +168,9 @@ def hidden_cell_predictions(
     if fitted.method == CONSTANT:
         raise ValueError("The observed values are constant, so there is nothing to score.")
     with workflow_settings(hidden.size), Progress(fitting.progress) as shown:
+        rest = settled_problem(fitted._own_problem(), fitted.covariance, seed, shown)
         maps = conditional_maps(
-            fitted._own_problem(),
+            rest,
             fitted.covariance,
             seed,
             shown,
@@ -182,7 +179,7 @@ def hidden_cell_predictions(
             fitted._neighbours,
         )
     hidden &= np.isfinite(maps.mean)
-    return hidden, maps.mean[hidden], maps.sd[hidden]
+    return rest, hidden, maps.mean[hidden], maps.sd[hidden]
 
 
 def validate(
@@ -204,8 +201,9 @@ def validate(
             so models can be compared.
         scheme: For ``Points``, "blocks" (the default) hides whole squares of the map.
             "leave-one-out" fits once, and predicts each datum from all the others.
-        options: The keywords of ``jaxce.fit``. With a transform the scores are on the data's own
-            scale. With ``error_sd`` a hidden datum is scored with ``sd^2 + error_sd^2``.
+        options: The keywords of ``jaxce.fit``. With a transform, a family or bounds, the scores
+            are those of the true predictive law, on the data's own scale.
+            With ``error_sd`` a hidden datum is scored with ``sd^2 + error_sd^2``.
 
     Example:
         >>> data = jaxce.simulate(jax.random.key(0), jaxce.Exponential(1.0, 3.0), jaxce.Grid(200))
@@ -218,15 +216,21 @@ def validate(
     fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
     whole = pose_for(data, covariance, fitting, **data_keywords)
     if isinstance(whole, PointProblem):
-        hidden, mean, sd = held_out_predictions(
+        rest, hidden, mean, sd = held_out_predictions(
             whole, covariance, fitting, scheme or "blocks", fraction
         )
     elif scheme is None:
-        hidden, mean, sd = hidden_cell_predictions(whole, covariance, fitting, fraction)
+        rest, hidden, mean, sd = hidden_cell_predictions(whole, covariance, fitting, fraction)
     else:
         raise ValueError("scheme is for Points. A grid is validated in the shape of its own gaps.")
     truth = whole.given_values[hidden]
-    errors = 0.0 if whole.error_sd is None else whole.error_sd[hidden]
-    if whole.transform is None:
+    errors = 0.0 if whole.own_errors is None else whole.own_errors[hidden]
+    if whole.transform is None and whole.readings is None:
         return scores(truth, mean, np.hypot(sd, errors))
-    return transformed_scores(truth, mean, sd, whole.transform, errors)
+    known = np.ones(len(truth)) if whole.readings is None else whole.readings.known[hidden]
+    readout = readout_of(rest)
+    if whole.readings is not None and whole.readings.bounds is not None:
+        # Rounding must not put a censored datum outside an interval that reaches its bound.
+        truth = readout.draws(whole.readings.values[hidden], known, 0)
+    with workflow_settings(len(truth)):
+        return readout_scores(truth, mean, sd, readout, known, errors)

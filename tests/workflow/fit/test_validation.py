@@ -3,7 +3,8 @@ import pytest
 import scipy.stats
 
 import jaxce
-from jaxce.workflow.fit.validation import cells_to_hide, transformed_scores
+from jaxce.workflow.data.readouts import Transformed
+from jaxce.workflow.fit.validation import cells_to_hide, readout_scores
 
 
 def crps_by_integration(truth, distribution):
@@ -22,7 +23,7 @@ def test_scores_match_their_definitions():
 
 
 def test_lognormal_predictions_are_scored_on_the_data_scale():
-    result = transformed_scores(np.array([2.0]), np.array([0.3]), np.array([0.6]), "log")
+    result = readout_scores(*np.array([[2.0], [0.3], [0.6]]), Transformed("log"), np.ones(1))
     distribution = scipy.stats.lognorm(0.6, scale=np.exp(0.3))
     assert result["crps"] == pytest.approx(crps_by_integration(2.0, distribution), rel=2e-3)
     assert result["interval_score"] == pytest.approx(np.ptp(distribution.interval(0.95)))
