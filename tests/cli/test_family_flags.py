@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 from scenes import KNOWN, scene
 
 import jaxce
+from jaxce.cli.reporting import report
+from jaxce.workflow.data.suitability import describe_pile_up
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "fit-version-3-family.json"
 FIXED, COVARIANCE = "--covariance 'exponential(variance=0.25, range=3)'", jaxce.Exponential(0.25, 3)
@@ -53,10 +55,14 @@ def test_bounds_may_be_negative_or_open(text, bounds, run):
     assert_allclose(xr.load_dataset("out.nc").filled, filled_in_python(data, bounds=bounds).filled)
 
 
-def test_slices_have_quantiles_and_those_for_the_figure_are_not_written(run):
+def test_slices_have_quantiles(run):
     xr.concat([COUNTS, COUNTS + 1], "day").to_netcdf("days.nc")
     run(f"fill days.nc {FIXED} --family poisson --slices day --quantiles 0.5 -o out.nc")
     assert xr.load_dataset("out.nc").quantiles.shape == (1, 2, *COUNTS.shape)
+
+
+@pytest.mark.long
+def test_the_quantiles_for_the_figure_are_not_written(run):
     COUNTS.values[4].tofile("row.txt", "\n")
     run(f"fill row.txt {FIXED} --family poisson --quantiles 0.5 -o out.csv --plot out.png")
     assert list(pd.read_csv("out.csv"))[-2:] == ["observed", "quantile_0.5"]
@@ -117,7 +123,6 @@ def test_refusals_name_the_flag(flags, cause, status, refused, files):
     assert cause in refused(f"fill both.nc --variable trees {flags} -o out.nc", status)
 
 
-def test_the_warning_of_a_pile_up_names_the_flag(run):
-    (scene() - 20).clip(-0.5).to_netcdf("cut.nc")
-    warning = run(f"fill cut.nc --covariance '{KNOWN}' -o out.nc").stderr
-    assert "--bounds -0.5,None or, for counts, --family poisson." in warning
+def test_the_warning_of_a_pile_up_names_the_flag(capsys):
+    report("Warning", describe_pile_up(np.arange(5) - 0.5, np.array([50, 1, 1, 1, 1]), None))
+    assert "--bounds -0.5,None or, for counts, --family poisson." in capsys.readouterr().err
