@@ -6,7 +6,9 @@ Usage: python benchmarks/speed.py [TABLE ...]
 import re
 import sys
 
+import approximation
 import defaults
+import families
 import fitting
 import intervals
 import iteration
@@ -28,6 +30,9 @@ TABLES = {
     "layers": stacks.growth,
     "points": points.table,
     "million": points.million,
+    "families": families.table,
+    "counts": families.large,
+    "approximation": approximation.table,
     "iteration": iteration.table,
     "preconditioner": preconditioner.table,
     "startup": startup.table,

@@ -233,7 +233,8 @@ def pose_points(
     covariance comes from a fit, so that the data lose their copies as that fit's did. The
     keywords in ``family`` make a ``Law``.
     """
-    law = Law.of(transform, points.error_sd, **family)
+    has_errors = points.error_sd is not None and points.error_sd.any()
+    law = Law.of(transform, points.error_sd if has_errors else None, **family)
     if mean is not None and trend is not None:
         raise ValueError("Give either a trend to estimate or a known mean, not both.")
     if mean is not None and (np.ndim(mean) or not np.isfinite(mean)):
@@ -255,7 +256,7 @@ def pose_points(
     if law.family is not None:
         numbers = known_at(law.known, law.known_name, points.coordinates)[None, rows]
         values, readings = law.read(given, numbers, transform)
-    if points.error_sd is not None and points.error_sd.any():
+    if points.error_sd is not None and has_errors:
         errors = TRANSFORMS[transform].error_sd(values, points.error_sd[rows, bands][None])
     values = apply_transform(values, transform)
     for number, name in enumerate(points.variables):

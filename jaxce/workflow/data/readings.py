@@ -62,8 +62,10 @@ class Law(NamedTuple):
                 raise ValueError(f"{self.known_name} is {fault} at {count:,} cell(s) or point(s).")
         if np.isinf(known).any():
             raise ValueError(f"{self.known_name} has an infinite value.")
-        family.check(given[seen], known[seen])
         free, bounds = family.free_names(), None
+        # Until the data give better ones, any values of the free parameters serve.
+        family = family.with_values({name: family.search_range(name, 1.0)[1] for name in free})
+        family.check(given[seen], known[seen])
         if isinstance(family, Censored):
             bounds = family.lower, family.upper
             family, given = on_field_scale(family, given, transform)

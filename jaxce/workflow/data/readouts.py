@@ -168,6 +168,11 @@ class Intensity(Readout):
         return np.asarray(self.family.moments(fields, np.ones(fields.shape))[0])
 
 
+def is_intensity(problem: Problem, denoise: bool) -> bool:
+    """Whether the results are intensities or probabilities, which lack the data's units."""
+    return denoise and problem.readings is not None and not problem.readings.family.nugget_is_noise
+
+
 def readout_of(problem: Problem, denoise: bool = False) -> Readout:
     """Return the law of the problem's results."""
     if (readings := problem.readings) is None:

@@ -16,6 +16,7 @@ from jaxce.measurement.neighbours import Neighbours
 from jaxce.version import __version__
 from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.readings import APPROXIMATION
+from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, results_from
@@ -108,6 +109,8 @@ def as_dataset(
 
     def label_map(array: np.ndarray, what: str, leading: tuple[str, ...] = ()) -> xr.DataArray:
         result = geometry.wrap(np.where(problem.wanted, array, np.nan), leading)
+        if is_intensity(problem, denoise):
+            result.attrs.pop("units", None)
         return result.assign_attrs(long_name=f"{subject}, {what}")
 
     def keep_attributes(array: xr.DataArray, *kept: str) -> xr.DataArray:

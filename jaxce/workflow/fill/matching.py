@@ -96,9 +96,7 @@ def first_stand_ins(problem: Problem) -> Problem:
     family, observed = readings.family, problem.observed.reshape(len(problem.values), -1)
     check_informative(problem)
     field_sd = np.sqrt(family.rough_field(readings.values[problem.observed])[1])
-    family = family.with_values(
-        {n: family.search_range(n, field_sd)[1] for n in family.free_names()}
-    )
+    family = family.with_values({n: family.search_range(n, field_sd)[1] for n in readings.free})
     for flags in data_by_band(observed, problem.grid, problem.bands):
         cells = flags.reshape(problem.values.shape)
         data = readings.values[cells], readings.known[cells]

@@ -10,6 +10,7 @@ from jaxce.devices import flat_mesh
 from jaxce.io.limits import check_size
 from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readouts import is_intensity
 
 BYTES_PER_DRAWN_CELL = 24
 
@@ -38,8 +39,7 @@ class FillOptions:
 
     def for_field(self, problem: Problem) -> "FillOptions":
         """Return the options by which the field is kriged. An intensity keeps its nugget."""
-        keeps_nugget = problem.readings is not None and not problem.readings.family.nugget_is_noise
-        return replace(self, denoise=False) if keeps_nugget else self
+        return replace(self, denoise=False) if is_intensity(problem, self.denoise) else self
 
     def check(self, problem: Problem) -> None:
         """Refuse bad options, and draws that would not fit in memory, before any long work."""

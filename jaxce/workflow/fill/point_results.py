@@ -15,6 +15,7 @@ from jaxce.version import __version__
 from jaxce.workflow.data.layers import BAND
 from jaxce.workflow.data.point_problem import PointProblem, as_points
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.data.targets import Targets, map_frame, map_targets, within_reach
 from jaxce.workflow.fill.maps import result_attributes
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
@@ -65,6 +66,7 @@ def point_table(
     dims, sizes = (*leading, "point"), (*(geometry.template.sizes[dim] for dim in leading), count)
     mean, sd = (x.reshape(sizes) for x in results[:2])
     units = {k: v for k, v in geometry.template.attrs.items() if k == "units"}
+    units = {} if is_intensity(problem, options.denoise) else units
     variables = {"mean": (dims, mean, units), "sd": (dims, sd, units)}
     for name, dim, rows in (
         ("draws", "draw", results.draws),

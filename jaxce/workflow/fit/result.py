@@ -30,6 +30,7 @@ from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.fit.other_data import FITTED_KEYWORDS, FitWithData
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.saving import save_fit
+from jaxce.workflow.report.intervals import figure_levels
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import early_stop_sentence, summarise
 
@@ -276,6 +277,8 @@ class Fit(FitWithData):
     def plot(self, result: xr.Dataset | None = None, *, progress: bool | None = None) -> "Figure":
         """Draw the data, the filled map, its sd, a draw, and the empirical and fitted variograms.
 
+        Data with a family or bounds get no variograms.
+
         Args:
             result: What ``fill`` gave for the fitted data, to save computing it again.
         """
@@ -283,7 +286,8 @@ class Fit(FitWithData):
 
         problem = self._own_problem()
         if result is None:
-            result = self.fill(draws=1, dates=date_to_show(problem), progress=progress)
+            dates, levels = date_to_show(problem), figure_levels(problem)
+            result = self.fill(draws=1, quantiles=levels, dates=dates, progress=progress)
         return draw_fit(problem, self.covariance, result)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
