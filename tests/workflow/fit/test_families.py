@@ -79,7 +79,7 @@ def test_draws_are_counts_and_denoising_gives_the_intensity_with_its_nugget():
     data, keywords, tilt, _ = CASES["poisson"]
     fields = field_of(data, tilt, MATRIX + 0.3 * np.eye(FIELD.size))[1]
     model = MODEL + jaxce.Nugget(0.3)
-    out = jaxce.fill(data, model, denoise=True, quantiles=0.9, sd_error=0.01, **keywords, **QUIET)
+    out = jaxce.fill(data, model, denoise=True, quantiles=0.9, sd_error=0.004, **keywords, **QUIET)
     assert_allclose(out.filled.values.ravel(), np.exp(fields).mean(0), rtol=0.03)
     assert_allclose(out.quantiles.values.ravel(), np.exp(fields[18_000]), rtol=0.04)
     draws = jaxce.fill(data, model, draws=1024, **keywords, **QUIET).draws.values
@@ -179,7 +179,7 @@ def test_a_family_from_numpyro_has_its_parameter_estimated():
 
 
 def test_points_take_their_exposure_by_row_and_other_data_need_theirs():
-    data, keywords, tilt, _ = CASES["poisson"]
+    data, _, tilt, _ = CASES["poisson"]
     expected = np.exp(field_of(data, tilt)[1]).mean(0)[GAPS.ravel()]
     points = jaxce.Points(np.argwhere(~GAPS), data[~GAPS])
     fit = jaxce.fit(points, MODEL, family="poisson", exposure=AREA[~GAPS], **QUIET)
@@ -202,7 +202,8 @@ def test_a_stack_of_counts_is_filled_jointly_also_at_new_dates():
     expected = 2 * np.exp(found.mean + np.diag(found.covariance) / 2).reshape(whole.shape)
     model = jaxce.Separable(jaxce.Exponential(1.0, 4.0), MODEL)
     keywords = {"family": "poisson", "exposure": 2.0, "dates": ["2020-01-04"], "sd_error": 0.01}
-    assert_allclose(jaxce.fill(cube, model, **keywords, **QUIET).filled, expected[2:], rtol=0.03)
+    out = jaxce.fill(cube, model, fill_unseen=True, **keywords, **QUIET)
+    assert_allclose(out.filled, expected[2:], rtol=0.03)
 
 
 def test_validation_scores_the_law_of_the_counts():
