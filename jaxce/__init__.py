@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from jaxce import bayes
     from jaxce.conditioning.condition import condition
     from jaxce.conditioning.conditional import Conditional
+    from jaxce.conditioning.marginal_likelihood import log_likelihood
     from jaxce.covariance import (
         Cauchy,
         Covariance,
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
     from jaxce.grid import Grid
     from jaxce.layered import Constant, Coregional, Periodic, Separable
     from jaxce.likelihood.cholesky import dense_log_likelihood, kl_divergence
-    from jaxce.likelihood.exact import log_likelihood
     from jaxce.likelihood.vecchia import vecchia_log_likelihood
     from jaxce.likelihood.whittle import whittle_log_likelihood
     from jaxce.measurement.neighbours import find_neighbours
@@ -128,6 +128,7 @@ __all__ = [
 _NAMES_BY_MODULE = {
     "conditioning.condition": ("condition",),
     "conditioning.conditional": ("Conditional",),
+    "conditioning.marginal_likelihood": ("log_likelihood",),
     "covariance": (
         "Cauchy",
         "Covariance",
@@ -157,7 +158,6 @@ _NAMES_BY_MODULE = {
     "grid": ("Grid",),
     "layered": ("Constant", "Coregional", "Periodic", "Separable"),
     "likelihood.cholesky": ("dense_log_likelihood", "kl_divergence"),
-    "likelihood.exact": ("log_likelihood",),
     "likelihood.vecchia": ("vecchia_log_likelihood",),
     "likelihood.whittle": ("whittle_log_likelihood",),
     "measurement.neighbours": ("find_neighbours",),

@@ -22,7 +22,11 @@ def dense_cavities(
     Where they are not ``seen`` they must be finite, and the results mean nothing. The trend is
     fitted, and then taken as known.
     """
-    prior = field.block(jnp.asarray(cells))
+    return cavities_of_matrix(field.block(jnp.asarray(cells)), seen, data, design)
+
+
+def cavities_of_matrix(prior: Array, seen: AnyArray, data: StandIns, design: AnyArray) -> Cavities:
+    """Compute ``dense_cavities`` from the field's covariance matrix among the data."""
     lower = observed_cholesky(prior + jnp.diag(data.variances), jnp.asarray(seen))
     inverse = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
     white = inverse @ jnp.where(seen[:, None], jnp.column_stack([data.values, design]), 0)

@@ -3,7 +3,6 @@
 import functools
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,12 +13,17 @@ from jaxce.compilation import staged, staged_briefly
 from jaxce.conditioning.conditional import Conditional
 from jaxce.conditioning.kriging import Kriging, SharedNoise, predict
 from jaxce.conditioning.preconditioning import Plan, Ready, choose_plan
+from jaxce.conditioning.propagation import in_precision, settle_scene
+from jaxce.conditioning.readings import Readings
 from jaxce.covariance import Covariance, Sum
 from jaxce.devices import side_by_side
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.families import Family
+from jaxce.families.arguments import with_parameters
+from jaxce.families.choice import Bounds, choose_family
 from jaxce.grid import Grid
-from jaxce.measurement.cells_with_errors import cell_measurement
+from jaxce.measurement.cells_with_errors import CellsWithErrors, cell_measurement
 from jaxce.measurement.data_covariance import DataCovariance
 from jaxce.measurement.neighbours import NEIGHBOURS, Neighbours
 from jaxce.measurement.observations import (
@@ -56,6 +60,10 @@ def condition(
     *,
     trend: Trend = None,
     error_sd: ArrayLike | None = None,
+    family: str | Family | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     embedding: Embedding | None = None,
     denoise: bool = False,
     tolerance: float | None = None,
@@ -76,6 +84,10 @@ def condition(
             uncertainty is part of the draws and of ``sd``.
         error_sd: The sd of each datum's own independent error, as a number or an array. It may be
             0, and anything at the gaps. Observed cells keep their data, unless they are denoised.
+        family, exposure, trials, bounds: The law of data that are not Gaussian, as in
+            ``jaxce.log_likelihood``. The result is then the latent field, also at the observed
+            cells, as expectation propagation approximates it. It has a first derivative on grids
+            of up to 512 cells, and is NaN if the sweeps do not settle.
         embedding: Use the covariance as this embedding has it. By default it is as written.
         denoise: Predict the field without its nugget and the errors, also at the observed cells.
         tolerance: The relative residual to reach. By default the solves iterate to 1e-7; in single
@@ -93,9 +105,19 @@ def condition(
     values = checked_data(data, grid)
     if embedding is not None:
         embedding.check(cov, grid)
-    scene = observe(values, grid, mean, trend_terms(trend, grid))
+    law, known = choose_family(family, bounds, exposure=exposure, trials=trials, error_sd=error_sd)
     measurement = cell_measurement(values, error_sd)
-    return condition_on(
+    if law is not None:
+        cov, law = cov.with_resolution(grid, embedding), with_parameters(law, values.dtype)
+        scenes = Readings.of_stack(law, grid, values[None], known, mean, trend)
+        stand_ins, sweeps = settle_scene(
+            cov, grid, embedding, law, values[None], scenes, neighbours, max_iterations
+        )
+        xp, seen = namespace((stand_ins, measurement)), measurement.observed
+        values = xp.where(seen, stand_ins.values, np.nan).reshape(grid.shape)
+        measurement = CellsWithErrors(seen, xp.where(seen, stand_ins.variances, 0))
+    scene = observe(values, grid, mean, trend_terms(trend, grid))
+    conditional = condition_on(
         cov,
         grid,
         with_weighted_trend(replace(scene, measurement=measurement), grid),
@@ -104,10 +126,15 @@ def condition(
         choose_plan(preconditioner, cov, grid, measurement, embedding, neighbours),
         embedding=embedding,
         denoise=denoise,
-        keep_errors=True,
+        keep_errors=law is None,
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
+    if law is None:
+        return conditional
+    info = conditional.info._replace(converged=conditional.info.converged & sweeps.converged)
+    field = conditional.mean * jnp.where(sweeps.converged, 1, jnp.nan)
+    return replace(conditional, mean=field, info=info)
 
 
 def condition_on(
@@ -151,8 +178,7 @@ def condition_on(
     kriging = Kriging(matrix, preconditioner, *limits, round_off, nugget, shared, keep_errors)
     solved = side_by_side(functools.partial(predict, kriging), in_groups(scene.columns, width))
     field, trend_root, info = add_trend(scene, solved, data, mean, grid.shape, kriging.keeps_data)
-    # Parameters that are concrete here stay so, and an embedding can be chosen from them later.
-    target = jax.tree.map(lambda leaf: namespace(target).asarray(leaf, data.dtype), target)
+    target = in_precision(target, data.dtype)
     return Conditional(field, info, kriging, trend_root, target, grid, embedding)
 
 

@@ -27,8 +27,9 @@ from jaxce.sampling.simulation import checked_count
 from jaxce.solve.conjugate_gradient import SolveInfo
 
 SD_HAS_NO_DERIVATIVE = (
-    "sd has no derivative in the covariance, since its number of draws adapts. Differentiate "
-    "sample(key, num).std(axis=0) instead, or put sd under jax.lax.stop_gradient."
+    "sd has no derivative in the covariance, the data's errors or anything that a family depends "
+    "on, since its number of draws adapts. Differentiate sample(key, num).std(axis=0) instead, or "
+    "put sd under jax.lax.stop_gradient."
 )
 
 
@@ -83,7 +84,8 @@ class Conditional(eqx.Module):
         allowed = namespace(error).asarray(held_constant(error), self.mean.dtype)
         fixed = eqx.tree_at(lambda c: c.trend_root, held_constant(self), self.trend_root)
         sd = pointwise_sd(fixed, fixed.sampler(), key, allowed, judged)
-        return refuse_derivatives(sd, self.target, SD_HAS_NO_DERIVATIVE)
+        errors = self.kriging.covariance.measurement.noise_variances()
+        return refuse_derivatives(sd, (self.target, errors), SD_HAS_NO_DERIVATIVE)
 
     def sampler(self) -> Sampler:
         """Build the unconditional sampler. It is chosen this late because the mean needs none."""

@@ -45,6 +45,8 @@ class Family(eqx.Module):
     nugget_is_noise: ClassVar[bool] = False
     # Whether the data can tell a nugget from their own randomness.
     shows_nugget: ClassVar[bool] = True
+    # Whether stand-ins can narrow a belief as the data do. An outlier widens it, and they cannot.
+    is_log_concave: ClassVar[bool] = True
 
     def distribution(self, field: Array, known: AnyArray) -> Any:
         """Return the NumPyro distribution of the data, with the field's shape as its batch."""
@@ -106,6 +108,10 @@ class Family(eqx.Module):
         return eqx.tree_at(places, self, list(values.values()), is_leaf=lambda x: x is None)
 
     # What follows for a field that is normal. A family overrides these where it has a formula.
+
+    def is_gaussian(self, data: Array) -> Array:
+        """Mark the data that are just the field plus a normal error of the ``known`` sd."""
+        return jnp.zeros(data.shape, bool)
 
     def tilt(self, data: Array, known: Array, mean: Array, variance: Array) -> Tilt:
         """Update normal beliefs about the field, ``(cells,)``, with one datum each."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from jaxce.arrays import AnyArray
+from jaxce.arrays import AnyArray, namespace
 from jaxce.families.base import Family, refuse_values
 from jaxce.families.quadrature import Tilt
 from jaxce.families.stand_ins import Cavities, StandIns
@@ -33,7 +33,7 @@ class Censored(Family):
 
     def sides(self, data: AnyArray) -> AnyArray:
         """Return -1 for the data at the lower bound, 1 for those at the upper one, and else 0."""
-        slack = ROUNDING * abs(data)
+        slack = ROUNDING * namespace(data).abs(data)
         return 1 * (data + slack >= self.upper) - 1 * (data - slack <= self.lower)
 
     def sample(self, key: Array, field: Array, known: AnyArray) -> Array:
@@ -60,6 +60,9 @@ class Censored(Family):
     def rough_field(self, data: np.ndarray) -> tuple[float, float]:
         return float(np.mean(data)), float(np.var(data) or 1.0)
 
+    def is_gaussian(self, data: Array) -> Array:
+        return jnp.asarray(self.sides(data) == 0)
+
     def tilt(self, data: Array, known: Array, mean: Array, variance: Array) -> Tilt:
         """Update the beliefs as if every datum were censored."""
         side, total = self.sides(data).astype(mean.dtype), variance + known**2
@@ -76,7 +79,7 @@ class Censored(Family):
         self, data: Array, known: Array, mean: Array, variance: Array
     ) -> tuple[StandIns, Array]:
         """Let the data between the bounds stand for themselves."""
-        itself, inside = StandIns(data, known**2), self.sides(data) == 0
+        itself, inside = StandIns(data, known**2), self.is_gaussian(data)
         own = itself, itself.log_evidence(Cavities(mean, variance))
         censored = super().stand_ins(data, known, mean, variance)
         return jax.tree.map(lambda a, b: jnp.where(inside, a, b), own, censored)

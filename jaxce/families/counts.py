@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln
 
 from jaxce.arrays import AnyArray
 from jaxce.families.base import Family, refuse_values
@@ -27,7 +27,11 @@ class Poisson(Family):
     is_discrete: ClassVar[bool] = True
 
     def log_density(self, data: AnyArray, field: Array, known: AnyArray) -> Array:
-        return data * field - known * jnp.exp(field) + (xlogy(data, known) - gammaln(data + 1))
+        # The terms are taken about the peak, or a large count would drown them in rounding.
+        peak = jax.lax.stop_gradient(jnp.log(jnp.maximum(data, 1) / jnp.where(known > 0, known, 1)))
+        rate, step = known * jnp.exp(peak), field - peak
+        height = data * (peak + jnp.log(jnp.where(data > 0, known, 1))) - rate - gammaln(data + 1)
+        return (data * step - rate * jnp.expm1(step)) + height
 
     def sample(self, key: Array, field: Array, known: AnyArray) -> Array:
         return jax.random.poisson(key, known * jnp.exp(field)).astype(field.dtype)

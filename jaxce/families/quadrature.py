@@ -51,7 +51,8 @@ def bisect(is_beyond: Callable[[Array], Array], low: Array, high: Array, steps: 
 def tilt_of_mixture(log_weights: Array, shifts: Array, variances: Array | float) -> Tilt:
     """Combine weighted parts, along the first axis, that each have a mean and a variance."""
     total = jax.nn.logsumexp(log_weights, axis=0)
-    shares = jnp.exp(log_weights - total[None])
+    # A large total is too coarsely rounded to make the shares add up to 1.
+    shares = jax.nn.softmax(log_weights, axis=0)
     shift = jnp.sum(shares * shifts, axis=0)
     return Tilt(total, shift, jnp.sum(shares * (variances + (shifts - shift[None]) ** 2), axis=0))
 
@@ -105,12 +106,17 @@ def falling_expectation(chance: Callable[[np.ndarray], np.ndarray], size: int) -
 
     The fall may be abrupt, so the nodes are put where it happens. It runs on the host.
     """
+    # The mean is at least this. What is left out must be small beside it, also for a rare event.
+    least = np.max(
+        [scipy.special.ndtr(z) * chance(np.full(size, z)) for z in (0, -2.5, -5)], axis=0
+    )
     ends = []
-    for level, side in (1 - 1e-8, 0), (1e-8, 1):
+    for level, side in (1 - 1e-8, 0), (1e-8 * least, 1):
         low, high = np.full(size, -REACH), np.full(size, REACH)
         for _ in range(ZONE_STEPS):
             middle = (low + high) / 2
             above = chance(middle) > level
             low, high = np.where(above, middle, low), np.where(above, high, middle)
         ends.append((low, high)[side])
-    return scipy.special.ndtr(ends[0]) + normal_expectation(chance, *ends, 32)
+    start, end = ends
+    return scipy.special.ndtr(start) * chance(start) + normal_expectation(chance, start, end, 32)

@@ -37,6 +37,7 @@ class Student(Family):
 
     known_name: ClassVar[str | None] = None
     nugget_is_noise: ClassVar[bool] = True
+    is_log_concave: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
 
     def __check_init__(self) -> None:

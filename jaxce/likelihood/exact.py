@@ -186,36 +186,8 @@ def log_likelihood(
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
     return_info: bool = False,
-    restricted: bool | None = None,
 ) -> Array | tuple[Array, LikelihoodInfo]:
-    """The log-likelihood of the observed cells, ``-(n log 2 pi + log det C + r' C^-1 r) / 2``.
-
-    It takes near-linear time. The value and its gradient in the covariance, the mean, the data and
-    their errors are unbiased, and deterministic for a key. Both are NaN if a solve did not
-    converge.
-
-    Args:
-        data: The grid's shape with NaN for gaps, or independent scenes along one more first axis.
-        mean: The known mean, as a number or an array. It may be NaN at the gaps.
-        trend: Terms to add to it whose coefficients are profiled out, as in ``jaxce.fit``.
-        reml: Integrate those coefficients out instead (REML).
-        error_sd: The sd of each datum's own independent error, as a number or an array. It may be
-            0, and anything at the gaps. Its square is added to the diagonal of ``C``.
-        embedding: Use the covariance as this embedding has it. By default it is as written.
-        probes: The number of random probes. The Monte Carlo error falls with its square root.
-        neighbours: The Vecchia factor's neighbours, as a count or from ``find_neighbours``. More
-            make the error smaller.
-        tolerance: The relative residual that the solves must reach. By default they iterate to
-            1e-6; in single precision to 1e-3, and rounding may then leave up to 0.03.
-        return_info: Also return the standard ``error`` and the solver's report.
-        restricted: Another name for ``reml``.
-
-    Example:
-        >>> cov, grid = jaxce.Exponential(1.0, 2.0), jaxce.Grid(3)
-        >>> value = log_likelihood(jax.random.key(0), cov, grid, np.array([0.5, np.nan, 1.0]))
-        >>> round(float(value), 4)
-        -2.2753
-    """
+    """Compute ``jaxce.log_likelihood`` for Gaussian data. That function explains the arguments."""
     check_model(cov, grid, embedding)
     values = checked_data(data, grid, stack=True)
     scenes = observe_stack(values, grid, mean, trend_terms(trend, grid))
@@ -233,7 +205,7 @@ def log_likelihood(
                 max_iterations,
                 values.dtype,
             ),
-            reml=bool(reml or restricted),
+            reml=bool(reml),
             round_off=SINGLE_ROUND_OFF if tolerance is None and values.dtype == "float32" else 0.0,
         ),
     )

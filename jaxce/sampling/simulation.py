@@ -4,15 +4,21 @@ import operator
 from typing import get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, float_dtype
+from jaxce.arrays import AnyArray, cast, concrete, float_dtype
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
+from jaxce.families import Family
+from jaxce.families.arguments import check_known, known_numbers, with_parameters
+from jaxce.families.choice import Bounds, choose_family
 from jaxce.grid import Grid
+from jaxce.measurement.data_covariance import NOISE_STREAM
+from jaxce.measurement.observations import checked_mean
 from jaxce.protocols import Sampler
 from jaxce.sampling.builder import TorusSamplerBuilder
 from jaxce.sampling.noise import Noise
@@ -41,12 +47,17 @@ def simulate(
     grid: Grid,
     num: int | None = None,
     *,
+    mean: ArrayLike | None = None,
+    family: str | Family | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     embedding: Embedding | None = None,
     noise: Noise = "single",
     memory_limit: float | None = None,
     approximate: bool = False,
 ) -> Array:
-    """Zero-mean Gaussian fields with exactly this covariance, differentiable in its parameters.
+    """Gaussian fields with exactly this covariance, differentiable in its parameters.
 
     Each pair of fields is the real and the imaginary part of ``FFT(sqrt(eigenvalues / cells) *
     complex noise)``, cut to the grid; a single field takes a real transform. Memory beyond the
@@ -54,6 +65,9 @@ def simulate(
 
     Args:
         num: The result has shape ``(num, *grid.shape)``; without it, ``grid.shape``.
+        mean: The fields' mean, as a number or an array. By default it is 0.
+        family, exposure, trials, bounds: Return data of this law, as in ``jaxce.log_likelihood``.
+            They are drawn given the fields that the same key gives without these arguments.
         embedding: By default ``choose_embedding(cov, grid)``, which also explains
             ``memory_limit`` and ``approximate``.
         noise: The white noise is drawn in "single" precision, which changes covariances by about
@@ -72,7 +86,22 @@ def simulate(
         raise ValueError(f"noise is 'single' or 'double', not {noise!r}.")
     count = None if num is None else checked_count(num)
     sampler = TorusSamplerBuilder(grid, embedding, noise, memory_limit, approximate).build(cov)
-    return draw(sampler, key, count)
+    law, known = choose_family(family, bounds, exposure=exposure, trials=trials)
+    fields = draw(sampler, key, count)
+    if mean is not None:
+        fields += checked_mean(mean, fields)
+    if law is None:
+        return fields
+    numbers = known_numbers(law, known, fields)
+    check_known(law, concrete(numbers))
+    return draw_data(with_parameters(law, fields.dtype), key, fields, numbers)
+
+
+@eqx.filter_jit
+def draw_data(family: Family, key: Array, fields: Array, known: AnyArray) -> Array:
+    """Draw data given the fields that this key gave. They are NaN where those are."""
+    data = family.sample(jax.random.fold_in(key, NOISE_STREAM), fields, known)
+    return jnp.where(jnp.isnan(fields) | ~(known >= 0), jnp.nan, data)
 
 
 def field_from_noise(
