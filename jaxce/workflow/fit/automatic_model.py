@@ -85,7 +85,10 @@ def with_nugget(field: Covariance, problem: Problem) -> Covariance:
 def trend_options(problem: Problem) -> list[Problem]:
     """Return the problem under each trend that the data can support, the simplest first."""
     options, count = [problem], problem.observed.sum() / len(problem.usable())
-    for name in list(DEGREES)[1:] if problem.trend_is_default else ():
+    # A polynomial could part zeros from the rest, and then has no finite estimate. In a gap, the
+    # exponential of one could also grow without limit.
+    is_free = problem.trend_is_default and (not problem.readings or problem.readings.family.nugget_is_noise)
+    for name in list(DEGREES)[1:] if is_free else ():
         option = problem.with_trend(name)
         try:
             same_scenes = np.array_equal(option.usable(), problem.usable())
@@ -105,11 +108,12 @@ class Comparison:
     Attributes:
         options: The problem under each trend that may be chosen.
         working: The option under which covariances are compared.
+        start: The first candidate, if it has been brought near its maximum already.
         shape: The free range and angle of the best anisotropy so far.
     """
 
-    def __init__(self, options: list[Problem], progress: Progress) -> None:
-        self.progress = progress
+    def __init__(self, options: list[Problem], progress: Progress, start: WorkingModel | None) -> None:
+        self.progress, self.start = progress, start
         self.options, self.working = options, options[min(1, len(options) - 1)]
         self.count = int(options[0].observed[options[0].usable()].sum())
         # Twins need another order of the cells. The richest candidate can have several maxima, so
@@ -160,7 +164,7 @@ def judge_candidate(name: str, problem: Problem, model: WorkingModel, sample: Sa
 
 def add_matern(comparison: Comparison) -> None:
     """Add the first candidate: one Matern with a free smoothness, and a nugget."""
-    comparison.add("Matern", comparison.working, Matern(**comparison.shape))
+    comparison.add("Matern", comparison.working, comparison.start or Matern(**comparison.shape))
 
 
 def add_anisotropy(comparison: Comparison) -> None:
@@ -202,14 +206,14 @@ STEPS = (add_matern, add_anisotropy, add_second_scale, add_other_trends)
 
 
 def choose_automatically(
-    problem: Problem, reml: bool, progress: Progress
+    problem: Problem, reml: bool, progress: Progress, start: WorkingModel | None = None
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """Compare the candidates, and choose the best.
 
     Return the problem with the chosen trend, the chosen model near its maximum, and all the
     candidates that were compared.
     """
-    comparison = Comparison(trend_options(problem), progress)
+    comparison = Comparison(trend_options(problem), progress, start)
     for add_candidates in STEPS:
         add_candidates(comparison)
     best, problem, model = comparison.best()

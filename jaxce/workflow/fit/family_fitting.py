@@ -16,7 +16,7 @@ from jaxce.estimate.ascent import bounded_step
 from jaxce.estimate.estimators import ESTIMATORS, Outcome
 from jaxce.workflow.data.problem import Problem, key_from, separate_ranges
 from jaxce.workflow.fill.propagation import NEARLY_SETTLED, Propagation
-from jaxce.workflow.fit.automatic_model import with_nugget
+from jaxce.workflow.fit.automatic_model import choose_automatically, with_nugget
 from jaxce.workflow.fit.choice import choose_model
 from jaxce.workflow.fit.estimation import evaluate_or_raise, singular_error
 from jaxce.workflow.fit.options import FitOptions
@@ -25,7 +25,7 @@ from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.fit.screening import WorkingModel, model_for, screen
 from jaxce.workflow.report.progress import Progress
 
-STARTING_ROUNDS, MOST_ROUNDS = 6, 60
+STARTING_ROUNDS, MOST_ROUNDS = 10, 60
 NEAR_START = 0.3  # The movement of the cavities below which models can be compared.
 LONGEST_STEP = 0.7  # In the optimiser's coordinates. The stand-ins must be able to follow.
 STEP_SHARES = 0.2, 1.5  # The least and the most that is taken of the estimator's step.
@@ -43,15 +43,14 @@ def fit_with_family(
 ) -> Fit:
     """Do what ``fit_problem`` does, for a problem that has readings."""
     propagation = Propagation(problem, options.seed, shown)
-    chooses_scene_model = covariance is None and not problem.geometry.layers
-    if chooses_scene_model:
+    if covariance is None and not problem.geometry.layers:
         shown.stage("Starting values")
         plain = with_nugget(separate_ranges(Matern(), problem.geometry), problem)
-        start(model_for(propagation.problem, plain, False), propagation, shown)
-    propagation.problem, model, comparison = choose_model(
-        propagation.problem, covariance, None, options, shown
-    )
-    if not chooses_scene_model:
+        model = start(model_for(propagation.problem, plain, False), propagation, shown)
+        chosen = choose_automatically(propagation.problem, options.reml, shown, model)
+        propagation.problem, model, comparison = chosen
+    else:
+        _, model, comparison = choose_model(propagation.problem, covariance, None, options, shown)
         model = start(model, propagation, shown)
     model = model.with_suitable_neighbours().with_enough_resolution()
     propagation.forget_neighbours()
@@ -72,13 +71,14 @@ def with_present_data(model: WorkingModel, propagation: Propagation) -> WorkingM
 
 def start(model: WorkingModel, propagation: Propagation, shown: Progress) -> WorkingModel:
     """Bring the model and the stand-ins near each other, by Vecchia's likelihood on a sample."""
-    for number in range(STARTING_ROUNDS if len(model.x) else 0):
+    for _ in range(STARTING_ROUNDS if len(model.x) else 0):
         step = screen(model, shown, thresholds.STARTING_ROWS, least_gain=1.0).x - model.x
-        # The first guess may be far off, and the first stand-ins did not depend on it.
-        step /= max(np.abs(step).max() / LONGEST_STEP * (number > 0), 1)
+        step = np.clip(step, -LONGEST_STEP, LONGEST_STEP)
         model = replace(model, x=model.x + step, screened=True)
         movement = propagation.sweep(model.covariance.unplaced())
         model = with_present_data(model, propagation)
+        import os
+        if os.environ.get("EPLOG"): print("start", movement, model.covariance, flush=True)
         if movement < NEAR_START:
             break
     return model
@@ -113,7 +113,7 @@ def estimate(
         # There is no use in finding the top more sharply than Monte Carlo noise has placed it.
         blur = np.sum(outcome.estimate.covariance * best.noise) / 2
         gain = step @ best.information @ step / 2
-        converged = gain < tolerance + blur / 4 and movement < NEARLY_SETTLED
+        converged = gain < tolerance + min(blur, 2) / 4 and movement < NEARLY_SETTLED
         import os
         import time
 
