@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxce.cli.family_flags import KNOWN_FLAGS
 from jaxce.cli.fitting import estimate, posterior_fill_options, status
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.point_inputs import Data, refuse_rotated
@@ -82,9 +81,6 @@ def fill_points(
             f"Rows: {len(data.points):,} with {', '.join(data.points.variables)} at "
             f"{', '.join(data.headings.values())}{f'; {left_out:,} left out' * bool(left_out)}."
         )
-    if places.targets.known is None and not filling.denoise:
-        for flag in data.keywords.keys() & KNOWN_FLAGS:
-            outputs.say(f"Each prediction takes its {flag} as {problem.readings.usual_known:g}.")
     if len(units := set(data.units.values())) == 1 and (unit := units.pop()):
         for name in set(result.data_vars) - {"observed"}:
             result[name].attrs["units"] = unit

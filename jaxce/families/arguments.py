@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxce.arrays import AnyArray, concrete, is_traced, namespace, with_rank
-from jaxce.families.base import Family, refuse_values
+from jaxce.families.base import Family
 from jaxce.measurement.observations import gaps_as_nan
 
 
@@ -44,8 +44,12 @@ def known_numbers(family: Family, known: ArrayLike, data: AnyArray) -> AnyArray:
 def check_known(family: Family, known: AnyArray | None) -> None:
     """Refuse known numbers that no family can have. None stands for traced ones."""
     if known is not None:
-        fault = f"of {family.known_name} are missing, negative or infinite"
-        refuse_values(np.asarray(known), ~(np.isfinite(known) & (np.asarray(known) >= 0)), fault)
+        faults = {"missing": np.isnan(known), "negative": known < 0, "infinite": np.isinf(known)}
+        for fault, wrong in faults.items():
+            if count := np.count_nonzero(wrong):
+                raise ValueError(
+                    f"{family.known_name} is {fault} at {count:,} cell(s) or point(s)."
+                )
 
 
 def check_scene(family: Family, data: AnyArray, known: AnyArray, has_trend: bool) -> None:

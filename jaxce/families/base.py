@@ -87,6 +87,10 @@ class Family(eqx.Module):
     def check_informative(self, data: np.ndarray, known: np.ndarray) -> None:
         """Refuse data that are best explained by an infinite field, so that no level fits them."""
 
+    def open_sides(self, data: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return -1 for data that an ever lower field explains ever better, 1 for higher, or 0."""
+        return -1 * (data == 0) * self.is_discrete
+
     def rough_field(self, data: np.ndarray) -> tuple[float, float]:
         """Return a mean and a variance of the field, from which a fit can find the right ones."""
         return 0.0, 1.0

@@ -57,6 +57,9 @@ class Censored(Family):
         if sides.all():
             raise ValueError('are all at the bounds, as flags are; use family="bernoulli"')
 
+    def open_sides(self, data: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return np.asarray(self.sides(data))
+
     def rough_field(self, data: np.ndarray) -> tuple[float, float]:
         return float(np.mean(data)), float(np.var(data) or 1.0)
 

@@ -62,7 +62,7 @@ def choose_family(
 ) -> tuple[Family | None, Any]:
     """Return the family, which is None for plain Gaussian data, and its known numbers.
 
-    ``knowns`` may hold ``exposure``, ``trials`` and ``error_sd``. One that does not apply is refused.
+    Of the ``knowns`` (``exposure``, ``trials``, ``error_sd``), one that does not apply is refused.
     """
     chosen = named_family(family)
     if bounds is not None and (ends := checked_bounds(bounds)):

@@ -14,6 +14,7 @@ from jaxce.families.base import Family, refuse_values
 from jaxce.families.quadrature import falling_expectation
 
 ROUNDING = 1e-6  # Relative. Unpacking a file may leave this much beside a whole number.
+NORMAL_RATE = 1e4  # Beyond it JAX's sampler, which works in single precision, grows inexact.
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:
@@ -34,7 +35,15 @@ class Poisson(Family):
         return (data * step - rate * jnp.expm1(step)) + height
 
     def sample(self, key: Array, field: Array, known: AnyArray) -> Array:
-        return jax.random.poisson(key, known * jnp.exp(field)).astype(field.dtype)
+        rate = known * jnp.exp(field)
+        counts = jax.random.poisson(key, jnp.minimum(rate, NORMAL_RATE)).astype(field.dtype)
+        noise = jax.random.normal(jax.random.fold_in(key, 1), field.shape, field.dtype)
+        # The last term gives the normal law the skewness of Poisson's.
+        return jnp.where(
+            rate > NORMAL_RATE,
+            jnp.round(rate + jnp.sqrt(rate) * noise + (noise**2 - 1) / 6),
+            counts,
+        )
 
     def moments(self, field: np.ndarray, known: np.ndarray) -> tuple[AnyArray, AnyArray]:
         rate = known * np.exp(field)
@@ -99,13 +108,16 @@ class Binomial(Family):
         refuse_values(data, data < 0, "are negative counts", "If that marks a gap, set it to NaN.")
         remedy = "For a proportion, give the number of successes itself."
         refuse_values(data, is_fractional(data), "are not whole numbers of successes", remedy)
-        refuse_values(data, data > known * (1 + ROUNDING), "are more successes than trials")
+        refuse_values(data, data > known + 0.5, "are more successes than trials")
 
     def check_informative(self, data: np.ndarray, known: np.ndarray) -> None:
         if not data.any():
             raise ValueError("are all 0, so the probability is estimated as 0 everywhere")
-        if np.allclose(data, known):
+        if np.abs(data - known).max() < 0.5:
             raise ValueError("are all successes, so the probability is estimated as 1 everywhere")
+
+    def open_sides(self, data: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return np.where(data == 0, -1, data > known - 0.5)
 
 
 class Bernoulli(Binomial):

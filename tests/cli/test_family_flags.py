@@ -89,8 +89,8 @@ def test_sites_and_maps_get_their_own_exposure_or_else_one(run, files):
     table = pd.read_csv("out.csv")
     assert list(table)[-3:] == ["mean", "sd", "quantile_0.9"]
     assert_allclose(table["mean"][1], 10 * table["mean"][0])
-    said = run(f"{start} --exposure area --like area.nc -o one.nc").stdout
-    assert "takes its exposure as 1." in said
+    said = run(f"{start} --exposure area --like area.nc -o one.nc").stderr
+    assert "takes its exposure as 1," in said
     run(f"{start} --exposure area=area.nc --like area.nc -o own.nc")
     one, own = xr.load_dataset("one.nc"), xr.load_dataset("own.nc")
     assert_allclose(own.filled, one.filled * AREA)
@@ -124,5 +124,5 @@ def test_refusals_name_the_flag(flags, cause, status, refused, files):
 
 
 def test_the_warning_of_a_pile_up_names_the_flag(capsys):
-    report("Warning", describe_pile_up(np.arange(5) - 0.5, np.array([50, 1, 1, 1, 1]), None))
+    report("Warning", describe_pile_up(np.arange(5) - 0.5, np.array([50, 1, 1, 1, 1]), []))
     assert "--bounds -0.5,None or, for counts, --family poisson." in capsys.readouterr().err

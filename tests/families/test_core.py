@@ -165,7 +165,7 @@ def test_steps_that_never_settle_are_reported():
     [
         (FIELD, {"family": "student"}, r"no value for scale.*Student\(scale=1.0\)"),
         (-COUNTS, {"family": "poisson"}, "negative counts"),
-        (COUNTS, {"family": "poisson", "exposure": -1}, "exposure are missing, negative"),
+        (COUNTS, {"family": "poisson", "exposure": -1}, "exposure is negative"),
         (COUNTS, {"family": "poisson", "exposure": np.ones(3)}, r"exposure has shape \(3,\)"),
         (COUNTS, {"family": "binomial", "trials": 1}, "more successes than trials"),
         (COUNTS, {"exposure": 2.0}, "exposure applies only"),

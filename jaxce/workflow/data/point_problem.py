@@ -61,6 +61,7 @@ class PointProblem(Problem):
         given: The values on the data's own scale.
         coordinates: The positions as the user gave them, if they were given as points.
         rasters: Those covariates that were given as rasters, by name.
+        known_raster: The exposure or the trials, if they were given as a raster.
         lattice: The grid whose cells the first points are, if there is one.
         left_out: The number of the user's rows that lack a position or a value.
         scene: A scene whose cells are among the points.
@@ -70,6 +71,7 @@ class PointProblem(Problem):
     given: np.ndarray
     coordinates: Coordinates | None = None
     rasters: dict[str, xr.DataArray] = field(default_factory=dict)
+    known_raster: xr.DataArray | None = None
     lattice: Grid | None = None
     left_out: int = 0
     scene: xr.DataArray | None = None
@@ -292,6 +294,7 @@ def pose_points(
         given=given,
         coordinates=points.coordinates.take(rows),
         rasters=rasters,
+        known_raster=law.known if is_raster(law.known) else None,
         left_out=points.left_out,
     )
     # In this order, neighbours in space are mostly neighbours in memory.

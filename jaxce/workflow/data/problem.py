@@ -208,6 +208,10 @@ class Problem:
         geometry = replace(self.geometry, values=np.where(hidden, np.nan, self.geometry.values))
         return replace(self, geometry=geometry, values=np.where(hidden, np.nan, self.values))
 
+    def without_randomness(self) -> "Problem":
+        """Return the problem of constant data, to which no family adds noise. Bounds stay."""
+        return self if self.readings and self.readings.bounds else replace(self, readings=None)
+
     def precise_part(self) -> "Problem":
         """Return the problem without the data whose errors are much larger than the field.
 

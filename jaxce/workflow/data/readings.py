@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxce.families import Censored, Family, choose_family
+from jaxce.families.arguments import check_known
 from jaxce.families.choice import Bounds
 from jaxce.workflow.data.transforms import TRANSFORMS, apply_transform
 
@@ -21,10 +22,12 @@ class Law(NamedTuple):
     Attributes:
         family: None for plain Gaussian data. Bounds are a ``Censored`` on the data's own scale.
         known: The exposure or the trials, as they were given or by default.
+        detection_limit: That of the ``Readings`` to which the covariance was fitted.
     """
 
     family: Family | None = None
     known: Any = None
+    detection_limit: float | None = None
 
     @classmethod
     def of(
@@ -33,6 +36,7 @@ class Law(NamedTuple):
         error_sd: Any,
         family: str | Family | None = None,
         bounds: Bounds | None = None,
+        detection_limit: float | None = None,
         **knowns: Any,
     ) -> "Law":
         """Read the keywords of ``fit``, and refuse those that do not go together."""
@@ -41,7 +45,7 @@ class Law(NamedTuple):
             raise ValueError(f"A transform applies to Gaussian data, and not to family={family!r}.")
         if np.asarray(0 if np.ndim(known) or known is None else known).dtype.kind not in "fiu":
             raise TypeError(f"Expected a number or an array for each datum, not {known!r}.")
-        return cls(chosen, 0.0 if isinstance(chosen, Censored) else known)
+        return cls(chosen, 0.0 if isinstance(chosen, Censored) else known, detection_limit)
 
     @property
     def known_name(self) -> str:
@@ -57,37 +61,55 @@ class Law(NamedTuple):
         """
         family, seen = self.family, ~np.isnan(given)
         assert family is not None
-        for fault, cells in ("missing", np.isnan(known) & seen), ("negative", known < 0):
-            if count := np.count_nonzero(cells):
-                raise ValueError(f"{self.known_name} is {fault} at {count:,} cell(s) or point(s).")
-        if np.isinf(known).any():
-            raise ValueError(f"{self.known_name} has an infinite value.")
-        free, bounds = family.free_names(), None
+        check_known(family, known[seen])
+        free, bounds, limit = family.free_names(), None, None
         # Until the data give better ones, any values of the free parameters serve.
         family = family.with_values({name: family.search_range(name, 1.0)[1] for name in free})
+        check_known_numbers(family, known)
         family.check(given[seen], known[seen])
         if isinstance(family, Censored):
             bounds = family.lower, family.upper
-            family, given = on_field_scale(family, given, transform)
+            if transform == "log" and family.lower == 0:
+                limit = detection_limit_of(given[seen], self.detection_limit)
+            family, given = on_field_scale(family, given, transform, limit)
         values = apply_transform(given, transform)
         values = np.round(values) if family.is_discrete else values
-        return given, Readings(family, values, known, bounds, free)
+        return given, Readings(family, values, known, bounds, free, limit)
+
+
+def check_known_numbers(family: Family, known: np.ndarray) -> None:
+    """Refuse an exposure or trials that no datum could have. NaN stands for none."""
+    given = known[~np.isnan(known)]
+    check_known(family, given)
+    if family.known_name == "trials":
+        family.check(0 * given, given)
+
+
+def detection_limit_of(values: np.ndarray, fitted: float | None) -> float | None:
+    """Return the value below which these data are 0. That of a fit holds if none lies below it."""
+    positive = values[values > 0]
+    least = positive.min(initial=np.inf)
+    if fitted is not None and fitted < least:
+        return fitted
+    if fitted is None and len(positive) == len(values):
+        return None
+    # Data that were rounded repeat their least value, and were zeros below half of it.
+    return (
+        float(least * (0.5 if np.sum(positive == least) > 1 else 0.999)) if len(positive) else 1.0
+    )
 
 
 def on_field_scale(
-    family: Censored, given: np.ndarray, transform: str | None
+    family: Censored, given: np.ndarray, transform: str | None, limit: float | None
 ) -> tuple[Censored, np.ndarray]:
     """Transform the bounds, and put the data that are censored exactly on them.
 
-    Zeros have no logarithm. They count as lying below the least value that was detected.
+    Zeros have no logarithm. They count as lying below the detection ``limit``.
     """
     lower, upper, sides = family.lower, family.upper, family.sides(given)
     if transform is not None and upper <= 0:
         raise ValueError(f"transform={transform!r} needs an upper bound above 0, not {upper:g}.")
-    if transform == "log" and lower == 0 and (given == 0).any() and (given > 0).any():
-        least = given[given > 0].min()
-        # Data that were rounded repeat their least value, and were zeros below half of it.
-        lower = least * (0.5 if np.sum(given == least) > 1 else 0.999)
+    lower = limit or lower
     given = np.where(sides < 0, lower, np.where(sides > 0, upper, given))
     if transform is None:
         return family, given
@@ -108,6 +130,7 @@ class Readings:
         known: The known number of each cell, also at the gaps.
         bounds: On the data's own scale, with infinity for an open side.
         free: The names of the family's parameters that are still being estimated.
+        detection_limit: Under a logarithm, the value below which the data are 0, if any are.
         has_stand_ins: Whether the problem's values and errors are those of stand-ins yet.
     """
 
@@ -116,6 +139,7 @@ class Readings:
     known: np.ndarray
     bounds: tuple[float, float] | None
     free: tuple[str, ...]
+    detection_limit: float | None = None
     has_stand_ins: bool = False
 
     def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Readings":
@@ -136,10 +160,14 @@ class Readings:
         return replace(self, values=values, known=np.concatenate([self.known, usual], axis=1))
 
     @property
+    def known_varies(self) -> bool:
+        """Whether the cells differ in their known number."""
+        return bool(np.fmin.reduce(self.known, None) < np.fmax.reduce(self.known, None))
+
+    @property
     def usual_known(self) -> float:
-        """The known number of a datum at a new place: the one that all have, or else 1."""
-        least, most = np.fmin.reduce(self.known, None), np.fmax.reduce(self.known, None)
-        return float(least) if least == most else 1.0
+        """The known number that all cells have, or else 1."""
+        return 1.0 if self.known_varies else float(np.fmin.reduce(self.known, None))
 
     @property
     def name(self) -> str:

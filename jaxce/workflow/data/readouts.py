@@ -13,6 +13,7 @@ from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.data.transforms import TRANSFORMS
 
 QUANTILE_PRECISION = 1e-6  # Of the first bracket, for data that are not whole numbers.
+ROOT_STEPS = 24
 CRPS_LEVELS = 100
 CRPS_DRAWS = 2**21  # In all, but at least 32 for each cell.
 
@@ -67,6 +68,26 @@ class Transformed(Readout):
 
     def draws(self, fields: np.ndarray, known: np.ndarray, seed: int) -> np.ndarray:
         return TRANSFORMS[self.transform].inverse(fields)
+
+
+@dataclass(frozen=True)
+class Squared(Transformed):
+    """Gaussian data under a square root. A negative root gives a positive value too."""
+
+    def quantile(
+        self, level: float, mean: np.ndarray, sd: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        low, high = (
+            np.maximum(np.abs(mean) + scipy.special.ndtri(x) * sd, 0)
+            for x in (level, (1 + level) / 2)
+        )
+        spread = np.where(sd > 0, sd, 1)
+        for _ in range(ROOT_STEPS):
+            middle = (low + high) / 2
+            ends = (scipy.special.ndtr((side * middle - mean) / spread) for side in (1, -1))
+            is_above = np.subtract(*ends) >= level
+            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+        return high**2
 
 
 @dataclass(frozen=True)
@@ -176,7 +197,7 @@ def is_intensity(problem: Problem, denoise: bool) -> bool:
 def readout_of(problem: Problem, denoise: bool = False) -> Readout:
     """Return the law of the problem's results."""
     if (readings := problem.readings) is None:
-        return Transformed(problem.transform)
+        return (Squared if problem.transform == "sqrt" else Transformed)(problem.transform)
     if readings.bounds is not None:
         limits = readings.family.lower, readings.family.upper  # type: ignore[attr-defined]
         least = -np.inf if problem.transform is None else 0.0

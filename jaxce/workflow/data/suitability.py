@@ -33,11 +33,12 @@ def warn_if_unsuitable(
     ``error_sd`` has their shape, and is on the transformed scale. Data that have ``readings`` are
     spared the warnings which their family or their bounds answer.
     """
-    if readings is not None and readings.bounds is not None:
-        limits = readings.family.sides(apply_transform(values, transform))  # type: ignore[attr-defined]
-        values = np.where(limits == 0, values, np.nan)
-    elif readings is not None:
+    if readings is not None and readings.bounds is None:
         return warn_of_sentinels(values)
+    # Squares cannot be negative, so that transform already respects a bound at zero.
+    bounds = [0.0] * (transform == "sqrt")
+    if readings is not None and readings.bounds is not None:
+        bounds += [readings.detection_limit or readings.bounds[0], readings.bounds[1]]
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     trouble = describe_sentinels(levels, counts)
     axes = tuple(range(1, values.ndim))
@@ -52,8 +53,10 @@ def warn_if_unsuitable(
         trouble = (
             describe_class_codes(values, levels, counts)
             or describe_directions(values, levels)
-            or (describe_offset_zeros(levels, counts) if transform == "log" else None)
-            or describe_pile_up(levels, counts, transform)
+            or (
+                describe_offset_zeros(levels, counts) if transform == "log" and not bounds else None
+            )
+            or describe_pile_up(levels, counts, bounds)
             or describe_spikes(apply_transform(values, transform), error_sd)
         )
     if trouble is not None:
@@ -141,13 +144,13 @@ def describe_offset_zeros(levels: np.ndarray, counts: np.ndarray) -> str | None:
     )
 
 
-def describe_pile_up(levels: np.ndarray, counts: np.ndarray, transform: str | None) -> str | None:
-    """A least or greatest value that is far more common than the values next to it."""
+def describe_pile_up(levels: np.ndarray, counts: np.ndarray, respected: list[float]) -> str | None:
+    """A least or greatest value, not a ``respected`` one, that is far commoner than the next."""
     piles, bounds = [], ["None", "None"]
     for end, beside, side in (0, counts[1:4], "least"), (-1, counts[-4:-1], "greatest"):
-        # Squares cannot be negative, so that transform already respects a bound at zero.
-        respected = transform == "sqrt" and levels[end] == 0
-        if not respected and counts[end] >= max(10, PILE_SHARE * counts.sum(), 2 * beside.max()):
+        if levels[end] in respected:
+            bounds[end] = f"{levels[end]:.8g}"
+        elif counts[end] >= max(10, PILE_SHARE * counts.sum(), 2 * beside.max()):
             piles.append(f"{counts[end] / counts.sum():.0%} at their {side} value, {levels[end]:g}")
             bounds[end] = f"{levels[end]:.8g}"
     if not piles:

@@ -1,6 +1,7 @@
 """The places at which to predict: given points, or the cells of a map."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +33,7 @@ from jaxce.workflow.data.point_problem import (
 )
 from jaxce.workflow.data.points import Coordinates, has_geometry, is_table, read_coordinates
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.readings import check_known_numbers
 
 # A map without a given resolution has four cells for each point, within these limits.
 FEWEST_CELLS, MOST_CELLS = 100**2, 500**2
@@ -64,10 +66,34 @@ class Targets:
             if problem.readings is None or name != problem.readings.family.known_name:
                 raise ValueError(f"{name} applies only to {TAKERS[name]}.")
             known = known_at(value, name, self.coordinates)
-            if (known < 0).any() or np.isinf(known).any():
-                raise ValueError(f"{name} must be finite, and not negative.")
+            check_known_numbers(problem.readings.family, known)
             return replace(self, known=known)
         return self
+
+    def known_or_usual(self, problem: Problem, denoise: bool) -> np.ndarray | float:
+        """Return the exposure or the trials at the targets: as given, or from those of the data."""
+        readings = problem.readings
+        if self.known is not None or readings is None or readings.bounds or denoise:
+            return 1.0 if self.known is None else self.known
+        if not readings.known_varies:
+            return readings.usual_known
+        name, known = str(readings.family.known_name), np.full(len(self.usable), np.nan)
+        if isinstance(problem, PointProblem) and problem.known_raster is not None:
+            known = covariate_at(problem.known_raster, name, self.coordinates)
+        elif (
+            not isinstance(problem, PointProblem)
+            and len(problem.values) == 1
+            and problem.bands is None
+        ):
+            known[self.usable] = sampled_map(problem, readings.known, self.positions)
+        else:
+            warnings.warn(
+                f"Each prediction takes its {name} as 1, since the data's differ. Give the "
+                f"places to predict at their own {name}, or give the data's as a raster.",
+                stacklevel=5,
+            )
+            return 1.0
+        return np.round(known) if name == "trials" else known
 
 
 def sampled_map(problem: Problem, values: np.ndarray, positions: np.ndarray) -> np.ndarray:

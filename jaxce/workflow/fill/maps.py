@@ -1,5 +1,6 @@
 """The filled map, its standard deviations and draws."""
 
+import warnings
 from dataclasses import replace
 
 import jax
@@ -17,6 +18,7 @@ from jaxce.version import __version__
 from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.readings import APPROXIMATION
 from jaxce.workflow.data.readouts import is_intensity
+from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, results_from
@@ -134,6 +136,14 @@ def as_dataset(
     return result if geometry.shown is None else result.isel({geometry.dims[0]: geometry.shown})
 
 
+def constant_dataset(
+    problem: Problem, cov: Covariance, options: FillOptions, seed: int
+) -> xr.Dataset:
+    """Return what ``fill`` gives for data that lie exactly on their trend."""
+    maps, attrs = trend_maps(problem, options.draws), result_attributes(problem, cov, seed)
+    return as_dataset(problem.without_randomness(), maps, options.denoise, attrs, options.levels)
+
+
 def fill_problem(
     problem: Problem,
     cov: Covariance,
@@ -145,6 +155,9 @@ def fill_problem(
 ) -> xr.Dataset:
     """Fill the problem with a known covariance, and return the Dataset that ``fill`` gives."""
     warn_of_unusable(problem, "are left unfilled; as a lattice axis they would be filled")
+    if is_at_one_bound(problem):
+        warnings.warn(AT_ONE_BOUND, stacklevel=4)
+        return constant_dataset(problem, cov, options, seed)
     window = window_for(problem, cov, embedding)
     part = problem.part(slice(None), window)
     check_size(part.grid.shape, bytes_per_cell=thresholds.KRIGING_BYTES_PER_CELL)

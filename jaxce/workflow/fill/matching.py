@@ -13,6 +13,7 @@ from jaxce.families import Family
 from jaxce.families.stand_ins import Cavities, StandIns
 from jaxce.measurement.precise_data import data_by_band
 from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.separation import check_estimable_trend
 
 TILE = 4096  # Data are matched so many at a time, so that one program serves all sizes.
 STARTING_STEPS = 12
@@ -94,7 +95,7 @@ def first_stand_ins(problem: Problem) -> Problem:
     if readings.has_stand_ins:
         return problem
     family, observed = readings.family, problem.observed.reshape(len(problem.values), -1)
-    check_informative(problem)
+    check_estimable_trend(problem)
     field_sd = np.sqrt(family.rough_field(readings.values[problem.observed])[1])
     family = family.with_values({n: family.search_range(n, field_sd)[1] for n in readings.free})
     for flags in data_by_band(observed, problem.grid, problem.bands):
@@ -103,24 +104,3 @@ def first_stand_ins(problem: Problem) -> Problem:
         found = matched(family, *data, common_cavity(family, *data))[0]
         problem = with_stand_ins(problem, cells, found)
     return replace(problem, readings=replace(readings, family=family, has_stand_ins=True))
-
-
-def check_informative(problem: Problem) -> None:
-    """Refuse a scene or a band whose level is to be estimated, if its data put that at infinity."""
-    readings, labels = problem.readings, problem.geometry.band_labels
-    if readings is None or problem.trend is None:
-        return
-    for scene in problem.usable():
-        bands = data_by_band(problem.observed[scene].ravel(), problem.grid, problem.bands)
-        for band, cells in enumerate(bands):
-            try:
-                readings.family.check_informative(
-                    readings.values[scene].ravel()[cells], readings.known[scene].ravel()[cells]
-                )
-            except ValueError as fault:
-                where = f" of band {labels[band]}" if labels else ""
-                where += f" of scene {scene}" * (len(problem.values) > 1)
-                raise ValueError(
-                    f"The observed values{where} {fault}. There is no field to fit; for a map "
-                    "with its uncertainty, give mean= and the covariance as fixed values."
-                ) from None

@@ -1,5 +1,6 @@
 """Predictions as Datasets: a table along "point", or a map."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxce.workflow.data.layers import BAND
 from jaxce.workflow.data.point_problem import PointProblem, as_points
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.readouts import is_intensity
+from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
 from jaxce.workflow.data.targets import Targets, map_frame, map_targets, within_reach
 from jaxce.workflow.fill.maps import result_attributes
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
@@ -40,8 +42,12 @@ def point_table(
     geometry, count = problem.geometry, len(targets.usable)
     shape = len(problem.values), max(len(geometry.band_labels), 1), count
     check_size(shape, bytes_per_cell=BYTES_PER_DRAWN_CELL * options.draws + 1)
+    if cov is not None and is_at_one_bound(problem):
+        warnings.warn(AT_ONE_BOUND, stacklevel=4)
+        cov = None
     if cov is not None:
         check_formula(cov)
+    known = targets.known_or_usual(problem, options.denoise)
     values, error = np.full((2 + options.draws, *shape), np.nan), 0.0
     with workflow_settings(problem.values.size + count), Progress(progress) as shown:
         if cov is not None:
@@ -52,11 +58,10 @@ def point_table(
             found = predict_at(own, cov, targets, kriging, seed + int(scene), shown)
             rows = np.vstack(found[:3]).reshape(len(values), shape[1], targets.usable.sum())
             values[:, scene][..., targets.usable], error = rows, max(error, found.error)
-    usual = problem.readings.usual_known if problem.readings else 1.0
     results = results_from(
-        gaussian if cov is None else problem,
+        problem.without_randomness() if cov is None else problem,
         Maps(values[0], values[1], values[2:]),
-        usual if targets.known is None else targets.known,
+        known,
         options.denoise,
         options.levels,
         seed,

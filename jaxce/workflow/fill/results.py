@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.data.readouts import Transformed, readout_of
+from jaxce.workflow.data.readouts import is_intensity, readout_of
+
+WILD = 100.0  # A mean may be so many times the largest datum before that is pointed out.
 
 
 class Maps(NamedTuple):
@@ -27,6 +29,22 @@ class Results(NamedTuple):
     quantiles: np.ndarray
 
 
+def warn_of_wild_means(problem: Problem, means: np.ndarray, known: np.ndarray | float) -> None:
+    """Warn of means of counts that lie far above all data, for their ``known`` exposure."""
+    readings = problem.readings
+    if readings is None or readings.family.nugget_is_noise or not problem.observed.any():
+        return
+    data, sizes = readings.values[problem.observed], readings.known[problem.observed]
+    largest = np.max(np.maximum(data, 1)[sizes > 0] / sizes[sizes > 0], initial=0)
+    if count := np.count_nonzero(means > WILD * largest * known):
+        warnings.warn(
+            f"{count:,} mean(s), up to {means.max():.2g}, lie far above all data. The field is so "
+            "uncertain there that a tiny chance of a huge value decides them. Use "
+            "quantiles=(0.025, 0.5, 0.975), or give the covariance a fixed, smaller variance.",
+            stacklevel=7,
+        )
+
+
 def results_from(
     problem: Problem,
     maps: Maps,
@@ -37,7 +55,7 @@ def results_from(
 ) -> Results:
     """Turn maps of any shape into results, given each cell's exposure or trials. NaN stays NaN."""
     readout, known = readout_of(problem, denoise), np.broadcast_to(known, maps.mean.shape)
-    if type(readout) is Transformed:
+    if problem.readings is None:
         law = maps.mean, maps.sd, known
         quantiles = np.reshape([readout.quantile(x, *law) for x in levels], (-1, *known.shape))
         return Results(*readout.moments(*law), readout.draws(maps.draws, known, seed), quantiles)
@@ -59,4 +77,7 @@ def results_from(
                 *draws,
                 *(readout.quantile(level, *law) for level in levels),
             ]
+        warn_of_wild_means(
+            problem, rows[0, cells], 1.0 if is_intensity(problem, denoise) else law[2]
+        )
     return Results(rows[0], rows[1], *np.split(rows[2:], [len(maps.draws)]))

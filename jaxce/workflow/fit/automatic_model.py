@@ -18,6 +18,7 @@ from jaxce.likelihood.vecchia import composite_value
 from jaxce.measurement.observations import DEGREES
 from jaxce.workflow.data.geometry import Geometry
 from jaxce.workflow.data.problem import Problem, separate_ranges
+from jaxce.workflow.data.separation import check_estimable_trend
 from jaxce.workflow.fit.screening import WorkingModel, model_for, screen
 from jaxce.workflow.report.progress import Progress
 
@@ -85,12 +86,14 @@ def with_nugget(field: Covariance, problem: Problem) -> Covariance:
 def trend_options(problem: Problem) -> list[Problem]:
     """Return the problem under each trend that the data can support, the simplest first."""
     options, count = [problem], problem.observed.sum() / len(problem.usable())
-    # A polynomial could part zeros from the rest, and then has no finite estimate. In a gap, the
-    # exponential of one could also grow without limit.
-    is_free = problem.trend_is_default and (not problem.readings or problem.readings.family.nugget_is_noise)
+    # The stand-ins of counts and flags are too noisy for Vecchia's likelihood to judge a trend.
+    is_free = problem.trend_is_default and (
+        not problem.readings or problem.readings.family.nugget_is_noise
+    )
     for name in list(DEGREES)[1:] if is_free else ():
         option = problem.with_trend(name)
         try:
+            check_estimable_trend(option)
             same_scenes = np.array_equal(option.usable(), problem.usable())
         except ValueError:
             break
@@ -112,7 +115,9 @@ class Comparison:
         shape: The free range and angle of the best anisotropy so far.
     """
 
-    def __init__(self, options: list[Problem], progress: Progress, start: WorkingModel | None) -> None:
+    def __init__(
+        self, options: list[Problem], progress: Progress, start: WorkingModel | None
+    ) -> None:
         self.progress, self.start = progress, start
         self.options, self.working = options, options[min(1, len(options) - 1)]
         self.count = int(options[0].observed[options[0].usable()].sum())

@@ -77,8 +77,6 @@ def start(model: WorkingModel, propagation: Propagation, shown: Progress) -> Wor
         model = replace(model, x=model.x + step, screened=True)
         movement = propagation.sweep(model.covariance.unplaced())
         model = with_present_data(model, propagation)
-        import os
-        if os.environ.get("EPLOG"): print("start", movement, model.covariance, flush=True)
         if movement < NEAR_START:
             break
     return model
@@ -114,16 +112,6 @@ def estimate(
         blur = np.sum(outcome.estimate.covariance * best.noise) / 2
         gain = step @ best.information @ step / 2
         converged = gain < tolerance + min(blur, 2) / 4 and movement < NEARLY_SETTLED
-        import os
-        import time
-
-        if os.environ.get("EPLOG"):
-            print(
-                f"{time.time() % 1000:.0f} move {movement:.3f} gain {gain:.3f} blur {blur:.2f} {share:.2f} {best.value + propagation.correction:.1f}",
-                str(model.covariance)[:170],
-                propagation.problem.readings.name,
-                flush=True,
-            )
         if converged:
             break
         if last is not None:  # The information leaves out how the stand-ins follow a step.

@@ -146,6 +146,9 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
     for name, flag in flags.items():
         if type(flag) is not bool:
             raise ValueError(f"its {name} is {flag!r}")
+    limit = stored.get("detection_limit")
+    if limit is not None and not 0 < _numbers(limit) < math.inf:
+        raise ValueError(f"its detection_limit is {limit!r}")
     return Setting(
         grid=Grid(
             grid["shape"], grid["spacing"], periodic=grid["periodic"], times=grid.get("times")
@@ -162,6 +165,7 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
         bands=tuple(map(str, stored.get("bands", ()))),
         family=_family(stored, families),
         bounds=_bounds(stored.get("bounds")),
+        detection_limit=limit,
         **flags,
     )
 

@@ -108,7 +108,9 @@ class FitWithData(FitRecord):
         if setting.family and setting.has_exposure and exposure is None and trials is None:
             name = setting.family.known_name
             raise ValueError(f"The fit was made with {name}; pass these data's as {name}=.")
-        return {name: getattr(setting, name) for name in FITTED_KEYWORDS} | knowns
+        return {
+            name: getattr(setting, name) for name in (*FITTED_KEYWORDS, "detection_limit")
+        } | knowns
 
     def _as_fitted(self, problem: Problem) -> Problem:
         """Give data that hold the fitted ones the trend and the family that the fit has found."""

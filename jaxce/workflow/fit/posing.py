@@ -3,13 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxce import thresholds
 from jaxce.covariance import Covariance
 from jaxce.estimate.unknowns import slots_of
 from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.merging import merged
-from jaxce.workflow.data.point_problem import PointProblem, pose_points, refuse_grid_options
+from jaxce.workflow.data.point_problem import (
+    PointProblem,
+    is_raster,
+    pose_points,
+    refuse_grid_options,
+)
 from jaxce.workflow.data.points import Points, is_scattered
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.readings import FAMILY_KEYWORDS
@@ -32,7 +39,7 @@ def pose_scattered(
 ) -> PointProblem:
     """Pose ``Points``, or a list of a scene and points, with those ``keywords`` that apply."""
     keywords.pop("bytes_per_cell", None)
-    names = "trend", "mean", "transform", "time", *FAMILY_KEYWORDS
+    names = "trend", "mean", "transform", "time", "detection_limit", *FAMILY_KEYWORDS
     own = {name: keywords.pop(name, None) for name in names}
     own["was_estimated"] = keywords.pop("was_estimated", False)
     scene = None
@@ -41,6 +48,11 @@ def pose_scattered(
         # An angle is measured along the scene's axes, whichever way they run.
         pairs = zip(data.coordinates.columns, scene.dims, strict=True)
         own["descending"] = [n for n, dim in pairs if scene[dim][0] > scene[dim][1]]
+        for name in "exposure", "trials":
+            if np.ndim(own[name]) and not is_raster(own[name]):
+                raise ValueError(
+                    f"Beside a scene, {name} is one number or a DataArray with coordinates."
+                )
     if options is not None:
         refuse_grid_options(regions=options.regions, embedding=options.embedding)
         if options.method not in LAYERED_METHODS:
@@ -73,6 +85,11 @@ def check_family_options(problem: Problem, options: FitOptions) -> None:
         raise ValueError(
             f"A family or bounds are fitted by {', '.join(LAYERED_METHODS)}, and without regions "
             "or an embedding."
+        )
+    if problem.readings.detection_limit and len(problem.geometry.band_labels) > 1:
+        raise ValueError(
+            'Under transform="log" the zeros of all bands would share one limit, although their '
+            'units may differ. Use transform="sqrt", or fill each band alone.'
         )
     if problem.readings.free and len(problem.geometry.band_labels) > 1:
         raise ValueError(

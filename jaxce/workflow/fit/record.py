@@ -31,6 +31,7 @@ class Setting(NamedTuple):
         family: With its fitted parameters; None for Gaussian data, with bounds or without.
         bounds: On the data's own scale, with infinity for an open side.
         has_exposure: Whether the data had an exposure other than 1, or trials.
+        detection_limit: Under a logarithm, the value below which the data were 0, if any were.
     """
 
     grid: Grid
@@ -49,6 +50,7 @@ class Setting(NamedTuple):
     family: Family | None = None
     bounds: tuple[float, float] | None = None
     has_exposure: bool = False
+    detection_limit: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

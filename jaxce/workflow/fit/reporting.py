@@ -42,6 +42,7 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         scattered=problem.is_scattered,
         has_errors=problem.own_errors is not None,
         family=family,
+        detection_limit=None if readings is None else readings.detection_limit,
         bounds=None if readings is None else readings.bounds,
         has_exposure=bool(readings and family and (readings.known[problem.observed] != 1).any()),
     )

@@ -24,7 +24,7 @@ from jaxce.workflow.data.targets import (
     refuse_map_options,
     targets_at,
 )
-from jaxce.workflow.fill.maps import as_dataset, fill_problem, result_attributes, trend_maps
+from jaxce.workflow.fill.maps import constant_dataset, fill_problem
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.fit.other_data import FITTED_KEYWORDS, FitWithData
@@ -183,7 +183,7 @@ class Fit(FitWithData):
             trend: The covariates at the coordinates. By default they are the table's columns of
                 their names, or are interpolated from the rasters that the data had.
             keywords: Without other data, only the ``exposure`` or the ``trials`` at the
-                coordinates. By default that is the one which all data have, or else 1.
+                coordinates. By default they are taken from the data's, as covariates are.
 
         Returns:
             A Dataset with ``mean`` and ``sd``, and any ``draws`` and ``quantiles``, along "point".
@@ -252,9 +252,7 @@ class Fit(FitWithData):
             known = self._setting.embedding, seed, shown, self._neighbours
             result = fill_problem(problem, self.covariance, options, *known)
         elif problem.lies_on_trend():
-            attrs = result_attributes(problem, self.covariance, seed)
-            maps, plain = trend_maps(problem, options.draws), replace(problem, readings=None)
-            result = as_dataset(plain, maps, options.denoise, attrs, options.levels)
+            result = constant_dataset(problem, self.covariance, options, seed)
         else:
             raise ValueError(
                 "The fitted data were constant, so this fit cannot fill data that vary, or that "

@@ -26,7 +26,16 @@ PLAIN_ENTRIES = {
 }
 NUMBER_ENTRIES = ("params", "stderr", "mc_error")
 # The entries of the setting that came with version 3. An older file has their defaults.
-LATER_SETTINGS = ("layers", "bands", "has_errors", "scattered", "family", "bounds", "has_exposure")
+LATER_SETTINGS = (
+    "layers",
+    "bands",
+    "has_errors",
+    "scattered",
+    "family",
+    "bounds",
+    "has_exposure",
+    "detection_limit",
+)
 
 
 def save_fit(fit: FitRecord, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -13,7 +13,7 @@ from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.data.readouts import Readout, readout_of
+from jaxce.workflow.data.readouts import Readout, Transformed, readout_of
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
@@ -228,7 +228,7 @@ def validate(
     if whole.transform is None and whole.readings is None:
         return scores(truth, mean, np.hypot(sd, errors))
     known = np.ones(len(truth)) if whole.readings is None else whole.readings.known[hidden]
-    readout = readout_of(rest)
+    readout = Transformed(whole.transform) if whole.readings is None else readout_of(rest)
     if whole.readings is not None and whole.readings.bounds is not None:
         # Rounding must not put a censored datum outside an interval that reaches its bound.
         truth = readout.draws(whole.readings.values[hidden], known, 0)

@@ -14,6 +14,7 @@ from scenes import SHAPE, distances, scene
 import jaxce
 from jaxce import thresholds
 from jaxce.workflow.data.grid_posing import pose
+from jaxce.workflow.data.readouts import Squared
 
 RANDOM = np.random.default_rng(1)
 FIELD = (scene().values - 20) / 2
@@ -183,7 +184,8 @@ def test_points_take_their_exposure_by_row_and_other_data_need_theirs():
     expected = np.exp(field_of(data, tilt)[1]).mean(0)[GAPS.ravel()]
     points = jaxce.Points(np.argwhere(~GAPS), data[~GAPS])
     fit = jaxce.fit(points, MODEL, family="poisson", exposure=AREA[~GAPS], **QUIET)
-    assert_allclose(fit.predict(np.argwhere(GAPS))["mean"], expected, rtol=0.02)
+    with pytest.warns(UserWarning, match="takes its exposure as 1"):
+        assert_allclose(fit.predict(np.argwhere(GAPS))["mean"], expected, rtol=0.02)
     found = fit.predict(np.argwhere(GAPS), exposure=AREA[GAPS], quantiles=LEVELS)
     assert_allclose(found["mean"], expected * AREA[GAPS], rtol=0.02)
     assert found.quantiles.dims == ("quantile", "point")
@@ -260,3 +262,53 @@ def test_a_dry_day_stays_dry_and_a_rounded_bound_still_censors():
     assert not out.filled.any() and not out.sd.any() and not out.quantiles.any()
     readings = pose(CLIPPED.astype(np.float32), bounds=(-0.3, 0.8)).readings
     assert_array_equal(readings.values[0] == -0.3, CLIPPED == -0.3)
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_a_dry_slice_stays_dry_under_a_fixed_covariance(transform):
+    days = np.stack([0 * FIELD, np.where(FIELD < -0.3, 0, np.exp(FIELD))])
+    with pytest.warns(UserWarning, match="all lie at one bound"):
+        out = jaxce.fill_slices(days, 0, MODEL, bounds=(0, None), transform=transform, **QUIET)
+    assert not out.filled[0].any() and out.filled[1].values[GAPS].all()
+
+
+def test_a_fit_keeps_its_detection_limit(tmp_path):
+    rain = np.where(FIELD < -0.3, 0, np.exp(FIELD))
+    jaxce.fit(rain, MODEL, bounds=(0, None), transform="log", **QUIET).save(tmp_path / "fit.json")
+    other = jaxce.load(tmp_path / "fit.json")._pose(np.where(rain > 3, 30, 0 * rain))
+    assert other.readings.detection_limit == pytest.approx(rain[rain > 0].min(), rel=0.002)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"family": "poisson"}, {"family": "bernoulli"}, {"bounds": (0, None)}]
+)
+def test_a_covariate_that_parts_the_zeros_is_named(keywords):
+    lake = 1.0 * (np.indices(SHAPE)[1] > 8)
+    data, trend = FLAGS * (1 - lake), {"area": AREA, "lake": lake}
+    with pytest.raises(ValueError, match="term lake has no finite estimate"):
+        jaxce.fill(data, MODEL, trend=trend, **keywords, **QUIET)
+
+
+def test_means_that_the_far_tail_decides_are_pointed_out():
+    with pytest.warns(UserWarning, match="far above all data"):
+        jaxce.fill(COUNTS, jaxce.Exponential(80.0, 3.0), family="poisson", **QUIET)
+
+
+def test_predictions_take_their_exposure_from_the_grid():
+    fit = jaxce.fit(COUNTS, MODEL, **CASES["poisson"][1], **QUIET)
+    expected = fit.fill(sd_error=0.01).filled.values[GAPS]
+    assert_allclose(fit.predict(np.argwhere(GAPS))["mean"], expected, rtol=0.02)
+
+
+def test_quantiles_under_a_root_are_those_of_its_square():
+    mean, sd = np.array([0.2, -3.0, 1.0]), np.array([1.0, 0.5, 0.0])
+    found = Squared("sqrt").quantile(0.3, mean, sd, np.ones(3))
+    expected = sd[:2] ** 2 * scipy.stats.ncx2.ppf(0.3, 1, (mean[:2] / sd[:2]) ** 2)
+    assert_allclose(found, [*expected, 1.0], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_rounded_rain_with_its_bound_gets_no_warning():
+    y, x = np.indices((40, 50))
+    rain = np.round(np.maximum(np.sin(y / 5) * np.cos(x / 7), 0) ** 3 * 9, 1)
+    assert pose(rain, bounds=(0, None)).readings.bounds == (0, np.inf)
