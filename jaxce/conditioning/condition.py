@@ -91,7 +91,7 @@ def condition(
         embedding: Use the covariance as this embedding has it. By default it is as written.
         denoise: Predict the field without its nugget and the errors, also at the observed cells.
         tolerance: The relative residual to reach. By default the solves iterate to 1e-7; in single
-            precision to 2e-4, and rounding may then leave up to 1e-3.
+            precision to 2e-4, and rounding may then leave up to 1e-3, or 3e-3 in a draw.
         preconditioner: "vecchia", "precision" or "auto".
         neighbours: How many the Vecchia preconditioner has per cell, or ``find_neighbours``.
 

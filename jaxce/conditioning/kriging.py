@@ -1,5 +1,7 @@
 """Simple kriging from any measurement, and draws of its error."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,9 @@ from jaxce.operators.sums import diagonal
 from jaxce.protocols import Measurement, Operator, Preconditioner, Sampler
 from jaxce.solve.conjugate_gradient import SolveInfo, quotient
 from jaxce.solve.system import System
+
+# Among many draws, a few get a larger residual from rounding than the mean. It may be this factor.
+DRAW_ROUND_OFF = 3.0
 
 
 class SharedNoise(eqx.Module):
@@ -79,7 +84,7 @@ class Kriging(eqx.Module):
         noise = self.nugget if self.shared is None else self.shared
         field, data = simulate_scenes(sampler, self.covariance.measurement, noise, key, count)
         field = data if self.keeps_data else field  # They differ only by the data's errors.
-        fitted, _, info = predict(self, data)
+        fitted, _, info = predict(replace(self, round_off=DRAW_ROUND_OFF * self.round_off), data)
         return subtract_if_solved(field, fitted, info), field, data
 
     def local_errors(self, field: Array, data: Array) -> tuple[Array, Array]:

@@ -47,6 +47,8 @@ def test_real_grids_are_filled_better_than_from_the_nearest_cell(run, real_data,
     if name == "modis_par_baja.nc":
         land = xr.load_dataset(real_data(name)).land.values != 0
         dataset, flags = dataset.assign(land=(truth.dims, land.astype(np.int8))), "--mask land"
+    if name == "MWsstd1day.nc":  # A stack's sites that no date has seen are taken for land.
+        land |= given.isnull().all("time").values
     dataset.to_netcdf("given.nc")
     run(f"fill given.nc --variable value {flags} -o out.nc --plot out.png")
 
