@@ -1,4 +1,7 @@
-"""The sweep that both kernels share: impute every grid, then update all other sites."""
+"""The sweep that both kernels share: impute every grid, then update all other sites.
+
+If data have a family or bounds, the latent field moves in between.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -11,20 +14,23 @@ from jax.typing import ArrayLike
 from numpyro.infer import init_to_median
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxce.arrays import concrete
+from jaxce.arrays import concrete, select
 from jaxce.bayes.batches import member_keys
 from jaxce.bayes.completion import Completed, Directions, count_directions, residual_changes
 from jaxce.bayes.imputation import Solver, impute, seam_correlation, when
+from jaxce.bayes.latent_sweep import first_latents, given_latents, move_latents
 from jaxce.bayes.moments import Moments
 from jaxce.bayes.scenes import Scene, Scenes
 from jaxce.bayes.state import STATISTICS, GibbsState, GridState, strongly_typed, typed_statistics
 from jaxce.bayes.target import Target, unconstrained
 from jaxce.bayes.tuning import MEASURING_SHARE, Tuner, Tuning
+from jaxce.measurement.data_covariance import NOISE_STREAM
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.operators.torus import TorusMatrix
 from jaxce.sampling.simulation import checked_count
 
 START_ATTEMPTS = 100
+DATA_STREAM = NOISE_STREAM + 1  # Keeps the drawn data apart from the field drawn with their key.
 
 
 class Move(NamedTuple):
@@ -151,7 +157,8 @@ class ImputationKernel(MCMCKernel):
         state = GibbsState(
             jnp.int32(0), run.values, position, key, tuning, grids, **typed_statistics()
         )
-        return strongly_typed(state), requirements
+        latents = first_latents(jax.random.fold_in(start_key, START_ATTEMPTS), target, run)
+        return strongly_typed(state._replace(latents=latents)), requirements
 
     def grid_state(self, target: Target, name: str, scenes: Scenes) -> GridState:
         """Return the starting state for one ``observe`` statement."""
@@ -184,12 +191,22 @@ class ImputationKernel(MCMCKernel):
         """Impute every scene, then update the other sites."""
         key, update_key, *grid_keys = jax.random.split(state.rng_key, 2 + len(state.grids))
         grids, completed, reports = {}, {}, []
+        given = given_latents(target, state.latents)
         for name, grid_key in zip(sorted(state.grids), grid_keys, strict=True):
-            grids[name], completed[name], report = self.complete(grid_key, target, state, name)
+            grids[name], completed[name], report = self.complete(grid_key, given, state, name)
             reports.append(report)
+        if state.latents is not None:
+            latent_key, update_key = jax.random.split(update_key)
+            moved = move_latents(latent_key, target, state, completed, self.num_warmup)
+            # What a failed solve has imputed must not enter the latent field, where it would stay.
+            failed = jnp.stack([report.failed.any() for report in reports]).any()
+            before = state.position, state.latents, completed
+            position, latents, completed = select(failed, before, moved)
+            state = state._replace(position=position, latents=latents)
+            given = given_latents(target, state.latents)
         position, tuning, move = state.position, state.tuning, Move(1, 0, False, False, 0, 0)
         if target.size:
-            position, tuning, move = self.update(update_key, target, state, completed)
+            position, tuning, move = self.update(update_key, given, state, completed)
         # As in NumPyro, the mean acceptance starts again after the warm-up.
         count = state.i + 1 - jnp.where(state.i < self.num_warmup, 0, self.num_warmup)
         seams = [report.seam_correlation.max() for report in reports]
@@ -201,9 +218,8 @@ class ImputationKernel(MCMCKernel):
             mean_accept_prob=(state.mean_accept_prob * (count - 1) + move.accept_prob) / count,
         )
         values = target(position).values
-        return strongly_typed(
-            GibbsState(state.i + 1, values, position, key, tuning, grids, **statistics)
-        )
+        fields = state.i + 1, values, position, key, tuning, grids
+        return strongly_typed(GibbsState(*fields, **statistics, latents=state.latents))
 
     def complete(
         self, key: Array, target: Target, state: GibbsState, name: str
@@ -225,7 +241,7 @@ class ImputationKernel(MCMCKernel):
         def draw(scene: Scene, circulant: TorusMatrix, own: GridState, key: Array) -> tuple:
             field, info = impute(key, scene, circulant, own.solver)
             moments = own.moments.including(
-                jnp.where(scene.observed, scene.data, scene.mean + scene.crop(field)),
+                filled_data(key, scene, field),
                 info.converged & (i >= self.num_warmup),
                 self.ensemble_thinning,
             )
@@ -244,6 +260,15 @@ class ImputationKernel(MCMCKernel):
     def get_diagnostics_str(self, state: GibbsState) -> str:
         """Return the text beside NumPyro's progress bar."""
         return f"{state.solver_iterations} solver iterations, {state.num_steps} steps"
+
+
+def filled_data(key: Array, scene: Scene, field: Array) -> Array:
+    """Return the data, with those in the gaps that belong to this residual on the torus."""
+    values = scene.mean + scene.crop(field)
+    if scene.law is None:
+        return jnp.where(scene.observed, scene.data, values)
+    drawn = scene.law.sample(jax.random.fold_in(key, DATA_STREAM), values)
+    return jnp.where(scene.observed, scene.law.data, drawn)
 
 
 def is_possible(target: Target, position: Array) -> Array:

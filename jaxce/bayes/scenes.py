@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxce.arrays import Tree, cast
 from jaxce.bayes.batches import Shape, batch_shape_of, first_member, over_batch
+from jaxce.bayes.law import Law
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
@@ -27,6 +28,8 @@ class Scene(eqx.Module):
         mean: The mean, with as many axes as the data. They have length 1 where it does not vary.
         embedding: None for the covariance as written, which has no torus.
         error_sd: The sd of the data's own errors, with axes as the mean has, or None.
+        law: None for Gaussian data without bounds. Else it holds the data as they were given, and
+            a sweep puts the latent field in the place of ``data``.
     """
 
     cov: Covariance
@@ -36,6 +39,7 @@ class Scene(eqx.Module):
     grid: Grid = eqx.field(static=True)
     embedding: Embedding | None = eqx.field(static=True)
     error_sd: Array | np.ndarray | None = None
+    law: Law | None = None
 
     @property
     def torus(self) -> Shape:
@@ -103,6 +107,18 @@ class Scenes(eqx.Module):
         if self.included is None:
             return values
         return jnp.where(self.included, values, jnp.zeros_like(values))
+
+    def given_latent(self, values: Array) -> tuple["Scenes", Array]:
+        """Return the scenes with this latent field as their data, and the data's log density."""
+
+        def admit(scene: Scene, own: Array) -> tuple[Array, Array]:
+            assert scene.law is not None
+            observed = scene.observed
+            return scene.law.admitted(own, observed), scene.law.log_density(own, observed)
+
+        data, densities = self.map(admit, values)
+        scenes = eqx.tree_at(lambda each: each.stacked.data, self, data)
+        return scenes, self.where_included(densities).sum()
 
     def circulants(self) -> TorusMatrix:
         """Return the covariance matrices on the torus.

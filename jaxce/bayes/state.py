@@ -10,7 +10,9 @@ from numpyro.infer.hmc_util import HMCAdaptState
 
 from jaxce.bayes.completion import Directions
 from jaxce.bayes.imputation import Solver
+from jaxce.bayes.latent import Latents
 from jaxce.bayes.moments import Moments
+from jaxce.bayes.reservoir import Reservoir
 from jaxce.bayes.tuning import Tuning
 
 # What is collected of every sweep, with its type.
@@ -62,10 +64,16 @@ class GibbsFields(NamedTuple):
     potential_energy: Array
     energy: Array
     mean_accept_prob: Array
+    latents: Latents | None = None
+    kept: Reservoir | None = None
 
 
 class GibbsState(GibbsFields):
-    """A chain after ``i`` sweeps. The fields from ``accept_prob`` on describe the last one."""
+    """A chain after ``i`` sweeps. Its statistics, from ``accept_prob`` on, describe the last one.
+
+    ``latents`` is None unless some data have a family or bounds. Then ``sample_posterior``, but
+    no kernel, fills ``kept`` with the fields for its maps.
+    """
 
     __slots__ = ()
 

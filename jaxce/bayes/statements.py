@@ -13,6 +13,7 @@ from jaxce.arrays import cast, concrete, with_rank
 from jaxce.bayes.batches import Shape, batch_shape_of, over_batch, with_more_axes
 from jaxce.bayes.counting import check_masks_and_scales, check_plates
 from jaxce.bayes.distribution import TorusNormal
+from jaxce.bayes.grid_family import GridFamily
 from jaxce.bayes.grid_normal import GridNormal, Options, checked_scenes
 from jaxce.bayes.handlers import (
     LastSite,
@@ -25,12 +26,15 @@ from jaxce.bayes.handlers import (
     traces_with,
 )
 from jaxce.bayes.latent_cells import completed_residual
+from jaxce.bayes.law import Law
 from jaxce.bayes.parameter_axes import fits, with_batch_axes
 from jaxce.bayes.takeover import Imputing, is_scaled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import Terms, summands
 from jaxce.embedding import Embedding, Wrapped, embed
 from jaxce.embedding.choice import check_model
+from jaxce.families import Family, choose_family
+from jaxce.families.choice import Bounds
 from jaxce.grid import Grid
 from jaxce.layered.torus import LayeredTorus, fitted_to
 from jaxce.measurement.cells_with_errors import check_errors, error_array
@@ -52,6 +56,10 @@ def observe(
     mean: ArrayLike = 0.0,
     *,
     error_sd: ArrayLike | None = None,
+    family: str | Family | None = None,
+    bounds: Bounds | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
     marginal: bool = False,
     embedding: Embedding | None = None,
     neighbours: Neighbours | int | None = None,
@@ -64,6 +72,9 @@ def observe(
     kernel pass ``marginal=True``; without it those cells are a latent site, ``name +
     "_unobserved"``, which is very slow under NUTS and badly biased under SVI.
 
+    With a ``family`` or ``bounds`` that normal field is latent, and the data come from it. The
+    imputing kernels sample it exactly.
+
     Args:
         cov: The covariance, whose parameters may be sites and may have the batch axes in front.
         data: The values, ``(*batch, *grid.shape)``, with NaN for a gap. With None a field is
@@ -73,6 +84,9 @@ def observe(
             number per scene is ``level[..., None, None]`` on a grid with two axes.
         error_sd: The sd of each datum's own independent error, which broadcasts as the mean does.
             It may be 0, and anything at the gaps. With ``marginal`` it may depend on sites.
+        family, bounds: As in ``jaxce.fit``. A ``Family`` needs a value for each of its parameters,
+            which may be a site and may have the batch axes.
+        exposure, trials: They broadcast as the mean does. Where they are NaN, a gap stays NaN.
         marginal: Integrate the gaps out, and add the likelihood of the observed cells. A covariance
             from ``jaxce.at_points`` has no torus, and is always taken so.
         embedding: By default ``Wrapped(1.5)``; with ``marginal``, the covariance as written. A
@@ -102,7 +116,14 @@ def observe(
         check_plates(name, values.shape, grid.ndim)
     batch = batch_shape(grid, values, mean)
     cov = with_batch_axes(cov, grid, embedding, batch)
+    chosen, known = choose_family(
+        family, bounds, error_sd=error_sd, exposure=exposure, trials=trials
+    )
     marginal = marginal or cov.is_scattered
+    if chosen is not None and marginal:
+        raise ValueError(
+            "observe takes a family or bounds only on a grid, and without marginal=True."
+        )
     if not marginal:
         cov.require_torus("observe without marginal=True", grid)
         embedding = fitted_to(cov, grid, embedding or DEFAULT_EMBEDDING)
@@ -120,6 +141,9 @@ def observe(
         if values is not None:
             check_errors(errors, values)
     field = GridNormal(cov, with_rank(mean, len(batch) + grid.ndim), found, options, batch, errors)
+    if chosen is not None:
+        field = GridFamily(field, Law.of(chosen, known, batch, grid.shape))
+        return observe_field(name, field, values)
     needs_torus = values is None and not marginal and cov.has_spectrum and errors is None
     if needs_torus and (is_given(f"{name}_torus", field) or not is_given(name, field)):
         return simulate_on_torus(name, field)
@@ -169,6 +193,7 @@ def observe_field(name: str, field: GridNormal, data: Array | np.ndarray | None)
     # Under a mask or a scale, or beside errors, latent cells would give another posterior, and if
     # the site is blocked they would have no density. They are integrated out.
     plain = isinstance(site["fn"], GridNormal) and not is_scaled(site) and field.error_sd is None
+    plain = plain and not isinstance(field, GridFamily)
     plain = plain and not masks_and_scales(len(batch)) and bool(traces_with(site))
     if plain and not imputing and not field.options.marginal:
         residual = completed_residual(name, site["fn"].scenes(value))

@@ -1,5 +1,6 @@
 """A NumPyro model as a function of one unconstrained vector."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
@@ -67,6 +68,7 @@ class Target:
         supports: The type of each one's map from the real line.
         known_data: The data of the scenes whose gaps no transformation hides.
         has_marginal_sites: Whether some ``observe`` integrates its gaps out.
+        latent: The latent values that stand in for the data of a family, by the name of its site.
     """
 
     def __init__(self, model: Callable, args: tuple, kwargs: Mapping[str, object] | None) -> None:
@@ -83,9 +85,15 @@ class Target:
             self.supports = {name: bijection_type(fn.support) for name, fn in latent.items()}
             return unconstrained(trace)
 
-        self.run = run
+        self.run, self.latent = run, dict[str, Array]()
         self.shapes = {name: site.shape for name, site in jax.eval_shape(survey).items()}
         self.size = sum(map(math.prod, self.shapes.values()))
+
+    def given_latent(self, latent: Mapping[str, Array]) -> "Target":
+        """Return the model in which these fields are observed, and the data depend on them."""
+        given = copy.copy(self)
+        given.latent = dict(latent)
+        return given
 
     def trace(self, key: Array, strategy: Callable) -> dict[str, Site]:
         """Trace the model at the values that one of NumPyro's ``init_to_*`` strategies picks."""
@@ -138,7 +146,11 @@ class Target:
             n for n, site in trace.items() if is_latent(site) or site["type"] == "deterministic"
         ]
         values = {name: jnp.asarray(trace[name]["value"]) for name in kept}
-        return Evaluation(sum(jacobians, jnp.asarray(density)), values, scenes_of(trace))
+        log_prior, scenes = sum(jacobians, jnp.asarray(density)), scenes_of(trace)
+        for name, field in self.latent.items():
+            scenes[name], fit = scenes[name].given_latent(field)
+            log_prior += fit
+        return Evaluation(log_prior, values, scenes)
 
     def sites_behind(self, quantity: Callable[[Evaluation], object]) -> set[str]:
         """Return the sites on which a quantity may depend, as read from its traced program."""

@@ -13,16 +13,19 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxce.bayes.gibbs import ImputationKernel
+from jaxce.bayes.reservoir import Reservoir
 from jaxce.bayes.state import STATISTICS, GibbsState
 from jaxce.bayes.target import Target
 from jaxce.compilation import compiled
 from jaxce.devices import gather_results, is_default, map_over_devices, padded_numbers, side_by_side
-from jaxce.workflow.posterior.model import VALUES, DataModel
+from jaxce.workflow.posterior.model import SITE, VALUES, DataModel
 from jaxce.workflow.report.progress import Progress
 
 LONGEST_STRETCH = 256
 STRETCH_SECONDS = 1.0
 SHARED_STRETCH = 32  # Several processes must agree on its length, so no clock may choose it.
+# Each chain keeps as many latent fields as hold so many values, but within these limits.
+KEPT_VALUES, KEPT_FIELDS = 4_000_000, (25, 500)
 
 
 class Sampling(NamedTuple):
@@ -54,7 +57,12 @@ class Chains(NamedTuple):
 @compiled
 def first_state(model: DataModel, sampling: Sampling, key: Array) -> GibbsState:
     """Return a chain's starting state. Its position is NaN if no possible start was found."""
-    return sampling.kernel(model).start(Target(model, (), {}), key, None)[0]
+    state = sampling.kernel(model).start(Target(model, (), {}), key, None)[0]
+    if state.latents is None:
+        return state
+    count = int(np.clip(KEPT_VALUES // model.data.size, *KEPT_FIELDS))
+    kept = Reservoir.empty(count, state.latents.cells[SITE].values, state.z[VALUES])
+    return state._replace(kept=kept)
 
 
 def record(state: GibbsState) -> dict[str, Array]:
@@ -64,7 +72,11 @@ def record(state: GibbsState) -> dict[str, Array]:
 
 def sweep(model: DataModel, sampling: Sampling, state: GibbsState) -> GibbsState:
     """Impute the gaps once, and then update the parameters once."""
-    return sampling.kernel(model).sample(state, (), {})
+    new = sampling.kernel(model).sample(state, (), {})
+    if new.latents is None or state.kept is None:
+        return new
+    draw = new.latents.cells[SITE].values, new.z[VALUES]
+    return new._replace(kept=state.kept.including(state.i - sampling.num_warmup, *draw))
 
 
 @eqx.filter_jit

@@ -20,7 +20,7 @@ from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.posterior.chains import Chains
 from jaxce.workflow.posterior.model import SITE, DataModel
 
-FORMAT, VERSION = "jaxce-checkpoint", 2
+FORMAT, VERSION = "jaxce-checkpoint", 3
 INTERVAL = 30.0  # seconds
 
 
@@ -46,6 +46,17 @@ def state_entries(state: GibbsState) -> dict[str, Array]:
     }
     if not state.grids:  # Nothing is imputed.
         return entries
+    if (latents := state.latents) is not None and state.kept is not None:
+        cells = latents.cells[SITE]
+        entries |= {
+            "state/latents/step_size": latents.step_size,
+            "state/latents/squared_slopes": latents.squared_slopes,
+            "state/latents/cells/scene/values": cells.values,
+            "state/latents/cells/scene/curvature": cells.curvature,
+            "state/latents/cells/scene/step_size": cells.step_size,
+            "state/kept/fields": state.kept.fields,
+            "state/kept/values": state.kept.values,
+        }
     solver, directions, moments = state.grids[SITE]
     return entries | {
         "state/grids/scene/solver/anchor": solver.anchor,
@@ -74,12 +85,24 @@ def run_identity(
     return {
         "data": digest(np.where(problem.observed, problem.given_values, np.nan), *errors),
         "transform": problem.transform,
+        "family": family_identity(problem),
         "replicates": problem.geometry.stack is not None,
         "grid": {"spacing": list(grid.spacing), "periodic": list(grid.periodic)} | times,
         "trend": [*problem.terms(), digest(problem.mean, *covariates)],
         "covariance": covariance_identity(cov),
         "embedding": repr(embedding),
     }
+
+
+def family_identity(problem: Problem) -> dict[str, object] | None:
+    """Describe the family or the bounds as they were given, or return None for Gaussian data."""
+    if (readings := problem.readings) is None:
+        return None
+    if readings.bounds is not None:
+        return {"bounds": list(map(repr, readings.bounds))}
+    own = {name: repr(np.asarray(x).tolist()) for name, x in vars(readings.family).items()}
+    known = digest(np.where(problem.observed, readings.known, np.nan))
+    return {"name": type(readings.family).__name__, "parameters": own, "known": known}
 
 
 def prior_marks(model: DataModel) -> list[float]:

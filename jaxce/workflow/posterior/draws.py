@@ -40,7 +40,8 @@ class Draws(NamedTuple):
                 samples[slot.parameter] = compose(samples[slot.name])
         usable = problem.usable()
         columns = np.full((*values.shape[:2], len(problem.values), len(model.terms)), np.nan)
-        by_term = values[..., len(slots) :].reshape(
+        samples |= {name: scalars[name] for name in model.free}
+        by_term = values[..., model.first_coefficient :].reshape(
             *values.shape[:2], len(model.terms), len(usable)
         )
         columns[:, :, usable] = by_term.swapaxes(2, 3)

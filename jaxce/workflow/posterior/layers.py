@@ -20,10 +20,12 @@ def has_bands(data: Data, replicates: Dimension) -> bool:
     return any(str(dim).lower() in BAND_NAMES and data.sizes[dim] > 1 for dim in dims)
 
 
-def default_covariance(layers: tuple[str, ...]) -> Covariance:
+def default_covariance(layers: tuple[str, ...], shows_nugget: bool = True) -> Covariance:
     """Return the model for data with these kinds of layers. It is small, so that chains mix."""
-    field: Covariance = Matern()
+    # Flags say little of the smoothness, and a smooth field without a nugget is nearly singular.
+    field: Covariance = Matern() if shows_nugget else Exponential()
     noise: Covariance = Nugget()
     if BAND in layers:  # Bands may differ in units, so their noise cannot share one variance.
         field, noise = Separable(Coregional(), field), Separable(Coregional(), noise)
-    return (Separable(Exponential(), field) if TIME in layers else field) + noise
+    field = Separable(Exponential(), field) if TIME in layers else field
+    return field + noise if shows_nugget else field

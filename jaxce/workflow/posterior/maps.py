@@ -1,5 +1,6 @@
 """Filled maps that include the uncertainty of the parameters."""
 
+import math
 import operator
 
 import jax
@@ -26,6 +27,36 @@ def thin_draws(values: np.ndarray, count: int) -> np.ndarray:
     return rows[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
 
 
+def conditional_given(
+    model: SceneModel, values: np.ndarray, number: int, data: np.ndarray, denoise: bool
+) -> Conditional:
+    """Condition the usable scene of this number on ``data``, for one draw of the parameters."""
+    # Without its nugget, a covariance may need another exact embedding.
+    embedding = None if denoise and not isinstance(model.embedding, Wrapped) else model.embedding
+    neighbours = with_more_axes(model.neighbours, 1 - len(model.batch))
+    shape = math.prod(model.batch), *model.grid.shape
+    return condition(
+        model.covariance(values),
+        model.grid,
+        data,
+        np.broadcast_to(model.mean(values), shape)[number],
+        error_sd=None if model.error_sd is None else model.error_sd.reshape(shape)[number],
+        embedding=embedding,
+        denoise=denoise,
+        tolerance=TOLERANCE,
+        neighbours=jax.tree.map(operator.itemgetter(number), neighbours),
+    )
+
+
+def check_solved(*maps: np.ndarray) -> None:
+    """Raise if a solve has failed, and so left NaN in one of these maps."""
+    if any(np.isnan(each).any() for each in maps):
+        raise RuntimeError(
+            "The solver did not converge for a draw of the parameters, whose matrix is nearly "
+            "singular; add a small Nugget."
+        )
+
+
 def posterior_maps(
     problem: Problem,
     model: SceneModel,
@@ -46,25 +77,12 @@ def posterior_maps(
     shape, usable = problem.values.shape, problem.usable()
     maps = Maps(np.full(shape, np.nan), np.full(shape, np.nan), np.full((draws, *shape), np.nan))
     maps.mean[usable], maps.sd[usable] = running.mean, running.sd
-    # Without its nugget, a covariance may need another exact embedding.
-    embedding = None if denoise and not isinstance(model.embedding, Wrapped) else model.embedding
-    neighbours = with_more_axes(model.neighbours, 1 - len(model.batch))
 
     def conditional(number: int, row: np.ndarray) -> tuple[jax.Array, Conditional]:
         nonlocal key
         key, own = jax.random.split(key)
         progress.bar.update()
-        return own, condition(
-            model.covariance(row),
-            model.grid,
-            problem.values[usable[number]],
-            np.broadcast_to(model.mean(row), (len(usable), *model.grid.shape))[number],
-            error_sd=None if problem.error_sd is None else problem.error_sd[usable[number]],
-            embedding=embedding,
-            denoise=denoise,
-            tolerance=TOLERANCE,
-            neighbours=jax.tree.map(operator.itemgetter(number), neighbours),
-        )
+        return own, conditional_given(model, row, number, problem.values[usable[number]], denoise)
 
     for number, scene in enumerate(usable):
         if denoise:
@@ -82,9 +100,5 @@ def posterior_maps(
         for draw, row in enumerate(thin_draws(values, draws)):
             own, given = conditional(number, row)
             maps.draws[draw, scene] = given.sample(own)
-    if np.isnan(maps.sd[usable]).any() or np.isnan(maps.draws[:, usable]).any():
-        raise RuntimeError(
-            "The solver did not converge for a draw of the parameters, whose matrix is nearly "
-            "singular; add a small Nugget."
-        )
+    check_solved(maps.sd[usable], maps.draws[:, usable])
     return maps

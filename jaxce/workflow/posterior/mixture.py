@@ -12,11 +12,10 @@ from jaxce.io.limits import check_size
 from jaxce.workflow.data.point_problem import PointProblem, as_points
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.targets import Targets
-from jaxce.workflow.data.transforms import TRANSFORMS
-from jaxce.workflow.fill.maps import result_attributes
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
 from jaxce.workflow.fill.point_results import point_table
 from jaxce.workflow.fill.prediction import joined
+from jaxce.workflow.fill.results import Maps, Results, results_from
 from jaxce.workflow.posterior.maps import DENOISING_DRAWS, MEMBER_SD_ERROR, thin_draws
 from jaxce.workflow.posterior.model import DataModel
 from jaxce.workflow.report.progress import Progress
@@ -53,7 +52,7 @@ def table_given(
     cov, usable, count = model.covariance(values), problem.usable(), len(model.terms)
     coefficients, residuals = np.full((len(problem.values), count), np.nan), problem.values.copy()
     if count:
-        coefficients[usable] = values[len(model.unknowns.slots) :].reshape(count, -1).T
+        coefficients[usable] = values[model.first_coefficient :].reshape(count, -1).T
         residuals[usable] -= model.mean(values)
     centred = replace(problem, values=residuals, trend=None, transform=None)
     table = point_table(centred, cov, replace(targets, covariates={}), options, seed, False)
@@ -84,6 +83,7 @@ def mixed_table(
 
     def given(row: np.ndarray, own: FillOptions) -> xr.Dataset:
         progress.bar.update()
+        own = replace(own, quantiles=None)
         return table_given(problem, model, row, targets, terms, own, int(random.integers(2**31)))
 
     with workflow_settings(problem.values.size + len(targets.usable)):
@@ -100,13 +100,23 @@ def mixed_table(
             error += table.attrs[ERROR]
         progress.stage("Conditional draws")
         drawing = replace(options, draws=1, sd_error=0.5)
-        draws = [given(row, drawing)["draws"] for row in thin_draws(values, options.draws)]
+        draws = [given(row, drawing)["draws"][0] for row in thin_draws(values, options.draws)]
 
-    transform, variance = TRANSFORMS[problem.transform], square / count - (change / count) ** 2
-    mean, sd = transform.moments(first["mean"].values + change / count, variance.clip(min=0) ** 0.5)
-    result = first.copy(data={"mean": mean, "sd": sd})
-    if draws:
-        stacked = transform.inverse(np.concatenate([draw.values for draw in draws]))
-        result["draws"] = draws[0].dims, stacked, draws[0].attrs
-    attrs = result_attributes(problem, typical, seed)
-    return result.assign_attrs(attrs | {ERROR: round(error / count, 4)})
+    mean, variance = first["mean"].values + change / count, square / count - (change / count) ** 2
+    maps = Maps(mean, variance.clip(min=0) ** 0.5, np.reshape(draws, (len(draws), *mean.shape)))
+    results = results_from(problem, maps, 1.0, options.denoise, options.levels, seed)
+    return as_table(first, results, options.levels, error / count)
+
+
+def as_table(
+    layout: xr.Dataset, results: Results, levels: tuple[float, ...], error: float
+) -> xr.Dataset:
+    """Put a mixture's results, and the ``ERROR`` of its kriging, in the layout of one member."""
+    table = layout[["mean", "sd"]].copy(data={"mean": results.mean, "sd": results.sd})
+    dims, attrs = table["mean"].dims, table["mean"].attrs
+    if len(results.draws):
+        table["draws"] = ("draw", *dims), results.draws, attrs
+    if levels:
+        table["quantiles"] = ("quantile", *dims), results.quantiles, attrs
+        table.coords["quantile"] = list(levels)
+    return table.assign_attrs({ERROR: round(error, 4)})

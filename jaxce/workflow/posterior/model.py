@@ -20,8 +20,10 @@ from jaxce.arrays import Tree, with_rank
 from jaxce.bayes import ImputationMetropolis, ImputationNUTS
 from jaxce.bayes.batches import Shape, with_more_axes
 from jaxce.bayes.gibbs import ImputationKernel
+from jaxce.bayes.grid_family import GridFamily
 from jaxce.bayes.grid_normal import GridNormal, Options
 from jaxce.bayes.handlers import Site
+from jaxce.bayes.law import Law
 from jaxce.bayes.statements import NEIGHBOURS, PROBES, observe_field
 from jaxce.bayes.target import is_latent
 from jaxce.covariance import Covariance
@@ -29,6 +31,7 @@ from jaxce.covariance.base import summands
 from jaxce.embedding import Embedding
 from jaxce.estimate.start import variance_units
 from jaxce.estimate.unknowns import Unknowns
+from jaxce.families import Family
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.measurement.observations import Observations, design_matrix
@@ -39,6 +42,7 @@ from jaxce.workflow.posterior.priors import (
     TREND_WIDTH,
     angle_prior,
     default_prior,
+    family_prior,
 )
 
 METHODS = ("nuts", "metropolis")
@@ -54,7 +58,9 @@ class DataModel(eqx.Module):
         data: The values, ``(*batch, *grid.shape)``. The batch is ``()``, or that of the replicates.
         design: The trend's design matrix, ``(*batch, cells, terms)``.
         terms: The names of the trend's coefficients. Each replicate has its own.
-        labels: The names of the numbers in a draw: the covariance's, then the trend's by term.
+        free: The names of the family's unknown parameters.
+        labels: The names of the numbers in a draw: the covariance's, the family's, and then the
+            trend's by term.
         roots: The nuggets whose site is their square root, with either sign. The logarithm of a
             nugget that may be 0 has a long flat tail beside a wall, on which NUTS diverges.
         error_sd: The sd of the data's own errors, in their shape, or None.
@@ -69,6 +75,7 @@ class DataModel(eqx.Module):
     known_mean: np.ndarray
     grid: Grid = eqx.field(static=True)
     terms: tuple[str, ...] = eqx.field(static=True)
+    free: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
     roots: tuple[str, ...] = eqx.field(static=True)
     error_sd: Array | np.ndarray | None
@@ -78,6 +85,11 @@ class DataModel(eqx.Module):
         """The batch shape: ``()`` for one scene, or ``(replicates,)``."""
         return self.data.shape[: -self.grid.ndim]
 
+    @property
+    def first_coefficient(self) -> int:
+        """Where the trend's coefficients begin among the numbers of a draw."""
+        return len(self.unknowns.slots) + len(self.free)
+
     def __call__(self) -> None:
         sites = {
             name: numpyro.sample(name, prior.expand(self.batch if name in self.terms else ()))
@@ -86,7 +98,7 @@ class DataModel(eqx.Module):
         sites |= {name: sites[name] ** 2 for name in self.roots}
         if RATIO in sites:
             sites["nugget"] = sites[RATIO] * sites["variance"]
-        parameters = jnp.array([sites[slot.label] for slot in self.unknowns.slots])
+        parameters = jnp.array([sites[name] for name in self.labels[: self.first_coefficient]])
         coefficients = jnp.array([sites[term] for term in self.terms]).ravel()
         numpyro.deterministic(VALUES, jnp.concatenate([parameters, coefficients]))
         # Each is built from its own sites alone, so that the kernel can tell what the mean needs.
@@ -158,14 +170,26 @@ class DataModel(eqx.Module):
 
 
 class SceneModel(DataModel):
-    """Data on a grid, whose gaps are imputed on a torus."""
+    """Data on a grid, whose gaps are imputed on a torus.
+
+    Attributes:
+        family, known: Those of the data's ``Readings``, or None for plain Gaussian data.
+    """
 
     neighbours: Neighbours
     embedding: Embedding = eqx.field(static=True)
+    family: Family | None = None
+    known: Array | np.ndarray | None = None
+
+    def family_at(self, values: Array | np.ndarray) -> Family:
+        """Return the family of a draw."""
+        assert self.family is not None
+        own = values[len(self.unknowns.slots) : self.first_coefficient]
+        return self.family.with_values(dict(zip(self.free, own, strict=True)))
 
     def field(self, parameters: Array, coefficients: Array) -> GridNormal:
         grid, rank = self.grid, len(self.batch)
-        return GridNormal(
+        field = GridNormal(
             with_more_axes(self.covariance(parameters), rank),
             with_rank(self.mean(coefficients), rank + grid.ndim),
             self.neighbours,
@@ -173,6 +197,10 @@ class SceneModel(DataModel):
             self.batch,
             self.error_sd,
         )
+        if self.family is None:
+            return field
+        law = Law.of(self.family_at(parameters), self.known, self.batch, grid.shape)
+        return GridFamily(field, law)
 
     def why_no_start(self) -> str:
         return (
@@ -232,12 +260,20 @@ def scene_model(
     embedding: Embedding,
     method: str,
 ) -> SceneModel:
-    """Build the model of gridded data. ``start`` has one value per slot."""
+    """Build the model of gridded data. ``start`` has one value per slot.
+
+    The data of a family have stand-ins, which set the scale of the default priors.
+    """
     values, cov = problem.values[problem.usable()], covariance_at(unknowns, start)
     neighbours = stack_neighbours(problem.grid, values, cov, embedding, NEIGHBOURS)
     if problem.geometry.stack is None:
         neighbours = jax.tree.map(lambda array: array[0], neighbours)
     shared = model_fields(problem, scenes, unknowns, start, given, method)
+    if (readings := problem.readings) is not None:
+        own = problem.usable() if problem.geometry.stack is not None else problem.usable()[0]
+        errors, data = problem.own_errors, np.where(problem.observed, readings.values, np.nan)
+        shared |= {"data": data[own], "error_sd": None if errors is None else errors[own]}
+        shared |= {"family": readings.family, "known": readings.known[own]}
     return SceneModel(**shared, neighbours=neighbours, embedding=embedding)
 
 
@@ -268,6 +304,11 @@ def model_fields(
         else:
             priors[name] = default_prior(slot, unknowns.template, problem.geometry.grid, own)
         starts[name], jitters[name] = value, JITTER * abs(value)
+    free = problem.readings.free if problem.readings else ()
+    for name in free:
+        limits = problem.readings.family.search_range(name, variance**0.5)  # type: ignore[union-attr]
+        priors[name] = given.get(name, family_prior(*limits))
+        starts[name], jitters[name] = limits[1], JITTER * limits[1]
 
     usable, replicated = problem.usable(), problem.geometry.stack is not None
     terms = {name: term[usable] for name, term in problem.terms().items()}
@@ -304,7 +345,8 @@ def model_fields(
         for scene in range(len(usable))
     ]
     suffixes = [f"[{scene}]" for scene in usable] if replicated else [""]
-    labels = *(slot.label for slot in slots), *(name + end for name in terms for end in suffixes)
+    coefficients = (name + end for name in terms for end in suffixes)
+    labels = *(slot.label for slot in slots), *free, *coefficients
     return {
         "unknowns": unknowns,
         "priors": numbers_as_arrays(priors),
@@ -315,6 +357,7 @@ def model_fields(
         "known_mean": by_scene(problem.mean[usable]) if problem.mean.ndim else problem.mean,
         "grid": grid,
         "terms": tuple(terms),
+        "free": free,
         "labels": labels,
         "roots": tuple(roots),
         "error_sd": None if error_sd is None else by_scene(error_sd),

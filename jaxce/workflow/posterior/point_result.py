@@ -1,5 +1,6 @@
 """The result of ``sample_posterior`` for scattered points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -36,6 +37,7 @@ class PointPosterior(Posterior):
         *,
         draws: int = 0,
         denoise: bool = False,
+        quantiles: Sequence[float] | float | None = None,
         max_distance: float | None = None,
         holes_only: bool = False,
         fill_unseen: bool = False,
@@ -59,7 +61,8 @@ class PointPosterior(Posterior):
             trend=trend,
         )
         count = PARAMETER_DRAWS if parameter_draws is None else parameter_draws
-        table = self._predict(request.targets, FillOptions(draws, denoise), count, seed, progress)
+        options = FillOptions(draws, denoise, quantiles=quantiles)
+        table = self._predict(request.targets, options, count, seed, progress)
         return request.as_map(table, problem)
 
     def _data_groups(

@@ -22,12 +22,22 @@ TREND_WIDTH = 10.0  # A coefficient's prior sd, in standard errors from a single
 
 
 def given_priors(
-    priors: Priors, cov: Covariance, slots: tuple[Slot, ...], terms: list[str]
+    priors: Priors,
+    cov: Covariance,
+    slots: tuple[Slot, ...],
+    terms: list[str],
+    free: tuple[str, ...] = (),
 ) -> dict[str, dist.Distribution]:
-    """Return the priors that the user asked for, by each number's label, such as "range[1]"."""
+    """Return the priors that the user asked for, by each number's label, such as "range[1]".
+
+    ``free`` names the unknown parameters of the data's family.
+    """
     entries = cov.entries()
     labels: dict[str, tuple[str, ...]] = {slot.label: (slot.label, slot.name) for slot in slots}
     labels |= {term: (term, BAND_NUMBER.sub("", term)) for term in terms}
+    for name in labels.keys() & free:
+        raise ValueError(f"The family's parameter {name!r} has the name of another; rename one.")
+    labels |= {name: (name,) for name in free}
     if "nugget" in labels and "variance" in labels:
         labels[RATIO] = (RATIO,)
     if isinstance(priors, str):
@@ -50,7 +60,7 @@ def given_priors(
             raise ValueError(f"Give a prior for nugget or for {RATIO}, not for both.")
     priors, given = priors or {}, {}
     domains = {slot.label: (slot.rule.minimum, slot.rule.maximum) for slot in slots}
-    domains[RATIO] = (0.0, math.inf)
+    domains |= dict.fromkeys((RATIO, *free), (0.0, math.inf))
     for label, names in labels.items():
         for name in [name for name in names if name in priors][:1]:
             check_prior(name, priors[name], *domains.get(label, (-math.inf, math.inf)))
@@ -100,6 +110,13 @@ def default_prior(slot: Slot, cov: Covariance, grid: Grid, variance: float) -> d
     name, arguments, power = slot.rule.prior(slot.index, grid.along(axes), variance, turned)
     prior = getattr(dist, name)(*arguments)
     return prior if power == 1 else dist.TransformedDistribution(prior, PowerTransform(power))
+
+
+def family_prior(least: float, start: float, greatest: float) -> dist.Distribution:
+    """Return the default prior of a family's parameter that has this ``search_range``."""
+    if math.isfinite(greatest):
+        return dist.LogUniform(least, greatest)
+    return dist.LogNormal(math.log(start), 1.0)
 
 
 def angle_prior(

@@ -2,6 +2,7 @@
 
 import importlib.util
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
@@ -26,6 +27,7 @@ from jaxce.workflow.posterior.average import average
 from jaxce.workflow.posterior.chains import Chains, Sampling
 from jaxce.workflow.posterior.draws import Draws
 from jaxce.workflow.posterior.maps import MEMBER_SD_ERROR, posterior_maps, thin_draws
+from jaxce.workflow.posterior.members import LatentDraws, family_map, family_table
 from jaxce.workflow.posterior.mixture import PARAMETER_DRAWS, mixed_table
 from jaxce.workflow.posterior.model import SITE, DataModel, SceneModel
 from jaxce.workflow.posterior.summary import grid_facts, mixing_troubles, summarise
@@ -65,6 +67,7 @@ class Posterior:
     _values: np.ndarray
     _moments: Moments | None
     _progress: bool = True
+    _latent: LatentDraws | None = None
 
     def __repr__(self) -> str:
         chains, draws = self._values.shape[:2]
@@ -83,6 +86,7 @@ class Posterior:
         *,
         draws: int = 0,
         denoise: bool = False,
+        quantiles: Sequence[float] | float | None = None,
         max_distance: float | None = None,
         holes_only: bool = False,
         fill_unseen: bool = False,
@@ -98,7 +102,9 @@ class Posterior:
 
         ``filled`` and ``sd`` are the moments of the chains' own imputations. Each of the ``draws``
         is conditional on another draw of the parameters. ``seed`` and ``progress`` are by default
-        those of ``sample_posterior``.
+        those of ``sample_posterior``. The ``quantiles`` take the mixture to be normal.
+
+        With a family or bounds, all results come from the latent fields that the chains kept.
 
         A map of ``Points`` is what ``predict`` gives at its cells, with its ``trend`` and
         ``parameter_draws``. ``resolution``, ``like`` and ``dates`` lay it out, as in ``Fit.fill``.
@@ -111,27 +117,28 @@ class Posterior:
             )
         problem = self._problem.limited_to(max_distance, holes_only, fill_unseen)
         progress = self._progress if progress is None else progress
-        FillOptions(draws, sd_error=MEMBER_SD_ERROR).check(problem)
+        options = FillOptions(draws, denoise, MEMBER_SD_ERROR, quantiles=quantiles)
+        options.check(problem)
         if not self.converged:
             warnings.warn("Filling with chains that did not converge.", ConvergenceWarning, 2)
         with workflow_settings(problem.grid.size), Progress(progress) as shown:
             seed, key = seed_and_key(self.seed if seed is None else seed)
+            model, attrs = cast(SceneModel, self._model), self._attributes(problem, seed)
+            if self._latent is not None:
+                return family_map(problem, model, self._latent, options, seed, attrs, shown)
             # The chains have used the key folded with their numbers.
             key, running = jax.random.fold_in(key, 2**30), pooled(cast(Moments, self._moments), 1)
             maps = posterior_maps(
-                problem,
-                cast(SceneModel, self._model),
-                self._values,
-                running,
-                key,
-                shown,
-                draws=draws,
-                denoise=denoise,
+                problem, model, self._values, running, key, shown, draws=draws, denoise=denoise
             )
+        return as_dataset(problem, maps, denoise, attrs, options.levels)
+
+    def _attributes(self, problem: Problem, seed: int) -> dict[str, object]:
+        """Return the attributes of a map or a table, which record how it was made."""
         typical = self._model.covariance(np.median(self._values, axis=(0, 1)))
         attrs = result_attributes(problem, typical, seed)
-        attrs |= {"jaxce_method": "mcmc", "jaxce_converged": int(self.converged)}
-        return as_dataset(problem, maps, denoise, attrs)
+        attrs.pop("jaxce_approximation", None)  # The chains take a family as it is.
+        return attrs | {"jaxce_method": "mcmc", "jaxce_converged": int(self.converged)}
 
     def predict(
         self,
@@ -139,7 +146,10 @@ class Posterior:
         *,
         draws: int = 0,
         denoise: bool = False,
+        quantiles: Sequence[float] | float | None = None,
         trend: Trend = None,
+        exposure: Any = None,
+        trials: Any = None,
         parameter_draws: int = PARAMETER_DRAWS,
         seed: int | None = None,
         progress: bool | None = None,
@@ -149,7 +159,8 @@ class Posterior:
         It kriges once for each of ``parameter_draws`` thinned draws of the covariance and the
         trend, and gives the moments of that mixture. With n of them, the Monte Carlo error of the
         mean is ``1 / sqrt(n)`` of the part of ``sd`` that is due to the parameters. Each of the
-        ``draws`` is conditional on another draw of the parameters.
+        ``draws`` is conditional on another draw of the parameters. With a family or bounds it
+        kriges the latent field of each draw; ``exposure`` and ``trials`` are those at the places.
 
         Example:
             >>> post.predict([[4000.0, 3000.0]])["sd"].shape  # doctest: +SKIP
@@ -157,12 +168,14 @@ class Posterior:
         """
         given = coordinates_for(self._problem.geometry, coordinates)
         targets = targets_at(self._problem, given, trend, coordinates)
+        targets = targets.with_known(self._problem, exposure=exposure, trials=trials)
         if torus_is_short(self.statistics["seam_correlation"]):
             warnings.warn(
                 "predict takes the covariance as written, not wrapped on the chains' short torus.",
                 stacklevel=2,
             )
-        return self._predict(targets, FillOptions(draws, denoise), parameter_draws, seed, progress)
+        options = FillOptions(draws, denoise, quantiles=quantiles)
+        return self._predict(targets, options, parameter_draws, seed, progress)
 
     def _predict(
         self,
@@ -179,10 +192,13 @@ class Posterior:
         if not self.converged:
             warnings.warn("Predicting with chains that did not converge.", ConvergenceWarning, 3)
         with Progress(self._progress if progress is None else progress) as shown:
-            table = mixed_table(
-                self._problem, self._model, self._values, targets, options, count, seed, shown
-            )
-        return table.assign_attrs(jaxce_method="mcmc", jaxce_converged=int(self.converged))
+            request = targets, options, count, seed, shown
+            if self._latent is None:
+                table = mixed_table(self._problem, self._model, self._values, *request)
+            else:
+                model = cast(SceneModel, self._model)
+                table = family_table(self._problem, model, self._latent, *request)
+        return table.assign_attrs(self._attributes(self._problem, seed))
 
     def averaged_covariance(self, draws: int = 100) -> Covariance:
         """Average ``C(h)`` over this many thinned draws (Guinness and Fuentes, eq. 8).
@@ -228,6 +244,11 @@ class Posterior:
         """
         if importlib.util.find_spec("arviz") is None:
             raise ImportError("to_arviz needs ArviZ: pip install arviz")
+        if log_likelihood and self._latent is not None:
+            raise ValueError(
+                "With a family or bounds, a cell's density given the others has no closed form. "
+                "Compare such models with jaxce.validate."
+            )
         max_draws = None if max_draws is None else checked_count(max_draws, "max_draws")
         max_cells = checked_count(max_cells, "max_cells")
         step = draw_step(self._model, self._values.shape, max_draws) if log_likelihood else 1
@@ -286,4 +307,5 @@ def build_posterior(
         values,
         jax.tree.map(lambda *leaves: np.stack(leaves), *moments),
         progress,
+        LatentDraws.of(chains, model, sampling.num_warmup),
     )

@@ -16,6 +16,8 @@ from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.start import starting_point
+from jaxce.families import Family
+from jaxce.families.choice import Bounds
 from jaxce.layered.torus import fitted_to
 from jaxce.measurement.observations import Trend
 from jaxce.sampling.simulation import checked_count
@@ -29,7 +31,9 @@ from jaxce.workflow.data.problem import (
     separate_ranges,
     warn_of_unusable,
 )
-from jaxce.workflow.fit.posing import pose_scattered
+from jaxce.workflow.fill.matching import first_stand_ins
+from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.posing import check_family_options, pose_scattered
 from jaxce.workflow.fit.screening import starting_model
 from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, run_until, start_chains
 from jaxce.workflow.posterior.checkpoint import Checkpoint, prior_marks, run_identity
@@ -60,6 +64,10 @@ def sample_posterior(
     mask: Mask | None = None,
     error_sd: Layer | None = None,
     transform: str | None = None,
+    family: str | Family | None = None,
+    bounds: Bounds | None = None,
+    exposure: Layer | None = None,
+    trials: Layer | None = None,
     replicates: str | int | None = None,
     time: str | int | None = None,
     bands: str | int | None = None,
@@ -77,6 +85,9 @@ def sample_posterior(
 
     ``Points`` need no torus. NUTS runs on their exact likelihood or, with more than 1,000 values,
     on Vecchia's.
+
+    With a ``family`` or ``bounds``, which need a grid, the chains sample the latent field too, so
+    nothing is approximated. A family's parameters that are None are sampled.
 
     Args:
         covariance: Its parameters that are None are sampled. By default ``Matern() + Nugget()``,
@@ -107,6 +118,10 @@ def sample_posterior(
         "mask": mask,
         "error_sd": error_sd,
         "transform": transform,
+        "family": family,
+        "bounds": bounds,
+        "exposure": exposure,
+        "trials": trials,
         "replicates": replicates,
         "time": time,
         "bands": bands,
@@ -114,6 +129,11 @@ def sample_posterior(
     if is_scattered(data):
         refuse_grid_options(embedding=embedding)
         points = pose_scattered(data, covariance, None, **posing)
+        if points.readings is not None:
+            raise ValueError(
+                "sample_posterior takes a family or bounds only on a grid. For Points use "
+                "jaxce.fit, which is approximate."
+            )
         running = total, num_chains, checkpoint, flat_mesh(mesh, num_chains), seed, progress
         return with_warnings(sample_points(points, covariance, priors, sampling, *running))
     problem = pose(
@@ -123,8 +143,15 @@ def sample_posterior(
         find_layers=covariance is None and has_bands(data, replicates),
         bytes_per_cell=thresholds.POSTERIOR_BYTES_PER_CELL,
     )
-    grid, terms, scenes = problem.grid, list(problem.terms()), problem.scenes()
-    covariance = default_covariance(problem.geometry.layers) if covariance is None else covariance
+    rough, readings = problem, problem.readings
+    if readings is not None:  # Gaussian stand-ins give the starting values and the priors' scales.
+        check_family_options(problem, FitOptions.from_keywords(None))
+        with workflow_settings(problem.grid.size):
+            rough = first_stand_ins(problem)
+    grid, terms, scenes = problem.grid, list(problem.terms()), rough.scenes()
+    if covariance is None:
+        shows_nugget = readings is None or readings.family.shows_nugget
+        covariance = default_covariance(problem.geometry.layers, shows_nugget)
     check_model(covariance, grid, embedding, complete=False)
     covariance.require_torus("sample_posterior", grid)
     covariance = separate_ranges(covariance, problem.geometry).with_starting_resolution(grid)
@@ -137,9 +164,10 @@ def sample_posterior(
     with workflow_settings(grid.size), Progress(progress) as shown:
         seed, key = seed_and_key(stored["run"]["seed"] if seed is None and stored else seed)
         unknowns = starting_point(covariance, grid, scenes)[0]
-        if not unknowns.slots and not terms:
+        free = readings.free if readings else ()
+        if not unknowns.slots and not terms and not free:
             raise ValueError("Every parameter and the mean are fixed. Use jaxce.fill.")
-        given = given_priors(priors, unknowns.template, unknowns.slots, terms)
+        given = given_priors(priors, unknowns.template, unknowns.slots, terms, free)
         run = run_identity(problem, unknowns.template, embedding) | sampling._asdict()
         run |= {"num_chains": num_chains, "seed": seed}
         if file and stored:
@@ -148,14 +176,14 @@ def sample_posterior(
         else:
             shown.stage("Starting values")
             first = starting_model(covariance, grid, scenes, False)
-            start = starting_values(first, covariance, shown)
+            start = starting_values(first, covariance, shown, readings is not None)
             torus = embedding or first_torus(covariance_at(unknowns, start), grid)
 
         while True:
             shown.stage("Compiling")
             torus = fitted_to(covariance, grid, torus)
             torus.check(covariance_at(unknowns, start), grid)
-            model = scene_model(problem, scenes, unknowns, start, given, torus, method)
+            model = scene_model(rough, scenes, unknowns, start, given, torus, method)
             chains = start_chains(model, sampling, key, num_chains)
             if file and stored:
                 chains, stored = file.restore(model, chains, total), {}

@@ -7,8 +7,13 @@ from jaxce.workflow.fit.screening import WorkingModel, screen
 from jaxce.workflow.report.progress import Progress
 
 
-def starting_values(first: WorkingModel, cov: Covariance, shown: Progress) -> np.ndarray:
-    """Return a start for each slot: near the maximum likelihood, but not where that is flat."""
+def starting_values(
+    first: WorkingModel, cov: Covariance, shown: Progress, only_scales: bool = False
+) -> np.ndarray:
+    """Return a start for each slot: near the maximum likelihood, but not where that is flat.
+
+    Rough stand-ins for the data are trusted with ``only_scales``, and not with the smoothness.
+    """
     unknowns = first.task.unknowns
     # Whoever gives a start wants the chains to begin there.
     x = first.x if any(family.init for family in cov.families()) else screen(first, shown).x
@@ -16,4 +21,4 @@ def starting_values(first: WorkingModel, cov: Covariance, shown: Progress) -> np
     scales = np.array(
         [slot.rule.is_amplitude or slot.rule.is_length for slot in unknowns.slots], bool
     )
-    return np.where(scales, np.clip(start, rough / 100, rough * 5), start)
+    return np.where(scales, np.clip(start, rough / 100, rough * 5), rough if only_scales else start)

@@ -116,6 +116,8 @@ def summarise(
     """
     scale = f", of the {problem.transform} of the data" if problem.transform else ""
     facts = [["Covariance", repr(template)], ["Trend", problem.trend_name + scale], *facts]
+    if problem.readings is not None:
+        facts.insert(0, ["Family", problem.readings.name])
     rows = [["parameter", "mean", "sd", "median", "95% interval", "ESS", "R-hat"]]
     for label, values in scalars.items():
         low, median, high = np.quantile(values, [0.025, 0.5, 0.975])

@@ -233,7 +233,7 @@ def test_checkpoints_outlast_another_repr_and_another_rounding_of_the_logarithm(
         monkeypatch.setitem(transforms.TRANSFORMS, "log", rounded)
         monkeypatch.setattr(jaxce.Exponential, "__repr__", lambda cov, count=count: str(count))
         resumed = sample(data, transform="log", checkpoint=path, num_samples=count)
-        assert '"version": 2' in np.load(path)["header"].item()
+        assert '"version": 3' in np.load(path)["header"].item()
     np.testing.assert_allclose(resumed.samples["range"][:, 20], [1.04301766, 0.73377137], rtol=1e-6)
     with pytest.raises(ValueError, match="differs in its transform"):
         sample(data, transform="sqrt", checkpoint=path)
