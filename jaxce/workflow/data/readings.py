@@ -62,8 +62,10 @@ class Law(NamedTuple):
                 raise ValueError(f"{self.known_name} is {fault} at {count:,} cell(s) or point(s).")
         if np.isinf(known).any():
             raise ValueError(f"{self.known_name} has an infinite value.")
-        family.check(given[seen], known[seen])
         free, bounds = family.free_names(), None
+        # Until the data give better ones, any values of the free parameters serve.
+        family = family.with_values({name: family.search_range(name, 1.0)[1] for name in free})
+        family.check(given[seen], known[seen])
         if isinstance(family, Censored):
             bounds = family.lower, family.upper
             family, given = on_field_scale(family, given, transform)
@@ -91,7 +93,9 @@ def on_field_scale(
         return family, given
     apply_transform(given, transform)
     with np.errstate(divide="ignore"):
-        return Censored(*map(float, TRANSFORMS[transform].forward([max(lower, 0), upper]))), given
+        return Censored(
+            *map(float, TRANSFORMS[transform].forward(np.array([max(lower, 0), upper])))
+        ), given
 
 
 @dataclass(frozen=True, eq=False)

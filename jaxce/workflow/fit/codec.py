@@ -1,10 +1,11 @@
-"""Convert covariances and embeddings to plain JSON values, and back.
+"""Convert covariances, embeddings and families of data to plain JSON values, and back.
 
 A model is ``{"class": name, entry: value, ...}``. Names are looked up in a table, so a file can
 make nothing be imported or evaluated. A new built-in model needs only its line in ``BUILT_IN``.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from jaxce import covariance, embedding, layered
 from jaxce.covariance.parameters import Unturned, declarations
+from jaxce.families import Bernoulli, Binomial, Poisson, Student
 from jaxce.nonstationary import Nonstationary
 
 _RADIAL = ("variance", "range", "angle")
@@ -47,6 +49,10 @@ BUILT_IN: dict[str, tuple[type, dict[str, str]]] = {
     "Standard": (embedding.Standard, _entries(*_TORUS)),
     "Window": (embedding.Window, _entries(*_TORUS, "overlap", "separable")),
     "Cutoff": (embedding.Cutoff, _entries(*_TORUS, "kind")),
+    "Poisson": (Poisson, {}),
+    "Bernoulli": (Bernoulli, {}),
+    "Binomial": (Binomial, {}),
+    "Student": (Student, _entries("degrees_of_freedom", "scale")),
 }
 TIE = "tie"  # Written only for a family that has ties, as {entry: name of the tie}.
 USER = "user:"
@@ -94,6 +100,8 @@ def _encode(value: object, classes: set[type]) -> object:
         return {"array": np.asarray(value).tolist()}
     if isinstance(value, tuple | list):
         return [_encode(entry, classes) for entry in value]
+    if isinstance(value, float | np.floating) and not math.isfinite(value):
+        return {"number": str(value)}  # As plain "inf" it would come back as text.
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -117,6 +125,8 @@ def _decode(value: object, classes: Mapping[str, tuple[type, dict[str, str]]]) -
         return value
     if value.keys() == {"array"}:
         return np.array(value["array"])
+    if value.keys() == {"number"}:
+        return float(value["number"])
     name = str(value["class"])
     if name not in classes:
         own = name.removeprefix(USER)

@@ -30,6 +30,7 @@ from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.fit.other_data import FITTED_KEYWORDS, FitWithData
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.saving import save_fit
+from jaxce.workflow.report.intervals import figure_levels
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import early_stop_sentence, summarise
 
@@ -98,7 +99,8 @@ class Fit(FitWithData):
         Other data get their own trend coefficients. ``trend``, ``mean``, ``spacing``, ``mask``,
         ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
         but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
-        needs it for other data too, and so it is with ``exposure`` and ``trials``. The defaults of ``seed`` and ``progress`` are the fit's.
+        needs it for other data too, and so it is with ``exposure`` and ``trials``.
+        The defaults of ``seed`` and ``progress`` are the fit's.
 
         For the fitted ``Points``, ``trend``, ``exposure`` and ``trials`` are those on the map.
         """
@@ -184,8 +186,9 @@ class Fit(FitWithData):
                 coordinates. By default that is the one which all data have, or else 1.
 
         Returns:
-            A Dataset with ``mean`` and ``sd``, and any ``draws`` and ``quantiles``, along "point". They are those of
-            a datum not yet taken, with the nugget and no ``error_sd``, unless ``denoise`` is set.
+            A Dataset with ``mean`` and ``sd``, and any ``draws`` and ``quantiles``, along "point".
+            They are those of a datum not yet taken, with the nugget and no ``error_sd``, unless
+            ``denoise`` is set.
 
         Example:
             >>> points = jaxce.Points([0.0, 2.0], [1.0, 3.0])
@@ -274,6 +277,8 @@ class Fit(FitWithData):
     def plot(self, result: xr.Dataset | None = None, *, progress: bool | None = None) -> "Figure":
         """Draw the data, the filled map, its sd, a draw, and the empirical and fitted variograms.
 
+        Data with a family or bounds get no variograms.
+
         Args:
             result: What ``fill`` gave for the fitted data, to save computing it again.
         """
@@ -281,7 +286,8 @@ class Fit(FitWithData):
 
         problem = self._own_problem()
         if result is None:
-            result = self.fill(draws=1, dates=date_to_show(problem), progress=progress)
+            dates, levels = date_to_show(problem), figure_levels(problem)
+            result = self.fill(draws=1, quantiles=levels, dates=dates, progress=progress)
         return draw_fit(problem, self.covariance, result)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
