@@ -218,8 +218,8 @@ class ImputationKernel(MCMCKernel):
             mean_accept_prob=(state.mean_accept_prob * (count - 1) + move.accept_prob) / count,
         )
         values = target(position).values
-        fields = state.i + 1, values, position, key, tuning, grids
-        return strongly_typed(GibbsState(*fields, **statistics, latents=state.latents))
+        new = GibbsState(state.i + 1, values, position, key, tuning, grids, **statistics)
+        return strongly_typed(new._replace(latents=state.latents))
 
     def complete(
         self, key: Array, target: Target, state: GibbsState, name: str

@@ -2,15 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce.bayes.batches import Shape, member_keys, over_batch, with_more_axes
 from jaxce.bayes.grid_normal import GridNormal
 from jaxce.bayes.law import Law
-from jaxce.bayes.scenes import Scenes
+from jaxce.bayes.scenes import Scene, Scenes
+from jaxce.conditioning.condition import condition
+from jaxce.conditioning.marginal_likelihood import log_likelihood
+from jaxce.measurement.neighbours import Neighbours
 
 
 class GridFamily(GridNormal):
@@ -44,16 +49,45 @@ class GridFamily(GridNormal):
         return over_batch(Law.sample, shape, law, member_keys(data_key, shape), fields)
 
     def fill(self, key: Array, value: ArrayLike) -> Array:
-        raise ValueError(
-            "With a family or bounds, the parameters alone do not give a draw of the gaps. Keep "
-            "some with ImputationNUTS(model, ensemble=n), and read filled_map(mcmc).draws. For "
-            "whole new data, pass None as the data."
-        )
+        """Return the data with an approximate draw in their gaps, as ``marginal`` allows."""
+        if not self.options.marginal:
+            raise ValueError(
+                "With a family or bounds, the parameters alone give no exact draw of the gaps. "
+                "Keep some with ImputationNUTS(model, ensemble=n), and read "
+                "filled_map(mcmc).draws. For whole new data, pass None as the data."
+            )
+
+        def draw(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
+            assert scene.law is not None
+            field_key, data_key = jax.random.split(key)
+            field = condition(**core_arguments(scene, neighbours)).sample(field_key)
+            return jnp.where(scene.observed, scene.data, scene.law.sample(data_key, field))
+
+        scenes = self.scenes(value)
+        return scenes.map(draw, scenes.neighbours(), member_keys(key, scenes.shape), in_turn=True)
 
     def log_prob(self, value: ArrayLike, intermediates: Sequence[Array] | None = None) -> Array:
+        """Return each scene's log-likelihood, as expectation propagation approximates it."""
         if not self.options.marginal:
             raise ValueError(
                 "With a family or bounds the likelihood has no closed form. Sample the model with "
-                "ImputationNUTS, which is exact, and give ArviZ log_likelihood=False."
+                "ImputationNUTS, which is exact, and give ArviZ log_likelihood=False. Or pass "
+                "marginal=True to observe, which is approximate."
             )
-        return super().log_prob(value)
+
+        def of_scene(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
+            arguments = core_arguments(scene, neighbours)
+            return log_likelihood(key, probes=self.options.probes, **arguments)  # type: ignore[return-value]
+
+        scenes = self.scenes(value)
+        keys = member_keys(jax.random.key(0), scenes.shape)
+        return scenes.map(of_scene, scenes.neighbours(), keys, in_turn=True)
+
+
+def core_arguments(scene: Scene, neighbours: Neighbours) -> dict[str, Any]:
+    """Return the arguments by which ``condition`` and ``log_likelihood`` take this scene."""
+    assert scene.law is not None
+    family, known = scene.law.family, scene.error_sd if scene.law.has_bounds else scene.law.known
+    own = {name: getattr(scene, name) for name in ("cov", "grid", "data", "mean", "embedding")}
+    own |= {family.known_name: known} if family.known_name else {}
+    return own | {"family": family, "neighbours": neighbours}

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import AnyArray, concrete, is_traced, with_rank
+from jaxce.arrays import AnyArray, is_traced, namespace, with_rank
 from jaxce.bayes.batches import Shape, first_member
 from jaxce.bayes.parameter_axes import fits
 from jaxce.families import Censored, Family
+from jaxce.families.arguments import check_scene, with_parameters
 from jaxce.measurement.observations import gaps_as_nan
 
 
@@ -34,11 +35,7 @@ class Law(eqx.Module):
     def of(cls, family: Family, known: Any, batch: Shape, grid_shape: Shape) -> "Law":
         """Check the family's parameters and known numbers, and give them the batch axes."""
         kind, dtype = type(family).__name__, jnp.result_type(float)
-        if free := family.free_names():
-            raise ValueError(
-                f"The family {kind} needs a value for {' and '.join(free)}. It may be a site, as "
-                f'in {kind}({free[0]}=numpyro.sample("{free[0]}", ...)).'
-            )
+        family = with_parameters(family, dtype)
 
         def shaped(value: Any, name: str, shape: Shape) -> AnyArray:
             if not fits(np.shape(value), shape):
@@ -60,22 +57,9 @@ class Law(eqx.Module):
 
     def check(self, data: AnyArray, batch_rank: int) -> None:
         """Refuse data that the family cannot give, unless tracing hides them."""
-        if (found := concrete((self, data))) is None:
-            # No family but that of bounds needs the values of its parameters for the check.
-            numbers = None if self.has_bounds else concrete((self.known, data))
-            if numbers is None or type(self.family).check is Family.check:
-                return
-            found = Law(self.family, numbers[0]), numbers[1]
-        law, data = found
-        values, known = np.broadcast_arrays(data, law.known)
-        seen = ~np.isnan(values)
-        if count := np.count_nonzero(seen & ~((known >= 0) & np.isfinite(known))):
-            raise ValueError(
-                f"{self.family.known_name} is missing, negative or infinite at {count:,} observed "
-                "cell(s)."
-            )
-        with jax.ensure_compile_time_eval():
-            first_member(law.family, batch_rank).check(values[seen], known[seen])
+        shape = np.broadcast_shapes(data.shape, self.known.shape)
+        data, known = (namespace(x).broadcast_to(x, shape) for x in (data, self.known))
+        check_scene(first_member(self.family, batch_rank), data, known, has_trend=False)
 
     def sample(self, key: Array, field: Array) -> Array:
         """Draw data for a field. They are NaN where it is, or where the known number is."""

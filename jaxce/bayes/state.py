@@ -103,7 +103,7 @@ class GibbsState(GibbsFields):
         return super().__getitem__(index)
 
 
-def typed_statistics(**values: ArrayLike) -> dict[str, Array]:
+def typed_statistics(**values: ArrayLike) -> dict[str, Any]:
     """Convert the statistics of a sweep to their types. Those that are not given are 0."""
     dtypes = STATISTICS | EXTRA_FIELDS
     return {name: jnp.asarray(values.get(name, 0), dtype) for name, dtype in dtypes.items()}

@@ -73,7 +73,8 @@ def observe(
     "_unobserved"``, which is very slow under NUTS and badly biased under SVI.
 
     With a ``family`` or ``bounds`` that normal field is latent, and the data come from it. The
-    imputing kernels sample it exactly.
+    imputing kernels sample it exactly. With ``marginal`` the likelihood is approximate, as that of
+    ``jaxce.log_likelihood`` is.
 
     Args:
         cov: The covariance, whose parameters may be sites and may have the batch axes in front.
@@ -119,11 +120,12 @@ def observe(
     chosen, known = choose_family(
         family, bounds, error_sd=error_sd, exposure=exposure, trials=trials
     )
-    marginal = marginal or cov.is_scattered
-    if chosen is not None and marginal:
+    if chosen is not None and cov.is_scattered and not marginal:
         raise ValueError(
-            "observe takes a family or bounds only on a grid, and without marginal=True."
+            "At scattered points a family or bounds cannot be sampled exactly. Pass marginal=True "
+            "for the approximation by expectation propagation."
         )
+    marginal = marginal or cov.is_scattered
     if not marginal:
         cov.require_torus("observe without marginal=True", grid)
         embedding = fitted_to(cov, grid, embedding or DEFAULT_EMBEDDING)

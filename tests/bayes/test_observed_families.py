@@ -42,10 +42,10 @@ def counted(data):
     ("data", "keywords", "message"),
     [
         (-COUNTS, {"family": "poisson"}, "negative counts"),
-        (COUNTS, {"family": "poisson", "exposure": np.nan}, "exposure is missing"),
+        (COUNTS, {"family": "poisson", "exposure": np.nan}, "exposure are missing"),
         (COUNTS, {"family": "poisson", "exposure": np.ones(7)}, r"exposure has shape \(7,\)"),
         (COUNTS, {"family": "binomial", "trials": 2}, "more successes than trials"),
-        (COUNTS, {"family": "student"}, "needs a value for scale"),
+        (COUNTS, {"family": "student"}, "no value for scale"),
         (COUNTS, {"bounds": (0, 1)}, "above the bound"),
         (COUNTS, {"exposure": 2.0}, "applies only to"),
     ],
@@ -60,6 +60,21 @@ def test_counts_are_never_taken_as_gaussian():
         log_density(counted, (COUNTS,), {}, {})
     with pytest.raises(ValueError, match="filled_map"):
         Predictive(counted, num_samples=1)(KEY, COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("kind", "law"),
+    [
+        ("poisson", {"family": "poisson", "exposure": EXPOSURE}),
+        ("bounds", {"bounds": BOUNDS, "error_sd": 0.2}),
+    ],
+)
+def test_the_marginal_density_is_the_approximate_likelihood(kind, law):
+    def model():
+        observe("y", COV, GRID, DATA[kind], 0.2, marginal=True, **law)
+
+    expected = jaxce.log_likelihood(KEY, COV, GRID, DATA[kind], 0.2, **law)
+    np.testing.assert_allclose(log_density(model, (), {}, {})[0], expected)
 
 
 def test_bounds_that_depend_on_sites_are_refused():

@@ -12,6 +12,7 @@ import xarray as xr
 from jaxce.compilation import workflow_settings
 from jaxce.io.limits import check_size
 from jaxce.workflow.data.problem import Problem, key_from
+from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.data.targets import Targets
 from jaxce.workflow.fill.maps import as_dataset
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
@@ -157,7 +158,7 @@ def family_map(
         rows = labelled(results.quantiles)["draws"].rename(draw="quantile")
         rows.attrs["long_name"] = rows.attrs["long_name"].replace("conditional draws", "quantiles")
         dataset["quantiles"] = rows.assign_coords(quantile=list(options.levels))
-    return dataset
+    return with_right_units(dataset, problem, options)
 
 
 def family_table(
@@ -196,4 +197,13 @@ def family_table(
         known = problem.readings.usual_known if targets.known is None else targets.known
         both = members(count, 0), count, members(options.draws, 1)
         results = mixed_results(problem, model, *both, known, options, seed)
-    return as_table(layout, results, options.levels, float(np.mean(errors)))
+    table = as_table(layout, results, options.levels, float(np.mean(errors)))
+    return with_right_units(table, problem, options)
+
+
+def with_right_units(results: xr.Dataset, problem: Problem, options: FillOptions) -> xr.Dataset:
+    """Take the data's units off results that are intensities or probabilities."""
+    if is_intensity(problem, options.denoise):
+        for variable in results.values():
+            variable.attrs.pop("units", None)
+    return results
