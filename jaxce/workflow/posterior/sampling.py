@@ -3,6 +3,7 @@
 import functools
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -148,6 +149,9 @@ def sample_posterior(
         check_family_options(problem, FitOptions.from_keywords(None))
         with workflow_settings(problem.grid.size):
             rough = first_stand_ins(problem)
+        # Summaries and checkpoints must not take the sampled parameters for fixed ones.
+        as_given = readings.family.with_values(dict.fromkeys(readings.free))
+        problem = replace(problem, readings=replace(readings, family=as_given))
     grid, terms, scenes = problem.grid, list(problem.terms()), rough.scenes()
     if covariance is None:
         shows_nugget = readings is None or readings.family.shows_nugget
