@@ -42,12 +42,12 @@ class Student(Family):
 
     def __check_init__(self) -> None:
         freedom, scale = concrete(self.degrees_of_freedom), concrete(self.scale)
-        if freedom is not None and not 2 < freedom <= MOST_FREEDOM:
+        if freedom is not None and not np.all((freedom > 2) & (freedom <= MOST_FREEDOM)):
             raise ValueError(
                 f"degrees_of_freedom is above 2, so that the data have an sd, and at most "
                 f"{MOST_FREEDOM:g}; not {self.degrees_of_freedom!r}."
             )
-        if scale is not None and not 0 < scale < math.inf:
+        if scale is not None and not np.all((scale > 0) & np.isfinite(scale)):
             raise ValueError(f"scale must be positive, not {self.scale!r}.")
 
     def log_density(self, data: AnyArray, field: Array, known: AnyArray) -> Array:

@@ -21,7 +21,7 @@ from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
-from jaxce.workflow.fill.results import Maps, results_from
+from jaxce.workflow.fill.results import Maps, Results, results_from
 from jaxce.workflow.fill.scene import scene_maps
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.report.stack_words import model_in_words, treatment
@@ -96,11 +96,23 @@ def as_dataset(
     seed: int = 0,
 ) -> xr.Dataset:
     """Put the maps in a Dataset, on the data's own scale and in the input's layout."""
-    geometry, observed, known = problem.geometry, problem.observed, np.ones(())
+    known = np.ones(())
     if problem.readings is not None:
-        needed, known = problem.wanted & (denoise | ~observed), problem.readings.known
+        needed, known = problem.wanted & (denoise | ~problem.observed), problem.readings.known
         maps = maps._replace(mean=np.where(needed, maps.mean, np.nan))
-    filled, sd, draws, quantiles = results_from(problem, maps, known, denoise, levels, seed)
+    results = results_from(problem, maps, known, denoise, levels, seed)
+    return label_results(problem, results, denoise, attrs, levels)
+
+
+def label_results(
+    problem: Problem,
+    results: Results,
+    denoise: bool,
+    attrs: dict[str, object],
+    levels: tuple[float, ...],
+) -> xr.Dataset:
+    """Do the rest of ``as_dataset``, for results that are on the data's own scale."""
+    (filled, sd, draws, quantiles), geometry, observed = results, problem.geometry, problem.observed
     if not denoise:
         filled, draws, quantiles = (
             np.where(observed, geometry.values, each) for each in (filled, draws, quantiles)

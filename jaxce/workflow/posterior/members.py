@@ -14,7 +14,7 @@ from jaxce.io.limits import check_size
 from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.data.targets import Targets
-from jaxce.workflow.fill.maps import as_dataset
+from jaxce.workflow.fill.maps import label_results
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
 from jaxce.workflow.fill.results import Maps, Results, results_from
 from jaxce.workflow.posterior.chains import Chains
@@ -146,19 +146,7 @@ def family_map(
     count = min(kept, DENOISING_DRAWS) if removes_nugget else kept
     both = members(count, False), count, members(options.draws, True)
     results = mixed_results(problem, model, *both, readings.known, options, seed)
-
-    def labelled(rows: np.ndarray) -> xr.Dataset:
-        plain = replace(
-            problem, readings=None, transform=None
-        )  # The results are converted already.
-        return as_dataset(plain, Maps(results.mean, results.sd, rows), options.denoise, attrs)
-
-    dataset = labelled(results.draws)
-    if options.levels:
-        rows = labelled(results.quantiles)["draws"].rename(draw="quantile")
-        rows.attrs["long_name"] = rows.attrs["long_name"].replace("conditional draws", "quantiles")
-        dataset["quantiles"] = rows.assign_coords(quantile=list(options.levels))
-    return with_right_units(dataset, problem, options)
+    return label_results(problem, results, options.denoise, attrs, options.levels)
 
 
 def family_table(
@@ -198,12 +186,7 @@ def family_table(
         both = members(count, 0), count, members(options.draws, 1)
         results = mixed_results(problem, model, *both, known, options, seed)
     table = as_table(layout, results, options.levels, float(np.mean(errors)))
-    return with_right_units(table, problem, options)
-
-
-def with_right_units(results: xr.Dataset, problem: Problem, options: FillOptions) -> xr.Dataset:
-    """Take the data's units off results that are intensities or probabilities."""
     if is_intensity(problem, options.denoise):
-        for variable in results.values():
+        for variable in table.values():
             variable.attrs.pop("units", None)
-    return results
+    return table

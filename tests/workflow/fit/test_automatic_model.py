@@ -76,8 +76,9 @@ def test_a_persistent_pattern_is_found_beneath_one_that_changes_daily():
     values = sum(
         jaxce.simulate(key, cov, grid) for key, cov in zip(keys, (daily, lasting), strict=True)
     )
-    coords = {"time": np.arange("2020-01-01", "2020-01-17", dtype="datetime64[D]")}
-    data = xr.DataArray(np.array(values), coords, ("time", "y", "x"))
+    # Dates would make the cube a stack, which has an automatic model of its own.
+    coords = {"age": ("age", np.arange(16.0), {"units": "days"})}
+    data = xr.DataArray(np.array(values), coords, ("age", "y", "x"))
     fit = jaxce.fit(data, trend="constant", progress=False)
     assert fit.converged and chosen(fit) == ("Matern + Exponential", "constant")
 
