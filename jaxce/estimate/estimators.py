@@ -304,6 +304,10 @@ def random_signs(task: Task, key: Array, probes: int | None = None) -> Array:
         return jax.random.rademacher(key, shape, jnp.int8)
     # On the host, JAX's generator would take longer to compile than NumPy's takes to run.
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    if shape[-1] == 8:
+        # Each cell would take the very 64 bits that ``default_rng(seed).random(shape)`` gives it.
+        # Gaps that the user made from those would leave one probe with a single sign.
+        random = random.spawn(1)[0]
     return jax.device_put(2 * random.integers(2, size=shape, dtype=np.int8) - 1)
 
 

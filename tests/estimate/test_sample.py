@@ -1,11 +1,15 @@
 """A sample of Vecchia's rows stands for all of them, and needs only its own cells and lags."""
 
+from types import SimpleNamespace
+
+import jax
 import numpy as np
 import oracles
 import pytest
 
 from jaxce import Exponential, Grid, Nugget, thresholds
 from jaxce.estimate import sample
+from jaxce.estimate.estimators import random_signs
 from jaxce.measurement.observations import observe_stack
 from jaxce.workflow.fit.screening import starting_model
 
@@ -52,3 +56,11 @@ def test_an_excerpt_has_the_entries_of_the_dense_matrix(model, monkeypatch, tile
     np.testing.assert_allclose(
         rows.operator(model.task, x).block(renumbered), exact[members[:, :, None], members[:, None]]
     )
+
+
+@pytest.mark.parametrize("probes", [2, 4, 8, 16])
+def test_probes_are_independent_of_gaps_that_were_drawn_with_the_same_seed(probes):
+    observed = np.random.default_rng(0).random((1, 5000)) > 0.8
+    task = SimpleNamespace(scenes=SimpleNamespace(observed=observed))
+    signs = np.asarray(random_signs(task, jax.random.key(0), probes))[observed]
+    assert np.abs(signs.mean(axis=0)).max() < 4 / np.sqrt(len(signs))
