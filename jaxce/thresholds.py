@@ -77,6 +77,8 @@ DENSE_OPERATIONS = 2e12
 POINT_MAP_BYTES_PER_CELL = 800  # The least that a cell of their map needs.
 # Of more points, so many keep their dense matrix, and carry the long range for the others.
 DENSE_ROOTS = 1024
+# A chain takes some ten thousand gradients, and beyond this Vecchia's are much the cheaper.
+EXACT_POSTERIOR_POINTS = 1000
 # The Vecchia neighbours of a point, in a preconditioner or a likelihood.
 POINT_NEIGHBOURS = 24
 # The rows of Vecchia's likelihood from which the model of many points is estimated.

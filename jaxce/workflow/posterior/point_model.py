@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxce import thresholds
 from jaxce.arrays import with_rank
 from jaxce.bayes.grid_normal import GridNormal, Options
 from jaxce.bayes.statements import PROBES
@@ -21,8 +22,6 @@ from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.posterior.maps import thin_draws
 from jaxce.workflow.posterior.model import DataModel, covariance_at, model_fields
 
-# A chain takes some ten thousand gradients, and beyond this Vecchia's are much the cheaper.
-EXACT_POINTS = 1000
 JUDGED_DRAWS = 24
 
 
@@ -71,7 +70,7 @@ class PointModel(DataModel):
 
 def neighbour_count(problem: PointProblem) -> int | None:
     """Return the number of neighbours in the likelihood of these points, or None if it is exact."""
-    return None if problem.values.size <= EXACT_POINTS else NEIGHBOURS
+    return None if problem.values.size <= thresholds.EXACT_POSTERIOR_POINTS else NEIGHBOURS
 
 
 def point_model(

@@ -12,6 +12,7 @@ import scipy
 from posterior_oracle import assert_moments
 
 import jaxce
+from jaxce import thresholds
 from jaxce.estimate.unknowns import Unknowns, slots_of
 from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.targets import coordinates_for, targets_at
@@ -147,7 +148,7 @@ def test_a_checkpoint_resumes_only_on_its_own_positions(saved, tmp_path):
 
 @pytest.mark.long
 def test_many_points_take_vecchias_likelihood(monkeypatch):
-    monkeypatch.setattr(point_model, "EXACT_POINTS", 10)
+    monkeypatch.setattr(thresholds, "EXACT_POSTERIOR_POINTS", 10)
     rows = np.array([[[2.0, 0.3, 3.0], [1.0, 0.5, 2.0]]])
     model = model_of(POINTS, COVARIANCE, rows[0, 0, :2])[1]
     matrix = oracle.exponential(PLACES, PLACES) + NOISE
