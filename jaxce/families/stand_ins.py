@@ -52,6 +52,21 @@ class StandIns(NamedTuple):
         values = (1 - weight) * self.values + weight * new.values
         return StandIns(values, weight * new.variances / share)
 
+    def no_farther_than(self, data: AnyArray, cavities: Cavities) -> "StandIns":
+        """Sharpen the stand-ins that lie beyond their data, which are on the field's scale.
+
+        They shift their cavities as much as before. Outliers give stand-ins that are far away and
+        vague, and if all data look like outliers, those throw the field far off.
+        """
+        xp, offsets = namespace((self, data, cavities)), self.values - cavities.mean
+        reach = xp.abs(data - cavities.mean)
+        is_beyond = xp.abs(offsets) > reach
+        share = xp.where(is_beyond, reach / xp.where(is_beyond, xp.abs(offsets), 1), 1)
+        variances = share * self.variances - (1 - share) * cavities.variance
+        return StandIns(
+            cavities.mean + share * offsets, xp.maximum(variances, share * self.variances / 100)
+        )
+
     def log_evidence(self, cavities: Cavities) -> AnyArray:
         """Return the log density of each stand-in, given its cavity."""
         total, xp = cavities.variance + self.variances, namespace((self, cavities))

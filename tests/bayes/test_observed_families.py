@@ -42,7 +42,7 @@ def counted(data):
     ("data", "keywords", "message"),
     [
         (-COUNTS, {"family": "poisson"}, "negative counts"),
-        (COUNTS, {"family": "poisson", "exposure": np.nan}, "exposure are missing"),
+        (COUNTS, {"family": "poisson", "exposure": np.nan}, "exposure is missing"),
         (COUNTS, {"family": "poisson", "exposure": np.ones(7)}, r"exposure has shape \(7,\)"),
         (COUNTS, {"family": "binomial", "trials": 2}, "more successes than trials"),
         (COUNTS, {"family": "student"}, "no value for scale"),

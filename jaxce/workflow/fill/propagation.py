@@ -26,7 +26,7 @@ from jaxce.workflow.report.progress import Progress
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 # How far the cavities may be from those that a sweep finds, as an RMS and in their sds.
-SETTLED, NEARLY_SETTLED = 0.03, 0.12
+SETTLED, NEARLY_SETTLED, FAR_FROM_SETTLED = 0.03, 0.12, 0.3
 MOST_SWEEPS, MOST_RENEWALS = 80, 3
 # The share of that way which a sweep goes. All cavities move at once, and so may overshoot.
 LONGEST_STEP, SHORTEST_STEP = 1.0, 0.15
@@ -89,6 +89,8 @@ class Propagation:
         assert cavities is not None
         family = better_parameters(readings.family, readings.free, *data, cavities)
         new, log_evidence = matched(family, *data, cavities)
+        if movement > FAR_FROM_SETTLED and family.nugget_is_noise and not family.is_log_concave:
+            new = new.no_farther_than(data[0], cavities)
         self.correction = float(np.sum(log_evidence - new.log_evidence(cavities)))
         if not np.isfinite(self.correction):
             raise RuntimeError(

@@ -130,6 +130,7 @@ def test_iterative_cavities_give_the_dense_map(case, monkeypatch):
     assert 0 < np.abs((found.filled - dense.filled) / dense.sd).values[GAPS].max() < 0.03
 
 
+@pytest.mark.long
 def test_the_estimate_is_the_maximum_of_the_oracle():
     data, keywords, tilt, _ = CASES["poisson"]
     options = {"method": "dense", "tolerance": 1e-4}
@@ -152,6 +153,12 @@ def test_spikes_do_not_reach_the_map_under_student():
     fit = jaxce.fit(spiked, MODEL, family="student", **QUIET)
     out = fit.fill(denoise=True)
     assert np.abs(out.filled - clean.filled).max() < 0.4 and 0 < fit.family.scale < 0.3
+
+
+def test_a_spike_that_makes_all_data_look_like_outliers_throws_nothing_off():
+    data, family = np.array([1, 1, 9e4, 1, 1]), jaxce.Student(4, 0.01)
+    out = jaxce.fill(data, jaxce.Exponential(1.0, 9.0), family=family, denoise=True, **QUIET)
+    assert_allclose(out.filled, 1, atol=0.01)
 
 
 class NegativeBinomial(jaxce.Family):
@@ -208,6 +215,7 @@ def test_a_stack_of_counts_is_filled_jointly_also_at_new_dates():
     assert_allclose(out.filled, expected[2:], rtol=0.03)
 
 
+@pytest.mark.long
 def test_validation_scores_the_law_of_the_counts():
     points = jaxce.Points(np.argwhere(~GAPS), COUNTS[~GAPS])
     keywords = {"family": "poisson", "exposure": AREA[~GAPS], "scheme": "leave-one-out"}

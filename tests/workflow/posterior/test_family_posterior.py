@@ -32,6 +32,7 @@ def sample(**options):
     return jaxce.sample_posterior(COUNTS, cov, **usual | options)
 
 
+@pytest.mark.long
 def test_a_resumed_run_has_the_draws_and_the_map_of_an_unbroken_one(tmp_path):
     sample(checkpoint=tmp_path / "chains.npz", num_samples=5)
     resumed, unbroken = sample(checkpoint=tmp_path / "chains.npz"), sample()
