@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -19,11 +20,24 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + quick)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+MOST_MAPPINGS = 40_000
 
 
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace: dict) -> None:
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxce=jaxce)
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_programs() -> None:
+    """Drop the compiled programs before they use up the process's memory mappings.
+
+    Linux allows 65,530, one test can add thousands, and at the limit XLA crashes the process.
+    """
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
