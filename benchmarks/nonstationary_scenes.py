@@ -10,7 +10,7 @@ import numpy as np
 from harness import data_file, scene
 
 import jaxce
-from jaxce.workflow.fit.validation import cells_to_hide
+from jaxce.workflow.data.hiding import cells_to_hide
 
 
 def hidden_in(truth: np.ndarray, excluded: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -62,7 +62,7 @@ class Conditional(eqx.Module):
         draws = draw_fields(self, self.sampler(), key, count, width, mesh)
         return draws[0] if num is None else draws
 
-    def sd(self, key: Array, *, error: float = 0.07, wanted: ArrayLike | None = None) -> Array:
+    def sd(self, key: Array, *, error: float = 0.03, wanted: ArrayLike | None = None) -> Array:
         """Pointwise standard deviations, with a relative RMS error of about ``error`` or less.
 
         They come from as many draws as that takes, in constant memory, and have no derivative in

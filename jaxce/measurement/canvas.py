@@ -13,6 +13,7 @@ from jaxce.arrays import AnyArray
 from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import Observations
+from jaxce.protocols import Measurement
 
 TERMS = 6  # Those of a quadratic trend in two dimensions.
 
@@ -64,12 +65,15 @@ class Canvas:
         result[..., self.cells] = values
         return np.ascontiguousarray(np.moveaxis(result, -1, axis))
 
+    def measurement(self, cells: Measurement) -> Measurement:
+        """Move a measurement by ``Cells`` to the canvas."""
+        return cells if self.grid is self.own else jax.tree.map(self.spread, cells)
+
     def observations(self, scene: Observations) -> Observations:
         """Move data that were measured by ``Cells`` to the canvas."""
         if self.grid is self.own:
             return scene
-        measurement = jax.tree.map(self.spread, scene.measurement)
-        columns = self.spread(scene.columns, -2)
+        measurement, columns = self.measurement(scene.measurement), self.spread(scene.columns, -2)
         return jax.device_put(replace(scene, measurement=measurement, columns=columns))  # type: ignore[arg-type]
 
     def neighbours(self, found: Neighbours) -> Neighbours:

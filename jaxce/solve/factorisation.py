@@ -30,11 +30,13 @@ def factors_of(operator: Operator, measurements: Measurement, neighbours: Neighb
     return factorise(operator, measurements, neighbours, np.array(False))
 
 
-def predicting_factor(matrix: DataCovariance, neighbours: Neighbours) -> Vecchia:
-    """The Vecchia factor of one scene, with local predictors of its gaps."""
+def predicting_factor(
+    matrix: DataCovariance, neighbours: Neighbours, with_gaps: bool = True
+) -> Vecchia:
+    """The Vecchia factor of one scene, with local predictors of its gaps unless those are idle."""
     scene = matrix.measurement, neighbours
     measurements, stacked = jax.tree.map(lambda x: namespace(x).asarray(x)[None], scene)
-    factors = factorise(matrix.field, measurements, stacked, np.array(True))
+    factors = factorise(matrix.field, measurements, stacked, np.array(with_gaps))
     if is_traced(factors):
         return jax.tree.map(lambda x: x[0], factors)
     # Through NumPy this takes neither a program nor, on a CPU, a copy.

@@ -13,8 +13,8 @@ import xarray as xr
 import jaxce
 from jaxce import Constant, Coregional, Exponential, Nugget, Separable
 from jaxce.workflow.data.grid_posing import pose
+from jaxce.workflow.data.hiding import cells_to_hide, clouds_of_other_dates
 from jaxce.workflow.fit.stack_model import StackScales, cycles_of
-from jaxce.workflow.fit.validation import cells_to_hide, clouds_of_other_dates
 
 DAYS = np.datetime64("2020-02-25") + oracle.TIMES.astype("m8[D]")
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "fit-version-3.json"

@@ -11,6 +11,8 @@ import jaxce
 CHEAP = ("models", "simulate", "condition", "dense", "transform")
 SAVED = sorted(path.stem for path in (calls.HERE / "fits").glob("*.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# These ask for the same result, with a smaller Monte Carlo error.
+SHARPER_DEFAULTS = {("sd_error", "0.07"): "0.03", ("error", "0.07"): "0.03"}
 
 
 @pytest.mark.parametrize(
@@ -62,7 +64,8 @@ def test_every_released_argument_is_accepted_in_its_position():
             if kind in POSITIONAL:
                 assert now[name][:2] == (position, kind), (path, name)
             # None may stand in for a default, so that two spellings can be told apart.
-            assert default == "required" or now[name][2] in (default, "None"), (path, name)
+            allowed = default, "None", SHARPER_DEFAULTS.get((name, default))
+            assert default == "required" or now[name][2] in allowed, (path, name)
         for name in now.keys() - {each[0] for each in released}:
             assert now[name][2] != "required" or now[name][1].startswith("VAR_"), (path, name)
 

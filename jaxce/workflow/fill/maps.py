@@ -22,7 +22,9 @@ from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, Results, results_from
+from jaxce.workflow.fill.scaling import SCALE_ATTRIBUTES, scale_maps
 from jaxce.workflow.fill.scene import scene_maps
+from jaxce.workflow.fill.self_check import check_coverage
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.report.stack_words import model_in_words, treatment
 
@@ -94,6 +96,7 @@ def as_dataset(
     attrs: dict[str, object],
     levels: tuple[float, ...] = (),
     seed: int = 0,
+    scale: np.ndarray | None = None,
 ) -> xr.Dataset:
     """Put the maps in a Dataset, on the data's own scale and in the input's layout."""
     known = np.ones(())
@@ -101,7 +104,7 @@ def as_dataset(
         needed, known = problem.wanted & (denoise | ~problem.observed), problem.readings.known
         maps = maps._replace(mean=np.where(needed, maps.mean, np.nan))
     results = results_from(problem, maps, known, denoise, levels, seed)
-    return label_results(problem, results, denoise, attrs, levels)
+    return label_results(problem, results, denoise, attrs, levels, scale)
 
 
 def label_results(
@@ -110,6 +113,7 @@ def label_results(
     denoise: bool,
     attrs: dict[str, object],
     levels: tuple[float, ...],
+    scale: np.ndarray | None = None,
 ) -> xr.Dataset:
     """Do the rest of ``as_dataset``, for results that are on the data's own scale."""
     (filled, sd, draws, quantiles), geometry, observed = results, problem.geometry, problem.observed
@@ -144,6 +148,8 @@ def label_results(
     if levels:
         labelled = label_map(quantiles, "quantiles", ("quantile",))
         variables["quantiles"] = labelled.assign_coords(quantile=list(levels))
+    if scale is not None:
+        variables["scale"] = keep_attributes(label_map(scale, "")).assign_attrs(SCALE_ATTRIBUTES)
     result = xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
     return result if geometry.shown is None else result.isel({geometry.dims[0]: geometry.shown})
 
@@ -178,6 +184,12 @@ def fill_problem(
     with workflow_settings(part.values.size), Progress(progress) as shown:
         part = settled_problem(part, cov, seed, shown)
         maps = conditional_maps(part, cov, seed, shown, options, embedding, neighbours)
+        scale, checked = None, dict[str, object]()
+        if np.any(part.wanted & (maps.sd > 0)) or options.local_scale:
+            scale = scale_maps(part, cov, options.local_scale, shown, embedding, neighbours)
+            if options.self_check:
+                checked = check_coverage(part, cov, options.local_scale, embedding, seed, shown)
+        maps = maps.scaled(scale)
     if problem.readings is not None and part.readings is not None:
         problem = replace(problem, readings=replace(problem.readings, family=part.readings.family))
 
@@ -188,8 +200,9 @@ def fill_problem(
 
     if part.grid != problem.grid:
         maps = Maps(*map(on_whole_grid, maps))
-    attrs = result_attributes(problem, cov, seed)
-    return as_dataset(problem, maps, options.denoise, attrs, options.levels, seed)
+        scale = None if scale is None else on_whole_grid(scale)
+    attrs = result_attributes(problem, cov, seed) | checked
+    return as_dataset(problem, maps, options.denoise, attrs, options.levels, seed, scale)
 
 
 def result_attributes(problem: Problem, cov: Covariance, seed: int) -> dict[str, object]:

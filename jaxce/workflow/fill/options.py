@@ -1,7 +1,7 @@
 """The options of a fill, checked once."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 from jax.sharding import Mesh
@@ -15,15 +15,31 @@ from jaxce.workflow.data.readouts import is_intensity
 BYTES_PER_DRAWN_CELL = 24
 
 
+class Scaling(Protocol):
+    """What the options and the setting of a fit say about its fills."""
+
+    @property
+    def local_scale(self) -> bool | None: ...
+    @property
+    def self_check(self) -> bool: ...
+
+
 @dataclass(frozen=True)
 class FillOptions:
-    """Which maps to make. The docstring of ``jaxce.fill`` explains each option."""
+    """Which maps to make. The docstring of ``jaxce.fill`` explains each option.
+
+    Attributes:
+        local_scale: None leaves the decision to the data.
+        self_check: Whether to find the coverage of the intervals on hidden data.
+    """
 
     draws: int = 0
     denoise: bool = False
-    sd_error: float = 0.07
+    sd_error: float = 0.03
     mesh: Mesh | None = None
     quantiles: Any = None
+    local_scale: bool | None = field(default=False, kw_only=True)
+    self_check: bool = field(default=False, kw_only=True)
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -36,6 +52,10 @@ class FillOptions:
                 f"{self.quantiles!r}."
             )
         return tuple(levels.tolist())
+
+    def as_chosen_by(self, fit: "Scaling") -> "FillOptions":
+        """Return the options with the local scale and the check that a fit asks for."""
+        return replace(self, local_scale=fit.local_scale, self_check=fit.self_check)
 
     def for_field(self, problem: Problem) -> "FillOptions":
         """Return the options by which the field is kriged. An intensity keeps its nugget."""

@@ -21,9 +21,11 @@ from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
 from jaxce.workflow.data.targets import Targets, map_frame, map_targets, within_reach
 from jaxce.workflow.fill.maps import result_attributes
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
-from jaxce.workflow.fill.prediction import predict_at
+from jaxce.workflow.fill.prediction import in_every_band, predict_at
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, results_from
+from jaxce.workflow.fill.scaling import SCALE_ATTRIBUTES, scale_at
+from jaxce.workflow.fill.self_check import check_coverage
 from jaxce.workflow.report.progress import Progress
 
 
@@ -58,9 +60,17 @@ def point_table(
             found = predict_at(own, cov, targets, kriging, seed + int(scene), shown)
             rows = np.vstack(found[:3]).reshape(len(values), shape[1], targets.usable.sum())
             values[:, scene][..., targets.usable], error = rows, max(error, found.error)
+        scale, checked = None, dict[str, object]()
+        if cov is not None:
+            places = in_every_band(problem, targets)
+            if (usable := scale_at(problem, cov, options.local_scale, shown, places)) is not None:
+                scale = np.full(shape, np.nan)
+                scale[..., targets.usable] = usable.reshape(*shape[:2], targets.usable.sum())
+            if options.self_check:
+                checked = check_coverage(problem, cov, options.local_scale, None, seed, shown)
     results = results_from(
         problem.without_randomness() if cov is None else problem,
-        Maps(values[0], values[1], values[2:]),
+        Maps(values[0], values[1], values[2:]).scaled(scale),
         known,
         options.denoise,
         options.levels,
@@ -79,6 +89,8 @@ def point_table(
     ):
         if len(rows):
             variables[name] = (dim, *dims), rows.reshape(len(rows), *sizes), units
+    if scale is not None:
+        variables["scale"] = dims, scale.reshape(sizes), SCALE_ATTRIBUTES
     coords: dict[Any, Any] = {
         n: ("point", own) for n, own in targets.coordinates.columns.items() if n not in leading
     }
@@ -86,7 +98,7 @@ def point_table(
         dim: geometry.template[dim].variable for dim in leading if dim in geometry.template.coords
     }
     coords |= {"quantile": list(options.levels)} if options.levels else {}
-    attrs = result_attributes(problem, cov or Nugget(0.0), seed)
+    attrs = result_attributes(problem, cov or Nugget(0.0), seed) | checked
     attrs |= {"jaxce_approximation_error": round(error, 4), "jaxce_version": __version__}
     return xr.Dataset(variables, coords, attrs)
 
@@ -152,4 +164,6 @@ class MapRequest:
             variables["draws"] = on_frame(table["draws"], "conditional draws")
         if "quantiles" in table:
             variables["quantiles"] = on_frame(table["quantiles"], "quantiles")
+        if "scale" in table:
+            variables["scale"] = on_frame(table["scale"], "").assign_attrs(SCALE_ATTRIBUTES)
         return xr.Dataset(variables, attrs=table.attrs)

@@ -17,6 +17,7 @@ from jaxce.scattered.operator import Ancestry
 from jaxce.scattered.sites import curve_places
 from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.point_problem import PointProblem
+from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.targets import Targets
 from jaxce.workflow.fill.dense import DenseKriging
 from jaxce.workflow.fill.maps import trend_maps
@@ -25,7 +26,6 @@ from jaxce.workflow.fill.scene import krige_scene, maps_from
 from jaxce.workflow.report.progress import Progress
 
 EVEN_STEPS = 1e-3  # Of a step. Targets that lie so near a lattice's cells count as that lattice.
-SD_ERROR_SHARE = 0.4  # Of the RMS error allowed, so that nearly every single sd is within it.
 WORRYING_ERROR = 0.25  # In sds. With all the neighbours the error is smaller, but may still matter.
 
 
@@ -73,6 +73,15 @@ def lattice_of(problem: PointProblem, cov: Covariance, positions: np.ndarray) ->
     return lattice
 
 
+def in_every_band(problem: Problem, targets: Targets) -> np.ndarray:
+    """Return the positions of the usable targets, band after band."""
+    axis, bands = problem.geometry.band_axis, max(len(problem.geometry.band_labels), 1)
+    positions = np.tile(targets.positions, (bands, 1))
+    if axis is not None:
+        positions[:, axis] = np.repeat(np.arange(bands), len(targets.positions))
+    return positions
+
+
 def joined(
     problem: PointProblem, cov: Covariance | None, targets: Targets
 ) -> tuple[PointProblem, np.ndarray]:
@@ -80,10 +89,8 @@ def joined(
 
     Return the new problem, and the numbers of those points, band after band.
     """
-    axis, bands = problem.geometry.band_axis, max(len(problem.geometry.band_labels), 1)
-    positions, count = np.tile(targets.positions, (bands, 1)), len(problem.positions)
-    if axis is not None:
-        positions[:, axis] = np.repeat(np.arange(bands), len(targets.positions))
+    bands, count = max(len(problem.geometry.band_labels), 1), len(problem.positions)
+    positions = in_every_band(problem, targets)
 
     def extended(array: np.ndarray, values: np.ndarray | float) -> np.ndarray:
         own = np.broadcast_to(values, (bands, len(targets.positions))).astype(array.dtype)
@@ -124,7 +131,6 @@ def predict_iteratively(
 ) -> Prediction:
     """Krige by conjugate gradients. The error is ``judged`` by a mean with half the neighbours."""
     progress.stage("Neighbours")
-    options = replace(options, sd_error=SD_ERROR_SHARE * options.sd_error)
     placed = problem.placed(cov)
     ancestry = Ancestry.of(cov, placed.sites, problem.lattice)
     progress.stage("Kriging")

@@ -19,6 +19,12 @@ class Maps(NamedTuple):
     sd: np.ndarray
     draws: np.ndarray
 
+    def scaled(self, scale: np.ndarray | None) -> "Maps":
+        """Return the maps whose errors about the mean are so many times as large."""
+        if scale is None:
+            return self
+        return Maps(self.mean, scale * self.sd, self.mean + scale * (self.draws - self.mean))
+
 
 class Results(NamedTuple):
     """The same on the data's own scale. Quantiles add a first axis too."""

@@ -108,6 +108,14 @@ def check_solved(conditional: Conditional, cov: Covariance) -> None:
         )
 
 
+def canvas_for(
+    problem: Problem, scene: int, cov: Covariance, embedding: Embedding | None
+) -> Canvas:
+    """Return the grid of standard size on which this scene is computed, if it can be moved."""
+    movable = can_tabulate(cov, problem.grid, embedding, np.dtype(float))
+    return Canvas.around(problem.grid, movable and isinstance(problem.measurement(scene), Cells))
+
+
 def krige_scene(
     problem: Problem,
     scene: int,
@@ -119,8 +127,7 @@ def krige_scene(
 ) -> tuple[Canvas, Conditional]:
     """Condition on the scene of this number, on a canvas that may be larger than its grid."""
     grid, data = problem.grid, problem.observations(scene)
-    movable = can_tabulate(cov, grid, embedding, np.dtype(float))
-    canvas = Canvas.around(grid, movable and isinstance(data.measurement, Cells))
+    canvas = canvas_for(problem, scene, cov, embedding)
     own, data = data.measurement, canvas.observations(data)
     plan: Plan | Ready | None = ready
     if plan is None:

@@ -32,7 +32,7 @@ def fill(
     draws: int = 0,
     denoise: bool = False,
     quantiles: Sequence[float] | None = None,
-    sd_error: float = 0.07,
+    sd_error: float = 0.03,
     max_distance: float | None = None,
     holes_only: bool = False,
     dates: Any = None,
@@ -64,14 +64,16 @@ def fill(
             default there are a few cells for each point.
         like: For ``Points``, a raster whose cells and CRS the map takes instead.
         mesh: The devices to spread the draws over; by default all local ones.
-        options: Those of ``jaxce.fit``, such as ``mask``, ``family`` and ``bounds``.
+        options: Those of ``jaxce.fit``, such as ``mask``, ``family`` and ``local_scale``.
 
     Returns:
         A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
         where they were observed. ``sd`` is that of the value that would have been observed: it
         includes the nugget and the uncertainty of the trend, but no ``error_sd``, and not the
         uncertainty of the covariance's parameters. ``observed`` marks the data, and ``draws`` has
-        a first dimension "draw".
+        a first dimension "draw". If a local scale was used, ``scale`` is its map. The automatic
+        model also hides some data, and the attribute ``jaxce_coverage`` is the share of them that
+        its 95% intervals held.
 
     Example:
         >>> out = fill(np.array([1.0, np.nan, 3.0]), jaxce.Exponential(1.0, 2.0), progress=False)
@@ -109,6 +111,7 @@ def fit_and_predict(
     check_family_options(problem, fitting)
     if isinstance(covariance, Covariance) and not needs_fit(covariance):
         check_model(covariance, problem.geometry.grid)
+        filling = filling.as_chosen_by(fitting)
         return None, point_table(
             problem, covariance, targets, filling, fitting.seed, fitting.progress
         )
@@ -133,7 +136,7 @@ def fit_and_fill(
         if not needs_fit(covariance):
             checked_regions(fitting.regions, covariance, problem, "scoring", None)
             known = fitting.embedding, fitting.seed, fitting.progress
-            return None, fill_problem(problem, covariance, filling, *known)
+            return None, fill_problem(problem, covariance, filling.as_chosen_by(fitting), *known)
     part = problem
     if problem.geometry.layers:
         part = problem.at_own_dates()

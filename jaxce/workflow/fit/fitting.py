@@ -58,6 +58,7 @@ def fit(
     time: str | int | None = None,
     bands: str | int | None = None,
     regions: Regions | None = None,
+    local_scale: bool | None = None,
     embedding: Embedding | None = None,
     reml: bool | None = None,
     seed: int | None = 0,
@@ -103,6 +104,9 @@ def fit(
             model and for a ``Separable``; any other covariance takes them as axes of its lattice.
         regions: A map of labels, each of which gets its own copy of the covariance's first term.
             "auto" proposes regions from the data, and keeps them only if they pay.
+        local_scale: Whether fills and predictions narrow their errors where the data are calm, and
+            widen them where they are rough. By default the automatic model does so if the data
+            show such parts, and a given covariance does not.
         embedding: Pins the torus, for the fit and for its fills. By default EM's is chosen from
             the fitted range and checked, and everything else uses the covariance as written.
         reml: Maximise the restricted likelihood, in which a fitted trend does not shorten the
@@ -126,6 +130,7 @@ def fit(
         reml=reml,
         embedding=embedding,
         regions=regions,
+        local_scale=local_scale,
         seed=seed,
         progress=progress,
         max_iterations=max_iterations,

@@ -142,9 +142,10 @@ def _setting(stored: dict[str, Any], families: list[type]) -> Setting:
     grid, layers = stored["grid"], tuple(stored.get("layers", ()))
     if layers not in ((), (TIME,), (BAND,), (TIME, BAND)):
         raise ValueError(f"its layers are {stored['layers']!r}")
-    flags = {name: stored.get(name, False) for name in ("has_errors", "scattered", "has_exposure")}
+    names = "has_errors", "scattered", "has_exposure", "local_scale", "self_check"
+    flags = {name: stored.get(name, False) for name in names}
     for name, flag in flags.items():
-        if type(flag) is not bool:
+        if type(flag) is not bool and (name, flag) != ("local_scale", None):
             raise ValueError(f"its {name} is {flag!r}")
     limit = stored.get("detection_limit")
     if limit is not None and not 0 < _numbers(limit) < math.inf:

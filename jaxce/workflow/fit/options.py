@@ -1,7 +1,9 @@
 """The options of a fit, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
@@ -21,6 +23,7 @@ class FitOptions:
     Attributes:
         tuning: The estimator's own options, as far as the user gave them.
         method_is_default: Whether the user left the choice of the method open.
+        local_scale, self_check: For the fills, as in ``FillOptions``.
     """
 
     method: str
@@ -31,6 +34,8 @@ class FitOptions:
     progress: bool
     tuning: dict[str, Any]
     method_is_default: bool = False
+    local_scale: bool | None = False
+    self_check: bool = False
 
     @classmethod
     def from_keywords(
@@ -41,6 +46,7 @@ class FitOptions:
         reml: bool | None = None,
         embedding: Embedding | None = None,
         regions: Regions | None = None,
+        local_scale: bool | None = None,
         seed: int | None = 0,
         progress: bool = True,
         **tuning: Any,
@@ -59,7 +65,18 @@ class FitOptions:
         if reml is None:
             reml = covariance is None and "reml" in ESTIMATORS[method].options
         seed = seed_and_key(seed)[0]
-        return cls(method, bool(reml), embedding, regions, seed, progress, tuning, is_default)
+        options = cls(method, bool(reml), embedding, regions, seed, progress, tuning, is_default)
+        if checked_local_scale(local_scale) is None and covariance is None:
+            return replace(options, local_scale=None, self_check=True)
+        is_on = bool(local_scale)
+        return replace(options, local_scale=is_on, self_check=is_on or covariance is None)
+
+
+def checked_local_scale(local_scale: object) -> bool | None:
+    """Refuse anything but True, False and None."""
+    if not isinstance(local_scale, bool | np.bool_ | None):
+        raise ValueError(f"local_scale is True, False or None, not {local_scale!r}.")
+    return None if local_scale is None else bool(local_scale)
 
 
 def check_options(options: dict[str, Any]) -> None:

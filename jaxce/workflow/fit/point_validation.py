@@ -9,9 +9,11 @@ from jaxce.scattered.sites import group_numbers
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.dense import DenseKriging
+from jaxce.workflow.fill.local_scale import FEWEST_DATA
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.prediction import predict_iteratively
 from jaxce.workflow.fill.propagation import settled_problem
+from jaxce.workflow.fill.scaling import scale_at
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.record import CONSTANT
@@ -22,6 +24,7 @@ BLOCKS = 64  # About so many squares cover the points' bounding box.
 # Of more points than dense algebra takes, this share is left out at once. So few hardly notice
 # that the others are missing too.
 SHARE_LEFT_OUT, FEWEST_LEFT_OUT = 0.03, 300
+SCALE_FOLDS = 10
 
 
 def blocks_to_hide(
@@ -85,4 +88,23 @@ def held_out_predictions(
                 (whole.values[0] - errors)[hidden],
                 np.sqrt(np.maximum(sd**2 - own**2, 0))[hidden],
             )
-    return whole, hidden[None], mean, sd
+        scale = held_out_scale(rest if scheme == "blocks" else whole, cov, fitting, hidden, shown)
+    return whole, hidden[None], mean, scale * sd
+
+
+def held_out_scale(
+    problem: PointProblem, cov: Covariance, fitting: FitOptions, hidden: np.ndarray, shown: Progress
+) -> np.ndarray:
+    """Return the local scale at the ``hidden`` points, to which their own data add nothing.
+
+    If the problem still holds them, each fold of them is hidden in turn.
+    """
+    points = np.flatnonzero(hidden)
+    folds = SCALE_FOLDS if problem.observed[0, points].all() and hidden.mean() > 0.5 else 1
+    scale = np.ones(len(points))
+    for fold in np.array_split(np.random.default_rng(0).permutation(len(points)), folds):
+        rest = problem.without(np.isin(np.arange(len(hidden)), points[fold])[None])
+        if fitting.local_scale is not False and rest.observed.sum() >= FEWEST_DATA:
+            found = scale_at(rest, cov, fitting.local_scale, shown, rest.positions[points[fold]])
+            scale[fold] = 1 if found is None else found[0]
+    return scale

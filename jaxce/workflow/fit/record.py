@@ -32,6 +32,8 @@ class Setting(NamedTuple):
         bounds: On the data's own scale, with infinity for an open side.
         has_exposure: Whether the data had an exposure other than 1, or trials.
         detection_limit: Under a logarithm, the value below which the data were 0, if any were.
+        local_scale: Whether fills get a local scale; None if their data decide.
+        self_check: Whether fills check the coverage of their intervals.
     """
 
     grid: Grid
@@ -51,6 +53,8 @@ class Setting(NamedTuple):
     bounds: tuple[float, float] | None = None
     has_exposure: bool = False
     detection_limit: float | None = None
+    local_scale: bool | None = False
+    self_check: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -23,7 +23,7 @@ from jaxce.workflow.fit.screening import WorkingModel
 from jaxce.workflow.fit.standard_errors import Reported, float_or_array, infer_parameters
 
 
-def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
+def setting_of(problem: Problem, embedding: Embedding | None, options: FitOptions) -> Setting:
     """Return what a fit must keep of its problem to be applied to other data."""
     geometry, trend, readings = problem.geometry, problem.trend, problem.readings
     family = readings.family if readings and readings.bounds is None else None
@@ -45,6 +45,8 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
         detection_limit=None if readings is None else readings.detection_limit,
         bounds=None if readings is None else readings.bounds,
         has_exposure=bool(readings and family and (readings.known[problem.observed] != 1).any()),
+        local_scale=options.local_scale,
+        self_check=options.self_check,
     )
 
 
@@ -119,7 +121,7 @@ def report_fit(
         comparison=comparison,
         warnings=messages,
         details=jax.tree.map(int, {**outcome.details, **counts, "iterations": estimate.iterations}),
-        _setting=setting_of(problem, task.embedding),
+        _setting=setting_of(problem, task.embedding, options),
         _evaluate=likelihood,
         _problem=replace(problem, readings=readings and replace(readings, free=())),
         _neighbours=task.neighbours,
@@ -155,7 +157,7 @@ def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
             "covariance to estimate. The gaps get that value, with an sd of 0."
         ],
         details={"iterations": 0},
-        _setting=setting_of(problem, None),
+        _setting=setting_of(problem, None, options),
         _evaluate=lambda: (np.inf, 0.0),
         _problem=problem,
         _progress=options.progress,

@@ -27,6 +27,7 @@ from jaxce.workflow.data.targets import (
 from jaxce.workflow.fill.maps import constant_dataset, fill_problem
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.point_results import MapRequest, point_table
+from jaxce.workflow.fit.options import checked_local_scale
 from jaxce.workflow.fit.other_data import FITTED_KEYWORDS, FitWithData
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.saving import save_fit
@@ -73,11 +74,12 @@ class Fit(FitWithData):
         draws: int = 0,
         denoise: bool = False,
         quantiles: Sequence[float] | None = None,
-        sd_error: float = 0.07,
+        sd_error: float = 0.03,
         max_distance: float | None = None,
         holes_only: bool = False,
         dates: Any = None,
         fill_unseen: bool = False,
+        local_scale: bool | None = None,
         resolution: Spacing | None = None,
         like: xr.DataArray | xr.Dataset | None = None,
         seed: int | None = None,
@@ -100,10 +102,13 @@ class Fit(FitWithData):
         ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
         but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
         needs it for other data too, and so it is with ``exposure`` and ``trials``.
-        The defaults of ``seed`` and ``progress`` are the fit's.
+        The defaults of ``local_scale``, ``seed`` and ``progress`` are the fit's. A local scale is
+        always estimated from the data that are filled.
 
         For the fitted ``Points``, ``trend``, ``exposure`` and ``trials`` are those on the map.
         """
+        if local_scale is not None:
+            self = self._with_local_scale(local_scale)
         options = FillOptions(draws, denoise, sd_error, mesh, quantiles)
         knowns: dict[str, Any] = {"exposure": exposure, "trials": trials}
         if self._setting.scattered:
@@ -167,8 +172,9 @@ class Fit(FitWithData):
         draws: int = 0,
         denoise: bool = False,
         quantiles: Sequence[float] | None = None,
-        sd_error: float = 0.07,
+        sd_error: float = 0.03,
         trend: Trend = None,
+        local_scale: bool | None = None,
         seed: int | None = None,
         progress: bool | None = None,
         **keywords: Any,
@@ -186,7 +192,7 @@ class Fit(FitWithData):
                 coordinates. By default they are taken from the data's, as covariates are.
 
         Returns:
-            A Dataset with ``mean`` and ``sd``, and any ``draws`` and ``quantiles``, along "point".
+            A Dataset along "point": ``mean``, ``sd``, and any ``draws``, ``quantiles``, ``scale``.
             They are those of a datum not yet taken, with the nugget and no ``error_sd``, unless
             ``denoise`` is set.
 
@@ -198,6 +204,8 @@ class Fit(FitWithData):
         """
         for name in keywords.keys() - set(POSING) | keywords.keys() & set(FITTED_KEYWORDS):
             raise TypeError(f"predict got an unexpected keyword argument {name!r}")
+        if local_scale is not None:
+            self = self._with_local_scale(local_scale)
         knowns = {n: keywords.pop(n, None) for n in ("exposure", "trials") if data is None}
         if data is None and keywords:
             raise ValueError(f"{', '.join(keywords)} can only describe other data.")
@@ -211,6 +219,12 @@ class Fit(FitWithData):
         return self._predict(
             problem, targets.with_known(problem, **knowns), options, seed, progress
         )
+
+    def _with_local_scale(self, wanted: bool) -> "Fit":
+        """Return the fit whose fills have a local scale, or have none."""
+        is_on = checked_local_scale(wanted)
+        check = bool(is_on or self._setting.self_check)
+        return replace(self, _setting=self._setting._replace(local_scale=is_on, self_check=check))
 
     def _predict(
         self,
@@ -235,7 +249,7 @@ class Fit(FitWithData):
             problem,
             None if self.method == CONSTANT else self.covariance,
             targets,
-            options,
+            options.as_chosen_by(self._setting),
             self.seed if seed is None else seed_and_key(seed)[0],
             self._progress if progress is None else progress,
         )
@@ -250,7 +264,9 @@ class Fit(FitWithData):
         if self.method != CONSTANT:
             shown = self._progress if progress is None else progress
             known = self._setting.embedding, seed, shown, self._neighbours
-            result = fill_problem(problem, self.covariance, options, *known)
+            result = fill_problem(
+                problem, self.covariance, options.as_chosen_by(self._setting), *known
+            )
         elif problem.lies_on_trend():
             result = constant_dataset(problem, self.covariance, options, seed)
         else:

@@ -35,6 +35,8 @@ LATER_SETTINGS = (
     "bounds",
     "has_exposure",
     "detection_limit",
+    "local_scale",
+    "self_check",
 )
 
 

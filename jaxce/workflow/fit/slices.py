@@ -34,7 +34,7 @@ def fill_slices(
     draws: int = 0,
     denoise: bool = False,
     quantiles: Sequence[float] | None = None,
-    sd_error: float = 0.07,
+    sd_error: float = 0.03,
     max_distance: float | None = None,
     holes_only: bool = False,
     fill_unseen: bool = False,
@@ -124,16 +124,19 @@ def fill_each_scene(
 
 def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) -> xr.Dataset:
     """Join the slices' results in the input's layout. A slice that failed keeps only its data."""
-    geometry, first = whole.geometry, next(iter(results.values()))
+    geometry, first = whole.geometry, max(results.values(), key=len)
     kept = np.where(whole.observed & (not denoise), geometry.values, np.nan)
     variables = {}
     for name, item in first.data_vars.items():
         leading = item.shape[:1] if name in ("draws", "quantiles") else ()
         start = {"sd": np.where(np.isnan(kept), np.nan, 0.0), "observed": whole.observed}
+        start["scale"] = np.full(kept.shape, np.nan)
         array = np.array(np.broadcast_to(start.get(str(name), kept), leading + kept.shape))
         for number, result in results.items():
             scenes = np.moveaxis(array, len(leading), 0)
-            own = result[name].transpose(..., *geometry.dims)
+            # A slice whose data asked for no local scale has the scale 1.
+            own = result[name] if name in result else 0 * result["sd"] + 1
+            own = own.transpose(..., *geometry.dims)
             scenes[number] = own.values.reshape(scenes.shape[1:])
         variables[name] = geometry.wrap(array, list(map(str, item.dims[: len(leading)])))
         variables[name].attrs = item.attrs
@@ -151,6 +154,16 @@ def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) 
     if "jaxce_map_movement" in common:
         largest = max(each.attrs.get("jaxce_map_movement", 0.0) for each in results.values())
         common |= {"jaxce_map_movement": largest, "jaxce_early_stop": early_stop_sentence(largest)}
+    checked = [each.attrs for each in results.values() if "jaxce_coverage" in each.attrs]
+    if len(results) > 1 and checked:
+        errors = [attrs["jaxce_coverage_error"] for attrs in checked]
+        share = float(np.mean([attrs["jaxce_coverage"] for attrs in checked]))
+        common |= {
+            "jaxce_coverage": round(share, 4),
+            "jaxce_coverage_error": round(float(np.linalg.norm(errors)) / len(errors), 4),
+            "jaxce_coverage_check": f"On average over {len(checked)} slice(s), the 95% intervals "
+            f"held {share:.1%} of the data that were hidden as a check.",
+        }
     return xr.Dataset(
         variables,
         {"covariance": (geometry.stack, models), "status": (geometry.stack, states)}

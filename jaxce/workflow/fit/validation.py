@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
-from jaxce.studies.gaps import cloud_depth
+from jaxce.workflow.data.hiding import hidden_like_gaps
 from jaxce.workflow.data.input_types import Data
-from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.readouts import Readout, Transformed, readout_of
 from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
+from jaxce.workflow.fill.scaling import scale_maps
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.point_validation import held_out_predictions
@@ -24,9 +24,6 @@ from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.standard_errors import Z_95
 from jaxce.workflow.report.progress import Progress
-
-SHIFTS = 40
-CLOUD_ROUNDS = 4  # The most clouds of other dates that one date gets.
 
 
 def scores(truth: ArrayLike, filled: ArrayLike, sd: ArrayLike) -> dict[str, float]:
@@ -92,76 +89,12 @@ def readout_scores(
     return mean_scores(truth, filled, readout.crps(truth, *law), low, high)
 
 
-def cells_to_hide(
-    observed: np.ndarray,
-    gaps: np.ndarray,
-    fraction: float,
-    random: np.random.Generator,
-    layers: int = 0,
-) -> np.ndarray:
-    """Choose about a ``fraction`` of one scene's observed cells, in the shape of its own gaps.
-
-    The gaps are moved elsewhere. If they cover too much there, whole regions of them are kept;
-    if too little, they are moved again. A scene with hardly any gaps gets clouds. Its first
-    ``layers`` axes move together, so that bands which share their gaps share the hidden cells too.
-    """
-    wanted, depth = round(fraction * observed.sum()), cloud_depth(observed.shape[layers:], random)
-    covered = np.zeros_like(observed)
-    for _ in range(SHIFTS):
-        if covered.sum() < wanted:
-            shift = [random.integers(size) for size in gaps.shape[layers:]]
-            covered |= observed & np.roll(gaps, shift, tuple(range(layers, gaps.ndim)))
-    return deepest(covered if covered.sum() >= wanted else observed, depth, wanted)
-
-
-def deepest(cells: np.ndarray, depth: np.ndarray, count: int) -> np.ndarray:
-    """Mark the ``count`` of these cells that lie deepest under a cloud."""
-    candidates, kept = np.flatnonzero(cells), np.zeros_like(cells)
-    kept.flat[
-        candidates[np.argsort(-np.broadcast_to(depth, cells.shape).flat[candidates])[:count]]
-    ] = True
-    return kept
-
-
-def clouds_of_other_dates(
-    observed: np.ndarray,
-    gaps: np.ndarray,
-    fraction: float,
-    random: np.random.Generator,
-    layers: int = 1,
-) -> np.ndarray:
-    """Choose a ``fraction`` of a stack's observed cells, under the clouds of other dates.
-
-    One date after another gets all the gaps of another date that has data, so that the hidden
-    regions are as large as the real ones. A stack with too few gaps gets simulated clouds too.
-    """
-    space, wanted = tuple(range(1, observed.ndim)), round(fraction * observed.sum())
-    hidden, dates = np.zeros_like(observed), np.flatnonzero(observed.any(space))
-    clouds = gaps & observed.any(axis=0)  # Land is no cloud.
-    cloudy = dates[clouds[dates].any(space)]
-    for date in np.concatenate([random.permutation(dates) for _ in range(CLOUD_ROUNDS)]):
-        left, others = wanted - hidden.sum(), cloudy[cloudy != date]
-        if left > 0 and len(others):
-            covered = observed[date] & ~hidden[date] & clouds[random.choice(others)]
-            hidden[date] |= deepest(covered, cloud_depth(observed.shape[layers:], random), left)
-    for number, date in enumerate(dates):
-        # Each date takes its share of what is still to be hidden.
-        seen = observed[dates[number:]] & ~hidden[dates[number:]]
-        if (left := wanted - hidden.sum()) > 0 and seen[0].any():
-            count = round(left * seen[0].sum() / seen.sum())
-            hidden[date] |= deepest(seen[0], cloud_depth(observed.shape[layers:], random), count)
-    return hidden
-
-
 def hidden_cell_predictions(
     whole: Problem, covariance: Covariance | None, fitting: FitOptions, fraction: float
 ) -> tuple[Problem, np.ndarray, np.ndarray, np.ndarray]:
     """Hide cells and fit the rest. Return its problem, the cells, and the field's mean and sd."""
-    seed, geometry = fitting.seed, whole.geometry
-    random, gaps = np.random.default_rng(seed), ~whole.observed & ~whole.excluded
-    pairs = zip(whole.observed, gaps, strict=True)
-    hide = clouds_of_other_dates if TIME in geometry.layers else cells_to_hide
-    hidden = np.stack([hide(*pair, fraction, random, len(geometry.layers)) for pair in pairs])
+    seed = fitting.seed
+    hidden = hidden_like_gaps(whole, fraction, np.random.default_rng(seed))
     if not hidden.any():
         raise ValueError(f"A fraction of {fraction} of {whole.observed.sum()} cells hides none.")
     fitted = fit_problem(whole.without(hidden), covariance, fitting)
@@ -169,15 +102,9 @@ def hidden_cell_predictions(
         raise ValueError("The observed values are constant, so there is nothing to score.")
     with workflow_settings(hidden.size), Progress(fitting.progress) as shown:
         rest = settled_problem(fitted._own_problem(), fitted.covariance, seed, shown)
-        maps = conditional_maps(
-            rest,
-            fitted.covariance,
-            seed,
-            shown,
-            FillOptions(),
-            fitting.embedding,
-            fitted._neighbours,
-        )
+        cov, known = fitted.covariance, (fitting.embedding, fitted._neighbours)
+        maps = conditional_maps(rest, cov, seed, shown, FillOptions(), *known)
+        maps = maps.scaled(scale_maps(rest, cov, fitting.local_scale, shown, *known))
     hidden &= np.isfinite(maps.mean)
     return rest, hidden, maps.mean[hidden], maps.sd[hidden]
 

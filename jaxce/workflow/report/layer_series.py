@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxce.covariance.kinds import Z_95
 from jaxce.io import cf
 from jaxce.io.dated_names import date_text
 from jaxce.workflow.data.lattice import as_numbers
@@ -13,7 +14,6 @@ from jaxce.workflow.report import panels
 from jaxce.workflow.report.intervals import LABEL
 from jaxce.workflow.report.shown_data import name_of
 
-Z_95 = 1.959964  # the half width of a 95% interval, in standard deviations
 MOST_DATE_LABELS, MOST_BAND_LABELS = 7, 20
 MOST_BARS = 100  # Beyond so many dates, bars would hide one another.
 

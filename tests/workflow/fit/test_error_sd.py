@@ -24,7 +24,7 @@ from error_oracle import (
 import jaxce
 from jaxce.estimate.start import starting_point
 from jaxce.workflow.data.grid_posing import pose
-from jaxce.workflow.fit.validation import cells_to_hide
+from jaxce.workflow.data.hiding import cells_to_hide
 from jaxce.workflow.report.figure import variograms
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit-version-3-errors.json"

@@ -13,7 +13,7 @@ import xarray as xr
 import jaxce
 from jaxce import Exponential, Grid, Nugget
 from jaxce.embedding.padding import is_padded_enough, torus_with_room
-from jaxce.workflow.fit.validation import cells_to_hide
+from jaxce.workflow.data.hiding import cells_to_hide
 
 fit = functools.partial(jaxce.fit, progress=False)
 fill = functools.partial(jaxce.fill, progress=False)

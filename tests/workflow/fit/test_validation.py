@@ -3,8 +3,9 @@ import pytest
 import scipy.stats
 
 import jaxce
+from jaxce.workflow.data.hiding import cells_to_hide
 from jaxce.workflow.data.readouts import Transformed
-from jaxce.workflow.fit.validation import cells_to_hide, readout_scores
+from jaxce.workflow.fit.validation import readout_scores
 
 
 def crps_by_integration(truth, distribution):
