@@ -10,6 +10,7 @@ import approximation
 import defaults
 import families
 import fitting
+import honesty
 import intervals
 import iteration
 import points
@@ -26,6 +27,7 @@ TABLES = {
     "heaton": fitting.heaton,
     "radiation": fitting.radiation,
     "goes": defaults.large,
+    "honesty": honesty.table,
     "stacks": stacks.table,
     "layers": stacks.growth,
     "points": points.table,

@@ -68,11 +68,15 @@ def fill(
     layout.check(output)
     if model is not None and options["regions"] is not None:
         raise click.UsageError("--regions does not go with --model, which holds its own.")
-    outputs = Outputs(output, plot, overwrite, quiet, quantiles or ())
+    outputs = Outputs(
+        output, plot, overwrite, quiet, quantiles or (), bool(estimating.get("local_scale"))
+    )
     outputs.check(inputs=[*files_of(*options["paths"]), *filter(None, [model])])
     saved = None if model is None else jaxce.load(model)
     if saved is not None:
         estimating.setdefault("seed", saved.seed)
+        if "local_scale" in estimating:
+            saved = saved._with_local_scale(estimating.pop("local_scale"))
         _check_same_law(
             saved._setting, estimating.pop("family", None), estimating.pop("bounds", None)
         )
@@ -160,7 +164,7 @@ def _check_combination(
     estimating: dict[str, Any], model: str | None, slices: str | None, replicates: str | None
 ) -> None:
     for name in estimating:
-        if model is not None and name not in ("seed", "family", "bounds"):
+        if model is not None and name not in ("seed", "family", "bounds", "local_scale"):
             flag = name.replace("_", "-")
             raise click.UsageError(f"--{flag} does not go with --model, which is already fitted.")
     if slices is not None and replicates is not None:

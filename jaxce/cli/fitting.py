@@ -18,7 +18,16 @@ from jaxce.workflow.fit.posing import finds_layers
 from jaxce.workflow.fit.saving import as_document, as_text
 from jaxce.workflow.report.summary import table
 
-ESTIMATING = ("covariance", "method", "transform", "family", "bounds", "max_iterations", "seed")
+ESTIMATING = (
+    "covariance",
+    "method",
+    "transform",
+    "family",
+    "bounds",
+    "max_iterations",
+    "seed",
+    "local_scale",
+)
 FEWEST_SWEEPS = 6
 SCORES = {
     "cells": "Hidden cells",
@@ -57,6 +66,8 @@ def estimate(data: Any, **options: Any) -> "jaxce.Fit | jaxce.Posterior":
         raise click.UsageError("--replicates does not go with --method mcmc.")
     if "regions" in options:
         raise click.UsageError("--regions goes with --method scoring, vecchia or dense, not mcmc.")
+    if options.pop("local_scale", False):
+        raise click.UsageError("--local-scale does not go with --method mcmc.")
     if sweeps := options.pop("max_iterations", None):
         if sweeps < FEWEST_SWEEPS:
             raise click.UsageError(f"mcmc needs --max-iterations of at least {FEWEST_SWEEPS}.")

@@ -145,6 +145,11 @@ modelling = combine_flags(
         metavar="SOURCE",
         help="A map of labels whose regions get their own covariance; 'auto' proposes them.",
     ),
+    click.option(
+        "--local-scale/--no-local-scale",
+        default=None,
+        help="Fit the sd to calm and rough parts. Default: the automatic model decides.",
+    ),
     click.option("--transform", type=one_of("log", "sqrt"), help="Model the data on this scale."),
     family_flags.family,
     family_flags.exposure,

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+NAMED_ENDINGS = (".nc", ".nc4", ".zarr")
 Drawing = Callable[[], "Figure"]
 
 
@@ -48,13 +49,18 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True)
 class Outputs:
-    """A data file or a folder of them, and perhaps a figure. It gets just these ``quantiles``."""
+    """A data file or a folder of them, and perhaps a figure. It gets just these ``quantiles``.
+
+    Bands and columns are often read by their number, so only formats with named variables get the
+    map of the local scale unless it is asked for ``with_scale``.
+    """
 
     path: str
     plot: str | None
     overwrite: bool
     quiet: bool
     quantiles: tuple[float, ...] = ()
+    with_scale: bool = False
 
     def with_figure_levels(self, filling: FillOptions, problem: Problem) -> FillOptions:
         """Add to the options of a fill the quantiles that the figure needs for its intervals."""
@@ -68,11 +74,18 @@ class Outputs:
     ) -> None:
         """Raise now whatever would keep results like this array from being written."""
         if like is not None:
-            check_apart(output_paths(self.path, like, draws, self.quantiles), inputs)
+            check_apart(
+                output_paths(self.path, like, draws, self.quantiles, self.with_scale), inputs
+            )
         elif not is_folder(self.path):
             check_apart([self.path], inputs)
         check_writable(
-            self.path, overwrite=self.overwrite, like=like, draws=draws, quantiles=self.quantiles
+            self.path,
+            overwrite=self.overwrite,
+            like=like,
+            draws=draws,
+            quantiles=self.quantiles,
+            with_scale=self.with_scale,
         )
         if self.plot is not None:
             if Path(self.plot).suffix.lower() not in FIGURE_ENDINGS:
@@ -99,6 +112,10 @@ class Outputs:
         if "quantiles" in result.data_vars:
             kept = result.sel(quantile=list(self.quantiles))
             result = kept if self.quantiles else kept.drop_dims("quantile")
+        if not self.with_scale and Path(self.path).suffix.lower() not in NAMED_ENDINGS:
+            result = result.drop_vars({"scale"} & set(result.data_vars))
+        if "jaxce_coverage_check" in result.attrs:
+            self.say(result.attrs["jaxce_coverage_check"])
         if warnings_so_far():
             result = result.assign_attrs(jaxce_warnings="\n".join(warnings_so_far()))
         if writer is None:

@@ -82,7 +82,7 @@ def fill_points(
             f"{', '.join(data.headings.values())}{f'; {left_out:,} left out' * bool(left_out)}."
         )
     if len(units := set(data.units.values())) == 1 and (unit := units.pop()):
-        for name in set(result.data_vars) - {"observed"}:
+        for name in set(result.data_vars) - {"observed", "scale"}:
             result[name].attrs["units"] = unit
     result.attrs["jaxce_converged"] = int(not status())
     places.write(result, outputs, figure)

@@ -48,7 +48,8 @@ def _result_columns(predictions: xr.Dataset) -> dict[str, np.ndarray]:
     columns = {name: predictions[name].values for name in ("mean", "sd")}
     columns |= {f"draw_{number}": draw for number, draw in enumerate(draws, 1)}
     levels = [name for name in map(str, predictions.data_vars) if name.startswith(LEVEL_PREFIX)]
-    return columns | {name: predictions[name].values for name in levels}
+    others = [*levels, *["scale"] * ("scale" in predictions.data_vars)]
+    return columns | {name: predictions[name].values for name in others}
 
 
 def _as_field(field: str, decimal: str | None) -> str:

@@ -64,7 +64,7 @@ def describe_bands(item: xr.DataArray, dim: Hashable, encoding: dict) -> dict[in
             model = next(iter(known.values()), Band(None))
             band = Band(text, {}, None, model.scale, model.offset, model.nodata)
             attrs = dict(item.attrs)
-            if dim == BAND and BAND_UNITS in item.coords and item.name != "observed":
+            if dim == BAND and BAND_UNITS in item.coords and item.name not in ("observed", "scale"):
                 attrs["units"] = item[BAND_UNITS].values[place]
         else:
             attrs = band_attributes(band, item.name, item.attrs)

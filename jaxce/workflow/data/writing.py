@@ -52,6 +52,7 @@ def check_writable(
     like: xr.DataArray | None = None,
     draws: int = 0,
     quantiles: Sequence[float] = (),
+    with_scale: bool = False,
 ) -> None:
     """Raise now whatever would keep ``write`` from storing results for the input ``like``.
 
@@ -63,7 +64,7 @@ def check_writable(
         _check_file(path, overwrite)
     if like is None:
         return
-    files = _plan(_placeholder(like, draws, quantiles, path), path, like)
+    files = _plan(_placeholder(like, draws, quantiles, with_scale, path), path, like)
     for file in files:
         if file.path.parent.is_dir():
             _check_file(file.path, overwrite)
@@ -77,9 +78,13 @@ def output_paths(
     like: xr.DataArray,
     draws: int = 0,
     quantiles: Sequence[float] = (),
+    with_scale: bool = False,
 ) -> list[Path]:
     """Return the files that ``write`` would make of results for the input ``like``."""
-    return [file.path for file in _plan(_placeholder(like, draws, quantiles, path), path, like)]
+    return [
+        file.path
+        for file in _plan(_placeholder(like, draws, quantiles, with_scale, path), path, like)
+    ]
 
 
 def write(
@@ -147,7 +152,11 @@ def _check_folder_itself(folder: Path, may_lack_parent: bool = False) -> None:
 
 
 def _placeholder(
-    like: xr.DataArray, draws: int, quantiles: Sequence[float], path: str | os.PathLike[str]
+    like: xr.DataArray,
+    draws: int,
+    quantiles: Sequence[float],
+    with_scale: bool,
+    path: str | os.PathLike[str],
 ) -> xr.Dataset:
     """Return a Dataset with the layout of the results for this input, which takes no memory."""
     names = {"filled", "sd", "observed", "draws", *("quantile", "quantiles") * bool(quantiles)}
@@ -160,6 +169,8 @@ def _placeholder(
         variables["draws"] = like.expand_dims(draw=draws)
     if quantiles:
         variables["quantiles"] = like.expand_dims(quantile=list(quantiles))
+    if with_scale:
+        variables["scale"] = like
     return xr.Dataset(variables)
 
 

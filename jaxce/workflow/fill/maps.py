@@ -149,7 +149,9 @@ def label_results(
         labelled = label_map(quantiles, "quantiles", ("quantile",))
         variables["quantiles"] = labelled.assign_coords(quantile=list(levels))
     if scale is not None:
-        variables["scale"] = keep_attributes(label_map(scale, "")).assign_attrs(SCALE_ATTRIBUTES)
+        # The input may have a coordinate of that name.
+        name = "local_scale" if "scale" in {*geometry.template.coords, *geometry.dims} else "scale"
+        variables[name] = keep_attributes(label_map(scale, "")).assign_attrs(SCALE_ATTRIBUTES)
     result = xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
     return result if geometry.shown is None else result.isel({geometry.dims[0]: geometry.shown})
 

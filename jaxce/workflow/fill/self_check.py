@@ -12,13 +12,14 @@ from jaxce.scattered.sites import group_numbers
 from jaxce.workflow.data.hiding import hidden_like_gaps
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.innovations import innovations_of
-from jaxce.workflow.fill.local_scale import estimate_scale, positions_of
+from jaxce.workflow.fill.local_scale import estimate_scale
+from jaxce.workflow.fill.scale_frame import positions_of
 from jaxce.workflow.report.progress import Progress
 
 HIDDEN_SHARE, FEWEST_HIDDEN = 0.2, 20
 BLOCKS_PER_AXIS = 6  # Neighbours miss together, so the error of the coverage is that among blocks.
 # A warning needs a coverage outside these, and so many of its errors from 95%.
-FAIR_COVERAGE, TELLING_ERRORS = (0.92, 0.985), 2.5
+FAIR_COVERAGE, TELLING_ERRORS = (0.92, 0.985), 3.0
 
 
 class Coverage(NamedTuple):

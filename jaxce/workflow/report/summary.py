@@ -80,6 +80,8 @@ class SettingFacts(Protocol):
     def bounds(self) -> tuple[float, float] | None: ...
     @property
     def has_exposure(self) -> bool: ...
+    @property
+    def local_scale(self) -> bool | None: ...
 
 
 class Text(str):
@@ -184,6 +186,9 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
         facts.insert(0, ["Family", describe_family(setting.family, setting.bounds) + known])
     if setting.layers:
         facts.insert(0, ["Layers", treatment(setting.layers, setting.dims, setting.replicates)])
+    if setting.local_scale is not False:
+        when = "always" if setting.local_scale else "if the data have calm and rough parts"
+        facts.append(["Local scale", f"fills fit their sd to the local roughness, {when}"])
     if "torus" in fit.details:
         torus = " x ".join(map(str, fit.details["torus"]))
         facts.append(["Torus", f"{torus}; {fit.details['invalid_steps']} step(s) backed off"])
