@@ -55,6 +55,8 @@ ROUGH_INFORMATION_CELLS = 2**16
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
 # The rows from which the automatic model of a stack is estimated. More would change no map.
 STACK_ROWS = 5 * STARTING_ROWS
+# The same for proposed regions, whose rows each cost about four stationary ones.
+REGION_ROWS = 3 * STARTING_ROWS
 # In a layer with more sites, those rows use few of the lags, and only these are evaluated.
 LISTED_LAG_SITES = 2**15
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxce import thresholds
 from jaxce.arrays import AnyArray
+from jaxce.estimate.regional_slopes import has_few_regions, regional_entries
 from jaxce.estimate.tangent_groups import SiteLags, TangentGroups, linearise_stack
 from jaxce.estimate.task import Task, formula_at
 from jaxce.grid import Grid
@@ -26,7 +27,9 @@ from jaxce.protocols import Operator
 ROUGHNESS_NEIGHBOURS = 3
 # A stack's neighbours come in the order of their worth, so the later ones add little.
 LAYERED_NEIGHBOURS = 20
-MANY_PARAMETERS = 12  # With more, grouping the derivatives at points saves more than it costs.
+MANY_PARAMETERS = 12  # With more, grouping the derivatives saves more than it costs.
+# The weight left to rows outside a region. It determines a trend that the region alone cannot.
+OUTSIDE_WEIGHT = 1e-8
 MARKED_ROWS = 1024  # The lags of so many rows are marked at a time, which keeps them in the cache.
 
 
@@ -120,6 +123,12 @@ def padded(array: np.ndarray, least: int, axis: int = 0) -> np.ndarray:
     return np.pad(array, padding)
 
 
+def groups_by_region(task: Task) -> bool:
+    """Whether the task's derivatives are worth taking region by region."""
+    many = len(task.unknowns.slots) > MANY_PARAMETERS
+    return many and task.embedding is None and has_few_regions(task.unknowns.template)
+
+
 class Excerpt(NamedTuple):
     """Only the cells and the lags that some rows use, in arrays of standard sizes.
 
@@ -191,19 +200,27 @@ class Sample:
         """The cells and the lags of the rows."""
         return Excerpt.of(self.rows, self.grid)
 
-    def data(self, task: Task) -> tuple[Observations, Rows]:
-        """Return the task's scenes and the rows, numbered as ``linearise`` numbers its cells."""
+    def data(self, task: Task, region: np.ndarray | None = None) -> tuple[Observations, Rows]:
+        """Return the task's scenes and the rows, numbered as ``linearise`` numbers its cells.
+
+        A ``region`` flags the cells whose rows count.
+        """
         scenes, rows = jax.device_get(task.scenes), self.rows
         if self.has_excerpt(task):
             cells, rows = self.excerpt.cells, self.excerpt.rows
             measurement = jax.tree.map(lambda array: array[:, cells], scenes.measurement)
             scenes = replace(scenes, measurement=measurement, columns=scenes.columns[:, cells])
+        if region is not None:
+            shares = np.where(region[self.rows.cells], 1, OUTSIDE_WEIGHT)
+            rows = replace(rows, weights=(rows.weights * shares).astype(rows.weights.dtype))
         return jax.device_put((scenes if self.layer_axes else with_idle_terms(scenes), rows))
 
     def linearise(self, task: Task, x: AnyArray) -> tuple[Operator, TangentGroups]:
         """Do what ``Task.linearise`` does, at least for the entries that the rows look up."""
         if self.layer_axes:
             return linearise_stack(task.unknowns, x, task.grid, self.site_lags)
+        if groups_by_region(task):
+            return regional_entries(task.unknowns, x, task.grid)
         if not self.has_excerpt(task):
             operator, tangents = task.linearise(x)
             if task.unknowns.template.is_scattered and len(x) > MANY_PARAMETERS:
@@ -216,7 +233,8 @@ class Sample:
 
     def operator(self, task: Task, x: AnyArray) -> Operator:
         """The first result of ``linearise``, by whichever program has been compiled already."""
-        return self.linearise(task, x)[0] if self.has_excerpt(task) else task.operator(x)
+        own_program = self.has_excerpt(task) or groups_by_region(task)
+        return self.linearise(task, x)[0] if own_program else task.operator(x)
 
     def has_excerpt(self, task: Task) -> bool:
         """Whether the excerpt is enough for this task."""

@@ -23,6 +23,7 @@ from jaxce.grid import Grid
 from jaxce.nonstationary.operator import ModulatedOperator
 from jaxce.nonstationary.oversampling import (
     FAIR_ERROR,
+    TOLERATED_FIT_ERROR,
     TRACED_ERROR,
     TRACED_FACTOR,
     StartingFactors,
@@ -35,8 +36,6 @@ from jaxce.protocols import Operator, Sampler
 from jaxce.sampling.noise import Noise
 
 MOST_REGIONS = 16
-# A fit warns if its final oversampling leaves a larger error than this share of the variance.
-TOLERATED_FIT_ERROR = 0.01
 
 
 def as_components(components: Sequence[Covariance]) -> tuple[Covariance, ...]:
@@ -226,15 +225,14 @@ class Nonstationary(Covariance):
     def with_starting_resolution(self, grid: Grid) -> Self:
         if not self.needs_oversampling:
             return self
-        factors = StartingFactors([affordable_factor(grid, 2.0)] * grid.ndim)
-        return self.with_fields(oversampling=factors)
+        return self.with_fields(oversampling=StartingFactors.first(grid))
 
     def refine_resolution(self, fitted: Self, grid: Grid) -> Refinement:
         if not isinstance(self.oversampling, StartingFactors):
             return Refinement(self)
         most_cells = thresholds.FITTED_OVERSAMPLING_CELLS
         factors, error = choose_oversampling(
-            fitted.components, grid, FAIR_ERROR, most_cells, self.oversampling
+            fitted.components, grid, self.oversampling.aim, most_cells, self.oversampling
         )
         changed = factors != self.oversampling
         warning = (
@@ -243,7 +241,7 @@ class Nonstationary(Covariance):
             "for the long range, such as + Exponential(), has no such limit."
         )
         return Refinement(
-            self.with_fields(oversampling=StartingFactors(factors)),
+            self.with_fields(oversampling=type(self.oversampling)(factors)),
             changed,
             warning if changed or error > TOLERATED_FIT_ERROR else None,
         )

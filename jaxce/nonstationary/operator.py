@@ -21,6 +21,30 @@ from jaxce.operators.convolution import by_field, convolve, lag_places, look_up
 UNROLLED_PAIRS = 10  # Up to four components, all look-ups fuse into one pass.
 
 
+def pair_shares(
+    weights: AnyArray, cells: Array, first: AnyArray | int, second: AnyArray | int
+) -> Array:
+    """Return the factors ``(..., m, m)`` on a pair's ``C_kl`` among cells ``(..., m)``."""
+    size = weights.size // len(weights)
+    a, b = (look_up(weights, cells + k * size) for k in (first, second))
+    a *= jnp.where(first == second, 0.5, 1)
+    return a[..., :, None] * b[..., None, :] + b[..., :, None] * a[..., None, :]
+
+
+class PairEntries(eqx.Module):
+    """The part of the matrix that one ``pair`` of components gives. It cannot multiply."""
+
+    weights: AnyArray
+    table: Array
+    pair: tuple[int, int] = eqx.field(static=True)
+    grid: Grid = eqx.field(static=True)
+
+    def block(self, cells: Array) -> Array:
+        """Return the submatrices ``(..., m, m)`` among flat cell numbers of shape ``(..., m)``."""
+        shares = pair_shares(self.weights, cells, *self.pair)
+        return shares * look_up(self.table, lag_places(cells, self.grid))
+
+
 class ModulatedOperator(eqx.Module):
     """The covariance matrix of a ``Nonstationary``, for products and for single entries.
 
@@ -80,9 +104,7 @@ class ModulatedOperator(eqx.Module):
         first, second = (k.astype(np.int32) for k in np.triu_indices(len(self.weights)))
 
         def add(total: Array, pair: tuple) -> tuple[Array, None]:
-            a, b = (look_up(self.weights, cells + k * self.grid.size) for k in pair[1:])
-            a *= jnp.where(pair[1] == pair[2], 0.5, 1)
-            shares = a[..., :, None] * b[..., None, :] + b[..., :, None] * a[..., None, :]
+            shares = pair_shares(self.weights, cells, *pair[1:])
             return total + shares * look_up(self.tables, places + pair[0] * size), None
 
         pairs = np.arange(len(first), dtype=np.int32), first, second

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ FACTORS = (1.25, *(step * 2.0**power for power in range(12) for step in (1.5, 2)
 # Errors are relative to the variance. The sharp one is the aim as long as the torus is cheap.
 SHARP_ERROR, CHEAP_CELLS = 1e-8, 2**18
 FAIR_ERROR, MOST_CELLS = 1e-4, 2**23
+# A fit warns if its final oversampling leaves a larger error than this.
+TOLERATED_FIT_ERROR = 0.01
 TRACED_FACTOR, TRACED_ERROR, FREE_CELLS = 8.0, 1e-3, 2**14
 
 
@@ -106,7 +108,7 @@ def choose_oversampling(
         worst, cells = max(errors, key=errors.__getitem__), math.prod(torus)
         longer = next((factor for factor in FACTORS if factor > factors[worst]), math.inf)
         too_large = longer > 2 and cells * longer / factors[worst] > most_cells
-        enough = errors[worst] <= (sharp if cells < CHEAP_CELLS else FAIR_ERROR)
+        enough = errors[worst] <= (sharp if cells < CHEAP_CELLS else max(sharp, FAIR_ERROR))
         if enough or too_large or gaps[worst] >= len(decays[worst]):
             return OversamplingChoice(tuple(factors), errors[worst])
         factors[worst] = longer
@@ -114,7 +116,24 @@ def choose_oversampling(
 
 
 class StartingFactors(tuple):
-    """Oversampling factors that a fit chose and may raise, unlike those that the user gave."""
+    """Oversampling factors that a fit chose and may raise, unlike those that the user gave.
+
+    Attributes:
+        aim: The error, as a share of the variance, beyond which they are raised.
+    """
+
+    aim = FAIR_ERROR
+
+    @classmethod
+    def first(cls, grid: Grid) -> Self:
+        """Return the factors with which a fit begins."""
+        return cls([affordable_factor(grid, 2.0)] * grid.ndim)
+
+
+class SparingFactors(StartingFactors):
+    """Those of proposed regions. Their model is itself a rough guess, and a torus is costly."""
+
+    aim = TOLERATED_FIT_ERROR
 
 
 def affordable_factor(grid: Grid, wanted: float) -> float:

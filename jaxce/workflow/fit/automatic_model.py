@@ -157,12 +157,22 @@ class Comparison:
 
 def judge_candidate(name: str, problem: Problem, model: WorkingModel, sample: Sample) -> Candidate:
     """Score a fitted model for the automatic choice."""
-    scenes = model.task.scenes
-    value = float(
-        composite_value(sample.operator(model.task, model.x), *sample.data(model.task), False)
-    )
-    own, terms = len(model.x), len(problem.terms()) * len(scenes.observed)
-    penalty = math.log(np.count_nonzero(np.asarray(scenes.observed))) * (own + terms)
+    return scored_candidate(name, problem, len(model.x), sampled_likelihood(model, sample))
+
+
+def sampled_likelihood(
+    model: WorkingModel, sample: Sample, region: np.ndarray | None = None
+) -> float:
+    """Return Vecchia's log-likelihood of the sample's rows, or of those in a ``region``."""
+    data = sample.data(model.task, region)
+    return float(composite_value(sample.operator(model.task, model.x), *data, False))
+
+
+def scored_candidate(name: str, problem: Problem, own: int, value: float) -> Candidate:
+    """Return the candidate whose covariance has ``own`` parameters and this log-likelihood."""
+    observed = problem.observed[problem.usable()]
+    terms = len(problem.terms()) * len(observed)
+    penalty = math.log(np.count_nonzero(observed)) * (own + terms)
     criterion = penalty - 2 * value if math.isfinite(value) else math.inf
     return Candidate(name, problem.trend_name, own + terms, value, criterion)
 

@@ -10,12 +10,30 @@ from jaxce.arrays import AnyArray
 from jaxce.embedding import Embedding, Wrapped
 from jaxce.estimate.estimators import ESTIMATORS, Outcome, evaluate_at
 from jaxce.estimate.task import Task
-from jaxce.workflow.data.problem import key_from
+from jaxce.workflow.data.problem import Problem, key_from
 from jaxce.workflow.fit.early_stop import EarlyStop
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.remedies import Attempt, next_attempt, remedies_for
 from jaxce.workflow.fit.screening import NeighbourSearch, WorkingModel, screen
 from jaxce.workflow.report.progress import Progress
+
+# An ascent on sampled rows ends once a few more steps gain less log-likelihood than this: for a
+# map per datum, and for a fit in all, which is a fraction of a standard error.
+MAP_GAIN, FIT_GAIN = 5e-4, 0.25
+
+
+def on_sampled_rows(options: FitOptions, problem: Problem, for_map: bool, rows: int) -> FitOptions:
+    """Return the options for an automatic model with many parameters: of a stack, or with regions.
+
+    An exact step takes a solve for each parameter. So unless the user names a method, the estimate
+    is the maximum of Vecchia's likelihood on a large sample of ``rows``.
+    """
+    if not options.method_is_default:
+        return options
+    gain = max(FIT_GAIN, MAP_GAIN * problem.observed.sum() * for_map)
+    gain = options.tuning.get("tolerance", gain)
+    own = {"tolerance": gain / 4, "least_gain": gain, "rows": rows}
+    return replace(options, method="vecchia", tuning=own | {"max_iterations": 200} | options.tuning)
 
 
 def start_model(
@@ -38,7 +56,7 @@ def start_model(
         if model.covariance.layer_axes:
             # With many parameters, an exact step is worth the sparing however few the data are.
             model = screen(model, shown, thresholds.STACK_ROWS) if exact else model
-        elif count > thresholds.EVEN_SAMPLE_DATA and (exact or not model.covariance.is_scattered):
+        elif count > thresholds.EVEN_SAMPLE_DATA and (exact or model.covariance.has_spectrum):
             # Here a step on the larger sample costs a tenth of an exact one, and saves several.
             model = screen(model, shown, thresholds.COMPARING_ROWS)
     model = replace(model, task=replace(model.task, embedding=embedding))

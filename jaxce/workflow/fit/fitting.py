@@ -19,7 +19,7 @@ from jaxce.workflow.data.problem import ConvergenceWarning, Problem, warn_of_unu
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.choice import choose_model
 from jaxce.workflow.fit.early_stop import gaps_to_map
-from jaxce.workflow.fit.estimation import estimate_model, start_model
+from jaxce.workflow.fit.estimation import estimate_model, on_sampled_rows, start_model
 from jaxce.workflow.fit.family_fitting import fit_with_family
 from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.posing import (
@@ -32,7 +32,6 @@ from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
 from jaxce.workflow.fit.result import Fit
-from jaxce.workflow.fit.stack_fitting import options_for_stack
 from jaxce.workflow.report.progress import Progress
 
 if TYPE_CHECKING:
@@ -183,7 +182,7 @@ def fit_problem(
     )
 
     if covariance is None and problem.geometry.layers:
-        options = options_for_stack(options, problem, filling is not None)
+        options = on_sampled_rows(options, problem, filling is not None, thresholds.STACK_ROWS)
     elif problem.is_scattered:
         options = options_for_points(options, problem)
     if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
@@ -194,6 +193,9 @@ def fit_problem(
     else:
         with workflow_settings(problem.values.size), Progress(options.progress) as shown:
             problem, model, comparison = choose_model(problem, covariance, regions, options, shown)
+            if isinstance(options.regions, str) and not model.covariance.has_spectrum:
+                rows = thresholds.REGION_ROWS
+                options = on_sampled_rows(options, problem, filling is not None, rows)
             gaps = gaps_to_map(problem, model, options, filling)
             rehearsal = Rehearsal(options, filling, gaps)
             rehearsal.after_choice(model)

@@ -26,6 +26,8 @@ from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report.progress import Progress
 
 METRIC_MISFIT = 2.0  # Neighbours are found anew once their ellipse is off by this ratio.
+# The log-likelihood per datum that a few more steps must gain, where a rough start is enough.
+STARTING_GAIN = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,11 @@ class WorkingModel:
     def with_search(self, search: NeighbourSearch) -> "WorkingModel":
         """Return a copy of the working model that uses these neighbours."""
         return replace(self, task=replace(self.task, neighbours=search.neighbours), search=search)
+
+    def within_box(self, lower: np.ndarray, upper: np.ndarray) -> "WorkingModel":
+        """Return a copy with other bounds, whose guess is moved inside them."""
+        task = replace(self.task, unknowns=replace(self.task.unknowns, lower=lower, upper=upper))
+        return replace(self, task=task, x=np.clip(self.x, lower, upper))
 
     def refinement(self) -> Refinement:
         """Ask the covariance whether its numerical resolution suits the present values."""
@@ -179,11 +186,12 @@ def screen(
     progress: Progress,
     rows: int | None = None,
     least_gain: float | None = None,
+    region: np.ndarray | None = None,
 ) -> WorkingModel:
     """Move to about the maximum of Vecchia's likelihood on a sample of its rows.
 
     A model that has been screened is moved again only if the number of ``rows`` is given.
-    ``least_gain`` is that of ``maximise_composite``.
+    ``least_gain`` is that of ``maximise_composite``. A ``region`` flags the cells whose rows count.
     """
     if (model.screened and rows is None) or not model.task.unknowns.slots:
         return model
@@ -192,7 +200,7 @@ def screen(
     state = maximise_composite(
         model.task,
         model.x,
-        *sample.data(model.task),
+        *sample.data(model.task, region),
         functools.partial(sample.linearise, model.task),
         tolerance=tolerance,
         max_iterations=30,

@@ -1,15 +1,12 @@
-"""How the automatic model of a stack is started and estimated."""
+"""How the automatic model of a stack is started."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from jaxce import thresholds
 from jaxce.grid import Grid
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.screening import WorkingModel, model_for, screen
+from jaxce.workflow.fit.screening import STARTING_GAIN, WorkingModel, model_for, screen
 from jaxce.workflow.fit.stack_model import StackScales, automatic_covariance
 from jaxce.workflow.report.progress import Progress
 
@@ -19,10 +16,6 @@ SMOOTHNESS = 0.3, 3.5
 LEAST_VARIANCE = 1e-4  # As a share of the data's roughness. From there a part can still grow back.
 # The same for the noise. With less, or a smoother field, a solve takes thousands of iterations.
 LEAST_NOISE = 1e-3
-
-# The log-likelihood per datum that a few more steps must gain to be worth taking: while starting
-# on a small sample, and for a map. A fit goes on until they gain a fraction of a standard error.
-STARTING_GAIN, MAP_GAIN, FIT_GAIN = 3e-3, 5e-4, 0.25
 
 
 def within_narrow_box(model: WorkingModel, grid: Grid, scales: StackScales) -> WorkingModel:
@@ -43,8 +36,7 @@ def within_narrow_box(model: WorkingModel, grid: Grid, scales: StackScales) -> W
             lower[number] = slot.rule.coordinate(np, LEAST_NOISE * roughness * variance, unit)
         elif power := {"variance": 1.0, "pivot": 0.5}.get(slot.rule.kind):
             lower[number] = power * math.log(LEAST_VARIANCE * roughness)
-    task = replace(model.task, unknowns=replace(unknowns, lower=lower, upper=upper))
-    return replace(model, task=task, x=np.clip(model.x, lower, upper))
+    return model.within_box(lower, upper)
 
 
 def start_stack_model(problem: Problem, reml: bool, shown: Progress) -> WorkingModel:
@@ -54,17 +46,3 @@ def start_stack_model(problem: Problem, reml: bool, shown: Progress) -> WorkingM
     cov = automatic_covariance(problem, scales)
     model = within_narrow_box(model_for(problem, cov, reml), problem.geometry.grid, scales)
     return screen(model, shown, least_gain=STARTING_GAIN * problem.observed.sum())
-
-
-def options_for_stack(options: FitOptions, problem: Problem, for_map: bool) -> FitOptions:
-    """Return the options by which the automatic model of a stack is estimated.
-
-    It has 20 to 300 parameters, and an exact step takes a solve for each. So unless the user names
-    a method, it is Vecchia's likelihood on a large sample of rows.
-    """
-    if not options.method_is_default:
-        return options
-    gain = max(FIT_GAIN, MAP_GAIN * problem.observed.sum() * for_map)
-    gain = options.tuning.get("tolerance", gain)
-    own = {"tolerance": gain / 4, "least_gain": gain, "rows": thresholds.STACK_ROWS}
-    return replace(options, method="vecchia", tuning=own | {"max_iterations": 200} | options.tuning)
