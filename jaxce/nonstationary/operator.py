@@ -66,7 +66,7 @@ class ModulatedOperator(eqx.Module):
     ) -> "ModulatedOperator":
         """Build the matrix from the components' ``roots``: the ``A_k`` on the torus ``fine``."""
         # However fine the frequencies of the tables are, products need at most twice the grid.
-        torus = fine if fine == grid.shape else Standard(2.0).torus(grid)
+        torus = min(fine, Standard(2.0).torus(grid), key=math.prod)
         lags = lags_within([size - 1 for size in grid.shape], grid)
 
         def pair(numbers: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce import thresholds
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.covariance.parameters import Unturned
@@ -134,6 +135,12 @@ class SparingFactors(StartingFactors):
     """Those of proposed regions. Their model is itself a rough guess, and a torus is costly."""
 
     aim = TOLERATED_FIT_ERROR
+
+    @classmethod
+    def first(cls, grid: Grid) -> Self:
+        """Begin with the least padding where that is many cells, and every transform is dear."""
+        is_large = grid.size > thresholds.CACHED_TRANSFORM_CELLS
+        return cls([FACTORS[0]] * grid.ndim) if is_large else super().first(grid)
 
 
 def affordable_factor(grid: Grid, wanted: float) -> float:

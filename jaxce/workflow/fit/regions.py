@@ -123,7 +123,7 @@ def regional_families(cov: Covariance, copies: int = 1) -> range:
 
 
 def freed_terms(model: WorkingModel) -> tuple[Covariance, ...]:
-    """Return the model's terms. Every estimated parameter is free again, and starts at its value."""
+    """Return the model's terms, with each estimated parameter free and starting at its value."""
     template, families = model.task.unknowns.template, []
     for free, fitted in zip(template.families(), model.covariance.families(), strict=True):
         names = [name for name in declarations(free) if has_unknowns(getattr(free, name))]
@@ -160,7 +160,7 @@ class Proposal(NamedTuple):
 def charged_for_labels(candidate: Candidate, problem: Problem, count: int) -> Candidate:
     """Add to the criterion the penalty for so many proposed regions."""
     penalty = label_penalty(problem.observed[problem.usable()], count)
-    return candidate._replace(criterion=candidate.criterion + penalty)
+    return candidate._replace(criterion=candidate.criterion + float(penalty))
 
 
 def best_proposal(
