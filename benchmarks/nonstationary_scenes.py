@@ -1,13 +1,16 @@
-"""Hidden-cell scores on real scenes: the stationary default against ``regions="auto"``.
+"""Scores and cost on real scenes: the stationary default against ``regions="auto"``.
+
+Each fill runs in a fresh process, so its time includes compilation.
 
 Usage: python benchmarks/nonstationary_scenes.py [SCENE ...]
 """
 
+import json
 import sys
 import time
 
 import numpy as np
-from harness import data_file, scene
+from harness import data_file, row, run, scene
 
 import jaxce
 from jaxce.workflow.fit.validation import cells_to_hide
@@ -26,10 +29,18 @@ def radiation() -> tuple[np.ndarray, ...]:
 
 
 def heaton() -> tuple[np.ndarray, ...]:
-    """The middle of the land temperature scene, with the competition's own hidden cells."""
-    cut = np.s_[100:200, 190:310]
-    data, truth = (scene("heaton_satellite.nc", name)[cut] for name in ("observed", "truth"))
+    """The whole land temperature scene, with the competition's own hidden cells."""
+    data, truth = (scene("heaton_satellite.nc", name) for name in ("observed", "truth"))
     return data, truth, np.zeros(data.shape, bool)
+
+
+def flat_sea() -> tuple[np.ndarray, ...]:
+    """Hills beside a sea of zeros, from matplotlib's sample, with a quarter hidden at random."""
+    from matplotlib.cbook import get_sample_data  # The other scenes should not pay for its import.
+
+    heights = np.maximum(get_sample_data("topobathy.npz")["topo"][:40, 10:60], 0).astype(float)
+    hidden = np.random.default_rng(0).random(heights.shape) < 0.25
+    return np.where(hidden, np.nan, heights), heights, np.zeros(heights.shape, bool)
 
 
 def elevation() -> tuple[np.ndarray, ...]:
@@ -38,22 +49,35 @@ def elevation() -> tuple[np.ndarray, ...]:
     return hidden_in(heights, np.isnan(heights))
 
 
-SCENES = {"radiation": radiation, "heaton": heaton, "elevation": elevation}
+SCENES = {"radiation": radiation, "elevation": elevation, "sea": flat_sea, "heaton": heaton}
+
+
+def measure(name: str, regions: str | None) -> dict[str, float]:
+    """Fill one scene in this process, and return its scores and the fill's CPU seconds."""
+    data, truth, mask = SCENES[name]()
+    start = time.process_time()
+    out = jaxce.fill(data, mask=mask, regions=regions, progress=False)
+    seconds = time.process_time() - start
+    return {**jaxce.scores(truth, out.filled, out.sd), "seconds": seconds}
 
 
 def main(names: list[str]) -> None:
-    """Print each fit and its scores."""
+    """Print a table in which each pair is the stationary default and then the regions."""
+    formats = {"rmse": ".4g", "crps": ".4g", "interval_score": ".4g", "coverage": ".3f"}
+    formats["seconds"] = ".0f"
+    headings = "RMSE", "CRPS", "Interval score", "Coverage", "CPU seconds"
+    print(row("Scene", "Hidden cells", *headings, "Cost ratio", header=True))
     for name in names or SCENES:
-        data, truth, mask = SCENES[name]()
-        for regions in (None, "auto"):
-            start = time.process_time()
-            fit = jaxce.fit(data, mask=mask, regions=regions, progress=False)
-            out = fit.fill(progress=False)
-            scores = jaxce.scores(truth, out.filled, out.sd)
-            print(f"{fit.summary()}\n\n{name}, regions={regions}:", end=" ")
-            print(*(f"{score} {value:.4g}," for score, value in scores.items()), end=" ")
-            print(f"{time.process_time() - start:.0f} CPU seconds\n", flush=True)
+        plain, regional = (
+            json.loads(run(__file__, "--measure", name, regions).output) for regions in ("", "auto")
+        )
+        pairs = (f"{plain[key]:{form}} / {regional[key]:{form}}" for key, form in formats.items())
+        ratio = regional["seconds"] / plain["seconds"]
+        print(row(name, f"{plain['cells']:,}", *pairs, f"{ratio:.1f}"), flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps(measure(sys.argv[2], sys.argv[3] or None)))
+    else:
+        main(sys.argv[1:])

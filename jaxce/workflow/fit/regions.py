@@ -64,6 +64,11 @@ def checked_regions(
                     np.asarray(blend.weights), needed, problem, range(1, len(needed) + 1)
                 )
         return None
+    if cov is None and problem.geometry.layers:
+        raise ValueError(
+            "The automatic model of a stack takes no regions. Leave out time= and bands=, so that "
+            "the layers are axes of one lattice."
+        )
     if not stationary:
         raise ValueError(f"Give either regions or a {kind} covariance, not both.")
     if cov is not None and not slots_of(summands(cov)[first_correlated_term(cov)]):

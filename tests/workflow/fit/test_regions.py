@@ -14,7 +14,9 @@ import jaxce
 from jaxce import Exponential, Grid, Matern, Nonstationary, Nugget
 from jaxce.cli import main
 from jaxce.workflow.data.grid_posing import pose
+from jaxce.workflow.fit.region_fits import with_short_ranges
 from jaxce.workflow.fit.region_labels import propose_labels
+from jaxce.workflow.fit.regions import regional_families
 from jaxce.workflow.fit.screening import starting_model
 
 GRID = Grid(80)
@@ -79,6 +81,7 @@ def test_bad_regions_are_refused(series):
         (r"cover \(80,\) cells", series[1:], {"covariance": partition}),
         ("every cell needs a label", series, {"regions": np.where(LABELS, np.nan, 1)}),
         ('or "auto", not 2', series, {"regions": 2}),
+        ("stack takes no regions", np.stack([series, -series]), {"regions": "auto", "time": 0}),
         ("not both", series, {"covariance": partition, "regions": LABELS}),
         ("parameters are fixed", series, {"covariance": Exponential(1.0, 2.0), "regions": LABELS}),
         ("Add it outside", series, {"covariance": noisy, "denoise": True}),
@@ -106,7 +109,9 @@ def test_the_proposal_finds_a_border_at_any_scale():
 @pytest.mark.parametrize(("seed", "scale"), [(0, 3.0), (1, 1.0), (2, 1.0), (3, 1.0)])
 def test_proposed_regions_are_kept_only_where_there_are_some(seed, scale):
     data, labels = halves(seed, scale)
-    fit = jaxce.fit(data, Exponential(), regions="auto", method="vecchia", progress=False)
+    method = "vecchia" if scale == 1 else None  # Without regions the default is the slower scoring.
+    fit = jaxce.fit(data, Exponential(), regions="auto", method=method, progress=False)
+    assert fit.method == "vecchia" and fit.converged
     print(fit.comparison)
     assert isinstance(fit.covariance, Nonstationary) == (scale != 1)
     assert len(fit.comparison) > 1 and sum(row.chosen for row in fit.comparison) == 1
@@ -157,6 +162,20 @@ def test_two_regions_are_recovered_and_covered():
         for region in labels, ~labels:
             scores = jaxce.scores(np.where(region, field, np.nan), out.filled, out.sd)
             assert (0.92 <= scores["coverage"] <= 0.98) == covers
+
+
+def test_only_the_regional_ranges_are_kept_short():
+    data, _ = halves(0, 1.0)
+    long = {"range": (40.0, 20.0), "angle": 0.3}
+    cov = (
+        Nugget()
+        + Exponential(range=(None, None), angle=None, init=long)
+        + Exponential(init={"range": 90.0})
+    )
+    model = starting_model(cov, Grid(data.shape), pose(data).scenes(), False)
+    _, first, second = with_short_ranges(model, regional_families(cov)).covariance.families()
+    np.testing.assert_allclose(first.range, [12 * 2**0.5, 12 / 2**0.5])
+    np.testing.assert_allclose([first.angle, second.range], [0.3, 90.0])
 
 
 def test_regions_share_no_rows_of_the_factor():
