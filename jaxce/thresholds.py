@@ -69,6 +69,8 @@ CANVAS_SIDES = {1: (128, 512, 2048, 8192), 2: (16, 32, 64, 96, 150)}
 # Each step of a fit transforms a nonstationary model's torus once per parameter and pair of
 # components, so it gets a smaller one than a single computation does.
 FITTED_OVERSAMPLING_CELLS = 2**20
+# With proposed regions, the torus of a small scene stays so small that a step takes about a second.
+PROPOSED_OVERSAMPLING_CELLS = 2**17
 # EM uses its Vecchia factor only to precondition. In a study on a small grid, making it is the main
 # cost, so it gets fewer neighbours.
 SMALL_STUDY_CELLS, SMALL_STUDY_NEIGHBOURS = 2**12, 12

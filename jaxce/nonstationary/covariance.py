@@ -12,7 +12,6 @@ import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce import thresholds
 from jaxce.arrays import AnyArray, cast, concrete, float_dtype, is_traced, safe_sqrt
 from jaxce.compilation import compiled
 from jaxce.covariance.base import Covariance, Nugget
@@ -230,18 +229,16 @@ class Nonstationary(Covariance):
     def refine_resolution(self, fitted: Self, grid: Grid) -> Refinement:
         if not isinstance(self.oversampling, StartingFactors):
             return Refinement(self)
-        most_cells = thresholds.FITTED_OVERSAMPLING_CELLS
-        factors, error = choose_oversampling(
-            fitted.components, grid, self.oversampling.aim, most_cells, self.oversampling
-        )
-        changed = factors != self.oversampling
+        own = self.oversampling
+        factors, error = choose_oversampling(fitted.components, grid, own.aim, own.most_cells, own)
+        changed = factors != own
         warning = (
             "A fitted range of the Nonstationary reaches round its oversampled torus, so the "
             "estimates are those of that periodic model, which fills use too. A stationary term "
             "for the long range, such as + Exponential(), has no such limit."
         )
         return Refinement(
-            self.with_fields(oversampling=type(self.oversampling)(factors)),
+            self.with_fields(oversampling=type(own)(factors)),
             changed,
             warning if changed or error > TOLERATED_FIT_ERROR else None,
         )

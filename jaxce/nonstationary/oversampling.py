@@ -125,6 +125,11 @@ class StartingFactors(tuple):
 
     aim = FAIR_ERROR
 
+    @property
+    def most_cells(self) -> int:
+        """The largest torus to which they are raised, once they are 2."""
+        return thresholds.FITTED_OVERSAMPLING_CELLS
+
     @classmethod
     def first(cls, grid: Grid) -> Self:
         """Return the factors with which a fit begins."""
@@ -135,6 +140,10 @@ class SparingFactors(StartingFactors):
     """Those of proposed regions. Their model is itself a rough guess, and a torus is costly."""
 
     aim = TOLERATED_FIT_ERROR
+
+    @property
+    def most_cells(self) -> int:
+        return thresholds.PROPOSED_OVERSAMPLING_CELLS
 
     @classmethod
     def first(cls, grid: Grid) -> Self:
