@@ -101,7 +101,8 @@ def fit(
             "band", or the variables of a Dataset. Dates and bands are layers for the automatic
             model and for a ``Separable``; any other covariance takes them as axes of its lattice.
         regions: A map of labels, each of which gets its own copy of the covariance's first term.
-            "auto" proposes regions from the data, and keeps them only if they pay.
+            "auto" proposes regions from the data, and keeps them only if they pay. Its default
+            method is then "vecchia", on a sample of rows.
         embedding: Pins the torus, for the fit and for its fills. By default EM's is chosen from
             the fitted range and checked, and everything else uses the covariance as written.
         reml: Maximise the restricted likelihood, in which a fitted trend does not shorten the
