@@ -55,6 +55,8 @@ ROUGH_INFORMATION_CELLS = 2**16
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
 # The rows from which the automatic model of a stack is estimated. More would change no map.
 STACK_ROWS = 5 * STARTING_ROWS
+# The same for proposed regions, whose rows each cost about four stationary ones.
+REGION_ROWS = 3 * STARTING_ROWS
 # In a layer with more sites, those rows use few of the lags, and only these are evaluated.
 LISTED_LAG_SITES = 2**15
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.
@@ -67,6 +69,8 @@ CANVAS_SIDES = {1: (128, 512, 2048, 8192), 2: (16, 32, 64, 96, 150)}
 # Each step of a fit transforms a nonstationary model's torus once per parameter and pair of
 # components, so it gets a smaller one than a single computation does.
 FITTED_OVERSAMPLING_CELLS = 2**20
+# With proposed regions, the torus of a small scene stays so small that a step takes about a second.
+PROPOSED_OVERSAMPLING_CELLS = 2**17
 # EM uses its Vecchia factor only to precondition. In a study on a small grid, making it is the main
 # cost, so it gets fewer neighbours.
 SMALL_STUDY_CELLS, SMALL_STUDY_NEIGHBOURS = 2**12, 12

@@ -12,7 +12,6 @@ import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce import thresholds
 from jaxce.arrays import AnyArray, cast, concrete, float_dtype, is_traced, safe_sqrt
 from jaxce.compilation import compiled
 from jaxce.covariance.base import Covariance, Nugget
@@ -23,6 +22,7 @@ from jaxce.grid import Grid
 from jaxce.nonstationary.operator import ModulatedOperator
 from jaxce.nonstationary.oversampling import (
     FAIR_ERROR,
+    TOLERATED_FIT_ERROR,
     TRACED_ERROR,
     TRACED_FACTOR,
     StartingFactors,
@@ -35,8 +35,6 @@ from jaxce.protocols import Operator, Sampler
 from jaxce.sampling.noise import Noise
 
 MOST_REGIONS = 16
-# A fit warns if its final oversampling leaves a larger error than this share of the variance.
-TOLERATED_FIT_ERROR = 0.01
 
 
 def as_components(components: Sequence[Covariance]) -> tuple[Covariance, ...]:
@@ -226,24 +224,21 @@ class Nonstationary(Covariance):
     def with_starting_resolution(self, grid: Grid) -> Self:
         if not self.needs_oversampling:
             return self
-        factors = StartingFactors([affordable_factor(grid, 2.0)] * grid.ndim)
-        return self.with_fields(oversampling=factors)
+        return self.with_fields(oversampling=StartingFactors.first(grid))
 
     def refine_resolution(self, fitted: Self, grid: Grid) -> Refinement:
         if not isinstance(self.oversampling, StartingFactors):
             return Refinement(self)
-        most_cells = thresholds.FITTED_OVERSAMPLING_CELLS
-        factors, error = choose_oversampling(
-            fitted.components, grid, FAIR_ERROR, most_cells, self.oversampling
-        )
-        changed = factors != self.oversampling
+        own = self.oversampling
+        factors, error = choose_oversampling(fitted.components, grid, own.aim, own.most_cells, own)
+        changed = factors != own
         warning = (
             "A fitted range of the Nonstationary reaches round its oversampled torus, so the "
             "estimates are those of that periodic model, which fills use too. A stationary term "
             "for the long range, such as + Exponential(), has no such limit."
         )
         return Refinement(
-            self.with_fields(oversampling=StartingFactors(factors)),
+            self.with_fields(oversampling=type(own)(factors)),
             changed,
             warning if changed or error > TOLERATED_FIT_ERROR else None,
         )

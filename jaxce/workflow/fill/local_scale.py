@@ -22,12 +22,11 @@ LEAST_EVIDENCE = 4.0
 CALMEST = 0.003  # The roughness that a flat place gets, as a share of the scene's.
 # So many data of a scene, or of a layer, count as much for its level as the model does.
 PRIOR_DATA, PRIOR_DATA_OF_LAYER = 200, 20
+JUDGED_DATA, REGRESSION_STEPS, LARGEST_POWER = 200_000, 8, 1.1
 
 # The numbers below gave about the best interval scores on observed cells of twenty scenes.
-GAIN_OF_BOTH_HALVES, LARGEST_POWER = 1.15, 1.1  # All data foretell more than half of them do.
-# The scale fades away from the data, and faster if it changes much across so many cells.
-LEAST_FADING, FADING_BY_CHANGE, CHANGE_CELLS = 0.06, 0.5, 8
-WIDENING = 0.1  # The log of what is added, for the doubt, where the scale has faded entirely.
+FADING = 0.16, 0.3  # Of the broad and of the fine factor, for each doubling of the remoteness.
+WIDENING = 0.12  # The log of what is added, for the doubt, where the scale has faded entirely.
 OTHER_LAYERS = 1.0  # The weight of the mean of all layers, beside a layer's own data.
 
 
@@ -37,43 +36,40 @@ class LocalScale:
 
     Attributes:
         overall: The RMS of all innovations, which is 1 for a model that was fitted to them.
-        log_contrast: The log of what the local innovations ask for beyond that, ``(layers, ...)``.
-        remoteness: How far away those lie, in doublings of the data's spacing.
-        power: How strongly the contrast follows the smoothed sizes of the innovations.
-        fading: The rate at which the contrast is lost with remoteness.
+        broad, fine: The logs of two further factors, ``(layers, *frame.shape)``. The first changes
+            slowly across the map, and so holds deeper into a gap.
+        remoteness: How much farther away the data are than usual, in doublings.
+        widening: The log of the factor that takes their place far from the data.
     """
 
     frame: Frame
     overall: float
-    log_contrast: np.ndarray
+    broad: np.ndarray
+    fine: np.ndarray
     remoteness: np.ndarray
-    power: float
-    fading: float
+    widening: float
 
     def on_cells(self) -> np.ndarray:
         """Return the scale at all cells of the frame, ``(layers, *frame.shape)``."""
-        return self._faded(self.log_contrast, self.remoteness)
+        return self._faded(self.broad, self.fine, self.remoteness)
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Return the scale at positions ``(n, axes)`` on the geometry's grid."""
         layer, indices = self.frame.locate(positions)
-        shape = np.array(self.frame.shape)[:, None]
-        inside = np.clip(indices, 0, shape - 1)
-        contrast, remoteness = (
+        inside = np.clip(indices, 0, np.array(self.frame.shape)[:, None] - 1)
+        broad, fine, remoteness = (
             scipy.ndimage.map_coordinates(maps, np.vstack([layer, inside]), order=1, mode="nearest")
-            for maps in (self.log_contrast, self.remoteness)
+            for maps in (self.broad, self.fine, self.remoteness)
         )
         beyond = np.linalg.norm(indices - inside, axis=0)
-        # However steady the scale is on the map, nothing is known of it a map's width away.
-        kept = np.exp(-beyond / shape.max())
-        return self._faded(contrast, np.log2(2.0**remoteness + beyond), kept)
+        # Nothing is known of the scale some widths of the map away.
+        remoteness = np.log2(2.0**remoteness + beyond) + beyond / max(self.frame.shape)
+        return self._faded(broad, fine, remoteness)
 
-    def _faded(
-        self, log_contrast: np.ndarray, remoteness: np.ndarray, kept: np.ndarray | float = 1.0
-    ) -> np.ndarray:
-        kept = kept * np.exp(-self.fading * remoteness)
-        faded = log_contrast * np.minimum(kept, 1 / max(self.power, 1))
-        return self.overall * np.exp(faded + WIDENING * self.power * (1 - kept), dtype=float)
+    def _faded(self, broad: np.ndarray, fine: np.ndarray, remoteness: np.ndarray) -> np.ndarray:
+        kept = [np.exp(-rate * np.maximum(remoteness, 0)) for rate in FADING]
+        total = kept[0] * broad + kept[1] * fine + (1 - kept[0]) * self.widening
+        return self.overall * np.exp(total, dtype=float)
 
 
 def estimate_scale(problem: Problem, found: Innovations, always: bool = False) -> LocalScale | None:
@@ -96,26 +92,46 @@ def estimate_scale(problem: Problem, found: Innovations, always: bool = False) -
     places = np.vstack([layer, np.round(indices)], dtype=np.int32, casting="unsafe")
 
     # Two random halves are smoothed apart, so that each can be judged by the other.
-    relative = sizes / sizes.mean()
-    half = np.random.default_rng(0).integers(2, size=len(cells), dtype=np.int8)
-    totals, masses, remoteness = smoothed_halves(frame, places, levels, relative, half)
-    foretold = totals[1 - half, *places] / masses[1 - half, *places]
-    products = (relative - 1) * (foretold - foretold.mean())
-    evidence = products.sum() / max(np.linalg.norm(products), 1e-300)
+    random, overall = np.random.default_rng(0), float(np.sqrt(np.mean(sizes**2)))
+    relative, half = sizes / sizes.mean(), random.integers(2, size=len(cells), dtype=np.int8)
+    judged = random.choice(len(cells), min(len(cells), JUDGED_DATA), replace=False)
+    across, maps, foretold = (1 - half[judged], *places[:, judged]), [], []
+    for wider in 1, 0:
+        totals, masses, remoteness = smoothed_halves(frame, places, levels + wider, relative, half)
+        maps.append(np.log(totals.sum(axis=0) / masses.sum(axis=0) + CALMEST))
+        foretold.append(np.log(totals[across] / masses[across] + CALMEST))
+    evidence = max(evidence_of_link(relative[judged], own) for own in foretold)
     if evidence < LEAST_EVIDENCE and not always:
         return None
 
-    slope = products.mean() / max(foretold.var(), 1e-12)
-    power = np.clip(GAIN_OF_BOTH_HALVES * slope, 0, LARGEST_POWER)
-    power = float(power * np.clip(evidence / LEAST_EVIDENCE, 0, 1))
+    factors = np.stack([foretold[0], foretold[1] - foretold[0]])
+    powers = best_powers(relative[judged], factors) * np.clip(evidence / LEAST_EVIDENCE, 0, 1) ** 2
     # The innovations' intervals have their best interval score at this level.
-    widths, overall = (foretold + CALMEST) ** power, float(np.sqrt(np.mean(sizes**2)))
-    level = np.quantile(sizes / widths, 0.95, weights=widths, method="inverted_cdf")
+    widths = np.exp(powers @ factors)
+    level = np.quantile(sizes[judged] / widths, 0.95, weights=widths, method="inverted_cdf")
     level = max(level / (Z_95 * overall), CALMEST) ** (len(cells) / (len(cells) + PRIOR_DATA))
-    log_roughness = np.log(totals.sum(axis=0) / masses.sum(axis=0) + CALMEST)
-    fading = LEAST_FADING + FADING_BY_CHANGE * change_across_map(log_roughness, places)
-    log_contrast = power * log_roughness + float(np.log(level))
-    return LocalScale(frame, overall, log_contrast, remoteness, power, fading)
+    first, second = powers.tolist()
+    broad, fine = first * maps[0] + float(np.log(level)), second * (maps[1] - maps[0])
+    remoteness -= np.median(remoteness[across[1:]])
+    return LocalScale(frame, overall, broad, fine, remoteness, WIDENING * first)
+
+
+def evidence_of_link(sizes: np.ndarray, foretold: np.ndarray) -> float:
+    """Return the covariance of the two, in its own standard errors."""
+    products = (sizes - sizes.mean()) * (foretold - foretold.mean())
+    return float(products.sum() / max(float(np.linalg.norm(products)), 1e-300))
+
+
+def best_powers(sizes: np.ndarray, log_factors: np.ndarray) -> np.ndarray:
+    """Return the powers of the factors ``(k, n)`` whose product best foretells the mean size.
+
+    This is a gamma regression, in which no single outlier may count for much.
+    """
+    design = np.column_stack([np.ones(len(sizes)), *log_factors])
+    inverse, coefficients = np.linalg.pinv(design), np.array([0, *[0.5] * len(log_factors)])
+    for _ in range(REGRESSION_STEPS):
+        coefficients += inverse @ np.minimum(sizes * np.exp(-design @ coefficients) - 1, 5)
+    return np.clip(coefficients[1:], 0, LARGEST_POWER)
 
 
 def smoothed_halves(
@@ -155,14 +171,3 @@ def borrow_from_other_layers(
     pattern, shared = total.sum(axis=0) / np.sum(levels * mass, axis=0), mass.mean(axis=0)
     total += OTHER_LAYERS * levels * pattern * shared
     mass += OTHER_LAYERS * shared
-
-
-def change_across_map(maps: np.ndarray, places: np.ndarray) -> float:
-    """Return 1 less the correlation of maps ``(layers, ...)`` at the data and a little way off."""
-    here, changes = maps[*places], []
-    for axis, size in enumerate(maps.shape[1:], 1):
-        if step := min(CHANGE_CELLS, size // 2):
-            moved = places.copy()
-            moved[axis] += np.where(places[axis] + step < size, step, -step)
-            changes.append(np.mean((maps[*moved] - here) ** 2) / max(2 * here.var(), 1e-12))
-    return float(np.clip(np.mean(changes or 1), 0, 1))
