@@ -17,6 +17,9 @@ from jaxce.protocols import Preconditioner, Sampler
 from jaxce.solve.conjugate_gradient import quotient
 
 SOLVE_TOLERANCE = 1e-4  # Ample beside a Monte Carlo error of several per cent.
+# A grid's gaps are no better known than its data are from their neighbours. There this much adds
+# under 0.1% to an sd, and spares a third of the iterations.
+GAP_TOLERANCE = 1.5e-3
 LEAST_DRAWS = 8
 
 

@@ -1,6 +1,7 @@
 """The mean, the sd and the draws of one scene, computed step by step on the host."""
 
 import math
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxce import thresholds
 from jaxce.conditioning.condition import condition_on
 from jaxce.conditioning.conditional import Conditional, draw_fields, sd_with_trend
 from jaxce.conditioning.preconditioning import Plan, Ready, choose_plan
-from jaxce.conditioning.variance import kriging_variance
+from jaxce.conditioning.variance import GAP_TOLERANCE, kriging_variance
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
@@ -82,7 +83,10 @@ def maps_from(
     sampler = CornerSampler(sampler, canvas.grid.shape)
     judged = problem.wanted[scene] if problem.unwanted[scene].any() else np.ones(grid.shape, bool)
     aim = np.array(options.sd_error), canvas.spread(judged.ravel())
-    variance = kriging_variance(conditional.kriging, sampler, sd_key, *aim, width, progress.loop)
+    kriging = conditional.kriging
+    if kriging.keeps_data and not problem.is_scattered and problem.error_sd is None:
+        kriging = replace(kriging, tolerance=np.asarray(min(GAP_TOLERANCE, options.sd_error / 20)))
+    variance = kriging_variance(kriging, sampler, sd_key, *aim, width, progress.loop)
     sd = canvas.cut(sd_with_trend(variance, conditional.trend_root).reshape(canvas.grid.shape))
 
     draws = np.zeros((0, *grid.shape))
