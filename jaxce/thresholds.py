@@ -55,6 +55,9 @@ ROUGH_INFORMATION_CELLS = 2**16
 STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
 # The rows from which the automatic model of a stack is estimated. More would change no map.
 STACK_ROWS = 5 * STARTING_ROWS
+# Each profile interval takes some twenty steps on the starting rows. A model with more parameters,
+# such as the automatic one of a stack, would need minutes for them all.
+PROFILED_PARAMETERS = 12
 # In a layer with more sites, those rows use few of the lags, and only these are evaluated.
 LISTED_LAG_SITES = 2**15
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.

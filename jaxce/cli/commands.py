@@ -61,6 +61,11 @@ def main() -> None:
     help="Give the field without nugget or errors, or the intensity or probability, everywhere.",
 )
 @click.option(
+    "--parameter-uncertainty",
+    is_flag=True,
+    help="Add the uncertainty of the covariance's parameters to sd, draws and quantiles.",
+)
+@click.option(
     "--max-distance",
     type=click.FloatRange(min=0),
     metavar="D",

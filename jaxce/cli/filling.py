@@ -46,6 +46,7 @@ def fill(
     draws: int,
     quantiles: tuple[float, ...] | None,
     denoise: bool,
+    parameter_uncertainty: bool,
     max_distance: float | None,
     holes_only: bool,
     dates: tuple[str, ...],
@@ -93,7 +94,9 @@ def fill(
         layers=layers,
         bytes_per_cell=room,
     )
-    filling = FillOptions(draws, denoise, quantiles=quantiles)
+    filling = FillOptions(
+        draws, denoise, quantiles=quantiles, parameter_uncertainty=parameter_uncertainty
+    )
     if given.points is not None or at is not None:
         if holes_only or fill_unseen or slices is not None:
             raise click.UsageError(

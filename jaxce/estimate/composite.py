@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -148,6 +149,36 @@ def evaluate_rows(
     return Evaluation(value, jnp.zeros_like(value), score, information, noise, coefficients, spread)
 
 
+@dataclass(frozen=True, eq=False)
+class CompositeLikelihood:
+    """The composite likelihood of some rows, which come in ``parts`` for several cores.
+
+    ``scenes`` and ``linearise`` are the task's own, or those of a ``Sample``.
+    """
+
+    task: Task
+    scenes: Observations
+    parts: list[Rows]
+    linearise: Callable[[AnyArray], tuple[Operator, Operator | TangentGroups]]
+    reports_noise: bool = False
+
+    def terms(self, x: AnyArray) -> list[RowTerms]:
+        """Compute the terms of each part's rows at the coordinates ``x``."""
+        operator, tangents = self.linearise(x)
+        groups = tangents if isinstance(tangents, TangentGroups) else TangentGroups.whole(tangents)
+        return side_by_side(functools.partial(row_terms, operator, groups, self.scenes), self.parts)
+
+    def summed(self, terms: list[RowTerms]) -> Evaluation:
+        """Evaluate the likelihood from the terms of its rows."""
+        weights = [part.weights for part in self.parts]
+        new = evaluate_rows(terms, weights, self.scenes, self.task.reml, self.reports_noise)
+        return (concrete(new) or new).with_terms(self.task.scenes.ordinary.shape[1])
+
+    def evaluate(self, x: AnyArray) -> Evaluation:
+        """Evaluate the likelihood at the coordinates ``x``."""
+        return self.summed(self.terms(x))
+
+
 def maximise_composite(
     task: Task,
     start: AnyArray,
@@ -163,8 +194,8 @@ def maximise_composite(
 ) -> Ascent:
     """Ascend the composite likelihood of these rows.
 
-    ``scenes`` and ``linearise`` are the task's own, or those of a ``Sample``. On the host, the
-    ascent also counts as converged once its last few steps together gained under ``least_gain``.
+    On the host, the ascent also counts as converged once its last few steps together gained under
+    ``least_gain``.
     """
     values: list[float] = []
 
@@ -173,19 +204,9 @@ def maximise_composite(
         return len(values) > STALLED_STEPS and values[-1] - values[-1 - STALLED_STEPS] < least_gain  # type: ignore[operator]
 
     parts = [rows] if loop is jax.lax.while_loop else in_parts(rows)
-    terms = task.scenes.ordinary.shape[1]
-
-    def evaluate(x: AnyArray, carry: None) -> tuple[Evaluation, None]:
-        operator, tangents = linearise(x)
-        groups = tangents if isinstance(tangents, TangentGroups) else TangentGroups.whole(tangents)
-        found = side_by_side(functools.partial(row_terms, operator, groups, scenes), parts)
-        new = evaluate_rows(
-            found, [part.weights for part in parts], scenes, task.reml, reports_noise
-        )
-        return (concrete(new) or new).with_terms(terms), carry
-
+    likelihood = CompositeLikelihood(task, scenes, parts, linearise, reports_noise)
     return ascend(
-        evaluate,
+        lambda x, carry: (likelihood.evaluate(x), carry),
         task.unknowns,
         start,
         task.blank(),

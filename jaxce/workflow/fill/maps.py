@@ -1,5 +1,6 @@
 """The filled map, its standard deviations and draws."""
 
+import functools
 import warnings
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.readings import APPROXIMATION
 from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
+from jaxce.workflow.fill.mixing import mixed_maps, mixture_attributes
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, Results, results_from
@@ -177,7 +179,10 @@ def fill_problem(
         neighbours = None  # They were found for the whole grid.
     with workflow_settings(part.values.size), Progress(progress) as shown:
         part = settled_problem(part, cov, seed, shown)
-        maps = conditional_maps(part, cov, seed, shown, options, embedding, neighbours)
+        maps_for = functools.partial(
+            conditional_maps, part, progress=shown, embedding=embedding, neighbours=neighbours
+        )
+        maps = mixed_maps(maps_for, cov, options, seed)
     if problem.readings is not None and part.readings is not None:
         problem = replace(problem, readings=replace(problem.readings, family=part.readings.family))
 
@@ -188,7 +193,7 @@ def fill_problem(
 
     if part.grid != problem.grid:
         maps = Maps(*map(on_whole_grid, maps))
-    attrs = result_attributes(problem, cov, seed)
+    attrs = result_attributes(problem, cov, seed) | mixture_attributes(options)
     return as_dataset(problem, maps, options.denoise, attrs, options.levels, seed)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
 from jaxce.io.limits import check_size
 from jaxce.sampling.simulation import checked_count
@@ -17,13 +18,19 @@ BYTES_PER_DRAWN_CELL = 24
 
 @dataclass(frozen=True)
 class FillOptions:
-    """Which maps to make. The docstring of ``jaxce.fill`` explains each option."""
+    """Which maps to make. The docstring of ``jaxce.fill`` explains each option.
+
+    Attributes:
+        alternatives: The covariances that a fit supplies for its ``parameter_uncertainty``.
+    """
 
     draws: int = 0
     denoise: bool = False
     sd_error: float = 0.07
     mesh: Mesh | None = None
     quantiles: Any = None
+    parameter_uncertainty: bool = False
+    alternatives: tuple[Covariance, ...] = ()
 
     @property
     def levels(self) -> tuple[float, ...]:

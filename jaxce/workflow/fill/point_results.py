@@ -1,5 +1,6 @@
 """Predictions as Datasets: a table along "point", or a map."""
 
+import functools
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +21,7 @@ from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
 from jaxce.workflow.data.targets import Targets, map_frame, map_targets, within_reach
 from jaxce.workflow.fill.maps import result_attributes
+from jaxce.workflow.fill.mixing import mixed_maps, mixture_attributes
 from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
 from jaxce.workflow.fill.prediction import predict_at
 from jaxce.workflow.fill.propagation import settled_problem
@@ -55,7 +57,8 @@ def point_table(
         gaussian, kriging = replace(problem, readings=None), options.for_field(problem)
         for scene in problem.usable():
             own = gaussian if isinstance(gaussian, PointProblem) else as_points(gaussian, scene)
-            found = predict_at(own, cov, targets, kriging, seed + int(scene), shown)
+            predict = functools.partial(predict_at, own, targets=targets, progress=shown)
+            found = mixed_maps(predict, cov, kriging, seed + int(scene))
             rows = np.vstack(found[:3]).reshape(len(values), shape[1], targets.usable.sum())
             values[:, scene][..., targets.usable], error = rows, max(error, found.error)
     results = results_from(
@@ -86,7 +89,7 @@ def point_table(
         dim: geometry.template[dim].variable for dim in leading if dim in geometry.template.coords
     }
     coords |= {"quantile": list(options.levels)} if options.levels else {}
-    attrs = result_attributes(problem, cov or Nugget(0.0), seed)
+    attrs = result_attributes(problem, cov or Nugget(0.0), seed) | mixture_attributes(options)
     attrs |= {"jaxce_approximation_error": round(error, 4), "jaxce_version": __version__}
     return xr.Dataset(variables, coords, attrs)
 

@@ -33,6 +33,7 @@ def fill(
     denoise: bool = False,
     quantiles: Sequence[float] | None = None,
     sd_error: float = 0.07,
+    parameter_uncertainty: bool = False,
     max_distance: float | None = None,
     holes_only: bool = False,
     dates: Any = None,
@@ -55,6 +56,8 @@ def fill(
         quantiles: Levels between 0 and 1, such as ``(0.025, 0.975)``. They add the variable
             ``quantiles``, along "quantile".
         sd_error: The relative RMS Monte Carlo error allowed in ``sd``.
+        parameter_uncertainty: Mix the maps over 8 to 32 likely values of the covariance's
+            parameters, each of which costs a solve. It matters for few data or a long range.
         max_distance: Leave cells unfilled that are farther than this from any datum, in the grid's
             units. In a stack with a time axis it is measured within each map.
         holes_only: Leave gaps unfilled that touch the border of the map.
@@ -69,8 +72,8 @@ def fill(
     Returns:
         A Dataset on the input's coordinates. ``filled`` is the conditional mean, and the data
         where they were observed. ``sd`` is that of the value that would have been observed: it
-        includes the nugget and the uncertainty of the trend, but no ``error_sd``, and not the
-        uncertainty of the covariance's parameters. ``observed`` marks the data, and ``draws`` has
+        includes the nugget and the uncertainty of the trend, but no ``error_sd``, and that of the
+        covariance's parameters only on request. ``observed`` marks the data, and ``draws`` has
         a first dimension "draw".
 
     Example:
@@ -83,7 +86,7 @@ def fill(
     in_parts = holes_only or max_distance is not None or options.get("replicates") is not None
     room = thresholds.bytes_per_cell(needs_fit(covariance), in_parts)
     problem = pose_for(data, covariance, fitting, **data_keywords, bytes_per_cell=room)
-    filling = FillOptions(draws, denoise, sd_error, mesh, quantiles)
+    filling = FillOptions(draws, denoise, sd_error, mesh, quantiles, parameter_uncertainty)
     if isinstance(problem, PointProblem):
         refuse_grid_options(holes_only=holes_only, fill_unseen=fill_unseen)
         request = MapRequest.of(

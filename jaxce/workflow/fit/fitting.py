@@ -33,6 +33,7 @@ from jaxce.workflow.fit.rehearsal import Rehearsal
 from jaxce.workflow.fit.reporting import report_constant_fit, report_fit
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.fit.stack_fitting import options_for_stack
+from jaxce.workflow.fit.uncertainty import refuse_uncertainty
 from jaxce.workflow.report.progress import Progress
 
 if TYPE_CHECKING:
@@ -171,6 +172,8 @@ def fit_problem(
     if problem.is_scattered:
         check_enough_points(problem, covariance)
     check_family_options(problem, options)
+    if filling is not None and filling.parameter_uncertainty:
+        refuse_uncertainty(problem, options.method)
     warn_of_unusable(problem, "are left out")
     check_model(covariance or Nugget(), problem.geometry.grid, options.embedding, complete=False)
     if problem.error_sd is not None and ESTIMATORS[options.method].needs_spectrum:
@@ -200,7 +203,7 @@ def fit_problem(
             model = start_model(model, options.embedding, shown, options.method != "vecchia")
             rehearsal.after_start(problem, model)
             model, outcome = estimate_model(model, options, shown, gaps)
-        result = report_fit(problem, model, outcome, options, comparison)
+        result = report_fit(problem, model, outcome, options, comparison, filling is not None)
 
     for message in result.warnings:
         warnings.warn(message, UserWarning if result.converged else ConvergenceWarning, 3)

@@ -24,6 +24,7 @@ from jaxce.workflow.fit.record import CONSTANT, Setting
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.fit.saving import FORMAT, NUMBER_ENTRIES, PLAIN_ENTRIES, VERSION
 from jaxce.workflow.fit.standard_errors import float_or_array
+from jaxce.workflow.report.marked_intervals import MarkedIntervals
 
 _NOT_FINITE = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
 
@@ -116,9 +117,10 @@ def _from_document(document: dict[str, Any], families: list[type]) -> Fit:
         if not np.array_equal(value, numbers["params"][name]):
             raise ValueError(f"its model and its params disagree on {name}")
     likelihood = _numbers(document["log_likelihood"]), _numbers(document["log_likelihood_error"])
+    ends = {n: (_numbers(a), _numbers(b)) for n, (a, b) in document["intervals"].items()}
     fit = Fit(
         covariance=model,
-        intervals={n: (_numbers(a), _numbers(b)) for n, (a, b) in document["intervals"].items()},
+        intervals=MarkedIntervals.from_stored(ends, document),
         comparison=[
             Candidate(
                 **row | {name: _numbers(row[name]) for name in ("log_likelihood", "criterion")}

@@ -111,3 +111,15 @@ class FitRecord:
     def bic(self) -> float:
         """The Bayesian criterion, ``-2 log_likelihood + log(num_observed) num_parameters``."""
         return -2 * self.log_likelihood + math.log(max(self.num_observed, 1)) * self.num_parameters
+
+
+def _read_intervals(fit: FitRecord) -> Any:
+    stored = fit.__dict__["intervals"]
+    return stored() if callable(stored) else stored
+
+
+# The field may be given a function, so that profiles cost nothing until they are read. A property
+# in the class's body would count as the field's default.
+FitRecord.intervals = property(  # type: ignore[assignment]
+    _read_intervals, lambda fit, given: fit.__dict__.update(intervals=given)
+)

@@ -20,7 +20,13 @@ from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.record import CONSTANT, Setting
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.fit.screening import WorkingModel
-from jaxce.workflow.fit.standard_errors import Reported, float_or_array, infer_parameters
+from jaxce.workflow.fit.standard_errors import (
+    Reported,
+    float_or_array,
+    infer_parameters,
+    trend_by_name,
+)
+from jaxce.workflow.fit.uncertainty import Uncertainty
 
 
 def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
@@ -48,17 +54,6 @@ def setting_of(problem: Problem, embedding: Embedding | None) -> Setting:
     )
 
 
-def by_coefficient(problem: Problem, columns: np.ndarray) -> dict[str, np.ndarray]:
-    """Name the numbers ``(..., terms)`` by coefficient. That of bands has them as a last axis."""
-    names, bands = list(problem.terms()), len(problem.geometry.band_labels)
-    if not bands:
-        return {name: columns[..., number] for number, name in enumerate(names)}
-    firsts = range(0, len(names), bands)
-    return {
-        names[first].removesuffix("[0]"): columns[..., first : first + bands] for first in firsts
-    }
-
-
 def restriction_offset(task: Task, estimate: Estimate) -> float:
     """Return the ordinary log-likelihood less the restricted one.
 
@@ -74,13 +69,12 @@ def report_fit(
     outcome: Outcome,
     options: FitOptions,
     comparison: list[Candidate],
+    for_map: bool = False,
 ) -> Fit:
-    """Build the user's ``Fit`` from an estimator's outcome."""
+    """Build the user's ``Fit`` from an estimator's outcome, which may be only ``for_map``."""
     task, estimate, usable = model.task, outcome.estimate, problem.usable()
-    columns = np.full((2, len(problem.values), len(problem.terms())), np.nan)
-    columns[:, usable] = estimate.coefficients, np.sqrt(np.diagonal(estimate.spread, 0, 1, 2))
-    columns = columns[:, 0] if problem.geometry.stack is None else columns
-    trend = {name: tuple(pair) for name, pair in by_coefficient(problem, columns).items()}
+    columns = np.stack([estimate.coefficients, np.sqrt(np.diagonal(estimate.spread, 0, 1, 2))])
+    trend = {name: tuple(pair) for name, pair in trend_by_name(problem, columns).items()}
     seen = problem.given_values[usable][problem.observed[usable]]
     readings, has_density = problem.readings, np.ones(len(seen), bool)
     if readings is not None and isinstance(readings.family, Censored):
@@ -105,9 +99,14 @@ def report_fit(
             f"The fit did not converge in {estimate.iterations} iteration(s), so its estimates are "
             "not the maximum. Allow more with max_iterations=, add a Nugget(), or fix a parameter."
         )
+    wald = infer_parameters(task.unknowns, estimate, trend)
+    score = np.zeros(len(estimate.x)) if outcome.ascent is None else outcome.ascent.best.score
+    uncertainty = Uncertainty(
+        problem, task, estimate, np.asarray(score), wald, options.method, for_map, options.progress
+    )
     return Fit(
         task.unknowns.covariance(estimate.x).unplaced(),
-        *infer_parameters(task.unknowns, estimate, trend),
+        *wald._replace(intervals=uncertainty),  # type: ignore[arg-type]
         converged=bool(estimate.converged),
         method=options.method,
         reml=task.reml,
@@ -124,6 +123,7 @@ def report_fit(
         _problem=replace(problem, readings=readings and replace(readings, free=())),
         _neighbours=task.neighbours,
         _map_movement=outcome.map_movement,
+        _uncertainty=uncertainty,
         _progress=options.progress,
     )
 
@@ -131,11 +131,9 @@ def report_fit(
 def report_constant_fit(problem: Problem, options: FitOptions) -> Fit:
     """Build the ``Fit`` of data that lie exactly on their trend: a field without any variance."""
     scenes, usable = problem.scenes(), problem.usable()
-    coefficients = np.full((len(problem.values), len(problem.terms())), np.nan)
-    coefficients[usable] = np.einsum("sij,sj->si", scenes.unmixing, scenes.ordinary)
-    columns = coefficients[0] if problem.geometry.stack is None else coefficients
+    columns = np.einsum("sij,sj->si", scenes.unmixing, scenes.ordinary)[None]
     params: dict[str, Reported] = {"nugget": 0.0}
-    params |= {name: float_or_array(x) for name, x in by_coefficient(problem, columns).items()}
+    params |= {name: float_or_array(x) for name, (x,) in trend_by_name(problem, columns).items()}
     return Fit(
         covariance=Nugget(0.0),
         params=params,

@@ -30,6 +30,7 @@ from jaxce.workflow.fill.point_results import MapRequest, point_table
 from jaxce.workflow.fit.other_data import FITTED_KEYWORDS, FitWithData
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.saving import save_fit
+from jaxce.workflow.fit.uncertainty import Uncertainty
 from jaxce.workflow.report.intervals import figure_levels
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import early_stop_sentence, summarise
@@ -48,7 +49,9 @@ class Fit(FitWithData):
             trend at the middle of the grid; with replicates each coefficient is an array.
         stderr: The standard errors of the parameters that were estimated.
         mc_error: The Monte Carlo errors of the covariance's parameters.
-        intervals: 95% intervals ``(low, high)`` that respect the parameters' bounds.
+        intervals: 95% intervals ``(low, high)`` that respect the parameters' bounds. Where Wald's
+            are unreliable they are profile-likelihood ones, which may be open-ended, and which are
+            computed when they are first read. ``summary()`` says which.
         remarks: Which parameters are at a bound, or are not identified by the data.
         converged: Whether the estimator met its stopping rule.
         comparison: The candidates of the automatic model.
@@ -58,6 +61,7 @@ class Fit(FitWithData):
     _neighbours: Neighbours | None = None
     _progress: bool = True
     _map_movement: float | None = None  # As in ``Outcome``. Only ``fill`` makes such a fit.
+    _uncertainty: Uncertainty | None = None
 
     def __repr__(self) -> str:
         return f"Fit({self.covariance!r}, method={self.method!r}, converged={self.converged})"
@@ -74,6 +78,7 @@ class Fit(FitWithData):
         denoise: bool = False,
         quantiles: Sequence[float] | None = None,
         sd_error: float = 0.07,
+        parameter_uncertainty: bool = False,
         max_distance: float | None = None,
         holes_only: bool = False,
         dates: Any = None,
@@ -104,7 +109,7 @@ class Fit(FitWithData):
 
         For the fitted ``Points``, ``trend``, ``exposure`` and ``trials`` are those on the map.
         """
-        options = FillOptions(draws, denoise, sd_error, mesh, quantiles)
+        options = FillOptions(draws, denoise, sd_error, mesh, quantiles, parameter_uncertainty)
         knowns: dict[str, Any] = {"exposure": exposure, "trials": trials}
         if self._setting.scattered:
             refuse_grid_options(
@@ -145,7 +150,7 @@ class Fit(FitWithData):
             problem = self._pose(
                 data, trend, mean, spacing, mask, replicates, room, time, bands, error_sd, **knowns
             )
-            fit = replace(self, _neighbours=None)
+            fit = self._without_neighbours()
         elif any(option is not None for option in data_keywords):
             raise ValueError(
                 "trend, mean, spacing, mask and replicates need data to describe, as do time, "
@@ -168,6 +173,7 @@ class Fit(FitWithData):
         denoise: bool = False,
         quantiles: Sequence[float] | None = None,
         sd_error: float = 0.07,
+        parameter_uncertainty: bool = False,
         trend: Trend = None,
         seed: int | None = None,
         progress: bool | None = None,
@@ -180,6 +186,7 @@ class Fit(FitWithData):
                 a table with a column for each, or a GeoDataFrame. A row with a NaN gets NaN.
             data: Other data than the fitted ones. ``trend`` and the ``keywords``, such as ``mask``,
                 then describe them as in ``fill``.
+            parameter_uncertainty: As in ``jaxce.fill``.
             trend: The covariates at the coordinates. By default they are the table's columns of
                 their names, or are interpolated from the rasters that the data had.
             keywords: Without other data, only the ``exposure`` or the ``trials`` at the
@@ -207,7 +214,7 @@ class Fit(FitWithData):
             problem = self._own_problem() if data is None else self._pose(data, trend, **keywords)
         given = coordinates_for(problem.geometry, coordinates)
         targets = targets_at(problem, given, trend if data is None else None, coordinates)
-        options = FillOptions(draws, denoise, sd_error, None, quantiles)
+        options = FillOptions(draws, denoise, sd_error, None, quantiles, parameter_uncertainty)
         return self._predict(
             problem, targets.with_known(problem, **knowns), options, seed, progress
         )
@@ -235,7 +242,7 @@ class Fit(FitWithData):
             problem,
             None if self.method == CONSTANT else self.covariance,
             targets,
-            options,
+            self._with_alternatives(options),
             self.seed if seed is None else seed_and_key(seed)[0],
             self._progress if progress is None else progress,
         )
@@ -250,7 +257,9 @@ class Fit(FitWithData):
         if self.method != CONSTANT:
             shown = self._progress if progress is None else progress
             known = self._setting.embedding, seed, shown, self._neighbours
-            result = fill_problem(problem, self.covariance, options, *known)
+            result = fill_problem(
+                problem, self.covariance, self._with_alternatives(options), *known
+            )
         elif problem.lies_on_trend():
             result = constant_dataset(problem, self.covariance, options, seed)
         else:
@@ -262,6 +271,21 @@ class Fit(FitWithData):
             result.attrs["jaxce_early_stop"] = early_stop_sentence(self._map_movement)
             result.attrs["jaxce_map_movement"] = round(self._map_movement, 4)
         return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+
+    def _without_neighbours(self) -> "Fit":
+        """Return a copy for other data. Its intervals are passed on unread, since they may cost."""
+        return replace(self, _neighbours=None, intervals=self.__dict__["intervals"])
+
+    def _with_alternatives(self, options: FillOptions) -> FillOptions:
+        """Add the covariances to mix over, if the options ask for the parameters' uncertainty."""
+        if not options.parameter_uncertainty or not self.mc_error:  # Nothing was estimated.
+            return options
+        if self._uncertainty is None:
+            raise ValueError(
+                "parameter_uncertainty needs the fitted data's likelihood, which a saved fit does "
+                "not hold. Fit the data again."
+            )
+        return replace(options, alternatives=self._uncertainty.alternatives)
 
     def local_params(self) -> xr.Dataset:
         """Return maps of a nonstationary fit: its ``region`` and its components' parameters.

@@ -11,6 +11,7 @@ from jaxce.layered import Constant, Periodic
 from jaxce.version import __version__
 from jaxce.workflow.fit.codec import encode_model
 from jaxce.workflow.fit.record import FitRecord
+from jaxce.workflow.report.marked_intervals import MarkedIntervals
 
 FORMAT, VERSION = "jaxce-fit", 3
 PLAIN_ENTRIES = {
@@ -72,6 +73,7 @@ def as_document(fit: FitRecord) -> dict[str, object]:
         "covariance": repr(fit.covariance),
         "model": encode_model(fit.covariance),
         **{name: getattr(fit, name) for name in (*NUMBER_ENTRIES, "intervals")},
+        **MarkedIntervals.of(fit.intervals).stored_marks(),
         **{n: getattr(fit, n) for n in ("log_likelihood", "log_likelihood_error", "aic", "bic")},
         **{name: getattr(fit, name) for name in PLAIN_ENTRIES},
         "setting": stored | {"grid": lattice, "embedding": encode_model(setting.embedding)},

@@ -35,6 +35,7 @@ def fill_slices(
     denoise: bool = False,
     quantiles: Sequence[float] | None = None,
     sd_error: float = 0.07,
+    parameter_uncertainty: bool = False,
     max_distance: float | None = None,
     holes_only: bool = False,
     fill_unseen: bool = False,
@@ -78,7 +79,7 @@ def fill_slices(
         whole = covariance._pose(data, replicates=dim, bytes_per_cell=room, **data_keywords)
     given = None if isinstance(covariance, Fit) else covariance
     fitting = FitOptions.from_keywords(given, seed=seed, progress=progress, **others)
-    filling = FillOptions(draws, denoise, sd_error, mesh, quantiles)
+    filling = FillOptions(draws, denoise, sd_error, mesh, quantiles, parameter_uncertainty)
     whole = whole.limited_to(max_distance, holes_only, fill_unseen)
     return fill_each_scene(whole, covariance, fitting, filling)
 
@@ -95,7 +96,7 @@ def fill_each_scene(
         if not scene.observed.any() and scene.trend is not None:
             raise ValueError("The slice has no observed cells.")
         if isinstance(covariance, Fit):
-            return replace(covariance, _neighbours=None)._fill(scene, filling, own_seed, False)
+            return covariance._without_neighbours()._fill(scene, filling, own_seed, False)
         own = replace(fitting, seed=own_seed, progress=False)
         return fit_and_fill(scene, covariance, own, filling)[1]
 

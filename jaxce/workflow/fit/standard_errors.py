@@ -9,6 +9,7 @@ from jaxce.covariance.kinds import Z_95, Real
 from jaxce.covariance.parameters import Parameter
 from jaxce.estimate.task import Estimate
 from jaxce.estimate.unknowns import Unknowns, ellipses, entry_label
+from jaxce.workflow.data.problem import Problem
 
 # What a fit reports for one parameter: a number, or an array of them.
 Reported = float | np.ndarray
@@ -27,6 +28,24 @@ class Inference(NamedTuple):
 def float_or_array(value: Parameter) -> Reported:
     """Convert a single number to a Python float, and anything else to a NumPy array."""
     return float(value) if np.ndim(value) == 0 else np.array(value, float)
+
+
+def by_coefficient(problem: Problem, columns: np.ndarray) -> dict[str, np.ndarray]:
+    """Name the numbers ``(..., terms)`` by coefficient. That of bands has them as a last axis."""
+    names, bands = list(problem.terms()), len(problem.geometry.band_labels)
+    if not bands:
+        return {name: columns[..., number] for number, name in enumerate(names)}
+    firsts = range(0, len(names), bands)
+    return {
+        names[first].removesuffix("[0]"): columns[..., first : first + bands] for first in firsts
+    }
+
+
+def trend_by_name(problem: Problem, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Name the numbers ``(rows, usable scenes, terms)``, each row shaped as a fit reports it."""
+    columns = np.full((len(rows), len(problem.values), len(problem.terms())), np.nan)
+    columns[:, problem.usable()] = rows
+    return by_coefficient(problem, columns[:, 0] if problem.geometry.stack is None else columns)
 
 
 def remarks_on(unknowns: Unknowns, estimate: Estimate) -> dict[str, str]:

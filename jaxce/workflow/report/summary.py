@@ -11,6 +11,7 @@ from jaxce.estimate.unknowns import entry_label
 from jaxce.families import Binomial, Family, Poisson
 from jaxce.grid import Grid
 from jaxce.workflow.data.readings import APPROXIMATION, describe_family
+from jaxce.workflow.report.marked_intervals import MarkedIntervals
 from jaxce.workflow.report.stack_words import model_in_words, treatment
 
 
@@ -102,7 +103,7 @@ def table(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
 def parameter_rows(fit: FitFacts) -> list[list[str]]:
     """Return the table of estimates: a heading, and a row for each entry of each parameter."""
     rows = [["parameter", "estimate", "std. error", "95% interval", "MC error", ""]]
-    entries = fit.covariance.entries()
+    entries, intervals = fit.covariance.entries(), MarkedIntervals.of(fit.intervals)
     for name, value in fit.params.items():
         entry = entries.get(name)
         tied = entry and entry.leader != name and entry.leader in fit.stderr
@@ -118,12 +119,11 @@ def parameter_rows(fit: FitFacts) -> list[list[str]]:
                         remark = f"tied to {entry_label(entry.leader, index)}"
                     rows.append([label, f"{number:.5g}", "", "", "", remark])
                 continue
-            low, high = (np.asarray(end)[index] for end in fit.intervals[name])
+            low, high = (np.asarray(end)[index] for end in intervals[name])
             noise = np.asarray(fit.mc_error.get(name, 0 * value))[index]
             numbers = [f"{number:.5g}", f"{error:.2g}", f"{low:.4g} to {high:.4g}"]
-            rows.append(
-                [label, *numbers, f"{noise:.1g}" if noise else "", fit.remarks.get(label, "")]
-            )
+            remarks = filter(None, [intervals.mark(label, low, high), fit.remarks.get(label)])
+            rows.append([label, *numbers, f"{noise:.1g}" if noise else "", "; ".join(remarks)])
     return rows
 
 
@@ -195,6 +195,8 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
     if setting.layers and (parts := model_in_words(fit.covariance, setting.layers, setting.units)):
         lines += [*table([["The stack is the sum of", ""], *parts], (0, 1)), ""]
     lines += table(parameter_rows(fit), (0, 5))
+    if legend := MarkedIntervals.of(fit.intervals).legend():
+        lines += ["", *legend]
     if fit.comparison:
         best = min(criterion for *_, criterion, _ in fit.comparison)
         has_nugget = setting.family is None or setting.family.shows_nugget
