@@ -44,8 +44,8 @@ TWIN_CELLS = 2**12
 NOISY_FACTOR_CELLS = 2**12
 # Up to here the circulant's inverse preconditions well enough, and needs no search for neighbours.
 TINY_GRID_CELLS = 64
-# Up to here a Cholesky factor takes milliseconds, so ``observe`` and the leave-one-out densities
-# use one, and have no Monte Carlo error.
+# Up to here a Cholesky factor takes milliseconds, so ``observe``, the leave-one-out densities and
+# the profile intervals use one, and are exact.
 QUICK_CHOLESKY_CELLS = 512
 # On a larger grid the Hessian for the standard errors would cost as much as the fit.
 HESSIAN_CELLS = 2**16

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
@@ -30,7 +31,7 @@ def sum_over_scenes(parts: tuple[Array, ...]) -> Evaluation:
 
 @compiled
 def evaluate_dense(
-    operator: Operator, tangents: Operator, scenes: Observations, reml: bool
+    operator: Operator, tangents: Operator, scenes: Observations, reml: AnyArray
 ) -> Evaluation:
     """Compute the exact log-likelihood, score and average information by Cholesky factors."""
     cells = jnp.arange(scenes.observed.shape[1], dtype=jnp.int32)
@@ -48,7 +49,7 @@ def evaluate_dense(
 
         def along(tangent: Operator) -> tuple[Array, Array]:
             change = jax.jvp(matrix, (operator,), (tangent,))[1]
-            return change @ weights, jnp.sum(change * (projection if reml else inverse))
+            return change @ weights, jnp.sum(change * jnp.where(reml, projection, inverse))
 
         directions, traces = jax.lax.map(along, tangents)
         information = directions @ projection @ directions.T / 2
@@ -62,6 +63,11 @@ def evaluate_dense(
     return sum_over_scenes(jax.lax.map(one, scenes))
 
 
+def dense_evaluation(task: Task, x: AnyArray) -> Evaluation:
+    """Evaluate the task's likelihood at ``x``, by one program whether or not it is restricted."""
+    return evaluate_dense(*task.linearise(x), task.scenes, np.array(task.reml))
+
+
 def maximise_dense(
     task: Task,
     start: AnyArray,
@@ -72,12 +78,8 @@ def maximise_dense(
 ) -> Ascent:
     """Ascend the likelihood by Cholesky factors."""
     check_dense(task.grid)
-
-    def evaluate(x: AnyArray, carry: None) -> tuple[Evaluation, None]:
-        return evaluate_dense(*task.linearise(x), task.scenes, task.reml), carry
-
     return ascend(
-        evaluate,
+        lambda x, carry: (dense_evaluation(task, x), carry),
         task.unknowns,
         start,
         task.blank(),

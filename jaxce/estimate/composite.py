@@ -114,7 +114,7 @@ def evaluate_rows(
     parts: list[RowTerms],
     weights: list[AnyArray],
     scenes: Observations,
-    reml: bool,
+    reml: AnyArray,
     reports_noise: bool,
 ) -> Evaluation:
     """Evaluate the composite likelihood from the terms of its rows, with score and information.
@@ -171,7 +171,8 @@ class CompositeLikelihood:
     def summed(self, terms: list[RowTerms]) -> Evaluation:
         """Evaluate the likelihood from the terms of its rows."""
         weights = [part.weights for part in self.parts]
-        new = evaluate_rows(terms, weights, self.scenes, self.task.reml, self.reports_noise)
+        reml = np.array(self.task.reml)  # The profiles of any fit then share its program.
+        new = evaluate_rows(terms, weights, self.scenes, reml, self.reports_noise)
         return (concrete(new) or new).with_terms(self.task.scenes.ordinary.shape[1])
 
     def evaluate(self, x: AnyArray) -> Evaluation:

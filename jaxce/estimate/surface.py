@@ -1,8 +1,8 @@
 """A cheap restricted likelihood around an estimate, on which its uncertainty is measured.
 
-It is Vecchia's, on the rows from which every fit starts, so its programs are compiled already.
-It is restricted whatever the fit was, since a fitted trend makes the ordinary likelihood of a
-long range far too low. All of it runs on the host.
+For few data it is exact. For more it is Vecchia's, on the rows from which every fit starts, so its
+programs are compiled already. It is restricted whatever the fit was, since a fitted trend makes the
+ordinary likelihood of a long range far too low. All of it runs on the host.
 """
 
 import functools
@@ -15,6 +15,7 @@ import numpy as np
 from jaxce import thresholds
 from jaxce.arrays import AnyArray, Loop
 from jaxce.estimate.ascent import RIDGE, Ascent, Evaluation, ascend
+from jaxce.estimate.baselines import dense_evaluation
 from jaxce.estimate.composite import CompositeLikelihood, RowTerms, in_parts
 from jaxce.estimate.sample import sampled_rows
 from jaxce.estimate.task import Task
@@ -62,6 +63,20 @@ def calibrated(
     return replace(likelihood, parts=[replace(part, weights=own) for part, own in pairs])
 
 
+def restricted_likelihood(
+    task: Task, x: AnyArray, score: AnyArray
+) -> Callable[[AnyArray], Evaluation]:
+    """Return the function that evaluates the ``Surface`` at any coordinates."""
+    restricted = replace(task, reml=True)
+    if task.scenes.observed.size <= thresholds.QUICK_CHOLESKY_CELLS:
+        return lambda point: jax.device_get(dense_evaluation(restricted, point))
+    sample = sampled_rows(task, thresholds.STARTING_ROWS)
+    scenes, rows = sample.data(task)
+    linearise = functools.partial(sample.linearise, task)
+    own = CompositeLikelihood(task, scenes, in_parts(rows), linearise)
+    return replace(calibrated(own, x, score), task=restricted).evaluate
+
+
 @dataclass(frozen=True, eq=False)
 class Surface:
     """The likelihood, and its maximum.
@@ -80,14 +95,10 @@ class Surface:
     @classmethod
     def around(cls, task: Task, x: AnyArray, score: AnyArray, loop: Loop) -> "Surface":
         """Make the surface for the estimate ``x``, at which the fit's likelihood has this score."""
-        sample = sampled_rows(task, thresholds.STARTING_ROWS)
-        scenes, rows = sample.data(task)
-        linearise = functools.partial(sample.linearise, task)
-        own = CompositeLikelihood(task, scenes, in_parts(rows), linearise)
-        restricted = replace(calibrated(own, x, score), task=replace(task, reml=True))
-        first = restricted.evaluate(x)
+        evaluate = restricted_likelihood(task, x, score)
+        first = evaluate(x)
         top = ascend(
-            lambda point, _: (first if point is x else restricted.evaluate(point), None),
+            lambda point, _: (first if point is x else evaluate(point), None),
             task.unknowns,
             x,
             task.blank(),
@@ -95,4 +106,4 @@ class Surface:
             max_iterations=MAX_ITERATIONS,
             loop=loop,
         )
-        return cls(task, restricted.evaluate, loop, first, top)
+        return cls(task, evaluate, loop, first, top)

@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast
+from jaxce.arrays import AnyArray, cast
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
@@ -23,7 +23,9 @@ def observed_cholesky(matrix: Array, observed: Array) -> Array:
     return jnp.linalg.cholesky(jnp.where(observed[:, None] & observed[None], matrix, identity))
 
 
-def cholesky_log_density(lower: Array, scene: Observations, reml: bool) -> tuple[Array, Regression]:
+def cholesky_log_density(
+    lower: Array, scene: Observations, reml: bool | AnyArray
+) -> tuple[Array, Regression]:
     """Return one scene's log density and the fit of its trend, given its Cholesky factor."""
     white = solve_triangular(lower, scene.observed_columns, lower=True)
     count, logdet = scene.observed.sum().astype(lower.dtype), 2 * jnp.log(jnp.diag(lower)).sum()

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce import thresholds
-from jaxce.arrays import cast
+from jaxce.arrays import AnyArray, cast
 from jaxce.covariance import Covariance
 from jaxce.derivatives import with_consistent_value
 from jaxce.embedding import Embedding
@@ -94,17 +94,20 @@ class SceneSolution(NamedTuple):
 
 
 def gaussian_log_density(
-    count: Array, logdet: Array, gram: Array, reml: bool
+    count: Array, logdet: Array, gram: Array, reml: bool | AnyArray
 ) -> tuple[Array, Regression]:
     """Return the Gaussian log density of ``count`` data, and the fit of their trend.
 
     ``logdet`` is ``log det C``, and ``gram`` is ``columns' C^-1 columns``. The trend is profiled
-    out or, if ``reml``, integrated out.
+    out or, if ``reml``, integrated out. If that flag is an array, one program serves both.
     """
     regression = Regression.of(gram)
-    if reml:
+    if reml is not False:
         terms = jnp.sum(jnp.diag(gram)[1:] != 0, dtype=gram.dtype)  # Some may be switched off.
-        count, logdet = count - terms, logdet + regression.logdet
+        count, logdet = (
+            count - jnp.where(reml, terms, 0),
+            logdet + jnp.where(reml, regression.logdet, 0),
+        )
     square = regression.contrast @ gram @ regression.contrast
     return -(count * math.log(2 * math.pi) + logdet + square) / 2, regression
 

@@ -56,7 +56,7 @@ def innovations(operator: Operator, scene: Observations, rows: Rows) -> tuple[Ar
 
 
 def composite(
-    residuals: Array, log_variance: Array, weights: AnyArray, reml: bool
+    residuals: Array, log_variance: Array, weights: AnyArray, reml: bool | AnyArray
 ) -> tuple[Array, Regression]:
     """Return the weighted sum of the rows' log densities, and the fit of the trend."""
     gram = residuals.T @ (residuals * (weights * jnp.exp(-log_variance))[:, None])

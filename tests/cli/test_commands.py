@@ -146,3 +146,10 @@ def test_the_demo_scores_what_it_hid(run, refused):
     assert scores["cells"] == out.truth.size // 4 and f"{scores['rmse']:.4g}" in printed
     assert scores["rmse"] < out.truth.std() / 2 and 0.9 < scores["coverage"] < 0.99
     assert os.path.getsize("jaxce-demo.png") and "--overwrite" in refused("demo")
+
+
+@pytest.mark.long
+def test_a_fill_can_have_the_uncertainty_of_the_parameters(run):
+    printed = run(f"fill scene.nc -o out.nc --parameter-uncertainty {FIT}").stdout
+    assert xr.load_dataset("out.nc").attrs["jaxce_mixed_covariances"] == 8
+    assert "Use fit for profile intervals" in printed

@@ -35,7 +35,7 @@ def reloaded(fit, folder, **options):
 
 
 def assert_whole(loaded, fit):
-    left_out = {"_evaluate", "_problem", "_neighbours", "_progress"}
+    left_out = {"_evaluate", "_problem", "_neighbours", "_progress", "_uncertainty"}
     for name in {field.name for field in dataclasses.fields(fit)} - left_out:
         if name == "covariance":
             assert eqx.tree_equal(loaded.covariance, fit.covariance)
