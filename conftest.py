@@ -13,6 +13,7 @@ import pytest
 from real_scenes import data_file
 
 import jaxce
+from jaxce import thresholds
 
 # The suite's time goes to compilation, and its small problems gain nothing from optimised code.
 quick = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
@@ -38,6 +39,12 @@ def _release_compiled_programs() -> None:
     if mappings.exists() and mappings.read_bytes().count(b"\n") > MOST_MAPPINGS:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def without_profiles(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Keep Wald's intervals, in a test of something else that would wait for many profiles."""
+    monkeypatch.setattr(thresholds, "PROFILED_PARAMETERS", 0)
 
 
 @pytest.fixture(scope="session")

@@ -40,6 +40,7 @@ TABLES = {
     "largest": scaling.largest,
     "study": studies.table,
     "coverage": intervals.table,
+    "mixture": intervals.predictions,
     "posterior": posterior.table,
 }
 

@@ -35,6 +35,7 @@ def test_fill_writes_maps_a_record_and_a_figure(run):
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("without_profiles")
 def test_a_saved_model_fills_as_the_fit_does(run):
     printed = run(f"fit scene.nc --json -o model.json --seed 3 {FIT}").stdout
     assert strict(printed) == strict(Path("model.json").read_text())

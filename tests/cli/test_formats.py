@@ -69,6 +69,7 @@ def reference():
 
 
 @pytest.mark.parametrize("arguments", SAVED)
+@pytest.mark.usefixtures("without_profiles")
 def test_every_format_gives_one_fit(run, reference, arguments):
     if "zarr" in arguments:
         pytest.importorskip("zarr")

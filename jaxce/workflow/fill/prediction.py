@@ -185,7 +185,7 @@ def predict_at(
             warnings.warn(
                 f"The predictions may be off by up to {found.error:.0%} of their sd, since the "
                 "points' neighbours do not screen this covariance well. A rougher one helps.",
-                stacklevel=5,
+                stacklevel=6,
             )
         return found
     progress.stage("Kriging")

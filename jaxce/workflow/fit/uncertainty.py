@@ -14,7 +14,7 @@ from jaxce.arrays import AnyArray
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
-from jaxce.covariance.kinds import Positive
+from jaxce.covariance.kinds import Index, Positive
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.profile import profile_ends, trend_intervals
 from jaxce.estimate.sigma_points import sigma_points
@@ -32,6 +32,7 @@ from jaxce.workflow.report.progress import Progress
 
 # The share of a positive estimate that its standard error may be, for Wald's interval to be kept.
 RELIABLE_ERROR = 0.1
+OF_MATRICES = "There are no profile intervals for the entries of a matrix."
 
 
 def refuse_uncertainty(problem: Problem, method: str) -> None:
@@ -77,7 +78,11 @@ class Uncertainty:
         """Return the ``intervals``, for which this object stands in until they are read."""
         return self.intervals
 
-    def unreliable(self) -> list[tuple[str, tuple[int, ...]]]:
+    def numbers(self) -> dict[tuple[str, Index], int]:
+        """Number the slots by name and index. Those of a matrix go by the name of its factor."""
+        return {(slot.name, slot.index): n for n, slot in enumerate(self.task.unknowns.slots)}
+
+    def unreliable(self) -> list[tuple[str, Index]]:
         """List the positive numbers, by name and index, whose Wald intervals cannot be trusted."""
         entries, found = self.task.unknowns.covariance(self.estimate.x).entries(), []
         for name in (name for name in self.wald.stderr if name in entries):
@@ -116,6 +121,8 @@ class Uncertainty:
         if not unreliable:
             return MarkedIntervals(self.wald.intervals)
         obstacle = self.obstacle()
+        if not obstacle and self.numbers().keys().isdisjoint(unreliable):
+            obstacle = OF_MATRICES
         if not obstacle:
             with workflow_settings(self.problem.values.size), Progress(self.progress) as shown:
                 shown.stage("Profile intervals")
@@ -131,11 +138,9 @@ class Uncertainty:
         named = trend_by_name(self.problem, np.asarray(self.estimate.coefficients)[None])
         return [entry_label(n, index) for n, (x,) in named.items() for index in np.ndindex(x.shape)]
 
-    def profiled(
-        self, surface: Surface, unreliable: list[tuple[str, tuple[int, ...]]]
-    ) -> MarkedIntervals:
+    def profiled(self, surface: Surface, unreliable: list[tuple[str, Index]]) -> MarkedIntervals:
         """Replace the unreliable intervals by the profile's, and widen those of the trend."""
-        numbers = {(slot.name, slot.index): n for n, slot in enumerate(self.task.unknowns.slots)}
+        numbers = self.numbers()
         limits = {name: np.array(pair, float) for name, pair in self.wald.intervals.items()}
         walked = profile_ends(surface, [numbers[each] for each in unreliable if each in numbers])
         kinds = {}
@@ -154,7 +159,7 @@ class Uncertainty:
         return MarkedIntervals(
             {name: (float_or_array(a), float_or_array(b)) for name, (a, b) in limits.items()},
             kinds | dict.fromkeys(self.trend_labels(), ROUGH if has_matrix else PROFILE),
-            "There are no profile intervals for the entries of a matrix." * has_matrix,
+            OF_MATRICES * has_matrix,
         )
 
     @functools.cached_property

@@ -144,6 +144,7 @@ def test_a_dry_day_among_slices_stays_dry():
 
 
 @pytest.mark.parametrize("method", ["dense", "vecchia"])
+@pytest.mark.usefixtures("without_profiles")
 def test_a_fit_pickles_and_copies_and_stays_silent(method, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(progress, "DELAY", 0)
     fit = jaxce.fit(scene(), jaxce.Exponential(), method=method, progress=False)

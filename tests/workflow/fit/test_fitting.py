@@ -51,6 +51,7 @@ def fitted():
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("without_profiles")
 def test_estimates_errors_and_likelihood_match_the_dense_maximum(options):
     result = fit(DATA, MODEL, **options)
     best, value, errors = oracles.dense_maximum(
@@ -83,6 +84,7 @@ def test_a_range_longer_than_the_grid():
     np.testing.assert_allclose(vector(result.stderr), errors, rtol=0.1)
 
 
+@pytest.mark.usefixtures("without_profiles")
 def test_a_nugget_at_zero_is_an_answer():
     data = oracles.draw(oracles.matern_matrix(GRID, 1.0, 2.0, 1.0), GRID.shape, 0)
     result = fit(data, MODEL)

@@ -106,6 +106,16 @@ def test_nothing_is_profiled_until_it_is_read_and_never_for_a_map(fitted, monkey
 
 
 @pytest.mark.long
+def test_vecchias_likelihood_gives_nearly_the_exact_ends(fitted, monkeypatch):
+    exact = fitted.intervals
+    monkeypatch.setattr(thresholds, "QUICK_CHOLESKY_CELLS", 0)
+    found = dataclasses.replace(fitted._uncertainty).intervals
+    assert found != exact
+    for name in NAMES:
+        np.testing.assert_allclose(found[name], exact[name], rtol=0.1, err_msg=name)
+
+
+@pytest.mark.long
 def test_a_coefficient_is_widened_over_all_likely_covariances():
     design = np.column_stack([ONES, oracles.points(GRID.shape) - 5.5])
     fit = jaxce.fit(DATA, Exponential() + Nugget(0.5), trend="linear", **QUIET)
@@ -136,7 +146,8 @@ def test_a_walk_goes_on_where_another_has_passed_its_end():
 def test_points_get_profile_intervals():
     seen = np.isfinite(DATA).ravel()
     points = jaxce.Points(oracles.points(GRID.shape)[seen], DATA.ravel()[seen])
-    assert_is_profiled(jaxce.fit(points, MODEL, progress=False), restricted)
+    fit = jaxce.fit(points, MODEL, progress=False)
+    assert_is_profiled(pickle.loads(pickle.dumps(fit)), restricted)
 
 
 @pytest.mark.long
@@ -150,6 +161,7 @@ def test_a_stack_gets_profile_intervals():
     data = oracles.draw(matrix([2.0, 1.0]), (4, 6, 6), 0, 0.2)
     model = jaxce.Separable(Exponential(1.0), Exponential(range=2.0)) + Nugget(0.2)
     fit = jaxce.fit(xr.DataArray(data, dims=("time", "y", "x")), model, **QUIET)
+    fit = pickle.loads(pickle.dumps(fit))
     assert_is_profiled(
         fit, lambda x: oracles.log_likelihood(matrix(x), data, ONES, True), list(fit.mc_error)
     )

@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import jaxce
-from jaxce import Exponential, Grid, Nugget, thresholds
+from jaxce import Exponential, Grid, Nugget
 
 GRID = Grid((18, 16))
 ONES = np.ones((GRID.size, 1))
@@ -16,10 +16,10 @@ DATA[5:10, 4:9] = np.nan
 Z = scipy.stats.norm.ppf([0.025, 0.975])
 
 
-def test_walds_intervals_are_on_a_log_scale_and_cut_at_zero_for_a_nugget(monkeypatch):
-    monkeypatch.setattr(thresholds, "PROFILED_PARAMETERS", 2)
+@pytest.mark.usefixtures("without_profiles")
+def test_walds_intervals_are_on_a_log_scale_and_cut_at_zero_for_a_nugget():
     fit = jaxce.fit(DATA, Exponential() + Nugget(), method="dense", progress=False)
-    assert "rough: " in fit.summary() and "more than 2 parameters" in fit.summary()
+    assert "rough: " in fit.summary() and "more than 0 parameters" in fit.summary()
     for name in ("variance", "range"):
         value, error = fit.params[name], fit.stderr[name]
         np.testing.assert_allclose(fit.intervals[name], value * np.exp(Z * error / value), 1e-6)
