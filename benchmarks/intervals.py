@@ -11,7 +11,7 @@ import jaxce
 from jaxce.studies.gaps import observed_cells
 
 FIELDS = 300
-SPARSE_FIELDS, SPARSE_POINTS = 100, 30
+SPARSE_FIELDS, SPARSE_POINTS = 50, 30
 NAMES = ("variance", "range", "nugget", "mean", "slope_0")
 # The side of the grid, the range, and whether the fit is by REML.
 DESIGNS = ((96, 2.0, False), (48, 2.0, False), (48, 2.0, True), (16, 5.0, False), (16, 5.0, True))

@@ -118,7 +118,7 @@ class Profile:
         # The others start where the information expects them to follow.
         others, moved = np.arange(len(lower)) != self.axis, place - near.place
         pull = -near.found.information[:, self.axis] * moved * others
-        room = (others * (bound - near.y) for bound in (lower, upper))
+        room = others * (lower - near.y), others * (upper - near.y)
         start = near.y + bounded_step(pull, near.found.information, *room, 2 * abs(moved) + 0.5)
         state = ascend(
             evaluate,

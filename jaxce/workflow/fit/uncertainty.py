@@ -150,7 +150,7 @@ class Uncertainty:
                 values = [end.value for number, end in walked if number == numbers[name, index]]
                 # The restricted likelihood's interval need not hold the ordinary one's maximum.
                 values.append(np.asarray(self.wald.params[name])[index])
-                limits[name][(slice(None), *index)] = min(values), max(values)
+                limits[name][(0, *index)], limits[name][(1, *index)] = min(values), max(values)
         errors = np.sqrt(np.diagonal(self.estimate.spread, 0, 1, 2))
         coefficients = np.asarray(self.estimate.coefficients)
         ends = trend_intervals(surface, [end for _, end in walked], coefficients, errors)

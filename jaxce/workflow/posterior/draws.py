@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxce.workflow.data.problem import Problem
-from jaxce.workflow.fit.reporting import by_coefficient
+from jaxce.workflow.fit.standard_errors import by_coefficient
 from jaxce.workflow.posterior.chains import Chains
 from jaxce.workflow.posterior.model import DataModel
 from jaxce.workflow.posterior.summary import diagnose

@@ -119,7 +119,7 @@ def parameter_rows(fit: FitFacts) -> list[list[str]]:
                         remark = f"tied to {entry_label(entry.leader, index)}"
                     rows.append([label, f"{number:.5g}", "", "", "", remark])
                 continue
-            low, high = (np.asarray(end)[index] for end in intervals[name])
+            low, high = (float(np.asarray(end)[index]) for end in intervals[name])
             noise = np.asarray(fit.mc_error.get(name, 0 * value))[index]
             numbers = [f"{number:.5g}", f"{error:.2g}", f"{low:.4g} to {high:.4g}"]
             remarks = filter(None, [intervals.mark(label, low, high), fit.remarks.get(label)])
