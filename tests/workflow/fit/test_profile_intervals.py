@@ -165,6 +165,10 @@ def test_a_stack_gets_profile_intervals():
     assert_is_profiled(
         fit, lambda x: oracles.log_likelihood(matrix(x), data, ONES, True), list(fit.mc_error)
     )
+    members = [[own.params[n] for n in fit.mc_error] for own in fit._uncertainty.alternatives]
+    means = [oracles.kriging(matrix(np.array(own)), data, ONES)[0] for own in members]
+    mixed = fit.fill(parameter_uncertainty=True, fill_unseen=True)
+    np.testing.assert_allclose(mixed.filled.values.ravel(), np.mean(means, axis=0), atol=1e-4)
 
 
 @pytest.mark.long
