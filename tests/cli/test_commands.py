@@ -151,6 +151,6 @@ def test_the_demo_scores_what_it_hid(run, refused):
 
 @pytest.mark.long
 def test_a_fill_can_have_the_uncertainty_of_the_parameters(run):
-    printed = run(f"fill scene.nc -o out.nc --parameter-uncertainty {FIT}").stdout
+    printed = run("fill scene.nc -o out.nc --parameter-uncertainty --covariance exponential").stdout
     assert xr.load_dataset("out.nc").attrs["jaxce_mixed_covariances"] == 8
     assert "Use fit for profile intervals" in printed
