@@ -44,8 +44,8 @@ TWIN_CELLS = 2**12
 NOISY_FACTOR_CELLS = 2**12
 # Up to here the circulant's inverse preconditions well enough, and needs no search for neighbours.
 TINY_GRID_CELLS = 64
-# Up to here a Cholesky factor takes milliseconds, so ``observe`` and the leave-one-out densities
-# use one, and have no Monte Carlo error.
+# Up to here a Cholesky factor takes milliseconds, so ``observe``, the leave-one-out densities and
+# the profile intervals use one, and are exact.
 QUICK_CHOLESKY_CELLS = 512
 # On a larger grid the Hessian for the standard errors would cost as much as the fit.
 HESSIAN_CELLS = 2**16
@@ -57,6 +57,9 @@ STARTING_ROWS, COMPARING_ROWS = 6000, 50_000
 STACK_ROWS = 5 * STARTING_ROWS
 # The same for proposed regions, whose rows each cost about four stationary ones.
 REGION_ROWS = 3 * STARTING_ROWS
+# Each profile interval takes some twenty steps on the starting rows. A model with more parameters,
+# such as the automatic one of a stack, would need minutes for them all.
+PROFILED_PARAMETERS = 12
 # In a layer with more sites, those rows use few of the lags, and only these are evaluated.
 LISTED_LAG_SITES = 2**15
 # Beyond this, those rows are so small a share of the data that the rough parts are favoured.

@@ -35,6 +35,7 @@ def test_fill_writes_maps_a_record_and_a_figure(run):
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("without_profiles")
 def test_a_saved_model_fills_as_the_fit_does(run):
     printed = run(f"fit scene.nc --json -o model.json --seed 3 {FIT}").stdout
     assert strict(printed) == strict(Path("model.json").read_text())
@@ -146,3 +147,10 @@ def test_the_demo_scores_what_it_hid(run, refused):
     assert scores["cells"] == out.truth.size // 4 and f"{scores['rmse']:.4g}" in printed
     assert scores["rmse"] < out.truth.std() / 2 and 0.9 < scores["coverage"] < 0.99
     assert os.path.getsize("jaxce-demo.png") and "--overwrite" in refused("demo")
+
+
+@pytest.mark.long
+def test_a_fill_can_have_the_uncertainty_of_the_parameters(run):
+    printed = run("fill scene.nc -o out.nc --parameter-uncertainty --covariance exponential").stdout
+    assert xr.load_dataset("out.nc").attrs["jaxce_mixed_covariances"] == 8
+    assert "Use fit for profile intervals" in printed

@@ -1,5 +1,6 @@
 """The filled map, its standard deviations and draws."""
 
+import functools
 import warnings
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from jaxce.workflow.data.problem import Problem, warn_of_unusable
 from jaxce.workflow.data.readings import APPROXIMATION
 from jaxce.workflow.data.readouts import is_intensity
 from jaxce.workflow.data.separation import AT_ONE_BOUND, is_at_one_bound
+from jaxce.workflow.fill.mixing import mixed_maps, mixture_attributes
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, Results, results_from
@@ -185,7 +187,10 @@ def fill_problem(
         neighbours = None  # They were found for the whole grid.
     with workflow_settings(part.values.size), Progress(progress) as shown:
         part = settled_problem(part, cov, seed, shown)
-        maps = conditional_maps(part, cov, seed, shown, options, embedding, neighbours)
+        maps_for = functools.partial(
+            conditional_maps, part, progress=shown, embedding=embedding, neighbours=neighbours
+        )
+        maps = mixed_maps(maps_for, cov, options, seed)
         scale, checked = None, dict[str, object]()
         if np.any(part.wanted & (maps.sd > 0)) or options.local_scale:
             scale = scale_maps(part, cov, options.local_scale, shown, embedding, neighbours)
@@ -203,7 +208,7 @@ def fill_problem(
     if part.grid != problem.grid:
         maps = Maps(*map(on_whole_grid, maps))
         scale = None if scale is None else on_whole_grid(scale)
-    attrs = result_attributes(problem, cov, seed) | checked
+    attrs = result_attributes(problem, cov, seed) | checked | mixture_attributes(options)
     return as_dataset(problem, maps, options.denoise, attrs, options.levels, seed, scale)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
 from jaxce.io.limits import check_size
 from jaxce.sampling.simulation import checked_count
@@ -29,6 +30,7 @@ class FillOptions:
     """Which maps to make. The docstring of ``jaxce.fill`` explains each option.
 
     Attributes:
+        alternatives: The covariances that a fit supplies for its ``parameter_uncertainty``.
         local_scale: None leaves the decision to the data.
         self_check: Whether to find the coverage of the intervals on hidden data.
     """
@@ -38,6 +40,8 @@ class FillOptions:
     sd_error: float = 0.03
     mesh: Mesh | None = None
     quantiles: Any = None
+    parameter_uncertainty: bool = False
+    alternatives: tuple[Covariance, ...] = ()
     local_scale: bool | None = field(default=False, kw_only=True)
     self_check: bool = field(default=False, kw_only=True)
 
