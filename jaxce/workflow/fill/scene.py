@@ -85,7 +85,8 @@ def maps_from(
     aim = np.array(options.sd_error), canvas.spread(judged.ravel())
     kriging = conditional.kriging
     if kriging.keeps_data and not problem.is_scattered and problem.error_sd is None:
-        kriging = replace(kriging, tolerance=np.asarray(min(GAP_TOLERANCE, options.sd_error / 20)))
+        tolerance = np.asarray(min(GAP_TOLERANCE, options.sd_error / 20))
+        kriging = replace(kriging, tolerance=tolerance)  # type: ignore[arg-type]
     variance = kriging_variance(kriging, sampler, sd_key, *aim, width, progress.loop)
     sd = canvas.cut(sd_with_trend(variance, conditional.trend_root).reshape(canvas.grid.shape))
 

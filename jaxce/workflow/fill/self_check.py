@@ -88,7 +88,7 @@ def coverage_of(
         return None
     flags = np.concatenate(covered)
     by_block = np.bincount(group_numbers(np.concatenate(blocks)), flags - flags.mean())
-    variance = max(np.sum(by_block**2), 0.95 * 0.05 * len(flags))
+    variance = max(float(np.sum(by_block**2)), 0.95 * 0.05 * len(flags))
     return Coverage(float(flags.mean()), float(np.sqrt(variance)) / len(flags), len(flags))
 
 
