@@ -24,7 +24,7 @@ from jaxce.workflow.fill.mixing import mixed_maps, mixture_attributes
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, Results, results_from
-from jaxce.workflow.fill.scaling import SCALE_ATTRIBUTES, scale_maps
+from jaxce.workflow.fill.scaling import SCALE_ATTRIBUTES, scale_maps, sparing_own_errors
 from jaxce.workflow.fill.scene import scene_maps
 from jaxce.workflow.fill.self_check import check_coverage
 from jaxce.workflow.report.progress import Progress
@@ -196,6 +196,8 @@ def fill_problem(
             scale = scale_maps(part, cov, options.local_scale, shown, embedding, neighbours)
             if options.self_check:
                 checked = check_coverage(part, cov, options.local_scale, embedding, seed, shown)
+        if scale is not None and options.denoise and part.error_sd is not None:
+            scale = sparing_own_errors(scale, maps.sd, np.where(part.observed, part.error_sd, 0))
         maps = maps.scaled(scale)
     if problem.readings is not None and part.readings is not None:
         problem = replace(problem, readings=replace(problem.readings, family=part.readings.family))

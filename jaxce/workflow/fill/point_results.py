@@ -26,7 +26,12 @@ from jaxce.workflow.fill.options import BYTES_PER_DRAWN_CELL, FillOptions
 from jaxce.workflow.fill.prediction import in_every_band, predict_at
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, results_from
-from jaxce.workflow.fill.scaling import SCALE_ATTRIBUTES, scale_at
+from jaxce.workflow.fill.scaling import (
+    SCALE_ATTRIBUTES,
+    own_errors_at,
+    scale_at,
+    sparing_own_errors,
+)
 from jaxce.workflow.fill.self_check import check_coverage
 from jaxce.workflow.report.progress import Progress
 
@@ -67,6 +72,8 @@ def point_table(
         if cov is not None:
             places = in_every_band(problem, targets)
             if (usable := scale_at(problem, cov, options.local_scale, shown, places)) is not None:
+                sds = values[1][..., targets.usable].reshape(usable.shape)
+                usable = sparing_own_errors(usable, sds, own_errors_at(problem, places))
                 scale = np.full(shape, np.nan)
                 scale[..., targets.usable] = usable.reshape(*shape[:2], targets.usable.sum())
             if options.self_check:

@@ -5,6 +5,7 @@ from operator import itemgetter
 
 import jax
 import numpy as np
+import scipy
 
 from jaxce.covariance import Covariance
 from jaxce.embedding import Embedding
@@ -12,6 +13,7 @@ from jaxce.measurement.neighbours import Neighbours
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.innovations import innovations_of
 from jaxce.workflow.fill.local_scale import FEWEST_DATA, LocalScale, estimate_scale
+from jaxce.workflow.fill.scale_frame import positions_of
 from jaxce.workflow.report.progress import Progress
 
 SCALE_ATTRIBUTES = {"long_name": "local scale, by which the sd was multiplied", "units": "1"}
@@ -80,3 +82,27 @@ def scale_at(
     for scene, scale in scales.items():
         values[scene] = scale.at(positions)
     return values
+
+
+def sparing_own_errors(scale: np.ndarray, sd: np.ndarray, error_sd: np.ndarray) -> np.ndarray:
+    """Return the factor on an ``sd`` at a datum with an error, which no roughness changes.
+
+    The datum has the weight ``min(sd^2 / error_sd^2, 1)``, by which its error enters the result.
+    """
+    larger = np.maximum(sd, error_sd)
+    ratio = np.divide(np.minimum(sd, error_sd), larger, out=np.zeros(sd.shape), where=larger > 0)
+    return np.sqrt((1 - ratio**2) * scale**2 + ratio**2)
+
+
+def own_errors_at(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """Return the error sd of the nearest datum within half a step, or 0, as ``(scenes, n)``."""
+    errors = np.zeros((len(problem.values), len(positions)))
+    if problem.error_sd is None:
+        return errors
+    steps = np.array(problem.geometry.grid.spacing)
+    for scene, observed in enumerate(problem.observed):
+        cells = np.flatnonzero(observed)
+        tree = scipy.spatial.KDTree(positions_of(problem, cells) / steps)
+        nearest = tree.query(positions / steps, distance_upper_bound=0.5)[1]
+        errors[scene] = np.append(problem.error_sd[scene].ravel()[cells], 0)[nearest]
+    return errors

@@ -111,6 +111,21 @@ def test_the_scale_follows_the_units_of_other_data(uneven):
     np.testing.assert_allclose(other.sd, 1000 * scaled.sd, rtol=1e-3)
 
 
+@pytest.mark.long
+def test_the_known_error_of_a_datum_is_not_scaled():
+    truth, error_sd = TRUE_SCALE * field(0), 0.05
+    data = truth + error_sd * np.random.default_rng(0).normal(size=SHAPE)
+    out = fill(data, gaps(0), error_sd=error_sd, denoise=True, local_scale=True)
+    for part in CALM, ROUGH:
+        found = coverage(truth, out.filled, out.sd, ~gaps(0), part)
+        assert found == pytest.approx(0.95, abs=0.025)
+
+    places = np.argwhere(np.ones(SHAPE))[::13].astype(float)
+    points = jaxce.Points(places, data.ravel()[::13], error_sd)
+    table = jaxce.fit(points, MODEL, local_scale=True, progress=False).predict(places)
+    np.testing.assert_allclose(table.sd, error_sd, rtol=0.05)
+
+
 def test_too_few_data_keep_the_scale_1_with_a_warning():
     with pytest.warns(UserWarning, match="left at 1"):
         out = jaxce.fill(np.array([1.0, 2.0, 3.0]), MODEL, local_scale=True, progress=False)
