@@ -62,6 +62,8 @@ class LocalScale:
             for maps in (self.broad, self.fine, self.remoteness)
         )
         beyond = np.linalg.norm(indices - inside, axis=0)
+        # Another date has its own level, and is as remote as a layer without any data.
+        beyond += max(self.frame.shape) * self.frame.steps_from_layers(positions)
         # Nothing is known of the scale some widths of the map away.
         remoteness = np.log2(2.0**remoteness + beyond) + beyond / max(self.frame.shape)
         return self._faded(broad, fine, remoteness)

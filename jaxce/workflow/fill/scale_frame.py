@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from jaxce.workflow.data.layers import TIME
 from jaxce.workflow.data.point_problem import PointProblem
@@ -61,6 +62,14 @@ class Frame:
             between = (own[order][1:] + own[order][:-1]) / 2
             layer = layer * len(own) + order[np.searchsorted(between, positions[:, axis])]
         return layer, ((positions[:, -len(self.shape) :] - self.origin) / self.steps).T
+
+    def steps_from_layers(self, positions: np.ndarray) -> np.ndarray:
+        """Return how far positions lie from the nearest date, in mean steps between the dates."""
+        total = np.zeros(len(positions))
+        for axis, own in self.layers.items():
+            distance = scipy.spatial.KDTree(own[:, None]).query(positions[:, [axis]])[0]
+            total += distance / (np.ptp(own) / (len(own) - 1) if len(own) > 1 else 1)
+        return total
 
 
 def positions_of(problem: Problem, cells: np.ndarray) -> np.ndarray:

@@ -211,6 +211,11 @@ def test_the_layers_of_a_stack_have_their_own_scales_and_an_empty_one_borrows():
         assert coverage(truth[:2], out.filled[:2], out.sd[:2], hidden[:2], part) == pytest.approx(
             0.95, abs=0.03
         )
+    data = np.where(hidden, np.nan, truth)
+    fit = jaxce.fit(data, model, time=0, local_scale=True, progress=False)
+    own, long_before = fit.predict([[0.0, 30, 5], [-100, 30, 5]]).scale.values
+    assert own == pytest.approx(scale[0, 30, 5], rel=0.05) and own < 0.3
+    assert long_before == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.long
