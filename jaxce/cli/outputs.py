@@ -13,6 +13,7 @@ from jaxce.io.atomic import atomic_path, check_target
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.writing import check_writable, is_folder, output_paths, write
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.scaling import SCALE_NAMES
 from jaxce.workflow.report.intervals import figure_levels
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ class Outputs:
             kept = result.sel(quantile=list(self.quantiles))
             result = kept if self.quantiles else kept.drop_dims("quantile")
         if not self.with_scale and Path(self.path).suffix.lower() not in NAMED_ENDINGS:
-            result = result.drop_vars({"scale"} & set(result.data_vars))
+            result = result.drop_vars(set(SCALE_NAMES) & set(result.data_vars))
         if "jaxce_coverage_check" in result.attrs:
             self.say(result.attrs["jaxce_coverage_check"])
         if warnings_so_far():

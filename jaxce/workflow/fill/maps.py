@@ -24,7 +24,7 @@ from jaxce.workflow.fill.mixing import mixed_maps, mixture_attributes
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, Results, results_from
-from jaxce.workflow.fill.scaling import SCALE_ATTRIBUTES, scale_maps, sparing_own_errors
+from jaxce.workflow.fill.scaling import SCALE_ATTRIBUTES, scale_maps, scale_name, sparing_own_errors
 from jaxce.workflow.fill.scene import scene_maps
 from jaxce.workflow.fill.self_check import check_coverage
 from jaxce.workflow.report.progress import Progress
@@ -151,8 +151,7 @@ def label_results(
         labelled = label_map(quantiles, "quantiles", ("quantile",))
         variables["quantiles"] = labelled.assign_coords(quantile=list(levels))
     if scale is not None:
-        # The input may have a coordinate of that name.
-        name = "local_scale" if "scale" in {*geometry.template.coords, *geometry.dims} else "scale"
+        name = scale_name({*geometry.template.coords, *geometry.template.dims})
         variables[name] = keep_attributes(label_map(scale, "")).assign_attrs(SCALE_ATTRIBUTES)
     result = xr.Dataset(variables, attrs=attrs | {"jaxce_version": __version__})
     return result if geometry.shown is None else result.isel({geometry.dims[0]: geometry.shown})

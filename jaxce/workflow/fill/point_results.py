@@ -28,8 +28,10 @@ from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.results import Maps, results_from
 from jaxce.workflow.fill.scaling import (
     SCALE_ATTRIBUTES,
+    SCALE_NAMES,
     own_errors_at,
     scale_at,
+    scale_name,
     sparing_own_errors,
 )
 from jaxce.workflow.fill.self_check import check_coverage
@@ -100,7 +102,8 @@ def point_table(
         if len(rows):
             variables[name] = (dim, *dims), rows.reshape(len(rows), *sizes), units
     if scale is not None:
-        variables["scale"] = dims, scale.reshape(sizes), SCALE_ATTRIBUTES
+        name = scale_name({*targets.coordinates.columns, *leading})
+        variables[name] = dims, scale.reshape(sizes), SCALE_ATTRIBUTES
     coords: dict[Any, Any] = {
         n: ("point", own) for n, own in targets.coordinates.columns.items() if n not in leading
     }
@@ -175,6 +178,7 @@ class MapRequest:
             variables["draws"] = on_frame(table["draws"], "conditional draws")
         if "quantiles" in table:
             variables["quantiles"] = on_frame(table["quantiles"], "quantiles")
-        if "scale" in table:
-            variables["scale"] = on_frame(table["scale"], "").assign_attrs(SCALE_ATTRIBUTES)
+        for name in table.data_vars.keys() & set(SCALE_NAMES):
+            scale = on_frame(table[name], "").assign_attrs(SCALE_ATTRIBUTES)
+            variables[scale_name(scale.coords)] = scale
         return xr.Dataset(variables, attrs=table.attrs)

@@ -1,6 +1,7 @@
 """The local scale of a whole problem, at its cells or at any places."""
 
 import warnings
+from collections.abc import Container, Hashable
 from operator import itemgetter
 
 import jax
@@ -17,6 +18,12 @@ from jaxce.workflow.fill.scale_frame import positions_of
 from jaxce.workflow.report.progress import Progress
 
 SCALE_ATTRIBUTES = {"long_name": "local scale, by which the sd was multiplied", "units": "1"}
+SCALE_NAMES = "scale", "local_scale"
+
+
+def scale_name(coordinates: Container[Hashable]) -> str:
+    """Return the name of the scale's variable, which must differ from those of the coordinates."""
+    return SCALE_NAMES["scale" in coordinates]
 
 
 def scales_of(

@@ -16,6 +16,7 @@ from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Data
 from jaxce.workflow.data.problem import ConvergenceWarning, Problem
 from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.scaling import SCALE_NAMES
 from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.other_data import FITTED_KEYWORDS
@@ -68,6 +69,8 @@ def fill_slices(
     if options.pop("replicates", None) is not None:
         raise ValueError("Slices are fitted one by one, so they cannot have replicates.")
     data_keywords, others = split_keywords(options)
+    if isinstance(covariance, Fit) and (wanted := others.pop("local_scale", None)) is not None:
+        covariance = covariance._with_local_scale(wanted)
     room = thresholds.DATA_BYTES_PER_CELL
     if not isinstance(covariance, Fit):
         whole = pose(
@@ -131,7 +134,7 @@ def _join_slices(whole: Problem, results: dict[int, xr.Dataset], denoise: bool) 
     for name, item in first.data_vars.items():
         leading = item.shape[:1] if name in ("draws", "quantiles") else ()
         start = {"sd": np.where(np.isnan(kept), np.nan, 0.0), "observed": whole.observed}
-        start["scale"] = np.full(kept.shape, np.nan)
+        start |= dict.fromkeys(SCALE_NAMES, np.full(kept.shape, np.nan))
         array = np.array(np.broadcast_to(start.get(str(name), kept), leading + kept.shape))
         for number, result in results.items():
             scenes = np.moveaxis(array, len(leading), 0)

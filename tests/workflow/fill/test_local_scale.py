@@ -126,6 +126,17 @@ def test_the_known_error_of_a_datum_is_not_scaled():
     np.testing.assert_allclose(table.sd, error_sd, rtol=0.05)
 
 
+@pytest.mark.long
+def test_a_coordinate_called_scale_keeps_its_name():
+    values = np.where(gaps(0), np.nan, TRUE_SCALE * field(0))
+    data = xr.DataArray(values, {"scale": np.arange(60.0), "x": np.arange(64.0)})
+    fit = jaxce.fit(data, MODEL, progress=False)
+    table = fit.predict({"scale": [7.0], "x": [3.5]}, local_scale=True)
+    assert table.scale == 7 and table.local_scale < 0.5
+    slices = jaxce.fill_slices(data.expand_dims("k"), "k", fit, local_scale=True, progress=False)
+    assert slices.local_scale[0, 7, 3] < 0.5
+
+
 def test_too_few_data_keep_the_scale_1_with_a_warning():
     with pytest.warns(UserWarning, match="left at 1"):
         out = jaxce.fill(np.array([1.0, 2.0, 3.0]), MODEL, local_scale=True, progress=False)
