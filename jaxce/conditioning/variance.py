@@ -14,12 +14,14 @@ from jaxce.compilation import staged_briefly
 from jaxce.conditioning.kriging import Kriging
 from jaxce.devices import side_by_side
 from jaxce.protocols import Preconditioner, Sampler
+from jaxce.solve.averaged import Averaged
 from jaxce.solve.conjugate_gradient import quotient
+from jaxce.solve.vecchia import Vecchia
 
 SOLVE_TOLERANCE = 1e-4  # Ample beside a Monte Carlo error of several per cent.
-# A grid's gaps are no better known than its data are from their neighbours. There this much adds
-# under 0.1% to an sd, and spares a third of the iterations.
-GAP_TOLERANCE = 1.5e-3
+# In the gaps of a rough field this much adds under 0.1% to an sd, and spares a third of the
+# iterations. It may be only this share of the least sd that is sought, relative to the field's.
+GAP_TOLERANCE, SHARE_OF_LEAST_SD = 1.5e-3, 0.03
 LEAST_DRAWS = 8
 
 
@@ -41,6 +43,21 @@ class Sums(NamedTuple):
         """The weight that the mean square of the kriging error gets in each cell's variance."""
         share = quotient(jnp.asarray(self.excess), jnp.asarray(self.own + self.excess))
         return share**2 / (share**2 + (1 - share) ** 2)
+
+
+def gap_tolerance(preconditioner: Preconditioner) -> float:
+    """Return the loosest tolerance of the solves behind the sds of a grid's gaps.
+
+    The gaps are no better known than the data are from their neighbours, which for a smooth field
+    is a tiny share of its sd.
+    """
+    factor = preconditioner.factor if isinstance(preconditioner, Averaged) else preconditioner
+    if not isinstance(factor, Vecchia):
+        return SOLVE_TOLERANCE
+    variances = np.asarray(factor.variance)[np.asarray(factor.observed)]
+    if not variances.size or not variances.min() > 0:
+        return SOLVE_TOLERANCE
+    return min(GAP_TOLERANCE, SHARE_OF_LEAST_SD * float(variances.min() / variances.max()) ** 0.5)
 
 
 def kriging_variance(

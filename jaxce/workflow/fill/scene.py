@@ -12,7 +12,7 @@ from jaxce import thresholds
 from jaxce.conditioning.condition import condition_on
 from jaxce.conditioning.conditional import Conditional, draw_fields, sd_with_trend
 from jaxce.conditioning.preconditioning import Plan, Ready, choose_plan
-from jaxce.conditioning.variance import GAP_TOLERANCE, kriging_variance
+from jaxce.conditioning.variance import gap_tolerance, kriging_variance
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
@@ -85,7 +85,7 @@ def maps_from(
     aim = np.array(options.sd_error), canvas.spread(judged.ravel())
     kriging = conditional.kriging
     if kriging.keeps_data and not problem.is_scattered and problem.error_sd is None:
-        tolerance = np.asarray(min(GAP_TOLERANCE, options.sd_error / 20))
+        tolerance = np.asarray(min(gap_tolerance(kriging.preconditioner), options.sd_error / 20))
         kriging = replace(kriging, tolerance=tolerance)  # type: ignore[arg-type]
     variance = kriging_variance(kriging, sampler, sd_key, *aim, width, progress.loop)
     sd = canvas.cut(sd_with_trend(variance, conditional.trend_root).reshape(canvas.grid.shape))

@@ -174,3 +174,13 @@ def test_the_limits_use_both_axes_of_a_map_whose_units_differ():
     assert pose(data).limited_to(holes_only=True).unwanted.sum() == 6
     with pytest.raises(ValueError, match="km and m"):
         pose(data).limited_to(1)
+
+
+@pytest.mark.long
+def test_the_tiny_sds_of_a_smooth_field_are_right():
+    model, grid = jaxce.Matern(1.0, 10.0, 2.5), jaxce.Grid((30, 32))
+    gaps = np.random.default_rng(0).random(grid.shape) < 0.05
+    out = jaxce.fill(np.where(gaps, np.nan, 0.0), model, mean=0.0, progress=False)
+    precision = np.linalg.inv(jaxce.dense_covariance(model, grid))
+    exact = np.sqrt(np.diag(np.linalg.inv(precision[np.ix_(gaps.ravel(), gaps.ravel())])))
+    assert np.mean(out.sd.values[gaps] / exact) == pytest.approx(1, abs=0.03)
