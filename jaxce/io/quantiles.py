@@ -15,4 +15,6 @@ def split_quantiles(dataset: xr.Dataset) -> xr.Dataset:
         layer = whole.isel(quantile=place)
         attrs = whole.attrs | {"long_name": f"{subject}quantile {level}"}
         split[f"{LEVEL_PREFIX}{level}"] = xr.Variable(layer.dims, layer.data, attrs)
-    return split
+    # The local scale stays last, so that the number of no band or column depends on it.
+    last = {name: split[name].variable for name in ["scale"] if name in split.data_vars}
+    return split.drop_vars(last).assign(last)

@@ -6,6 +6,7 @@ import rasterio
 import xarray as xr
 
 import jaxce
+from jaxce.io.quantiles import split_quantiles
 
 MODEL = "--covariance 'exponential(variance=1,range=3)'"
 
@@ -36,6 +37,11 @@ def test_the_scale_is_written_and_the_check_is_printed(run, uneven):
             np.testing.assert_allclose(raster.read(2), out.sd, rtol=0.15)
     run("fill uneven.nc --model model.json --no-local-scale -o plain.nc")
     assert "scale" not in xr.load_dataset("plain.nc")
+
+
+def test_the_scale_comes_after_the_quantiles():
+    maps = {"quantiles": (("quantile", "x"), [[1.0]]), "scale": ("x", [1.0])}
+    assert list(split_quantiles(xr.Dataset(maps, {"quantile": [0.5]}))) == ["quantile_0.5", "scale"]
 
 
 def test_a_posterior_has_no_local_scale(refused):
