@@ -10,8 +10,10 @@ import xarray as xr
 from matplotlib import cbook
 
 import jaxce
+from jaxce.compilation import workflow_settings
 from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.fill.innovations import innovations_of
+from jaxce.workflow.fill.scaling import scale_at
 from jaxce.workflow.fill.self_check import Coverage, check_coverage
 from jaxce.workflow.fill.spreading import spread
 from jaxce.workflow.report.progress import Progress
@@ -222,9 +224,10 @@ def test_the_layers_of_a_stack_have_their_own_scales_and_an_empty_one_borrows():
         assert coverage(truth[:2], out.filled[:2], out.sd[:2], hidden[:2], part) == pytest.approx(
             0.95, abs=0.03
         )
-    data = np.where(hidden, np.nan, truth)
-    fit = jaxce.fit(data, model, time=0, local_scale=True, progress=False)
-    own, long_before = fit.predict([[0.0, 30, 5], [-100, 30, 5]]).scale.values
+    problem = pose(np.where(hidden, np.nan, truth), covariance=model, time=0)
+    places = np.array([[0.0, 30, 5], [-100, 30, 5]])
+    with workflow_settings(hidden.size):
+        ((own, long_before),) = scale_at(problem, model, True, Progress(False), places)
     assert own == pytest.approx(scale[0, 30, 5], rel=0.05) and own < 0.3
     assert long_before == pytest.approx(1, abs=0.2)
 
