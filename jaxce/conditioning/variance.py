@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import AnyArray, Loop, is_tracing, namespace, select
+from jaxce.arrays import AnyArray, Loop, is_tracing, select
 from jaxce.compilation import staged_briefly
 from jaxce.conditioning.kriging import Kriging
 from jaxce.devices import side_by_side
@@ -45,19 +45,22 @@ class Sums(NamedTuple):
         return share**2 / (share**2 + (1 - share) ** 2)
 
 
-def gap_tolerance(preconditioner: Preconditioner) -> float:
-    """Return the loosest tolerance of the solves behind the sds of a grid's gaps.
+def sharp_enough(kriging: Kriging, loosest: float) -> AnyArray:
+    """Return the tolerance of the solves behind an sd. It is never below the kriging's own.
 
     The gaps are no better known than the data are from their neighbours, which for a smooth field
     is a tiny share of its sd.
     """
-    factor = preconditioner.factor if isinstance(preconditioner, Averaged) else preconditioner
-    if not isinstance(factor, Vecchia):
-        return SOLVE_TOLERANCE
-    variances = np.asarray(factor.variance)[np.asarray(factor.observed)]
-    if not variances.size or not variances.min() > 0:
-        return SOLVE_TOLERANCE
-    return min(GAP_TOLERANCE, SHARE_OF_LEAST_SD * float(variances.min() / variances.max()) ** 0.5)
+    own = kriging.preconditioner
+    factor, tolerance = own.factor if isinstance(own, Averaged) else own, loosest
+    xp = jnp if is_tracing() else np
+    if isinstance(factor, Vecchia):
+        variance, observed = xp.asarray(factor.variance), xp.asarray(factor.observed)
+        least = xp.min(variance, where=observed, initial=np.inf)
+        most = xp.max(variance, where=observed, initial=np.finfo(variance.dtype).tiny)
+        tolerance = xp.fmin(loosest, SHARE_OF_LEAST_SD * xp.sqrt(least / most))
+    given = xp.asarray(kriging.tolerance)
+    return xp.asarray(xp.maximum(given, tolerance), given.dtype)
 
 
 def kriging_variance(
@@ -69,6 +72,7 @@ def kriging_variance(
     width: int,
     loop: Loop,
     predictor: Preconditioner | None = None,
+    tolerance: float = SOLVE_TOLERANCE,
 ) -> Array:
     """Estimate each cell's kriging variance from draws, with a local predictor as control variate.
 
@@ -80,9 +84,9 @@ def kriging_variance(
     Batches of ``width`` draws are added until the sd's relative RMS ``error`` is met over the
     ``wanted`` cells. A ``loop`` on the host draws two batches side by side, with the same result.
     The local predictor is that of the kriging's preconditioner, unless another one is given.
+    The draws are solved to this ``tolerance``, or more sharply if the field is very smooth.
     """
-    xp = namespace(kriging.tolerance)
-    kriging = replace(kriging, tolerance=xp.maximum(kriging.tolerance, SOLVE_TOLERANCE))
+    kriging = replace(kriging, tolerance=sharp_enough(kriging, tolerance))  # type: ignore[arg-type]
     local = kriging if predictor is None else replace(kriging, preconditioner=predictor)
     ahead = [0] if loop is jax.lax.while_loop else [0, width]
 

@@ -1,7 +1,6 @@
 """The mean, the sd and the draws of one scene, computed step by step on the host."""
 
 import math
-from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxce import thresholds
 from jaxce.conditioning.condition import condition_on
 from jaxce.conditioning.conditional import Conditional, draw_fields, sd_with_trend
 from jaxce.conditioning.preconditioning import Plan, Ready, choose_plan
-from jaxce.conditioning.variance import gap_tolerance, kriging_variance
+from jaxce.conditioning.variance import GAP_TOLERANCE, SOLVE_TOLERANCE, kriging_variance
 from jaxce.covariance import Covariance
 from jaxce.devices import flat_mesh
 from jaxce.embedding import Embedding
@@ -83,11 +82,12 @@ def maps_from(
     sampler = CornerSampler(sampler, canvas.grid.shape)
     judged = problem.wanted[scene] if problem.unwanted[scene].any() else np.ones(grid.shape, bool)
     aim = np.array(options.sd_error), canvas.spread(judged.ravel())
-    kriging = conditional.kriging
+    kriging, tolerance = conditional.kriging, SOLVE_TOLERANCE
     if kriging.keeps_data and not problem.is_scattered and problem.error_sd is None:
-        tolerance = np.asarray(min(gap_tolerance(kriging.preconditioner), options.sd_error / 20))
-        kriging = replace(kriging, tolerance=tolerance)  # type: ignore[arg-type]
-    variance = kriging_variance(kriging, sampler, sd_key, *aim, width, progress.loop)
+        tolerance = min(GAP_TOLERANCE, options.sd_error / 20)
+    variance = kriging_variance(
+        kriging, sampler, sd_key, *aim, width, progress.loop, tolerance=tolerance
+    )
     sd = canvas.cut(sd_with_trend(variance, conditional.trend_root).reshape(canvas.grid.shape))
 
     draws = np.zeros((0, *grid.shape))

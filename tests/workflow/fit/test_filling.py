@@ -178,7 +178,7 @@ def test_the_limits_use_both_axes_of_a_map_whose_units_differ():
 
 @pytest.mark.long
 def test_the_tiny_sds_of_a_smooth_field_are_right():
-    model, grid = jaxce.Matern(1.0, 10.0, 2.5), jaxce.Grid((30, 32))
+    model, grid = jaxce.Matern(1.0, 30.0, 2.5), jaxce.Grid((30, 32))
     gaps = np.random.default_rng(0).random(grid.shape) < 0.05
     out = jaxce.fill(np.where(gaps, np.nan, 0.0), model, mean=0.0, progress=False)
     precision = np.linalg.inv(jaxce.dense_covariance(model, grid))
