@@ -4,6 +4,8 @@ None changes what is computed, beyond an error that is reported. Other modules r
 ``thresholds.NAME`` when they run, so a test can lower one to reach the path for a large grid.
 """
 
+import math
+
 from jaxce.grid import Grid
 
 # Memory
@@ -26,6 +28,9 @@ REMEMBERED_TORUS_CELLS = 2**23
 WORTHWHILE_TORUS_BYTES, WORTHWHILE_TORUS_BYTES_PER_CELL = 4e8, 4000
 # EM's torus may have this many times the grid's cells, or this many cells if that is more.
 PADDED_TORUS_RATIO, PADDED_TORUS_CELLS = 12, 2**18
+# The coarse level of a tiled fill is kriged in one process. Beyond this its lattice gets wider.
+COARSE_LEVEL_CELLS = 2**21
+TILE_CELLS = 2**20  # Of a tile whose size the user left open, in all its layers.
 
 # Time
 
@@ -85,6 +90,13 @@ POINT_NEIGHBOURS = 24
 POINT_ROWS = 4 * STARTING_ROWS
 # A family's stand-ins are noisy, which weakens that likelihood. Up to here they get the exact one.
 EXACT_FAMILY_POINTS = 100_000
+# The cells of a raster to which the model of a tiled fill is fitted.
+TILED_FIT_CELLS = POINT_ROWS
+
+
+def tile_side(shape: tuple[int, ...]) -> int:
+    """Return the side of the tiles for a raster of this shape, whose last two axes are its map."""
+    return max(math.isqrt(TILE_CELLS // math.prod(shape[:-2])), 32)
 
 
 def parent_count(points: int, ndim: int) -> int:

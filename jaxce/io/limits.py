@@ -77,6 +77,11 @@ def check_size(
         )
 
 
+def is_beyond_memory(cells: int, bytes_per_cell: float) -> bool:
+    """Return whether ``check_size`` would refuse so many cells."""
+    return cells > _cell_limit(None) or cells * bytes_per_cell > machine_memory()
+
+
 def machine_memory() -> int:
     """Return the bytes that this process may use: the machine's, or its container's if less."""
     return min([psutil.virtual_memory().total, *_control_group_limits()])

@@ -1,11 +1,13 @@
 """Lay a mask, label map or covariate over the data."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxce.io import cf
+from jaxce.io.lazy import is_lazy
 from jaxce.workflow.data.input_types import Layer
 from jaxce.workflow.data.lattice import as_numbers
 
@@ -20,6 +22,7 @@ def align_to(
 
     ``given`` is the user's data, and ``template`` is those data with their absent dates inserted.
     ``stack`` is the dimension that indexes scenes, and ``name`` is what errors call ``other``.
+    A Dask array stays one.
     """
     if isinstance(other, xr.Dataset):
         raise ValueError(f"{name} is a Dataset; pass one of its variables {list(other.data_vars)}.")
@@ -36,7 +39,7 @@ def align_to(
             variable = variable.isel({dim: cells})
             filler = False if variable.dtype == bool else np.nan
             variable = variable.where(xr.Variable(dim, cells >= 0), filler)
-    return variable.set_dims(dict(template.sizes)).transpose(*template.dims).values
+    return variable.set_dims(dict(template.sizes)).transpose(*template.dims).data
 
 
 def _by_position(
@@ -48,7 +51,9 @@ def _by_position(
             if other.dtype == bool
             else np.ma.filled(other.astype(float), np.nan)
         )
-    values = np.asarray(other)
+    values: Any = (
+        other if is_lazy(other) and not isinstance(other, xr.DataArray) else np.asarray(other)
+    )
     dims = [dim for dim in template.dims if template.sizes[dim] > 1]
     scene = [dim for dim in dims if dim != stack]
     space = [dim for dim in scene if not cf.is_time(template, dim)]
@@ -100,7 +105,7 @@ def _by_label(
                 f"{name} has {other.sizes[dim]} cells along {dim!r}, but the data have "
                 f"{given.sizes[target]}."
             )
-    return xr.Variable(dims, variable.values)
+    return xr.Variable(dims, variable.data)
 
 
 def _counterpart(other: xr.DataArray, dim: Hashable, template: xr.DataArray) -> Hashable | None:

@@ -182,7 +182,7 @@ def locate(
         )
     steps = _given_steps(spacing, given, dims, inside, stacked)
     if steps is None:
-        template, measured = _measure_axes(given, inside)
+        template, measured = measure_axes(given, inside)
     else:
         measured = [axes.spaced_axis(given, dim, steps[dim]) for dim in inside]
     if BAND in layered:
@@ -234,7 +234,7 @@ def lattice_of(
     return Grid(shape, spacing, periodic=periodic)
 
 
-def _measure_axes(
+def measure_axes(
     data: xr.DataArray, dims: tuple[Hashable, ...]
 ) -> tuple[xr.DataArray, list[axes.Axis]]:
     """Measure the axes from the data's coordinates.

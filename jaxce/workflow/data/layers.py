@@ -1,6 +1,6 @@
 """Decide which dimensions of the user's data are layers: dates, bands, or both."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,7 +40,9 @@ def find_dimension(data: xr.DataArray, wanted: Dimension) -> Hashable | None:
     raise ValueError(f"The data have no dimension {wanted!r}; they have {data.dims}.")
 
 
-def variables_as_bands(dataset: xr.Dataset) -> xr.DataArray:
+def variables_as_bands(
+    dataset: xr.Dataset, decode: Callable[[Data], xr.DataArray] = as_labelled
+) -> xr.DataArray:
     """Decode each field of a Dataset, and join them along a first dimension "band"."""
     if BAND in dataset.coords and dataset[BAND].size == 1:  # Each raster's own band number.
         dataset = dataset.isel({BAND: 0}, missing_dims="ignore").drop_vars(BAND)
@@ -53,9 +55,9 @@ def variables_as_bands(dataset: xr.Dataset) -> xr.DataArray:
             f"The Dataset's variables differ in their dimensions: {listed}. Pass one, as "
             "data[name], or those that are bands of one stack, as data[[name, other]]."
         )
-    fields = [as_labelled(only_variable(dataset.drop_vars(set(names) - {name}))) for name in names]
+    fields = [decode(only_variable(dataset.drop_vars(set(names) - {name}))) for name in names]
     first = fields[0]
-    values = np.stack([field.transpose(*first.dims).values for field in fields])
+    values = np.stack([field.transpose(*first.dims).data for field in fields])
     shared = {
         key: value
         for key, value in first.attrs.items()

@@ -23,6 +23,9 @@ from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.posing import check_family_options, pose_for
 from jaxce.workflow.fit.regions import checked_regions
 from jaxce.workflow.fit.result import Fit
+from jaxce.workflow.fit.tiled_filling import fit_and_fill_tiles, pose_raster
+from jaxce.workflow.tiles.raster import needs_tiles, refuse_with_tiles
+from jaxce.workflow.tiles.wanted import Limits
 
 
 def fill(
@@ -39,6 +42,7 @@ def fill(
     fill_unseen: bool = False,
     resolution: Spacing | None = None,
     like: xr.DataArray | xr.Dataset | None = None,
+    tiles: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
     **options: Any,
@@ -63,6 +67,8 @@ def fill(
         resolution: For ``Points``, the size of the map's cells in the coordinates' units. By
             default there are a few cells for each point.
         like: For ``Points``, a raster whose cells and CRS the map takes instead.
+        tiles: Fill a raster in tiles with at most so many cells along a side, and return a lazy
+            Dataset of Dask arrays. A Dask array that is too large for memory gets tiles anyway.
         mesh: The devices to spread the draws over; by default all local ones.
         options: Those of ``jaxce.fit``, such as ``mask``, ``family`` and ``bounds``.
 
@@ -82,8 +88,15 @@ def fill(
     fitting = FitOptions.from_keywords(covariance, progress=progress, **others)
     in_parts = holes_only or max_distance is not None or options.get("replicates") is not None
     room = thresholds.bytes_per_cell(needs_fit(covariance), in_parts)
-    problem = pose_for(data, covariance, fitting, **data_keywords, bytes_per_cell=room)
     filling = FillOptions(draws, denoise, sd_error, mesh, quantiles)
+    if tiles is not None or needs_tiles(
+        data, thresholds.bytes_per_cell(needs_fit(covariance), False)
+    ):
+        refuse_with_tiles(dates=dates, resolution=resolution, like=like)
+        raster = pose_raster(data, covariance, fitting, **data_keywords)
+        limits = Limits(max_distance, holes_only, fill_unseen)
+        return fit_and_fill_tiles(raster, tiles, limits, covariance, fitting, filling)[-1]
+    problem = pose_for(data, covariance, fitting, **data_keywords, bytes_per_cell=room)
     if isinstance(problem, PointProblem):
         refuse_grid_options(holes_only=holes_only, fill_unseen=fill_unseen)
         request = MapRequest.of(

@@ -1,5 +1,7 @@
 """The data that a fit serves: its own, or others that are posed as those were."""
 
+import functools
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -8,15 +10,17 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.measurement.observations import Trend
-from jaxce.workflow.data.geometry import locate
+from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.grid_posing import pose_located
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.layers import BAND, TIME, LayerRequest, check_same_bands
 from jaxce.workflow.data.point_problem import PointProblem
 from jaxce.workflow.data.points import Points, is_scattered
-from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seed_and_key
 from jaxce.workflow.fit.posing import pose_scattered
 from jaxce.workflow.fit.record import CONSTANT, FitRecord
+from jaxce.workflow.tiles.filling import TiledFill
+from jaxce.workflow.tiles.raster import Raster, refuse_with_tiles
 
 FITTED_KEYWORDS = ("transform", "family", "bounds")  # Other data take these from the fit.
 
@@ -47,6 +51,52 @@ class FitWithData(FitRecord):
         **knowns: Any,
     ) -> Problem:
         """Pose other data for this fit, and raise unless its ranges mean the same on them."""
+        keywords = self._keywords_for(data, trend, mean, error_sd, **knowns)
+        geometry = self._locate(data, spacing, replicates, time, bands)
+        return pose_located(geometry, mask=mask, bytes_per_cell=bytes_per_cell, **keywords)
+
+    def _raster(
+        self,
+        data: Data | None,
+        trend: Trend = None,
+        mean: Layer | None = None,
+        error_sd: Layer | None = None,
+        **keywords: Any,
+    ) -> Raster:
+        """Do what ``_pose`` does, for a fill by tiles. Without ``data`` they are the fitted ones."""
+        setting, layout = self._setting, ("spacing", "replicates", "time", "bands")
+        if setting.scattered:
+            raise ValueError("Tiles are for rasters, and this is a fit to Points.")
+        if self.method == CONSTANT:
+            raise ValueError("The fitted data were constant, so this fit cannot fill by tiles.")
+        refuse_with_tiles(embedding=setting.embedding, family=setting.family)
+        own = {name: keywords.get(name) for name in layout}
+        if data is None:
+            problem = self._own_problem()
+            if setting.has_errors or any(x is not None for x in (trend, mean, *keywords.values())):
+                raise ValueError("Pass the data too, as in fit.fill(data, tiles=...), with these.")
+            data, keywords["mask"] = (
+                problem.geometry.template,
+                problem.geometry.wrap(problem.excluded),
+            )
+            if not any(setting.units[-2:]):
+                own["spacing"] = keywords["spacing"] = setting.grid.spacing[-2:]
+        keywords |= self._keywords_for(data, trend, mean, error_sd)
+        del keywords["detection_limit"]  # It goes with a logarithm and bounds, which are refused.
+        return Raster.of(data, functools.partial(self._locate, **own), **keywords)
+
+    def _fill_tiles(self, work: TiledFill, trend: str | None, seed: int | None) -> xr.Dataset:
+        """Fill a surveyed raster with this fit's covariance, and by default its seed."""
+        if not self.converged:
+            warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 3)
+        seed = self.seed if seed is None else seed_and_key(seed)[0]
+        result = work.fill(self.covariance, trend, seed)
+        return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+
+    def _keywords_for(
+        self, data: Data, trend: Trend, mean: Layer | None, error_sd: Layer | None, **knowns: Any
+    ) -> dict[str, Any]:
+        """Return the trend, the errors and the law of other data, with the fit's as defaults."""
         setting = self._setting
         if is_scattered(data):
             raise ValueError(
@@ -59,6 +109,18 @@ class FitWithData(FitRecord):
             )
         if trend is None and mean is None:
             trend, mean = self._inherited_mean()
+        return {"trend": trend, "mean": mean, "error_sd": error_sd} | self._inherited_law(**knowns)
+
+    def _locate(
+        self,
+        data: Data,
+        spacing: Spacing | None,
+        replicates: str | int | None,
+        time: str | int | None,
+        bands: str | int | None,
+    ) -> Geometry:
+        """Find the lattice of other data, with the fit's axes and in its units."""
+        setting = self._setting
         if isinstance(data, xr.DataArray | xr.Dataset):
             sizes = dict(data.sizes)
         else:
@@ -92,15 +154,7 @@ class FitWithData(FitRecord):
                 f"The fit's ranges are in {setting.units}, but these data's axes are in "
                 f"{geometry.units}. Pass spacing= in the fit's units."
             )
-        return pose_located(
-            geometry,
-            trend=trend,
-            mean=mean,
-            mask=mask,
-            error_sd=error_sd,
-            bytes_per_cell=bytes_per_cell,
-            **self._inherited_law(**knowns),
-        )
+        return geometry
 
     def _inherited_law(self, exposure: Any = None, trials: Any = None) -> dict[str, Any]:
         """Return the keywords that say how other data come from the field."""

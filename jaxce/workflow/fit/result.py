@@ -33,6 +33,9 @@ from jaxce.workflow.fit.saving import save_fit
 from jaxce.workflow.report.intervals import figure_levels
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import early_stop_sentence, summarise
+from jaxce.workflow.tiles.filling import TiledFill
+from jaxce.workflow.tiles.raster import needs_tiles, refuse_with_tiles
+from jaxce.workflow.tiles.wanted import Limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,6 +83,7 @@ class Fit(FitWithData):
         fill_unseen: bool = False,
         resolution: Spacing | None = None,
         like: xr.DataArray | xr.Dataset | None = None,
+        tiles: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
         mesh: Mesh | None = None,
@@ -106,6 +110,15 @@ class Fit(FitWithData):
         """
         options = FillOptions(draws, denoise, sd_error, mesh, quantiles)
         knowns: dict[str, Any] = {"exposure": exposure, "trials": trials}
+        if tiles is not None or needs_tiles(data, thresholds.KRIGING_BYTES_PER_CELL):
+            refuse_with_tiles(dates=dates, resolution=resolution, like=like, **knowns)
+            axes = {"spacing": spacing, "replicates": replicates, "time": time, "bands": bands}
+            raster = self._raster(data, trend, mean, error_sd, mask=mask, **axes)
+            shown = self._progress if progress is None else progress
+            work = TiledFill.of(
+                raster, tiles, Limits(max_distance, holes_only, fill_unseen), options, shown
+            )
+            return self._fill_tiles(work, raster.trend, seed)
         if self._setting.scattered:
             refuse_grid_options(
                 holes_only=holes_only,

@@ -1,0 +1,135 @@
+"""The coarse level: the trend of the whole raster, and the field deep inside its large gaps.
+
+A window cannot see across a gap that is wider than its halo. So the cells of a coarse lattice that
+lie far from all data become *nodes*, whose values every window takes as further data. If a node
+holds the whole-grid mean, it tells nothing new and its kriging weight is 0. Those values are found
+by the full approximation scheme of multigrid: the raster is kriged from thinned data, one in each
+block, and the windows report how the weights of the nodes differ when all data are used.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from jaxce.compilation import staged, workflow_settings
+from jaxce.protocols import Operator
+from jaxce.workflow.data.problem import Problem
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.fill.propagation import settled_problem
+from jaxce.workflow.fill.scene import scene_maps
+from jaxce.workflow.report.progress import Progress
+from jaxce.workflow.tiles.layout import DEPTH, Tile
+from jaxce.workflow.tiles.model import Model, Solver
+from jaxce.workflow.tiles.window import Nodes
+
+# Over the square of sd_error, the draws that carry the nodes' variance to the cells between them.
+PROBES = 0.08
+
+
+@staged
+def multiply(operator: Operator, columns: np.ndarray) -> np.ndarray:
+    """Multiply a matrix with columns, as a program of its own."""
+    return operator.matvec(columns)  # type: ignore[arg-type, return-value]
+
+
+class CoarseLevel:
+    """The thinned data of a raster, kriged, and the present values of the nodes.
+
+    Attributes:
+        problem: The thinned data with their trend, on the field's scale.
+        where: True at the nodes.
+        sd: At each cell of the lattice, given the thinned data.
+        state: The nodes' values, and then the trend's coefficients in the ``basis``.
+    """
+
+    def __init__(self, model: Model, problem: Problem, shown: Progress) -> None:
+        self.model, cov, seed = model, model.covariance, model.seed_for()
+        problem.usable()
+        self.where = np.ones(problem.grid.shape, bool)
+        for layer in np.ndindex(self.where.shape[:-2]):
+            if (seen := problem.observed[0][layer]).any():
+                self.where[layer] = scipy.ndimage.distance_transform_edt(~seen) >= DEPTH
+        self.numbers = np.cumsum(self.where).reshape(self.where.shape) - 1
+        self.history: list[tuple[np.ndarray, np.ndarray]] = []
+        with workflow_settings(problem.values.size):
+            self.problem = settled_problem(problem, cov, seed, shown)
+            shown.stage("Kriging the coarse level")
+            self.solver = Solver(self.problem, cov, FillOptions())
+            self.start = self.state = self.krige_thinned_data()
+            self.sd, self.errors = self.draw_errors(seed, shown)
+
+    def krige_thinned_data(self) -> np.ndarray:
+        """Fit the trend by generalised least squares, and return the first state."""
+        scene, shape = self.problem.observations(0), self.problem.grid.shape
+        columns = np.asarray(scene.columns).T.reshape(-1, *shape)
+        fitted, weights = self.solver.krige(columns)
+        self.basis, self.weights = columns[1:], weights[1:].reshape(-1, math.prod(shape))
+        self.unexplained = (self.basis - fitted[1:])[:, self.where]
+        self.gram = self.weights @ self.basis.reshape(self.weights.shape).T
+        change = np.linalg.solve(self.gram, self.weights @ columns[0].ravel())
+        ordinary = np.asarray(scene.ordinary)
+        mean = fitted[0, self.where] + change @ self.unexplained
+        return np.concatenate([mean + ordinary @ self.basis[:, self.where], ordinary + change])
+
+    def draw_errors(self, seed: int, shown: Progress) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sd on the lattice, and the ``errors`` of ``Nodes`` for all of them."""
+        count, aim = self.model.options.draws, self.model.options.sd_error
+        if not self.where.any():
+            return np.zeros(self.where.shape), np.zeros((count, 0))
+        problem = replace(self.problem, unwanted=~self.where[None])
+        options = FillOptions(count + 8 * math.ceil(PROBES / aim**2 / 8), False, aim / 1.5)
+        known = self.model.covariance, seed, shown, options, None, None
+        mean, sd, draws = scene_maps(problem, 0, *known)
+        errors = draws[:, self.where] - mean[self.where]
+        # With their mean square made exact, these few draws need only give the correlations.
+        errors[count:] *= sd[self.where] / np.sqrt(np.mean(errors[count:] ** 2, axis=0))
+        return sd, errors
+
+    def correct(self, pulls: np.ndarray) -> float:
+        """Move the nodes, given the windows' ``pulls``. Return the largest move, in sds."""
+        source = np.zeros((1, *self.where.shape))
+        source[0, self.where] = pulls
+        with workflow_settings(source.size):
+            operator = self.solver.conditional.kriging.covariance.field
+            field = self.solver.arrays(multiply(operator, self.solver.columns(source)))
+            explained = self.solver.krige(field)[0]
+        # The move is the pulls times the conditional covariance, with the trend's uncertainty.
+        change = np.linalg.solve(self.gram, self.unexplained @ pulls)
+        move = (field - explained)[0, self.where] + change @ self.unexplained
+        state, sd = self.start - np.concatenate([move, change]), self.sd[self.where]
+        residual = (state - self.state)[: len(sd)] / sd
+        # Anderson's mixing: of all combinations of the passes, the one with the least residual.
+        earlier, self.history = self.history, [*self.history, (state, residual)]
+        if earlier:
+            states, residuals = map(np.array, zip(*earlier, strict=True))
+            state = state + np.linalg.lstsq((residual - residuals).T, residual)[0] @ (
+                states - state
+            )
+        moved = np.abs(state - self.state)[: len(sd)] / sd
+        self.state = state
+        return float(max(moved.max(), np.abs(residual).max()))
+
+    def cut(self, tile: Tile) -> tuple:
+        """Return the index of the tile's window on the lattice."""
+        return ..., *self.model.layout.blocks(self.model.layout.window(tile))
+
+    def numbers_in(self, tile: Tile) -> np.ndarray:
+        """Return the numbers of the nodes in the tile's window."""
+        return self.numbers[self.cut(tile)][self.where[self.cut(tile)]]
+
+    def nodes_in(self, tile: Tile, with_errors: bool = False) -> Nodes:
+        """Return the part of the level that the tile's window needs."""
+        cut, numbers = self.cut(tile), self.numbers_in(tile)
+        coefficients = self.state[len(self.state) - len(self.basis) :]
+        trend, where = np.tensordot(coefficients, self.basis[cut], 1), self.where[cut]
+        errors = self.errors[: None if with_errors else 0, numbers]
+        return Nodes(trend + self.problem.mean, where, self.state[numbers] - trend[where], errors)
+
+    def thinned_in(self, tile: Tile) -> Problem:
+        """Return the thinned data in the tile's window, as Gaussian ones on the field's scale."""
+        problem, cut, step = self.problem, self.cut(tile), self.model.layout.step
+        errors = None if problem.error_sd is None else problem.error_sd[0][cut]
+        plain = replace(self.model.poser, transform=None, bounds=None)
+        return plain.pose(problem.values[0][cut], errors, step)

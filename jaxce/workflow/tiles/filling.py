@@ -1,0 +1,194 @@
+"""The tiled fill for a known covariance: settle the coarse level, then describe each tile's work."""
+
+import functools
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxce import thresholds
+from jaxce.covariance import Covariance
+from jaxce.embedding.choice import check_model
+from jaxce.embedding.host import is_pointwise
+from jaxce.io.limits import check_size
+from jaxce.io.run_identity import covariance_identity
+from jaxce.sampling.simulation import checked_count
+from jaxce.workflow.data.problem import ConvergenceWarning
+from jaxce.workflow.fill.maps import result_attributes
+from jaxce.workflow.fill.options import FillOptions
+from jaxce.workflow.report.progress import Progress
+from jaxce.workflow.tiles.assembly import lazy_dataset
+from jaxce.workflow.tiles.coarse import CoarseLevel
+from jaxce.workflow.tiles.layout import BLEND, Layout, Tile
+from jaxce.workflow.tiles.model import Model, Poser
+from jaxce.workflow.tiles.raster import Raster, refuse_with_tiles
+from jaxce.workflow.tiles.running import Store, compute_all, task
+from jaxce.workflow.tiles.survey import Survey
+from jaxce.workflow.tiles.wanted import Limits, wanted_cells
+from jaxce.workflow.tiles.window import fill_window, mean_at_border, pull_on_nodes
+
+# In sds: the error that the mean may have, and the move of the nodes at which the passes end. What
+# a pass leaves has been measured at a tenth to a half of its move.
+ALLOWED_ERROR, LAST_MOVE, LEFT_BY_A_PASS = 0.05, 0.05, 0.5
+MOST_PASSES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class TiledFill:
+    """A raster that has been surveyed, with the maps that are asked for.
+
+    Attributes:
+        store: Where finished work is kept. With one, all tiles are computed at once.
+    """
+
+    raster: Raster
+    survey: Survey
+    wanted: dict[Tile, Any]
+    options: FillOptions
+    progress: bool
+    store: Store | None
+
+    @classmethod
+    def of(
+        cls,
+        raster: Raster,
+        tiles: int | None,
+        limits: Limits,
+        options: FillOptions,
+        progress: bool,
+        store: Store | None = None,
+    ) -> "TiledFill":
+        """Check the options and survey the raster."""
+        shape = raster.grid.shape
+        refuse_with_tiles(mesh=options.mesh)
+        options.check(Poser.of(raster).pose(raster.corner.values[0], None))
+        tiles = thresholds.tile_side(shape) if tiles is None else tiles
+        layout = Layout.of(shape, checked_count(tiles, "tiles", 4 * BLEND))
+        window = *shape[:-2], *(cut.stop for cut in layout.window((0, 0)))
+        try:
+            room = thresholds.KRIGING_BYTES_PER_CELL + 40 * options.draws
+            check_size(window, bytes_per_cell=room)
+        except MemoryError as error:
+            raise MemoryError(
+                f"One tile with its halo is too large; use smaller tiles. {error}"
+            ) from None
+        wanted = wanted_cells(raster, layout, limits, progress)
+        survey = Survey.of(raster, layout, wanted, progress)
+        facts = survey.digest, layout, raster.grid, raster.mean, raster.transform, raster.bounds
+        return cls(raster, survey, wanted, options, progress, store and store.given(*facts))
+
+    @property
+    def busy(self) -> list[Tile]:
+        """The tiles that have anything to compute."""
+        counted = slice(0 if self.options.denoise else 1, 2)
+        return [tile for tile, look in self.survey.looks.items() if look.counts[counted].any()]
+
+    def fill(self, cov: Covariance, trend: str | None, seed: int) -> xr.Dataset:
+        """Settle the coarse level, and return the lazy result."""
+        raster, layout = self.raster.with_trend(trend), self.survey.layout
+        check_tiled_model(cov, raster, self.options)
+        # Another process may load a JAX array in single precision.
+        cov = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, cov)
+        model = Model(Poser.of(raster), layout, cov, self.options, seed)
+        given, *errors = self.survey.thinned
+        thinned = model.poser.pose(given, errors[0] if errors else None, layout.step)
+        thinned = replace(thinned, trend=raster.trend, mean=np.asarray(raster.mean or 0.0, float))
+        facts = covariance_identity(cov), raster.trend, self.options, seed
+        store, pieces, error = self.store and self.store.given(*facts), dict[Tile, Any](), 0.0
+        if self.busy:
+            with Progress(self.progress) as shown:
+                level = CoarseLevel(model, thinned, shown)
+            error = max(self.settle(level, store), self.mismatch(level))
+            calls = {tile: self.call(fill_window, level, tile, errors=True) for tile in self.busy}
+            pieces = {tile: task(*call) for tile, call in calls.items() if store is None}
+            if store is not None:
+                pieces = store.finish("tile", calls, "Filling", self.progress)
+        if error > ALLOWED_ERROR:
+            warnings.warn(
+                f"The tiled mean may differ from that of the whole grid by {error:.0%} of an sd. "
+                "Larger tiles have a wider halo, and a Nugget helps a very smooth field.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        attrs = result_attributes(thinned, cov, seed)
+        attrs.pop("jaxce_unseen_sites", None)  # Those of the thinned data would be too few.
+        attrs |= {"jaxce_tiles": list(layout.sides), "jaxce_tile_error": round(error, 4)}
+        return lazy_dataset(model, raster, self.wanted, pieces).assign_attrs(attrs)
+
+    def call(
+        self, work: Any, level: CoarseLevel, tile: Tile, *more: object, errors: bool = False
+    ) -> tuple:
+        """Return a function of ``window.py`` for this tile, and the arrays that it takes."""
+        bound = functools.partial(work, level.model, tile, level.nodes_in(tile, errors), *more)
+        return bound, *self.raster.cut(self.survey.layout.window(tile))
+
+    def settle(self, level: CoarseLevel, store: Store | None) -> float:
+        """Correct the nodes until they hardly move, and return the error that is left, in sds."""
+        layout = self.survey.layout
+        near = sorted({other for tile in self.busy for other in layout.around(tile)})
+        shores = [
+            tile
+            for tile in near
+            if level.where[..., *layout.blocks(layout.zone(tile))].any()
+            and level.problem.observed[level.cut(tile)].any()
+        ]
+        move = 0.0
+        for number in range(1, MOST_PASSES + 1) if shores else ():
+            calls = {t: self.call(pull_on_nodes, level, t, level.thinned_in(t)) for t in shores}
+            shown = f"Joining the tiles, pass {number}", self.progress
+            if store is None:
+                found = compute_all({tile: task(*call) for tile, call in calls.items()}, *shown)
+            else:
+                files = store.finish(f"pass-{number}", calls, *shown)
+                found = {tile: np.load(path) for tile, path in files.items()}
+            pulls = np.zeros(level.where.sum())
+            for tile, own in found.items():
+                pulls[level.numbers_in(tile)] += own
+            if (move := level.correct(pulls)) <= LAST_MOVE:
+                break
+        return LEFT_BY_A_PASS * move
+
+    def mismatch(self, level: CoarseLevel) -> float:
+        """Return how far two windows differ, in sds, along the border that has the most gaps.
+
+        Borders between tiles with data come first, since without any the nodes decide alone.
+        """
+        layout, looks = self.survey.layout, self.survey.looks
+        borders = [
+            (bool(look.counts[0]) and gaps > 0, gaps, tile, after, axis)
+            for tile, look in looks.items()
+            for axis, after in enumerate([(tile[0] + 1, tile[1]), (tile[0], tile[1] + 1)])
+            if after in looks and (gaps := look.border_gaps[axis])
+        ]
+        if not borders:
+            return 0.0
+        *_, tile, after, axis = max(borders)
+        line = list(layout.box(tile))
+        line[axis] = slice(line[axis].stop - 1, line[axis].stop)
+        tasks = {own: task(*self.call(mean_at_border, level, own, line)) for own in (tile, after)}
+        (mean, variance), (other, _) = compute_all(tasks, "Checking", self.progress).values()
+        nearest = np.ix_(*(np.arange(cut.start, cut.stop) // layout.step for cut in line))
+        sd, gaps = np.maximum(np.sqrt(variance), level.sd[..., *nearest]), variance > 0
+        return float(np.max(np.abs(mean - other)[gaps] / sd[gaps], initial=0))
+
+
+def check_tiled_model(cov: Covariance, raster: Raster, options: FillOptions) -> None:
+    """Refuse a covariance that is not the same in every tile, or on the coarse lattice."""
+    if not isinstance(cov, Covariance):
+        raise TypeError(f"Expected a covariance, such as jaxce.Matern(), not {cov!r}.")
+    if not cov.has_torus or not all(map(is_pointwise_family, cov.families())):
+        raise ValueError(
+            f"Tiles need a stationary covariance with a formula at every lag, and {cov!r} is not "
+            "one. Use families such as Matern."
+        )
+    check_model(cov, raster.corner.grid, complete=False)
+    if options.denoise:
+        cov.check_denoising()
+
+
+def is_pointwise_family(family: Covariance) -> bool:
+    """Whether a family means the same on lattices of all spacings, as one of a spectrum does not."""
+    return not family.has_spectrum or is_pointwise(family)

@@ -1,0 +1,105 @@
+"""One look at every tile: its checks, its thinned data, and whether it has anything to fill."""
+
+import functools
+import hashlib
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxce.workflow.data.suitability import warn_of_sentinels
+from jaxce.workflow.tiles.layout import Layout, Tile
+from jaxce.workflow.tiles.model import Poser
+from jaxce.workflow.tiles.raster import Raster
+from jaxce.workflow.tiles.running import compute_all, task
+
+
+class Look(NamedTuple):
+    """What one tile holds.
+
+    Attributes:
+        thinned: Its data and, if they have any, their errors, on the coarse lattice.
+        counts: Its cells that are observed, wanted gaps, masked, and left unfilled.
+        border_gaps: The wanted gaps in its last row and in its last column.
+    """
+
+    thinned: np.ndarray
+    counts: np.ndarray
+    border_gaps: tuple[int, int]
+    digest: bytes
+
+
+def thin(arrays: np.ndarray, step: int) -> np.ndarray:
+    """Keep from each block the cell that is nearest its middle and has a datum in ``arrays[0]``.
+
+    So a shore lies where it does on average, and sparse or striped data are not missed.
+    """
+    beyond = [(0, 0)] * (arrays.ndim - 2) + [(0, -size % step) for size in arrays.shape[-2:]]
+    arrays = np.pad(arrays, beyond, constant_values=np.nan)
+    *first, rows, columns = arrays.shape
+    blocks = arrays.reshape(*first, rows // step, step, columns // step, step).swapaxes(-3, -2)
+    blocks = blocks.reshape(*blocks.shape[:-2], step**2)
+    offsets = np.arange(step) - step // 2
+    distances = np.where(np.isnan(blocks[:1]), np.inf, np.hypot(offsets[:, None], offsets).ravel())
+    return np.take_along_axis(blocks, distances.argmin(axis=-1)[..., None], -1)[..., 0]
+
+
+def look_at(
+    poser: Poser,
+    step: int,
+    given: np.ndarray,
+    error_sd: np.ndarray | None,
+    excluded: np.ndarray,
+    wanted: np.ndarray,
+) -> Look:
+    """Check one tile's data, so that a fault shows before the long work, and sum them up."""
+    observed = poser.pose(given, error_sd).observed[0]
+    arrays, gaps = np.stack([given] if error_sd is None else [given, error_sd]), wanted & ~observed
+    counts = np.array([each.sum() for each in (observed, gaps, excluded, ~wanted & ~excluded)])
+    digest = hashlib.sha256(np.ascontiguousarray(arrays))
+    digest.update(np.packbits(wanted))
+    border = int(gaps[..., -1, :].sum()), int(gaps[..., -1].sum())
+    return Look(thin(arrays, step), counts, border, digest.digest())
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The looks at all tiles."""
+
+    layout: Layout
+    looks: dict[Tile, Look]
+
+    @classmethod
+    def of(
+        cls, raster: Raster, layout: Layout, wanted: dict[Tile, Any], progress: bool
+    ) -> "Survey":
+        """Read the raster once, tile by tile. ``wanted`` holds the task of each tile's flags."""
+        look, boxes = functools.partial(look_at, Poser.of(raster), layout.step), layout.box
+        tasks = {
+            tile: task(look, *raster.cut(boxes(tile)), raster.excluded[..., *boxes(tile)], flags)
+            for tile, flags in wanted.items()
+        }
+        survey = cls(layout, compute_all(tasks, "Reading", progress))
+        if not survey.counts[0] and raster.mean is None:
+            cause = "the mask covers them" if survey.counts[2] else "every cell is a gap"
+            raise ValueError(f"The data have no observed cells: {cause}.")
+        data, axis = survey.thinned[0], raster.corner.band_axis
+        for band in [data] if axis is None else np.moveaxis(data, axis, 0):
+            warn_of_sentinels(band)
+        return survey
+
+    @functools.cached_property
+    def thinned(self) -> np.ndarray:
+        """The data and, if they have any, their errors, on the whole coarse lattice."""
+        rows, columns = map(range, self.layout.counts)
+        return np.block([[self.looks[row, column].thinned for column in columns] for row in rows])
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The ``counts`` of all tiles together."""
+        return np.sum([look.counts for look in self.looks.values()], axis=0)
+
+    @property
+    def digest(self) -> str:
+        """A hash of all data, their errors and the wanted cells."""
+        return hashlib.sha256(b"".join(look.digest for look in self.looks.values())).hexdigest()
