@@ -84,6 +84,16 @@ def main() -> None:
 @click.option("--at", metavar="SITES", help="Predict at the rows of this table; OUT is a .csv.")
 @click.option("--model", metavar="FILE", help="Use the fit that 'jaxce fit -o' saved.")
 @click.option("--slices", metavar="DIM", help="Fit and fill each slice along DIM on its own.")
+@click.option(
+    "--tiles",
+    type=click.IntRange(min=32),
+    metavar="N",
+    help="Fill in tiles of at most N x N cells. Default: only if the scene would not fit.",
+)
+@click.option(
+    "--workers", type=click.IntRange(min=1), metavar="N", help="Fill tiles in N processes."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Fill tiles on this Dask cluster.")
 @flags.modelling
 @flags.method("mcmc")
 @flags.seed(None, "0, or the saved fit's")

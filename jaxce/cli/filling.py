@@ -1,6 +1,8 @@
 """``jaxce fill``."""
 
+import functools
 import math
+import os
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,18 +17,22 @@ from jaxce.cli.fitting import (
     posterior_fill_options,
     status,
 )
-from jaxce.cli.inputs import files_of
+from jaxce.cli.inputs import Inputs, files_of
 from jaxce.cli.outputs import Outputs
 from jaxce.cli.point_filling import fill_points
 from jaxce.cli.point_inputs import TEXT_FLAGS, read_data
 from jaxce.cli.point_targets import Layout
 from jaxce.cli.reporting import shows_progress
+from jaxce.cli.tiled_filling import TileFlags, fill_tiles
 from jaxce.families.choice import GAUSSIAN, named_family
+from jaxce.io.lazy import reading_lazily
+from jaxce.io.limits import check_size
 from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.input_types import Spacing
 from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.readings import describe_family
+from jaxce.workflow.fill.maps import window_for
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.filling import fit_and_fill, needs_fit
 from jaxce.workflow.fit.fitting import fit_problem
@@ -34,6 +40,8 @@ from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.record import Setting
 from jaxce.workflow.fit.slices import fill_each_scene
+from jaxce.workflow.tiles.raster import UnsuitableForTilesError, refuse_with_tiles
+from jaxce.workflow.tiles.wanted import Limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +63,9 @@ def fill(
     at: str | None,
     model: str | None,
     slices: str | None,
+    tiles: int | None,
+    workers: int | None,
+    scheduler: str | None,
     overwrite: bool,
     quiet: bool,
     **options: Any,
@@ -83,9 +94,11 @@ def fill(
     if slices is not None:
         options["replicates"] = slices
     in_parts = holes_only or max_distance is not None or options["replicates"] is not None
-    room = thresholds.bytes_per_cell(saved is None and needs_fit(covariance), in_parts)
+    estimates = saved is None and needs_fit(covariance)
+    room = thresholds.bytes_per_cell(estimates, in_parts)
     of_points = saved is not None and saved._setting.scattered
-    given = read_data(
+    read = functools.partial(
+        read_data,
         options,
         {"--resolution": resolution, "--like": like, "This --model": model if of_points else None},
         has_sites=at is not None,
@@ -94,6 +107,35 @@ def fill(
         bytes_per_cell=room,
     )
     filling = FillOptions(draws, denoise, quantiles=quantiles)
+    flags, limits = (
+        TileFlags(tiles, workers, scheduler),
+        Limits(max_distance, holes_only, fill_unseen),
+    )
+
+    def by_tiles() -> int:
+        refuse_with_tiles(**{"--slices": slices, "--dates": days, "--at": at})
+        with reading_lazily():
+            lazy = read()
+        refuse_with_tiles(**{"Input of points": lazy.points is not None})
+        inputs = Inputs(lazy.data, lazy.keywords, lazy.files)
+        own = saved or covariance
+        return fill_tiles(inputs, flags, limits, outputs, filling, own, estimating, progress)
+
+    def by_tiles_instead(too_large: MemoryError) -> int:
+        if os.environ.get("JAXCE_MAX_CELLS"):  # The user has said what is too large.
+            raise too_large
+        try:
+            return by_tiles()
+        except (UnsuitableForTilesError, ImportError, MemoryError) as error:
+            also = f" Nor can it be filled by tiles: {error}" * (str(error) != str(too_large))
+            raise MemoryError(f"{too_large}{also}") from error
+
+    if any(flag is not None for flag in flags):
+        return by_tiles()
+    try:
+        given = read()
+    except MemoryError as error:
+        return by_tiles_instead(error)
     if given.points is not None or at is not None:
         if holes_only or fill_unseen or slices is not None:
             raise click.UsageError(
@@ -123,6 +165,15 @@ def fill(
         outputs.check(shown, files, draws)
     filling = outputs.with_figure_levels(filling, problem)
     filling.check(problem)
+    if in_parts and options["replicates"] is None and fitting is not None:
+        # The reader could not know how large the part with the wanted gaps would be.
+        part = problem.values[0][
+            window_for(problem, saved.covariance if saved else covariance, None)
+        ]
+        try:
+            check_size(part.shape, bytes_per_cell=thresholds.bytes_per_cell(estimates, False))
+        except MemoryError as error:
+            return by_tiles_instead(error)
 
     if fitting is None:
         posterior = estimate(data, covariance=covariance, progress=progress, **posing, **others)
@@ -150,7 +201,7 @@ def fill(
 
         return draw_fit(problem, covariance, result)
 
-    outputs.say(_counts(problem, result))
+    outputs.say_counts(*_counts(problem, result))
     result.attrs["jaxce_converged"] = int(not status())
     outputs.write(result, figure, like=shown)
     return status()
@@ -199,11 +250,8 @@ def _at_shown_dates(data: xr.DataArray, problem: Problem) -> xr.DataArray:
     return like
 
 
-def _counts(problem: Problem, result: xr.Dataset) -> str:
+def _counts(problem: Problem, result: xr.Dataset) -> tuple[int, int, int, int]:
     shown = slice(None) if problem.geometry.shown is None else problem.geometry.shown
     observed, masked = int(result.observed.sum()), int(problem.excluded[:, shown].sum())
     filled = int((result.filled.notnull() & ~result.observed).sum())
-    left = result.filled.size - observed - masked - filled
-    counts = {"masked": masked, "left unfilled": left}
-    rest = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
-    return f"Cells: {observed:,} observed, {filled:,} filled{rest}."
+    return observed, filled, masked, result.filled.size - observed - masked - filled

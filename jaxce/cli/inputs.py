@@ -14,6 +14,7 @@ from jaxce.cli.selection import select_by_coordinates
 from jaxce.grid import Grid
 from jaxce.io.bands import BAND
 from jaxce.io.dated_files import is_pattern, list_files
+from jaxce.io.lazy import reads_lazily
 from jaxce.io.limits import READING_BYTES_PER_CELL, reading_for
 from jaxce.io.options import find_name
 from jaxce.measurement.observations import trend_terms
@@ -21,6 +22,7 @@ from jaxce.workflow.data.geometry import Geometry, locate
 from jaxce.workflow.data.input_types import Layer, Spacing
 from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.reading import read
+from jaxce.workflow.tiles.raster import refuse_with_tiles
 
 
 class Inputs(NamedTuple):
@@ -101,6 +103,7 @@ def read_inputs(
     if not layers.allows_layers and data_keywords["replicates"] != BAND:
         _doubt_bands_as_axis(data)
     if covariates:
+        refuse_with_tiles(**{"--covariate": reads_lazily()})
         terms = dict(layer("--covariate", source) for source in covariates)
         if len(terms) < len(covariates):
             raise ValueError(f"Two of the covariates {', '.join(covariates)} have one name.")

@@ -88,7 +88,7 @@ class Outputs:
     def write(
         self,
         result: xr.Dataset,
-        draw: Drawing,
+        draw: Drawing | None,
         like: xr.DataArray | None = None,
         writer: Callable[..., None] | None = None,
     ) -> None:
@@ -106,7 +106,7 @@ class Outputs:
         else:
             writer(result, path=self.path, overwrite=self.overwrite)
             files = [Path(self.path)]
-        if self.plot is not None:
+        if self.plot is not None and draw is not None:
             import matplotlib.pyplot as plt
 
             plt.switch_backend("agg")
@@ -119,6 +119,12 @@ class Outputs:
             names = [f"{len(files):,} file(s) in {self.path}"]
         *others, last = filter(None, [*names, self.plot])
         self.say(f"Wrote {' and '.join(filter(None, [', '.join(others), last]))}.")
+
+    def say_counts(self, observed: int, filled: int, masked: int, left: int) -> None:
+        """Say what became of the cells."""
+        counts = {"masked": masked, "left unfilled": left}
+        rest = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
+        self.say(f"Cells: {observed:,} observed, {filled:,} filled{rest}.")
 
     def say(self, text: str) -> None:
         """Print, unless the run is quiet."""

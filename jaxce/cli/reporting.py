@@ -22,6 +22,7 @@ _AS_FLAGS = {
     r"""\bfamily=["'](\w+)["']""": r"--family \1",
     r"\bfamily=(?=[A-Z]\w*\()": "--family ",
     r"\bbounds=\(([^\s,]+), ([^\s)]+)\)": r"--bounds \1,\2",
+    r"^(family|exposure|trials|regions|replicates) (?=does not go with tiles)": r"--\1 ",
     r"denoise=True": "--denoise",
     r"sample_posterior is exact": "--method mcmc is exact",
     r"\berror_sd\b": "--error-sd",

@@ -13,6 +13,14 @@ import xarray as xr
 
 from jaxce.io.bands import Band
 from jaxce.io.gdal import offline_rasterio
+from jaxce.io.lazy import is_lazy
+from jaxce.io.streamed_geotiff import (
+    SETTINGS,
+    TILED,
+    check_written,
+    optimise_for_cloud,
+    stream_bands,
+)
 
 _CRS_MARK = b"ESRI PE String = "
 
@@ -53,7 +61,7 @@ def write_layers(
 
 
 def _as_rasters(item: xr.DataArray, placement: Placement) -> np.ndarray:
-    layers = item.transpose(..., placement.rows, placement.columns).values
+    layers = item.transpose(..., placement.rows, placement.columns).data
     return layers.reshape(-1, *layers.shape[-2:])[:, :: -1 if placement.reverse_rows else 1]
 
 
@@ -77,7 +85,12 @@ def _write(
     bands: Sequence[tuple[Band, np.ndarray]], attrs: dict, path: Path, placement: Placement
 ) -> None:
     (height, width), nodata = bands[0][1].shape, _choose_nodata(bands)
-    with offline_rasterio("GeoTIFF") as rasterio:
+
+    def marked(band: Band, layer: np.ndarray) -> np.ndarray:
+        stored = _stored_values(band, layer)
+        return np.where(np.isnan(stored), nodata, stored)
+
+    with offline_rasterio("GeoTIFF") as rasterio, rasterio.Env(**SETTINGS):
         profile = {
             "driver": "GTiff",
             "height": height,
@@ -90,23 +103,30 @@ def _write(
             "bigtiff": "if_safer",
             **_georeference(rasterio, placement),
         }
-        wkt = None
+        wkt, streams = None, is_lazy(bands[0][1])
+        profile |= TILED if streams else {}
         if placement.crs and not _has_geotiff_keys(rasterio, placement.crs):
             wkt = rasterio.CRS.from_user_input(placement.crs).to_wkt(version="WKT2_2019").encode()
             profile |= {"crs": _stand_in(rasterio, len(wkt)), "geotiff_keys_flavor": "ESRI_PE"}
-        with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(path, "w", **profile) as target:
+        with rasterio.open(path, "w", **profile) as target:
             target.update_tags(**_tags(attrs))
             for number, (band, layer) in enumerate(bands, 1):
-                stored = _stored_values(band, layer)
-                target.write(np.where(np.isnan(stored), nodata, stored), number)
+                if not streams:
+                    target.write(marked(band, layer), number)
                 target.set_band_description(number, band.name or "")
                 target.set_band_unit(number, str(band.attrs.get("units", "")))
                 target.update_tags(number, **_tags(band.attrs))
             if any((band.scale, band.offset) != (1, 0) for band, _ in bands):
                 target.scales = [band.scale for band, _ in bands]
                 target.offsets = [band.offset for band, _ in bands]
+            if streams:
+                writers = stream_bands(target, [marked(*each) for each in bands])
         if wkt is not None:
             _replace_stand_in(rasterio, path, wkt)
+        elif streams:  # The copy would lose a CRS that GeoTIFF has no keys for.
+            optimise_for_cloud(rasterio, path)
+        if streams:
+            check_written(rasterio, path, writers)
 
 
 def _tags(attrs: dict) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Turn a file's stored numbers into values, by its sign, fill values, range, scale and offset."""
 
+import functools
 import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxce.io.cf import link_crs
+from jaxce.io.lazy import is_lazy
 
 FILL_VALUES = ("_FillValue", "missing_value")
 # Outside the CF conventions, so xarray leaves such cells as they are.
@@ -28,6 +30,10 @@ def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
     The file's fill value and the marks in ``nodata``, which may be stored or unpacked numbers, are
     masks. Cells that become gaps for any other reason are counted in a warning.
     """
+    if is_lazy(data):
+        labels = {"attrs": dict(data.attrs), "encoding": dict(data.encoding)}
+        each = functools.partial(unpack_chunk, nodata=tuple(nodata), **labels)
+        return with_gaps(data, data.data.map_blocks(each, meta=np.empty((0,) * data.ndim)), {})
     attrs, stored = data.attrs, with_declared_sign(np.asarray(data.values), data.attrs)
     values = scaled_values(stored, attrs)
     for mark in (*(attrs.get(key) for key in FILL_VALUES), *nodata):
@@ -38,6 +44,13 @@ def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
     gaps = marked_gaps(stored, attrs, OTHER_GAP_MARKS)
     gaps |= invalid_cells(stored, attrs, data.encoding, ~np.isnan(values))
     return with_gaps(data, values, gaps)
+
+
+def unpack_chunk(stored: np.ndarray, attrs: dict, encoding: dict, nodata: tuple) -> np.ndarray:
+    """Unpack one chunk of a variable that has these attributes and this encoding."""
+    chunk = xr.DataArray(stored, attrs=attrs)
+    chunk.encoding = encoding
+    return unpack(chunk, nodata).values
 
 
 def with_gaps(data: xr.DataArray, values: np.ndarray, gaps: Gaps) -> xr.DataArray:

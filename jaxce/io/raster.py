@@ -1,10 +1,11 @@
 """Read the bands of any raster that GDAL opens."""
 
+import functools
 import math
 import warnings
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -12,9 +13,10 @@ import xarray as xr
 from jaxce.io.bands import Band, join_bands
 from jaxce.io.damage import reporting_damage
 from jaxce.io.gdal import local_drivers, open_raster
+from jaxce.io.lazy import READING_SIDE, dask_arrays, reads_lazily
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable
-from jaxce.io.packing import scale_and_offset, unpack
+from jaxce.io.packing import scale_and_offset, unpack_chunk, with_gaps
 from jaxce.io.raster_coordinates import with_georeference
 
 if TYPE_CHECKING:
@@ -26,6 +28,8 @@ _TEXT_DRIVERS = {"AAIGrid", "GRASSASCIIGrid", "GSAG", "XYZ"}
 _BARE_DRIVERS = {"ENVI", "EHdr", "GenBin", "PAux"}
 _STORAGE_TAGS = ("STATISTICS_", "NETCDF_", "_", "missing_value")
 _OWN_RESULTS = ["filled", "sd", "observed"]
+
+Window = tuple[tuple[int, int], tuple[int, int]]  # The first and the end of its rows and columns.
 
 
 def read_geotiff(path: Path, options: Options) -> xr.DataArray:
@@ -71,40 +75,66 @@ def _read_bands(
     alphas = [band for band, use in enumerate(source.colorinterp) if use.name == "alpha"]
     names = _band_names(source)
     chosen = _choose_bands(names, alphas, wanted)
-    check_size((len(chosen), *source.shape), max_cells=options.max_cells)
+    if not reads_lazily():
+        check_size((len(chosen), *source.shape), max_cells=options.max_cells)
     if any("complex" in source.dtypes[band] for band in chosen):
         raise ValueError("It holds complex values, not real numbers.")
-    opaque = xr.DataArray(np.ones(source.shape, bool), dims=("y", "x"))
     # GDAL's mask heeds an alpha band only if it holds unsigned integers and there is no nodata.
-    for alpha in alphas if chosen[0] not in alphas else ():
+    alphas = alphas if chosen[0] not in alphas else []
+    for alpha in alphas if len(chosen) > 1 else ():
         with reporting_damage(kind):
-            opacity = source.read(alpha + 1)
-        opaque.values &= opacity > 0
-        if len(chosen) > 1:
-            _warn_if_data(opacity, alpha, source.count)
-    opaque = with_georeference(opaque, source, source.crs)
-    layers = [_read_band(source, band, names[band], opaque, options, kind) for band in chosen]
+            shape = np.minimum(source.shape, READING_SIDE) if reads_lazily() else source.shape
+            _warn_if_data(source.read(alpha + 1, out_shape=tuple(shape)), alpha, source.count)
+    blank = xr.DataArray(np.broadcast_to(np.nan, source.shape), dims=("y", "x"))
+    blank, layers = with_georeference(blank, source, source.crs), []
+    for band in chosen:
+        read = functools.partial(_read_cells, band=band, alphas=alphas, options=options, kind=kind)
+        values = _in_chunks(source, read, kind) if reads_lazily() else read(source, None)
+        attrs, nodata = _attributes(source, band), source.nodatavals[band]
+        labels = xr.DataArray(blank.data, blank.coords, blank.dims, names[band], attrs)
+        data = with_gaps(labels, values, {})
+        storage = *scale_and_offset(attrs), math.nan if nodata is None else nodata
+        data.encoding["band"] = Band(names[band], dict(data.attrs), band + 1, *storage)
+        data.encoding["file_attrs"] = source.tags()
+        layers.append(data)
     return layers[0] if len(layers) == 1 else join_bands(layers)
 
 
-def _read_band(
+def _read_cells(
     source: "DatasetReader",
+    window: Window | None,
     band: int,
-    name: str | None,
-    opaque: xr.DataArray,
+    alphas: list[int],
     options: Options,
     kind: str,
-) -> xr.DataArray:
-    """Read one band on the grid of ``opaque``, which is false where an alpha band hides cells."""
+) -> np.ndarray:
+    """Read a window of one band, or all of it, with NaN for gaps and where ``alphas`` hide it."""
     with reporting_damage(kind):
-        stored, valid = source.read(band + 1), source.read_masks(band + 1) > 0
-    attrs, nodata = _attributes(source, band), source.nodatavals[band]
-    data = unpack(xr.DataArray(stored, opaque.coords, opaque.dims, name, attrs), options.nodata)
-    data.values[~(valid & opaque.values)] = np.nan
-    storage = *scale_and_offset(attrs), math.nan if nodata is None else nodata
-    data.encoding["band"] = Band(name, dict(data.attrs), band + 1, *storage)
-    data.encoding["file_attrs"] = source.tags()
-    return data
+        stored = source.read(band + 1, window=window)
+        valid = source.read_masks(band + 1, window=window) > 0
+        for alpha in alphas:
+            valid &= source.read(alpha + 1, window=window) > 0
+    values = unpack_chunk(stored, _attributes(source, band), {}, options.nodata)
+    values[~valid] = np.nan
+    return values
+
+
+def _in_chunks(source: "DatasetReader", read: Callable[..., np.ndarray], kind: str) -> Any:
+    """Return a band as a Dask array. Each chunk opens the file anew, so any worker can read it."""
+    rows, columns = source.block_shapes[0]
+    columns *= max(READING_SIDE // columns, 1)
+    rows *= max(READING_SIDE**2 // min(columns, source.width) // rows, 1)
+    arrays = dask_arrays()
+    chunks = arrays.core.normalize_chunks((rows, columns), source.shape)
+    each = functools.partial(_read_chunk, source.name, source.driver, kind, read)
+    return arrays.map_blocks(each, chunks=chunks, meta=np.empty((0, 0)))
+
+
+def _read_chunk(
+    name: str, driver: str, kind: str, read: Callable[..., np.ndarray], block_info: Any = None
+) -> np.ndarray:
+    with open_raster(name, kind, [driver]) as source:
+        return read(source, tuple(block_info[None]["array-location"]))
 
 
 def _warn_if_data(opacity: np.ndarray, alpha: int, count: int) -> None:

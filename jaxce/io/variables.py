@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxce.io import cf
 from jaxce.io.damage import reporting_damage
+from jaxce.io.lazy import in_chunks, reads_lazily
 from jaxce.io.limits import check_size
 from jaxce.io.options import Options, choose_variable, find_name
 from jaxce.io.packing import unpack
@@ -45,7 +46,8 @@ def select_variable(groups: dict[str, xr.Dataset], options: Options) -> xr.DataA
     data = groups[path][name].copy(deep=False)
     if data.dtype.kind not in "fiub":
         raise ValueError(f"Its variable {name!r} does not hold real numbers.")
-    check_size(data.shape, max_cells=options.max_cells)
+    if not reads_lazily():
+        check_size(data.shape, max_cells=options.max_cells)
     for key, item in _possible_coordinates(groups, path, data):
         fits = all(data.sizes.get(dim) == size for dim, size in item.sizes.items())
         if key not in (name, *data.coords) and fits:
@@ -106,7 +108,7 @@ def _possible_coordinates(
 def load_variable(data: xr.DataArray, attrs: dict, options: Options, kind: str) -> xr.DataArray:
     """Load and unpack a variable, and decode its coordinates. ``attrs`` are the file's."""
     with reporting_damage(kind):
-        data = data.load()
+        data = in_chunks(data) if reads_lazily() else data.load()
     data = data.assign_coords(
         {name: _decode_coordinate(item.variable) for name, item in data.coords.items()}
     )

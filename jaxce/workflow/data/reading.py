@@ -12,6 +12,7 @@ import xarray as xr
 from jaxce.io.bands import BAND, join_bands
 from jaxce.io.dated_files import Paths, is_pattern, list_files, read_dated_files
 from jaxce.io.formats import Format, find_format, is_workbook
+from jaxce.io.lazy import is_lazy
 from jaxce.io.limits import reading_layers
 from jaxce.io.options import Options, UnknownVariableError
 from jaxce.io.packing import unpack
@@ -73,6 +74,8 @@ def read(
         data = _read_file(os.fspath(path), names, options)
     else:
         data = read_dated_files(list_files(path), lambda file: _read_file(file, names, options))
+    if is_lazy(data):  # Whoever reads the values looks for marks among them.
+        return data
     if "bands" in data.encoding and BAND in data.dims:
         # A mark for gaps stands out only among the values of its own band.
         for place, label in enumerate(data[BAND].values):

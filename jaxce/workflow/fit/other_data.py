@@ -63,7 +63,7 @@ class FitWithData(FitRecord):
         error_sd: Layer | None = None,
         **keywords: Any,
     ) -> Raster:
-        """Do what ``_pose`` does, for a fill by tiles. Without ``data`` they are the fitted ones."""
+        """Do what ``_pose`` does, for a fill by tiles. By default the data are the fitted ones."""
         setting, layout = self._setting, ("spacing", "replicates", "time", "bands")
         if setting.scattered:
             raise ValueError("Tiles are for rasters, and this is a fit to Points.")

@@ -1,4 +1,4 @@
-"""The tiled fill for a known covariance: settle the coarse level, then describe each tile's work."""
+"""The tiled fill for a known covariance: settle the coarse level, then set each tile's task."""
 
 import functools
 import warnings
@@ -190,5 +190,5 @@ def check_tiled_model(cov: Covariance, raster: Raster, options: FillOptions) -> 
 
 
 def is_pointwise_family(family: Covariance) -> bool:
-    """Whether a family means the same on lattices of all spacings, as one of a spectrum does not."""
+    """Whether a family means the same at every spacing, which one given by a spectrum does not."""
     return not family.has_spectrum or is_pointwise(family)

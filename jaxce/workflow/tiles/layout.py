@@ -32,7 +32,7 @@ class Layout:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], most: int) -> "Layout":
-        """Cut an array into tiles of about one size, with at ``most`` so many cells along a side."""
+        """Cut an array into tiles of about one size, whose sides have at ``most`` so many cells."""
         least_step = math.ceil(math.sqrt(math.prod(shape) / thresholds.COARSE_LEVEL_CELLS))
         step = max(2, most // STEPS_PER_TILE, least_step)
         longest = max(most // step, 2 * BLEND)

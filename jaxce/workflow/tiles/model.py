@@ -85,7 +85,7 @@ class Model:
 class Solver:
     """Simple kriging, with a mean of 0, of any values at a problem's observed cells.
 
-    Use it within ``workflow_settings``. Arrays have the grid's shape, after a first axis of columns.
+    Use it within ``workflow_settings``. Arrays have the shape ``(count, *grid.shape)``.
     """
 
     def __init__(self, problem: Problem, cov: Covariance, options: FillOptions) -> None:

@@ -25,11 +25,15 @@ from jaxce.workflow.data.readings import Law
 CORNER = 4  # The cells along each side of the piece by which the axes are told apart.
 
 
+class UnsuitableForTilesError(ValueError):
+    """The data or an option cannot be served tile by tile."""
+
+
 def refuse_with_tiles(**keywords: object) -> None:
     """Refuse any of these keywords that is given."""
     for name, value in keywords.items():
         if value is not None and value is not False:
-            raise ValueError(
+            raise UnsuitableForTilesError(
                 f"{name} does not go with tiles. Leave it out, or fill a part of the raster that "
                 "fits in memory."
             )
@@ -85,7 +89,7 @@ def whole_grid(data: xr.DataArray, corner: Geometry, spacing: object) -> Grid:
     layers, space = len(corner.layers), corner.dims[len(corner.layers) :]
     cut = all(corner.template.sizes[d] == data.sizes[d] for d in data.dims if d not in space)
     if len(space) != 2 or corner.stack is not None or not cut or cf.is_time(data, space[0]):
-        raise ValueError(
+        raise UnsuitableForTilesError(
             f"Tiles need a map with two axes in space, or a stack of such maps, but the data have "
             f"{dict(data.sizes)}. The dates or bands of a stack need the automatic model or a "
             "Separable covariance."

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -75,6 +75,8 @@ def save_result(path: Path, function: Callable[..., np.ndarray], *arguments: Any
 @dataclass(frozen=True)
 class Store:
     """A folder for finished work. Names start with a hash of all that the work depends on."""
+
+    PATTERN: ClassVar[str] = "[0-9a-f]" * 16 + "-*"
 
     folder: Path
     key: str = __version__
