@@ -29,7 +29,7 @@ def write_scene(gaps=True, bands=1):
         stored[:, 5:15, 20:150] = -999
     place = {"crs": "EPSG:32632", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)}
     with rasterio.open(
-        "in.tif", "w", "GTiff", 190, 20, bands, dtype="i2", nodata=-999, **place
+        "in.tif", "w", "GTiff", 190, 20, bands, dtype="int16", nodata=-999, **place
     ) as f:
         f.write(stored)
         f.scales = [0.01] * bands

@@ -7,6 +7,7 @@ by the full approximation scheme of multigrid: the raster is kriged from thinned
 block, and the windows report how the weights of the nodes differ when all data are used.
 """
 
+import functools
 import math
 from dataclasses import replace
 
@@ -26,6 +27,7 @@ from jaxce.workflow.tiles.window import Nodes
 
 # Over the square of sd_error, the draws that carry the nodes' variance to the cells between them.
 PROBES = 0.08
+WATCHED_DEPTH = 2  # In steps. Nearer to the data, the thinned ones say little of a cell's sd.
 
 
 @staged
@@ -34,24 +36,32 @@ def multiply(operator: Operator, columns: np.ndarray) -> np.ndarray:
     return operator.matvec(columns)  # type: ignore[arg-type, return-value]
 
 
+def products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the inner product of each array of one stack with each of another."""
+    return np.tensordot(first, second, [range(1, first.ndim)] * 2)  # type: ignore[arg-type]
+
+
 class CoarseLevel:
     """The thinned data of a raster, kriged, and the present values of the nodes.
 
     Attributes:
         problem: The thinned data with their trend, on the field's scale.
         where: True at the nodes.
+        watched: True at the gaps by which progress is judged. They include the nodes.
         sd: At each cell of the lattice, given the thinned data.
-        state: The nodes' values, and then the trend's coefficients in the ``basis``.
+        trend_doubt: By how many sds the thinning may move the mean, by way of the trend.
+        state: The mean at the watched cells, and then the trend's coefficients in the ``basis``.
     """
 
     def __init__(self, model: Model, problem: Problem, shown: Progress) -> None:
         self.model, cov, seed = model, model.covariance, model.seed_for()
         problem.usable()
-        self.where = np.ones(problem.grid.shape, bool)
-        for layer in np.ndindex(self.where.shape[:-2]):
+        depth = np.full(problem.grid.shape, np.inf)
+        for layer in np.ndindex(depth.shape[:-2]):
             if (seen := problem.observed[0][layer]).any():
-                self.where[layer] = scipy.ndimage.distance_transform_edt(~seen) >= DEPTH
-        self.numbers = np.cumsum(self.where).reshape(self.where.shape) - 1
+                depth[layer] = scipy.ndimage.distance_transform_edt(~seen)
+        self.where, self.watched = depth >= DEPTH, depth >= WATCHED_DEPTH
+        self.numbers = np.cumsum(self.where).reshape(depth.shape) - 1
         self.history: list[tuple[np.ndarray, np.ndarray]] = []
         with workflow_settings(problem.values.size):
             self.problem = settled_problem(problem, cov, seed, shown)
@@ -59,36 +69,50 @@ class CoarseLevel:
             self.solver = Solver(self.problem, cov, FillOptions())
             self.start = self.state = self.krige_thinned_data()
             self.sd, self.errors = self.draw_errors(seed, shown)
+            self.trend_doubt = self.doubt_trend()
 
     def krige_thinned_data(self) -> np.ndarray:
         """Fit the trend by generalised least squares, and return the first state."""
         scene, shape = self.problem.observations(0), self.problem.grid.shape
         columns = np.asarray(scene.columns).T.reshape(-1, *shape)
         fitted, weights = self.solver.krige(columns)
-        self.basis, self.weights = columns[1:], weights[1:].reshape(-1, math.prod(shape))
-        self.unexplained = (self.basis - fitted[1:])[:, self.where]
-        self.gram = self.weights @ self.basis.reshape(self.weights.shape).T
-        change = np.linalg.solve(self.gram, self.weights @ columns[0].ravel())
-        ordinary = np.asarray(scene.ordinary)
-        mean = fitted[0, self.where] + change @ self.unexplained
-        return np.concatenate([mean + ordinary @ self.basis[:, self.where], ordinary + change])
+        self.basis, self.unexplained = columns[1:], (columns - fitted)[1:, self.watched]
+        gram = products(weights[1:], columns)
+        self.gram, ordinary = gram[:, 1:], np.asarray(scene.ordinary)
+        change = np.linalg.solve(self.gram, gram[:, 0])
+        mean = fitted[0, self.watched] + change @ self.unexplained
+        return np.concatenate([mean + ordinary @ self.basis[:, self.watched], ordinary + change])
 
     def draw_errors(self, seed: int, shown: Progress) -> tuple[np.ndarray, np.ndarray]:
         """Return the sd on the lattice, and the ``errors`` of ``Nodes`` for all of them."""
         count, aim = self.model.options.draws, self.model.options.sd_error
-        if not self.where.any():
-            return np.zeros(self.where.shape), np.zeros((count, 0))
-        problem = replace(self.problem, unwanted=~self.where[None])
-        options = FillOptions(count + 8 * math.ceil(PROBES / aim**2 / 8), False, aim / 1.5)
-        known = self.model.covariance, seed, shown, options, None, None
-        mean, sd, draws = scene_maps(problem, 0, *known)
-        errors = draws[:, self.where] - mean[self.where]
-        # With their mean square made exact, these few draws need only give the correlations.
-        errors[count:] *= sd[self.where] / np.sqrt(np.mean(errors[count:] ** 2, axis=0))
+        sd, errors = np.zeros(self.where.shape), np.zeros((count, 0))
+        known = self.model.covariance, seed, shown
+        if self.where.any():
+            problem = replace(self.problem, unwanted=~self.where[None])
+            options = FillOptions(count + 8 * math.ceil(PROBES / aim**2 / 8), False, aim / 1.5)
+            mean, sd, draws = scene_maps(problem, 0, *known, options, None, None)
+            errors = draws[:, self.where] - mean[self.where]
+            # With their mean square made exact, these few draws need only give the correlations.
+            errors[count:] *= sd[self.where] / np.sqrt(np.mean(errors[count:] ** 2, axis=0))
+        elif self.watched.any():  # The sd is then only a yardstick.
+            sd = scene_maps(self.problem, 0, *known, FillOptions(sd_error=0.2), None, None)[1]
         return sd, errors
 
-    def correct(self, pulls: np.ndarray) -> float:
-        """Move the nodes, given the windows' ``pulls``. Return the largest move, in sds."""
+    def doubt_trend(self) -> float:
+        """Return ``trend_doubt``, from what the trend would lose if the data were thinned again."""
+        if not self.unexplained.size:
+            return 0.0
+        values = np.full(self.problem.values.shape, np.nan)
+        values[..., ::2, ::2] = self.problem.values[..., ::2, ::2]
+        solver = Solver(replace(self.problem, values=values), self.model.covariance, FillOptions())
+        gram = products(solver.krige(self.basis)[1], self.basis) + 1e-9 * self.gram
+        lost = (np.linalg.inv(gram) - np.linalg.inv(self.gram)) @ self.unexplained
+        variance = np.sum(self.unexplained * lost, axis=0) / self.sd[self.watched] ** 2
+        return float(np.sqrt(max(variance.max(), 0)))
+
+    def correct(self, pulls: np.ndarray, on_trend: np.ndarray) -> float:
+        """Move the state, given the windows' pulls. Return the largest move of a mean, in sds."""
         source = np.zeros((1, *self.where.shape))
         source[0, self.where] = pulls
         with workflow_settings(source.size):
@@ -96,20 +120,25 @@ class CoarseLevel:
             field = self.solver.arrays(multiply(operator, self.solver.columns(source)))
             explained = self.solver.krige(field)[0]
         # The move is the pulls times the conditional covariance, with the trend's uncertainty.
-        change = np.linalg.solve(self.gram, self.unexplained @ pulls)
-        move = (field - explained)[0, self.where] + change @ self.unexplained
-        state, sd = self.start - np.concatenate([move, change]), self.sd[self.where]
+        change = np.linalg.solve(self.gram, self.unexplained @ source[0, self.watched] - on_trend)
+        move = (field - explained)[0, self.watched] + change @ self.unexplained
+        state, sd = self.start - np.concatenate([move, change]), self.sd[self.watched]
         residual = (state - self.state)[: len(sd)] / sd
         # Anderson's mixing: of all combinations of the passes, the one with the least residual.
         earlier, self.history = self.history, [*self.history, (state, residual)]
         if earlier:
             states, residuals = map(np.array, zip(*earlier, strict=True))
-            state = state + np.linalg.lstsq((residual - residuals).T, residual)[0] @ (
-                states - state
-            )
+            mixing = np.linalg.lstsq((residual - residuals).T, residual)[0]
+            state = state + mixing @ (states - state)
         moved = np.abs(state - self.state)[: len(sd)] / sd
         self.state = state
+        self.__dict__.pop("node_means", None)
         return float(max(moved.max(), np.abs(residual).max()))
+
+    @functools.cached_property
+    def node_means(self) -> np.ndarray:
+        """The present mean at each node."""
+        return self.state[: self.watched.sum()][self.where[self.watched]]
 
     def cut(self, tile: Tile) -> tuple:
         """Return the index of the tile's window on the lattice."""
@@ -125,7 +154,9 @@ class CoarseLevel:
         coefficients = self.state[len(self.state) - len(self.basis) :]
         trend, where = np.tensordot(coefficients, self.basis[cut], 1), self.where[cut]
         errors = self.errors[: None if with_errors else 0, numbers]
-        return Nodes(trend + self.problem.mean, where, self.state[numbers] - trend[where], errors)
+        return Nodes(
+            trend + self.problem.mean, where, self.node_means[numbers] - trend[where], errors
+        )
 
     def thinned_in(self, tile: Tile) -> Problem:
         """Return the thinned data in the tile's window, as Gaussian ones on the field's scale."""

@@ -126,30 +126,37 @@ class TiledFill:
         return bound, *self.raster.cut(self.survey.layout.window(tile))
 
     def settle(self, level: CoarseLevel, store: Store | None) -> float:
-        """Correct the nodes until they hardly move, and return the error that is left, in sds."""
-        layout = self.survey.layout
+        """Correct the nodes until they hardly move, and return the error that is left, in sds.
+
+        Only tiles on the shores of wide gaps take part, unless the trend needs all data too.
+        """
+        layout, with_trend = self.survey.layout, level.trend_doubt > ALLOWED_ERROR
         near = sorted({other for tile in self.busy for other in layout.around(tile)})
         shores = [
-            tile
-            for tile in near
-            if level.where[..., *layout.blocks(layout.zone(tile))].any()
-            and level.problem.observed[level.cut(tile)].any()
+            tile for tile in near if level.where[..., *layout.blocks(layout.zone(tile))].any()
         ]
-        move = 0.0
-        for number in range(1, MOST_PASSES + 1) if shores else ():
-            calls = {t: self.call(pull_on_nodes, level, t, level.thinned_in(t)) for t in shores}
+        tiles = layout.tiles if with_trend else shores
+        tiles = [tile for tile in tiles if level.problem.observed[level.cut(tile)].any()]
+        move, basis = 0.0, level.basis if with_trend else level.basis[:0]
+        for number in range(1, MOST_PASSES + 1) if tiles else ():
+            calls = {
+                t: self.call(pull_on_nodes, level, t, level.thinned_in(t), basis[level.cut(t)])
+                for t in tiles
+            }
             shown = f"Joining the tiles, pass {number}", self.progress
             if store is None:
                 found = compute_all({tile: task(*call) for tile, call in calls.items()}, *shown)
             else:
                 files = store.finish(f"pass-{number}", calls, *shown)
                 found = {tile: np.load(path) for tile, path in files.items()}
-            pulls = np.zeros(level.where.sum())
+            pulls, on_trend = np.zeros(level.where.sum()), np.zeros(len(level.basis))
             for tile, own in found.items():
-                pulls[level.numbers_in(tile)] += own
-            if (move := level.correct(pulls)) <= LAST_MOVE:
+                numbers = level.numbers_in(tile)
+                pulls[numbers] += own[: len(numbers)]
+                on_trend[: len(basis)] += own[len(numbers) :]
+            if (move := level.correct(pulls, on_trend)) <= LAST_MOVE:
                 break
-        return LEFT_BY_A_PASS * move
+        return max(LEFT_BY_A_PASS * move, 0.0 if with_trend else level.trend_doubt)
 
     def mismatch(self, level: CoarseLevel) -> float:
         """Return how far two windows differ, in sds, along the border that has the most gaps.

@@ -63,7 +63,7 @@ def decoded(data: Any) -> xr.DataArray:
         return variables_as_bands(data, decoded)
     data = only_variable(data) if isinstance(data, xr.Dataset) else data
     if not isinstance(data, xr.DataArray):
-        data = xr.DataArray(data) if hasattr(data, "dtype") else as_labelled(data)
+        data = xr.DataArray(data).rename(None) if hasattr(data, "dtype") else as_labelled(data)
     values = data.data if is_lazy(data) else data.variable.chunk(READING_SIDE).data
     decode = functools.partial(
         decode_block, name=data.name, attrs=data.attrs, encoding=data.encoding
@@ -71,7 +71,8 @@ def decoded(data: Any) -> xr.DataArray:
     with warnings.catch_warnings(action="ignore"):
         labels = as_labelled(xr.DataArray(np.zeros(1), attrs=data.attrs))
     lazy = values.map_blocks(decode, meta=np.empty((0,) * data.ndim))
-    result = xr.DataArray(lazy, data.coords, data.dims, data.name, labels.attrs)
+    # Without a name of its own it would take that of the Dask array.
+    result = xr.DataArray(lazy, data.coords, data.dims, attrs=labels.attrs).rename(data.name)
     return cf.link_crs(with_plain_dates(result))
 
 

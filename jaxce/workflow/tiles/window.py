@@ -80,13 +80,14 @@ def pull_on_nodes(
     tile: Tile,
     nodes: Nodes,
     thinned: Problem,
+    basis: np.ndarray,
     given: np.ndarray,
     error_sd: np.ndarray | None,
 ) -> np.ndarray:
     """Return by how much the nodes' kriging weights differ between all data and thinned ones.
 
-    The window's edge bends both alike, so it drops out of the difference. The result, ``(nodes,)``,
-    is this tile's share.
+    The window's edge bends both alike, so it drops out of the difference. The result is this
+    tile's share: for each node, and then for the sum of all weights with each term of the ``basis``.
     """
     cov, plain = model.covariance, FillOptions()
     with workflow_settings(given.size):
@@ -95,8 +96,12 @@ def pull_on_nodes(
         residuals = replace(thinned, values=thinned.values - nodes.trend)
         residuals = with_nodes(residuals, nodes.where, nodes.values)
         coarse = Solver(residuals, cov, plain).krige(residuals.values)[1][0]
-    share = model.layout.weights(tile, window.box)[model.layout.lattice]
-    return (share * (fine[model.layout.lattice] - coarse))[nodes.where]
+    layout = model.layout
+    fine = fine.copy()
+    fine[layout.lattice] -= coarse
+    pulls = layout.weights(tile, window.box) * fine
+    on_trend = [np.vdot(trend_on_cells(term, layout.step), pulls) for term in basis]
+    return np.concatenate([pulls[window.nodes], on_trend])
 
 
 def mean_at_border(

@@ -63,6 +63,7 @@ def test_the_wanted_cells_of_a_stack_are_those_of_the_whole_grid(limits):
 
 def test_degrees_are_measured_at_the_middle_latitude_of_the_whole():
     data = xr.DataArray(DATA, {"lat": np.arange(70.0), "lon": np.arange(45.0)})
+    data.lat.attrs["units"], data.lon.attrs["units"] = "degrees_north", "degrees_east"
     assert raster_of(data).grid == pose(data).grid
 
 
