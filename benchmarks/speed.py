@@ -19,6 +19,7 @@ import scaling
 import stacks
 import startup
 import studies
+import tiles
 from harness import HERE
 
 PAGE = HERE.parent / "docs" / "benchmarks.md"
@@ -38,6 +39,7 @@ TABLES = {
     "startup": startup.table,
     "scaling": scaling.growth,
     "largest": scaling.largest,
+    "tiles": tiles.table,
     "study": studies.table,
     "coverage": intervals.table,
     "posterior": posterior.table,

@@ -104,7 +104,7 @@ class Fit(FitWithData):
         ``error_sd``, ``replicates``, ``time`` and ``bands`` describe them as in ``jaxce.fit``; all
         but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
         needs it for other data too, and so it is with ``exposure`` and ``trials``.
-        The defaults of ``seed`` and ``progress`` are the fit's.
+        ``tiles`` fills a raster lazily, tile by tile. The defaults of ``seed`` and ``progress`` are the fit's.
 
         For the fitted ``Points``, ``trend``, ``exposure`` and ``trials`` are those on the map.
         """
