@@ -115,6 +115,7 @@ def fill_tiles(
             )
         with computing_on(flags):
             if isinstance(model, Fit):
+                filling = filling.as_chosen_by(model._setting)
                 work = TiledFill.of(raster, flags.tiles, limits, filling, progress, store)
                 result = model._fill_tiles(work, raster.trend, fitting.seed)
             else:

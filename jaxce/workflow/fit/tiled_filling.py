@@ -124,7 +124,9 @@ def fit_and_fill_tiles(
     """Do what ``fit_and_fill`` does, by tiles. The surveyed raster is returned too."""
     if covariance is not None:
         check_tiled_model(covariance, raster, filling)
-    work = TiledFill.of(raster, tiles, limits, filling, fitting.progress, store)
+    work = TiledFill.of(
+        raster, tiles, limits, filling.as_chosen_by(fitting), fitting.progress, store
+    )
     if covariance is not None and not slots_of(covariance):
         return None, work, work.fill(covariance, raster.trend, fitting.seed)
     fitted = fit_sample(work, covariance, fitting)

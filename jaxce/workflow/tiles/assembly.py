@@ -17,8 +17,10 @@ from jaxce.workflow.tiles.raster import Raster
 from jaxce.workflow.tiles.running import task
 
 
-def blend(model: Model, tile: Tile, pieces: dict[Tile, np.ndarray | Path]) -> Maps:
-    """Join the results of ``fill_window`` that overlap on a tile.
+def blend(
+    model: Model, tile: Tile, pieces: dict[Tile, np.ndarray | Path]
+) -> tuple[Maps, np.ndarray]:
+    """Join the results of ``fill_window`` that overlap on a tile. Any local scale comes second.
 
     The windows' own errors are independent of each other. So they are weighted by the roots of the
     shares, which keeps their variance.
@@ -26,17 +28,21 @@ def blend(model: Model, tile: Tile, pieces: dict[Tile, np.ndarray | Path]) -> Ma
     layout, count = model.layout, model.options.draws
     box, layers = layout.box(tile), model.poser.grid.shape[:-2]
     shares = np.zeros([cut.stop - cut.start for cut in box])
-    total = np.zeros((2 + 2 * count, *layers, *shares.shape))
+    total = np.zeros((2 + 2 * count + (model.overall_scale is not None), *layers, *shares.shape))
+    powers = np.ones(len(total))
+    powers[2 + count : 2 + 2 * count] = 0.5
     for other, piece in pieces.items():
         maps = np.load(piece, mmap_mode="r") if isinstance(piece, Path) else piece
         here, there = within(layout.zone(other), box), within(box, layout.zone(other))
         share = layout.weights(other, box)[here]
         shares[here] += share
-        total[: 2 + count][here] += share * maps[: 2 + count][there]
-        total[2 + count :][here] += np.sqrt(share) * maps[2 + count :][there]
-    mean, variance, *shared = total[: 2 + count] / shares
-    draws = mean + np.reshape(shared, (count, *mean.shape)) + total[2 + count :] / np.sqrt(shares)
-    return Maps(mean[None], np.sqrt(variance)[None], draws[:, None])
+        for row, power in enumerate(powers):
+            total[row][here] += share**power * maps[row][there]
+    for row, power in enumerate(powers):
+        total[row] /= shares**power
+    (mean, variance), shared, own, scale = np.split(total, [2, 2 + count, 2 + 2 * count])
+    blended = Maps(mean, np.sqrt(variance), mean + shared + own)
+    return blended.scaled(scale[0] if len(scale) else None), scale
 
 
 def finish_tile(
@@ -47,18 +53,20 @@ def finish_tile(
     wanted: np.ndarray,
     *pieces: np.ndarray | Path,
 ) -> np.ndarray:
-    """Return a tile's mean, sd, draws and quantiles on the data's own scale, along a first axis."""
+    """Return a tile's mean, sd, draws, quantiles and any local scale, along a first axis."""
     options, observed = model.options, ~np.isnan(given)
     rows = np.repeat(given[None], 2 + options.draws + len(options.levels), axis=0)
     rows[1] = np.where(observed, 0.0, np.nan)
+    scale = np.full((int(model.overall_scale is not None), *given.shape), np.nan)
     if pieces:
         cells = wanted & (options.denoise | ~observed)
-        maps = blend(model, tile, dict(zip(others, pieces, strict=True)))
-        maps = Maps(*(own[..., 0, *np.nonzero(cells)] for own in maps))
+        maps, scale = blend(model, tile, dict(zip(others, pieces, strict=True)))
+        maps = Maps(*(own[..., cells] for own in maps))
         law = model.poser.pose(given, None)
         found = results_from(law, maps, 0.0, options.denoise, options.levels, model.seed)
         rows[:, cells] = [found.mean, found.sd, *found.draws, *found.quantiles]
-    return rows
+        scale[:, ~wanted] = np.nan
+    return np.concatenate([rows, scale])
 
 
 def lazy_dataset(
@@ -66,7 +74,8 @@ def lazy_dataset(
 ) -> xr.Dataset:
     """Return what ``fill`` gives, from the task or the file of each tile that had work to do."""
     arrays, layout, options = dask_arrays(), model.layout, model.options
-    count = 2 + options.draws + len(options.levels)
+    is_scaled = model.overall_scale is not None
+    count = 2 + options.draws + len(options.levels) + is_scaled
 
     def block(tile: Tile) -> Any:
         given = raster.values[..., *layout.box(tile)]
@@ -83,18 +92,24 @@ def lazy_dataset(
         "sd": rows[1],
         "observed": ~np.isnan(raster.values).rechunk(rows.chunks[1:]),
         "draws": rows[2 : 2 + options.draws],
-        "quantiles": rows[2 + options.draws :],
+        "quantiles": rows[2 + options.draws : count - is_scaled],
     }
     # The result for a blank corner has the names, the attributes and the order of dimensions.
     blank, like, dims = raster.corner.values, raster.labelled, raster.corner.dims
     nothing = Maps(blank, blank, np.repeat(blank[None], options.draws, axis=0))
     labels = as_dataset(
-        model.poser.pose(blank[0], None), nothing, options.denoise, {}, options.levels
+        model.poser.pose(blank[0], None),
+        nothing,
+        options.denoise,
+        {},
+        options.levels,
+        0,
+        blank if is_scaled else None,
     )
-    variables = {}
+    variables = {}  # The last row is the scale, whose name depends on the input's.
     for name, own in labels.data_vars.items():
         leading = own.dims[: own.ndim - like.ndim]
-        array = xr.DataArray(maps[str(name)], dims=(*leading, *dims), attrs=own.attrs)
+        array = xr.DataArray(maps.get(str(name), rows[-1]), dims=(*leading, *dims), attrs=own.attrs)
         array = array.expand_dims([d for d in like.dims if d not in dims]).transpose(*own.dims)
         variables[name] = cf.link_crs(array.assign_coords(like.coords))
     result = xr.Dataset(variables, attrs=labels.attrs)

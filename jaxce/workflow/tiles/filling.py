@@ -28,12 +28,13 @@ from jaxce.workflow.tiles.raster import Raster, refuse_with_tiles
 from jaxce.workflow.tiles.running import Store, compute_all, task
 from jaxce.workflow.tiles.survey import Survey
 from jaxce.workflow.tiles.wanted import Limits, wanted_cells
-from jaxce.workflow.tiles.window import fill_window, mean_at_border, pull_on_nodes
+from jaxce.workflow.tiles.window import fill_window, level_of_scale, mean_at_border, pull_on_nodes
 
 # In sds: the error that the mean may have, and the move of the nodes at which the passes end. What
 # a pass leaves has been measured at a tenth to a half of its move.
 ALLOWED_ERROR, LAST_MOVE, LEFT_BY_A_PASS = 0.05, 0.05, 0.5
 MOST_PASSES = 10
+TRIED_WINDOWS = 4  # By so many it is decided whether the raster needs a local scale.
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,7 @@ class TiledFill:
             with Progress(self.progress) as shown:
                 level = CoarseLevel(model, thinned, shown)
             error = max(self.settle(level, store), self.mismatch(level))
+            model = level.model = replace(model, overall_scale=self.overall_scale(level))
             calls = {tile: self.call(fill_window, level, tile, errors=True) for tile in self.busy}
             pieces = {tile: task(*call) for tile, call in calls.items() if store is None}
             if store is not None:
@@ -157,6 +159,20 @@ class TiledFill:
             if (move := level.correct(pulls, on_trend)) <= LAST_MOVE:
                 break
         return max(LEFT_BY_A_PASS * move, 0.0 if with_trend else level.trend_doubt)
+
+    def overall_scale(self, level: CoarseLevel) -> float | None:
+        """Return the level of the local scale, or None if it is off or a few windows show no need."""
+        wanted = self.options.local_scale
+        tiles = [tile for tile, look in self.survey.looks.items() if look.counts[0]]
+        if wanted is False or not tiles:
+            return None
+        random = np.random.default_rng(level.model.seed)
+        tried = [tiles[number] for number in random.permutation(len(tiles))[:TRIED_WINDOWS]]
+        tasks = {tile: task(*self.call(level_of_scale, level, tile)) for tile in tried}
+        found = list(filter(None, compute_all(tasks, "The local scale", self.progress).values()))
+        if wanted is None:  # The automatic model has been fitted, so its level is right.
+            return 1.0 if found else None
+        return float(np.sqrt(np.mean(np.square(found or 1.0))))
 
     def mismatch(self, level: CoarseLevel) -> float:
         """Return how far two windows differ, in sds, along the border that has the most gaps.

@@ -69,13 +69,18 @@ class Poser:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """All that a tile needs beside its data and its part of the coarse level."""
+    """All that a tile needs beside its data and its part of the coarse level.
+
+    Attributes:
+        overall_scale: The level of the local scale over the whole raster; None if there is none.
+    """
 
     poser: Poser
     layout: Layout
     covariance: Covariance
     options: FillOptions
     seed: int
+    overall_scale: float | None = None
 
     def seed_for(self, *place: int) -> int:
         """Return a seed that depends on the place alone, and not on who works on it."""

@@ -13,6 +13,7 @@ from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.tiles.layout import Tile, within
 from jaxce.workflow.tiles.model import Model, Solver
+from jaxce.workflow.tiles.scaling import own_scale, scale_in_window
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,8 @@ class Window:
             problem = settled_problem(problem, model.covariance, model.seed_for(*tile), hidden)
         self.nodes = np.zeros(given.shape, bool)
         self.nodes[layout.lattice] = nodes.where
-        residuals = replace(problem, values=problem.values - self.trend)
-        self.problem = with_nodes(residuals, self.nodes, nodes.values)
+        self.data = replace(problem, values=problem.values - self.trend, mean=np.zeros(()))
+        self.problem = with_nodes(self.data, self.nodes, nodes.values)
 
     def on_nodes(self, values: np.ndarray) -> np.ndarray:
         """Put rows of values ``(count, nodes)`` on the window, with 0 elsewhere."""
@@ -87,7 +88,7 @@ def pull_on_nodes(
     """Return by how much the nodes' kriging weights differ between all data and thinned ones.
 
     The window's edge bends both alike, so it drops out of the difference. The result is this
-    tile's share: for each node, and then for the sum of all weights with each term of the ``basis``.
+    tile's share: for each node, and then for the weights' sum with each term of the ``basis``.
     """
     cov, plain = model.covariance, FillOptions()
     with workflow_settings(given.size):
@@ -120,13 +121,23 @@ def mean_at_border(
         return np.stack([mean, solver.local_variance()])[within(border, window.box)]
 
 
+def level_of_scale(
+    model: Model, tile: Tile, nodes: Nodes, given: np.ndarray, error_sd: np.ndarray | None
+) -> float | None:
+    """Return the level of the window's own local scale, or None if its data ask for none."""
+    with workflow_settings(given.size):
+        data = Window(model, tile, nodes, given, error_sd).data
+    scale = own_scale(model, data, always=bool(model.options.local_scale))
+    return None if scale is None else scale.overall
+
+
 def fill_window(
     model: Model, tile: Tile, nodes: Nodes, given: np.ndarray, error_sd: np.ndarray | None
 ) -> np.ndarray:
     """Return the maps of the tile's zone, on the field's scale, along a first axis.
 
-    They are the mean and the variance, then what the nodes' errors add to each draw, and last each
-    draw's error given the nodes.
+    They are the mean and the variance, then what the nodes' errors add to each draw, then each
+    draw's error given the nodes, and last any local scale.
     """
     count, zone = model.options.draws, model.layout.zone(tile)
     with workflow_settings(given.size):
@@ -146,4 +157,6 @@ def fill_window(
         for start in range(count, len(nodes.errors) if nodes.where.any() else 0, width):
             spread = solver.krige(window.on_nodes(nodes.errors[start : start + width]), True)[0]
             maps[1] += np.sum(spread[cut] ** 2, axis=0) / probes
-    return maps
+    if model.overall_scale is None:
+        return maps
+    return np.concatenate([maps, scale_in_window(model, window.data)[cut][None]])

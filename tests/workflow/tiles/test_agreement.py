@@ -1,4 +1,4 @@
-"""A tiled fill against that of the whole grid. The maps share their shape, and so their programs."""
+"""A tiled fill against that of the whole grid. Most maps share their compiled programs."""
 
 import dask
 import jax
@@ -32,7 +32,7 @@ def scene(cov):
 
 
 def compare(data, cov, tiles=32, **options):
-    """The tiled result, and at the whole grid's filled cells its errors in sds and ratios of sds."""
+    """The tiled result, and at the filled cells its errors in sds and the ratios of the sds."""
     whole = jaxce.fill(data, cov, progress=False, **options)
     tiled = jaxce.fill(data, cov, tiles=tiles, progress=False, **options).compute()
     xr.testing.assert_equal(tiled.filled.isnull(), whole.filled.isnull())
@@ -48,7 +48,7 @@ def root_mean_square(values):
 @pytest.mark.parametrize("cov", [ROUGH, SMOOTH], ids=["rough", "smooth"])
 def test_a_wide_hole_has_the_mean_and_the_sd_of_the_whole_grid_and_draws_without_seams(cov):
     data = scene(cov)
-    tiled, errors, ratios = compare(data, cov, draws=16)
+    tiled, errors, ratios = compare(data, cov, draws=16, sd_error=0.07)
     assert errors.max() < 0.05 and 0 < tiled.jaxce_tile_error < 0.05
     assert abs(ratios.mean() - 1) < 0.06 and root_mean_square(ratios - 1) < 0.11
     draws = (tiled.draws - tiled.filled).values
@@ -73,6 +73,15 @@ def test_a_transform_a_mask_a_trend_and_a_limit_work_across_tiles():
     tiled, errors, _ = compare(data, cov, mask=mask, quantiles=(0.1, 0.9), **options)
     assert errors.max() < 0.08  # The mean of a lognormal has the Monte Carlo error of the sd.
     assert (tiled.quantiles.diff("quantile") > 0).sum() == len(errors)
+
+
+def test_the_local_scale_follows_that_of_the_whole_grid_without_seams():
+    field = np.asarray(jaxce.simulate(jax.random.key(4), ROUGH, jaxce.Grid(SHAPE)))
+    data = np.where(GAPS & ~HOLE | (abs(ROWS - 24) < 3), np.nan, field * 3 ** (COLUMNS / 63 - 1))
+    tiled, _, ratios = compare(data, ROUGH, local_scale=True, sd_error=0.1)
+    assert abs(ratios.mean() - 1) < 0.08 and root_mean_square(ratios - 1) < 0.15
+    along = np.log(tiled.scale.values[24])
+    assert along[-10] - along[10] > 1 and np.abs(np.diff(along)).max() < 0.1
 
 
 def test_bounds_hold_across_tiles():
@@ -100,6 +109,6 @@ def test_the_model_is_fitted_to_a_sample_and_a_fit_fills_by_tiles(monkeypatch):
     assert 24 < float(tiled.jaxce_covariance.partition("range=")[2].strip(")")) < 38
 
     fit = jaxce.fit(scene(ROUGH)[:12, :40], ROUGH, method="vecchia", progress=False)
-    whole, tiled = fit.fill(), fit.fill(tiles=32)
+    whole, tiled = fit.fill(sd_error=0.2), fit.fill(tiles=32, sd_error=0.2)
     assert tiled.filled.chunks and tiled.jaxce_method == "vecchia"
     assert (abs(tiled.filled - whole.filled) <= 0.05 * whole.sd).all()
