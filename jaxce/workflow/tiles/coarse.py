@@ -26,7 +26,7 @@ from jaxce.workflow.tiles.model import Model, Solver
 from jaxce.workflow.tiles.window import Nodes
 
 # Over the square of sd_error, the draws that carry the nodes' variance to the cells between them.
-PROBES = 0.08
+PROBES, FEWEST_PROBES = 0.02, 16
 WATCHED_DEPTH = 2  # In steps. Nearer to the data, the thinned ones say little of a cell's sd.
 
 
@@ -90,7 +90,8 @@ class CoarseLevel:
         known = self.model.covariance, seed, shown
         if self.where.any():
             problem = replace(self.problem, unwanted=~self.where[None])
-            options = FillOptions(count + 8 * math.ceil(PROBES / aim**2 / 8), False, aim / 1.5)
+            probes = max(8 * math.ceil(PROBES / aim**2 / 8), FEWEST_PROBES)
+            options = FillOptions(count + probes, False, aim / 1.5)
             mean, sd, draws = scene_maps(problem, 0, *known, options, None, None)
             errors = draws[:, self.where] - mean[self.where]
             # With their mean square made exact, these few draws need only give the correlations.

@@ -161,7 +161,7 @@ class TiledFill:
         return max(LEFT_BY_A_PASS * move, 0.0 if with_trend else level.trend_doubt)
 
     def overall_scale(self, level: CoarseLevel) -> float | None:
-        """Return the level of the local scale, or None if it is off or a few windows show no need."""
+        """Return the level of the local scale, or None if it is off or no tried window needs it."""
         wanted = self.options.local_scale
         tiles = [tile for tile, look in self.survey.looks.items() if look.counts[0]]
         if wanted is False or not tiles:

@@ -1,4 +1,4 @@
-"""The local scale by tiles. Each window estimates its own, and they are blended as the means are."""
+"""The local scale by tiles. Each window estimates its own, and neighbours are blended."""
 
 from dataclasses import replace
 
