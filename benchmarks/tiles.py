@@ -13,6 +13,7 @@ from rasterio.fill import fillnodata
 
 SIDES, WHOLE_SIDE, TILES = (2048, 6500, 8192), 1024, 1024
 MODEL = "exponential+nugget"
+RANGE = 12.0  # In cells. From about 16 on, the tiles need nodes and passes, which take longer.
 
 
 def write_scene(side: str, folder: str) -> None:
@@ -22,7 +23,7 @@ def write_scene(side: str, folder: str) -> None:
     import jaxce
 
     shape, random = (int(side),) * 2, np.random.default_rng(0)
-    cov = jaxce.Exponential(4.0, 12.0) + jaxce.Nugget(0.1)
+    cov = jaxce.Exponential(4.0, RANGE) + jaxce.Nugget(0.1)
     truth = np.asarray(jaxce.simulate(jax.random.key(0), cov, jaxce.Grid(shape)), np.float32)
     spectrum = scipy.fft.rfft2(random.standard_normal(shape, np.float32))
     frequencies = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))

@@ -26,7 +26,11 @@ from jaxce.workflow.tiles.model import Model, Solver
 from jaxce.workflow.tiles.window import Nodes
 
 # Over the square of sd_error, the draws that carry the nodes' variance to the cells between them.
-PROBES, FEWEST_PROBES = 0.02, 16
+# That many are needed if half of the gaps are nodes, and fewer nodes need fewer.
+PROBES = 0.02
+# A halo alone will do if the correlation so many steps away, and the trend's share of the variance,
+# are below these.
+FAR, FAINT_CORRELATION, FAINT_TREND = 12, 0.002, 0.02
 WATCHED_DEPTH = 2  # In steps. Nearer to the data, the thinned ones say little of a cell's sd.
 
 
@@ -61,13 +65,14 @@ class CoarseLevel:
             if (seen := problem.observed[0][layer]).any():
                 depth[layer] = scipy.ndimage.distance_transform_edt(~seen)
         self.where, self.watched = depth >= DEPTH, depth >= WATCHED_DEPTH
-        self.numbers = np.cumsum(self.where).reshape(depth.shape) - 1
         self.history: list[tuple[np.ndarray, np.ndarray]] = []
         with workflow_settings(problem.values.size):
             self.problem = settled_problem(problem, cov, seed, shown)
             shown.stage("Kriging the coarse level")
             self.solver = Solver(self.problem, cov, FillOptions())
             self.start = self.state = self.krige_thinned_data()
+            self.where &= self.reaches_far()
+            self.numbers = np.cumsum(self.where).reshape(depth.shape) - 1
             self.sd, self.errors = self.draw_errors(seed, shown)
             self.trend_doubt = self.doubt_trend()
 
@@ -83,6 +88,24 @@ class CoarseLevel:
         mean = fitted[0, self.watched] + change @ self.unexplained
         return np.concatenate([mean + ordinary @ self.basis[:, self.watched], ordinary + change])
 
+    def covary(self, sources: np.ndarray) -> np.ndarray:
+        """Multiply the lattice's covariance matrix with maps ``(count, *shape)``."""
+        operator = self.solver.conditional.kriging.covariance.field
+        return self.solver.arrays(multiply(operator, self.solver.columns(sources)))
+
+    def reaches_far(self) -> bool:
+        """Whether the field or the doubt about the trend ties cells that no window holds both."""
+        *layers, rows, columns = self.where.shape
+        source, middle = np.zeros(self.where.shape), (..., rows // 2, columns // 2)
+        source[middle] = np.random.default_rng(0).uniform(1, 2, layers)  # No layers cancel then.
+        field = np.abs(self.covary(source[None])[0])
+        lags = np.ogrid[-(rows // 2) : rows - rows // 2, -(columns // 2) : columns - columns // 2]
+        far = field[..., np.maximum(*map(np.abs, lags)) >= FAR].max(axis=-1, initial=0)
+        of_trend = np.sum(self.unexplained * np.linalg.solve(self.gram, self.unexplained), axis=0)
+        variance = self.solver.local_variance()[self.watched]
+        is_faint = np.all(far < FAINT_CORRELATION * field[middle])
+        return not (is_faint and np.all(of_trend < FAINT_TREND * variance))
+
     def draw_errors(self, seed: int, shown: Progress) -> tuple[np.ndarray, np.ndarray]:
         """Return the sd on the lattice, and the ``errors`` of ``Nodes`` for all of them."""
         count, aim = self.model.options.draws, self.model.options.sd_error
@@ -90,7 +113,8 @@ class CoarseLevel:
         known = self.model.covariance, seed, shown
         if self.where.any():
             problem = replace(self.problem, unwanted=~self.where[None])
-            probes = max(8 * math.ceil(PROBES / aim**2 / 8), FEWEST_PROBES)
+            share = min(2 * self.where.sum() / np.sum(~self.problem.observed), 1)
+            probes = 8 * math.ceil(PROBES * share / aim**2 / 8)
             options = FillOptions(count + probes, False, aim / 1.5)
             mean, sd, draws = scene_maps(problem, 0, *known, options, None, None)
             errors = draws[:, self.where] - mean[self.where]
@@ -117,8 +141,7 @@ class CoarseLevel:
         source = np.zeros((1, *self.where.shape))
         source[0, self.where] = pulls
         with workflow_settings(source.size):
-            operator = self.solver.conditional.kriging.covariance.field
-            field = self.solver.arrays(multiply(operator, self.solver.columns(source)))
+            field = self.covary(source)
             explained = self.solver.krige(field)[0]
         # The move is the pulls times the conditional covariance, with the trend's uncertainty.
         change = np.linalg.solve(self.gram, self.unexplained @ source[0, self.watched] - on_trend)

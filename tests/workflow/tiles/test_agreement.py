@@ -48,7 +48,7 @@ def root_mean_square(values):
 @pytest.mark.parametrize("cov", [ROUGH, SMOOTH], ids=["rough", "smooth"])
 def test_a_wide_hole_has_the_mean_and_the_sd_of_the_whole_grid_and_draws_without_seams(cov):
     data = scene(cov)
-    tiled, errors, ratios = compare(data, cov, draws=16, sd_error=0.07)
+    tiled, errors, ratios = compare(data, cov, draws=8, sd_error=0.07)
     assert errors.max() < 0.05 and 0 < tiled.jaxce_tile_error < 0.05
     assert abs(ratios.mean() - 1) < 0.06 and root_mean_square(ratios - 1) < 0.11
     draws = (tiled.draws - tiled.filled).values
@@ -85,9 +85,9 @@ def test_the_local_scale_follows_that_of_the_whole_grid_without_seams():
 
 
 def test_bounds_hold_across_tiles():
-    data = np.minimum(scene(ROUGH), 7.0)[:12, :80]
-    tiled, errors, _ = compare(data, ROUGH, tiles=40, bounds=(None, 7.0), draws=1, sd_error=0.1)
-    assert (data == 7).sum() > 10 and tiled.draws.max() == 7
+    data = np.minimum(scene(ROUGH), 4.0)[:12, :80]
+    tiled, errors, _ = compare(data, ROUGH, tiles=40, bounds=(None, 4.0), draws=1, sd_error=0.1)
+    assert (data == 4).sum() > 10 and tiled.draws.max() == 4
     assert root_mean_square(errors) < 0.08
 
 
