@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -78,6 +78,8 @@ def kept_work(output: str) -> Iterator[Store]:
         yield Store(folder)
         for path in [*folder.glob(Store.PATTERN), *folder.glob(".partial-*")]:
             path.unlink()
+    with suppress(OSError):  # It may be gone already, or hold files that are not ours.
+        folder.rmdir()
 
 
 def fill_tiles(

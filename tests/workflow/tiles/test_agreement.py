@@ -54,9 +54,17 @@ def test_a_wide_hole_has_the_mean_and_the_sd_of_the_whole_grid_and_draws_without
     draws = (tiled.draws - tiled.filled).values
     assert 0.8 < root_mean_square(draws[:, HOLE] / tiled.sd.values[HOLE]) < 1.2
     assert not draws[:, ~GAPS].any()
-    # Columns 63 and 64 lie in different tiles, and 47 and 48 in the middle of one.
+    # Columns 63 and 64 lie in different tiles, and a seam would be a step far above those nearby.
     steps = np.diff(draws, axis=-1)
-    assert 0.75 < root_mean_square(steps[..., 63]) / root_mean_square(steps[..., 47]) < 1.3
+    assert 0.75 < root_mean_square(steps[..., 63]) / root_mean_square(steps[..., [57, 69]]) < 1.3
+
+
+def test_a_short_range_needs_no_passes(monkeypatch):
+    monkeypatch.setattr(filling, "pull_on_nodes", None)
+    cov = jaxce.Matern(1.0, 2.0, 0.5) + jaxce.Nugget(0.05)
+    tiled, errors, ratios = compare(scene(cov), cov, mean=6.0, sd_error=0.1)
+    assert errors.max() < 0.01 and tiled.jaxce_tile_error < 0.01
+    assert abs(ratios.mean() - 1) < 0.03
 
 
 def test_passes_that_end_too_soon_are_reported(monkeypatch):
@@ -85,8 +93,10 @@ def test_the_local_scale_follows_that_of_the_whole_grid_without_seams():
 
 
 def test_bounds_hold_across_tiles():
-    data = np.minimum(scene(ROUGH), 4.0)[:12, :80]
-    tiled, errors, _ = compare(data, ROUGH, tiles=40, bounds=(None, 4.0), draws=1, sd_error=0.1)
+    data = np.minimum(scene(ROUGH), 4.0)[:8, :70]
+    tiled, errors, _ = compare(
+        data, ROUGH, tiles=40, mean=5.0, bounds=(None, 4.0), draws=1, sd_error=0.1
+    )
     assert (data == 4).sum() > 10 and tiled.draws.max() == 4
     assert root_mean_square(errors) < 0.08
 
@@ -96,7 +106,7 @@ def test_a_stack_is_filled_from_its_other_dates():
     values = np.array(jaxce.simulate(jax.random.key(2), cov, jaxce.Grid((2, 8, 128))))
     values[1, :, 20:100] = values[0, :, 70:110] = np.nan
     data = xr.DataArray(values, dims=("time", "y", "x")).transpose("y", "time", "x")
-    _, errors, ratios = compare(data, cov, fill_unseen=True, sd_error=0.1)
+    _, errors, ratios = compare(data, cov, mean=0.0, fill_unseen=True, sd_error=0.1)
     assert errors.max() < 0.05 and abs(ratios.mean() - 1) < 0.1
 
 
