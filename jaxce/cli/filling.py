@@ -111,10 +111,7 @@ def fill(
         bytes_per_cell=room,
     )
     filling = FillOptions(draws, denoise, quantiles=quantiles)
-    flags, limits = (
-        TileFlags(tiles, workers, scheduler),
-        Limits(max_distance, holes_only, fill_unseen),
-    )
+    flags = TileFlags(tiles, workers, scheduler)
 
     def by_tiles() -> int:
         refuse_with_tiles(**{"--slices": slices, "--dates": days, "--at": at})
@@ -122,7 +119,7 @@ def fill(
             lazy = read()
         refuse_with_tiles(**{"Input of points": lazy.points is not None})
         inputs = Inputs(lazy.data, lazy.keywords, lazy.files)
-        own = saved or covariance
+        own, limits = saved or covariance, Limits(max_distance, holes_only, fill_unseen)
         return fill_tiles(inputs, flags, limits, outputs, filling, own, estimating, progress)
 
     def by_tiles_instead(too_large: MemoryError) -> int:

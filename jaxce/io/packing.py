@@ -31,8 +31,9 @@ def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
     masks. Cells that become gaps for any other reason are counted in a warning.
     """
     if is_lazy(data):
-        labels = {"attrs": dict(data.attrs), "encoding": dict(data.encoding)}
-        each = functools.partial(unpack_chunk, nodata=tuple(nodata), **labels)
+        each = functools.partial(
+            unpack_chunk, attrs=dict(data.attrs), encoding=dict(data.encoding), nodata=tuple(nodata)
+        )
         return with_gaps(data, data.data.map_blocks(each, meta=np.empty((0,) * data.ndim)), {})
     attrs, stored = data.attrs, with_declared_sign(np.asarray(data.values), data.attrs)
     values = scaled_values(stored, attrs)

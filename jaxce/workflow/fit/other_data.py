@@ -70,7 +70,7 @@ class FitWithData(FitRecord):
         if self.method == CONSTANT:
             raise ValueError("The fitted data were constant, so this fit cannot fill by tiles.")
         refuse_with_tiles(embedding=setting.embedding, family=setting.family)
-        own = {name: keywords.get(name) for name in layout}
+        own: dict[str, Any] = {name: keywords.get(name) for name in layout}
         if data is None:
             problem = self._own_problem()
             if setting.has_errors or any(x is not None for x in (trend, mean, *keywords.values())):

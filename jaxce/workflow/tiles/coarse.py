@@ -42,7 +42,8 @@ def multiply(operator: Operator, columns: np.ndarray) -> np.ndarray:
 
 def products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the inner product of each array of one stack with each of another."""
-    return np.tensordot(first, second, [range(1, first.ndim)] * 2)  # type: ignore[arg-type]
+    axes = tuple(range(1, first.ndim))
+    return np.tensordot(first, second, (axes, axes))
 
 
 class CoarseLevel:

@@ -193,7 +193,7 @@ class TiledFill:
         line[axis] = slice(line[axis].stop - 1, line[axis].stop)
         tasks = {own: task(*self.call(mean_at_border, level, own, line)) for own in (tile, after)}
         (mean, variance), (other, _) = compute_all(tasks, "Checking", self.progress).values()
-        nearest = np.ix_(*(np.arange(cut.start, cut.stop) // layout.step for cut in line))
+        nearest: tuple = np.ix_(*(np.arange(cut.start, cut.stop) // layout.step for cut in line))
         sd, gaps = np.maximum(np.sqrt(variance), level.sd[..., *nearest]), variance > 0
         return float(np.max(np.abs(mean - other)[gaps] / sd[gaps], initial=0))
 

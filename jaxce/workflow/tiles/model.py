@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -112,21 +113,22 @@ class Solver:
         """Return the predictions and the data's weights. ``rough`` is enough for a variance."""
         kriging, size = self.conditional.kriging, self.problem.grid.size
         if rough:
-            kriging = replace(kriging, tolerance=np.maximum(kriging.tolerance, SOLVE_TOLERANCE))
+            tolerance: Any = np.maximum(kriging.tolerance, SOLVE_TOLERANCE)
+            kriging = replace(kriging, tolerance=tolerance)
         # These widths are those of programs that the mean and the draws have compiled.
         alone = size > thresholds.QUICK_COMPILATION_CELLS and len(values) == 1
         columns = self.columns(np.where(self.problem.observed, values, 0.0))
         groups = in_groups(columns, 1 if alone else thresholds.draws_per_batch(size))
         solved = side_by_side(functools.partial(predict, kriging), groups)
         for *_, info in solved:
-            worst = info._make(map(np.max, info))._replace(converged=np.all(info.converged))
-            check_solved(replace(self.conditional, info=worst), self.cov)
+            if not np.all(info.converged):
+                check_solved(replace(self.conditional, info=info.worst()), self.cov)
         fitted, weights = (np.concatenate([own[n] for own in solved], axis=1) for n in (0, 1))
         return self.arrays(fitted)[: len(values)], self.arrays(weights)[: len(values)]
 
     def local_variance(self) -> np.ndarray:
         """Return each cell's variance given a few neighbours, which takes no draws."""
-        zeros = np.zeros((self.canvas.grid.size, 1))
+        zeros: Any = np.zeros((self.canvas.grid.size, 1))
         known = sums_of_errors(self.conditional.kriging, zeros, zeros, zeros).known
         return self.arrays(np.asarray(known)[:, None])[0]
 

@@ -56,8 +56,8 @@ def look_at(
     observed = poser.pose(given, error_sd).observed[0]
     arrays, gaps = np.stack([given] if error_sd is None else [given, error_sd]), wanted & ~observed
     counts = np.array([each.sum() for each in (observed, gaps, excluded, ~wanted & ~excluded)])
-    digest = hashlib.sha256(np.ascontiguousarray(arrays))
-    digest.update(np.packbits(wanted))
+    digest = hashlib.sha256(np.ascontiguousarray(arrays).data)
+    digest.update(np.packbits(wanted).data)
     border = int(gaps[..., -1, :].sum()), int(gaps[..., -1].sum())
     return Look(thin(arrays, step), counts, border, digest.digest())
 
