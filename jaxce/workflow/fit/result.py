@@ -35,6 +35,9 @@ from jaxce.workflow.fit.uncertainty import Uncertainty
 from jaxce.workflow.report.intervals import figure_levels
 from jaxce.workflow.report.local_parameters import local_maps
 from jaxce.workflow.report.summary import early_stop_sentence, summarise
+from jaxce.workflow.tiles.filling import TiledFill
+from jaxce.workflow.tiles.raster import needs_tiles, refuse_with_tiles
+from jaxce.workflow.tiles.wanted import Limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,6 +90,7 @@ class Fit(FitWithData):
         local_scale: bool | None = None,
         resolution: Spacing | None = None,
         like: xr.DataArray | xr.Dataset | None = None,
+        tiles: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
         mesh: Mesh | None = None,
@@ -108,7 +112,7 @@ class Fit(FitWithData):
         but the mask and the errors default to the fit's. A fit that was made with ``error_sd``
         needs it for other data too, and so it is with ``exposure`` and ``trials``.
         The defaults of ``local_scale``, ``seed`` and ``progress`` are the fit's. A local scale is
-        always estimated from the data that are filled.
+        always estimated from the data that are filled. ``tiles`` gives a lazy result.
 
         For the fitted ``Points``, ``trend``, ``exposure`` and ``trials`` are those on the map.
         """
@@ -116,6 +120,14 @@ class Fit(FitWithData):
             self = self._with_local_scale(local_scale)
         options = FillOptions(draws, denoise, sd_error, mesh, quantiles, parameter_uncertainty)
         knowns: dict[str, Any] = {"exposure": exposure, "trials": trials}
+        if tiles is not None or needs_tiles(data, thresholds.KRIGING_BYTES_PER_CELL):
+            refuse_with_tiles(dates=dates, resolution=resolution, like=like, **knowns)
+            axes = {"spacing": spacing, "replicates": replicates, "time": time, "bands": bands}
+            raster = self._raster(data, trend, mean, error_sd, mask=mask, **axes)
+            shown = self._progress if progress is None else progress
+            limits = Limits(max_distance, holes_only, fill_unseen)
+            work = TiledFill.of(raster, tiles, limits, options.as_chosen_by(self._setting), shown)
+            return self._fill_tiles(work, raster.trend, seed)
         if self._setting.scattered:
             refuse_grid_options(
                 holes_only=holes_only,
