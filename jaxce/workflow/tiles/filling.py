@@ -64,7 +64,7 @@ class TiledFill:
     ) -> "TiledFill":
         """Check the options and survey the raster."""
         shape = raster.grid.shape
-        refuse_with_tiles(mesh=options.mesh)
+        refuse_with_tiles(mesh=options.mesh, parameter_uncertainty=options.parameter_uncertainty)
         options.check(Poser.of(raster).pose(raster.corner.values[0], None))
         tiles = thresholds.tile_side(shape) if tiles is None else tiles
         layout = Layout.of(shape, checked_count(tiles, "tiles", 4 * BLEND))

@@ -29,7 +29,5 @@ def scale_in_window(model: Model, data: Problem) -> np.ndarray:
     assert overall is not None
     if scale is None:
         return np.full(data.grid.shape, overall * np.exp(WIDENING))
-    contrast = scale.log_contrast + np.log(scale.overall / overall)
-    return (
-        replace(scale, overall=overall, log_contrast=contrast).on_cells().reshape(data.grid.shape)
-    )
+    broad = scale.broad + np.log(scale.overall / overall)
+    return replace(scale, overall=overall, broad=broad).on_cells().reshape(data.grid.shape)
