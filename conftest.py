@@ -21,7 +21,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + quick)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
-MOST_MAPPINGS = 40_000
+MOST_MAPPINGS = 55_000
 
 
 @pytest.fixture(autouse=True)

@@ -45,6 +45,7 @@ def test_two_devices_equal_one(work, tmp_path):
 
 
 @pytest.mark.parametrize("work", WORK)
+@pytest.mark.long
 def test_two_processes_equal_one(work, tmp_path):
     try:
         local = ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback

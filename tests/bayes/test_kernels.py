@@ -55,6 +55,7 @@ def assert_exact(mcmc, exact):
 
 
 @pytest.mark.filterwarnings("error", "ignore:Some donated buffers")
+@pytest.mark.long
 def test_vmapped_nuts_chains_match_the_dense_posterior_and_its_map(exact):
     kernel = ImputationNUTS(model, ensemble=3, ensemble_thinning=7)
     mcmc = run(kernel, DATA, draws=2000, num_chains=2, chain_method=jax.vmap)

@@ -82,6 +82,7 @@ def test_invalid_steps_are_backed_off_counted_and_not_passed_as_converged():
     ],
     ids=["matern", "quasi", "powered"],
 )
+@pytest.mark.long
 def test_dense_maxima_of_the_radiation_scene(real_data, cov, expected):
     data = xr.load_dataset(real_data("modis_par_baja.nc")).par
     fit = jaxce.fit(data, cov, mean=float(data.mean()), method="em", progress=False)

@@ -25,8 +25,10 @@ PRIOR_DATA, PRIOR_DATA_OF_LAYER = 200, 20
 JUDGED_DATA, REGRESSION_STEPS, LARGEST_POWER = 200_000, 8, 1.1
 
 # The numbers below gave about the best interval scores on observed cells of twenty scenes.
-FADING = 0.16, 0.3  # Of the broad and of the fine factor, for each doubling of the remoteness.
-WIDENING = 0.12  # The log of what is added, for the doubt, where the scale has faded entirely.
+FADING = 0.2, 0.33  # Of the broad and of the fine factor, for each doubling of the remoteness.
+# The doubt about a half-faded scale grows with the sd of its log over the map, up to a limit.
+WIDENING, LARGEST_SPREAD = 1.05, 0.6
+NARROWING = 0.03  # All data foretell better than the half on which the level is judged.
 OTHER_LAYERS = 1.0  # The weight of the mean of all layers, beside a layer's own data.
 
 
@@ -39,7 +41,8 @@ class LocalScale:
         broad, fine: The logs of two further factors, ``(layers, *frame.shape)``. The first changes
             slowly across the map, and so holds deeper into a gap.
         remoteness: How much farther away the data are than usual, in doublings.
-        widening: The log of the factor that takes their place far from the data.
+        widening: How much is added for the doubt about a scale that has partly faded. One that
+            has faded entirely is ``overall``, which includes that doubt already.
     """
 
     frame: Frame
@@ -70,7 +73,7 @@ class LocalScale:
 
     def _faded(self, broad: np.ndarray, fine: np.ndarray, remoteness: np.ndarray) -> np.ndarray:
         kept = [np.exp(-rate * np.maximum(remoteness, 0)) for rate in FADING]
-        total = kept[0] * broad + kept[1] * fine + (1 - kept[0]) * self.widening
+        total = kept[0] * broad + kept[1] * fine + kept[0] * (1 - kept[0]) * self.widening
         return self.overall * np.exp(total, dtype=float)
 
 
@@ -113,9 +116,11 @@ def estimate_scale(problem: Problem, found: Innovations, always: bool = False) -
     level = np.quantile(sizes[judged] / widths, 0.95, weights=widths, method="inverted_cdf")
     level = max(level / (Z_95 * overall), CALMEST) ** (len(cells) / (len(cells) + PRIOR_DATA))
     first, second = powers.tolist()
-    broad, fine = first * maps[0] + float(np.log(level)), second * (maps[1] - maps[0])
+    broad = first * (maps[0] - NARROWING) + float(np.log(level))
+    fine = second * (maps[1] - maps[0])
+    doubt = min(float(np.std(broad[across[1:]] + fine[across[1:]])), LARGEST_SPREAD)
     remoteness -= np.median(remoteness[across[1:]])
-    return LocalScale(frame, overall, broad, fine, remoteness, WIDENING * first)
+    return LocalScale(frame, overall, broad, fine, remoteness, WIDENING * doubt)
 
 
 def evidence_of_link(sizes: np.ndarray, foretold: np.ndarray) -> float:

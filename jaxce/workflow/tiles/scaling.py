@@ -7,7 +7,7 @@ import numpy as np
 from jaxce.compilation import workflow_settings
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.fill.innovations import innovations_of
-from jaxce.workflow.fill.local_scale import FEWEST_DATA, WIDENING, LocalScale, estimate_scale
+from jaxce.workflow.fill.local_scale import FEWEST_DATA, LocalScale, estimate_scale
 from jaxce.workflow.tiles.model import Model
 
 
@@ -28,6 +28,6 @@ def scale_in_window(model: Model, data: Problem) -> np.ndarray:
     overall, scale = model.overall_scale, own_scale(model, data, always=True)
     assert overall is not None
     if scale is None:
-        return np.full(data.grid.shape, overall * np.exp(WIDENING))
+        return np.full(data.grid.shape, overall)
     broad = scale.broad + np.log(scale.overall / overall)
     return replace(scale, overall=overall, broad=broad).on_cells().reshape(data.grid.shape)

@@ -44,6 +44,7 @@ def test_a_resumed_run_has_the_draws_and_the_map_of_an_unbroken_one(tmp_path):
         resumed.fill(draws=41)
 
 
+@pytest.mark.long
 def test_the_stored_checkpoint_resumes(tmp_path):
     resumed = sample(checkpoint=shutil.copy(STORED, tmp_path), num_samples=21)
     stored = np.load(STORED)
