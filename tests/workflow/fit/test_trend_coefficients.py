@@ -62,6 +62,7 @@ def test_coefficients_errors_and_map_under_a_known_covariance(data, spacing):
 
 @pytest.mark.long
 @pytest.mark.parametrize("method", ["scoring", "dense"])
+@pytest.mark.usefixtures("without_profiles")  # The comparison is with Wald's intervals.
 def test_coefficients_belong_to_the_estimated_covariance(method):
     options = {"trend": "quadratic", "method": method, "reml": True, "progress": False}
     fit = jaxce.fit(with_coordinates(-1, 1), jaxce.Exponential(), **options)
