@@ -79,10 +79,9 @@ def scale_at(
     wanted: bool | None,
     progress: Progress,
     positions: np.ndarray,
-    neighbours: Neighbours | None = None,
 ) -> np.ndarray | None:
     """Do the same at positions ``(n, axes)`` on the geometry's grid, giving ``(scenes, n)``."""
-    scales = scales_of(problem, cov, wanted, progress, None, neighbours)
+    scales = scales_of(problem, cov, wanted, progress)
     if not scales and not wanted:
         return None
     values = np.ones((len(problem.values), len(positions)))
