@@ -57,7 +57,7 @@ class FillOptions:
             )
         return tuple(levels.tolist())
 
-    def as_chosen_by(self, fit: "Scaling") -> "FillOptions":
+    def as_chosen_by(self, fit: Scaling) -> "FillOptions":
         """Return the options with the local scale and the check that a fit asks for."""
         return replace(self, local_scale=fit.local_scale, self_check=fit.self_check)
 

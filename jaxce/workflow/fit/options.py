@@ -12,6 +12,7 @@ from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.grid_posing import POSING
 from jaxce.workflow.data.input_types import Regions
 from jaxce.workflow.data.problem import seed_and_key
+from jaxce.workflow.fill.options import Scaling
 
 ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
 
@@ -66,17 +67,21 @@ class FitOptions:
             reml = covariance is None and "reml" in ESTIMATORS[method].options
         seed = seed_and_key(seed)[0]
         options = cls(method, bool(reml), embedding, regions, seed, progress, tuning, is_default)
-        if checked_local_scale(local_scale) is None and covariance is None:
-            return replace(options, local_scale=None, self_check=True)
-        is_on = bool(local_scale)
-        return replace(options, local_scale=is_on, self_check=is_on or covariance is None)
+        if covariance is None:
+            options = replace(options, local_scale=None, self_check=True)
+        return replace(options, **overruled_scaling(options, local_scale))
 
 
-def checked_local_scale(local_scale: object) -> bool | None:
-    """Refuse anything but True, False and None."""
-    if not isinstance(local_scale, bool | np.bool_ | None):
+def overruled_scaling(usual: Scaling, local_scale: object) -> dict[str, Any]:
+    """Return the fields of ``usual`` that the keyword ``local_scale`` changes; none for None.
+
+    A fill checks its intervals if it would do so anyway, or if a scale is asked for.
+    """
+    if local_scale is None:
+        return {}
+    if not isinstance(local_scale, bool | np.bool_):
         raise ValueError(f"local_scale is True, False or None, not {local_scale!r}.")
-    return None if local_scale is None else bool(local_scale)
+    return {"local_scale": bool(local_scale), "self_check": bool(local_scale or usual.self_check)}
 
 
 def check_options(options: dict[str, Any]) -> None:

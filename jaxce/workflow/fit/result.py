@@ -27,7 +27,7 @@ from jaxce.workflow.data.targets import (
 from jaxce.workflow.fill.maps import constant_dataset, fill_problem
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.point_results import MapRequest, point_table
-from jaxce.workflow.fit.options import checked_local_scale
+from jaxce.workflow.fit.options import overruled_scaling
 from jaxce.workflow.fit.other_data import FITTED_KEYWORDS, FitWithData
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.saving import save_fit
@@ -241,9 +241,8 @@ class Fit(FitWithData):
 
     def _with_local_scale(self, wanted: bool) -> "Fit":
         """Return the fit whose fills have a local scale, or have none."""
-        is_on = checked_local_scale(wanted)
-        check = bool(is_on or self._setting.self_check)
-        return self._changed(_setting=self._setting._replace(local_scale=is_on, self_check=check))
+        setting = self._setting
+        return self._changed(_setting=setting._replace(**overruled_scaling(setting, wanted)))
 
     def _predict(
         self,
