@@ -218,6 +218,12 @@ def blank_evaluation(parameters: int, scenes: int, terms: int, dtype: np.dtype) 
     return Evaluation(*(np.zeros(shape, dtype) for shape in shapes))
 
 
+def trend_errors(spread: AnyArray) -> Any:
+    """Return the standard errors ``(scenes, terms)`` of coefficients with this ``spread``."""
+    xp = namespace(spread)
+    return xp.sqrt(xp.diagonal(spread, 0, 1, 2))
+
+
 def inverse_information(information: AnyArray) -> AnyArray:
     """Invert the information, which gives the covariance of the coordinates.
 

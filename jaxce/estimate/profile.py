@@ -21,6 +21,7 @@ from jaxce.estimate.ascent import (
     bounded_step,
     inverse_information,
     predicted_gain,
+    trend_errors,
 )
 from jaxce.estimate.surface import Surface
 from jaxce.estimate.unknowns import ellipses
@@ -225,11 +226,6 @@ def profile_ends(surface: Surface, numbers: list[int]) -> list[tuple[int, End]]:
     return found
 
 
-def trend_errors(found: Evaluation) -> np.ndarray:
-    """Return the standard errors of the trend's coefficients, ``(scenes, terms)``."""
-    return np.sqrt(np.diagonal(found.spread, 0, 1, 2))
-
-
 def trend_intervals(
     surface: Surface, ends: list[End], coefficients: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -240,19 +236,20 @@ def trend_intervals(
     fit's own coefficients and errors change.
     """
     low, high = coefficients - Z_95 * errors, coefficients + Z_95 * errors
-    origin, scale = surface.at_estimate, errors / trend_errors(surface.at_estimate)
+    origin, scale = surface.at_estimate, errors / trend_errors(surface.at_estimate.spread)
     for end in ends:
         for (near, far), share in itertools.product(itertools.pairwise(end.stations), SHARES):
             root = near.root + share * (far.root - near.root)
             if root < Z_95:
                 centre = (1 - share) * near.found.coefficients + share * far.found.coefficients
                 centre = centre + coefficients - origin.coefficients
-                error = trend_errors(near.found) ** (1 - share) * trend_errors(far.found) ** share
+                first, second = trend_errors(near.found.spread), trend_errors(far.found.spread)
+                error = first ** (1 - share) * second**share
                 reach = math.sqrt(Z_95**2 - root**2) * scale * error
                 low, high = np.minimum(low, centre - reach), np.maximum(high, centre + reach)
         if end.is_open and len(end.stations) > 1 and end.stations[-1].root < Z_95:
             near, far = end.stations[-2:]
-            growth = np.log(trend_errors(far.found) / trend_errors(near.found))
+            growth = np.log(trend_errors(far.found.spread) / trend_errors(near.found.spread))
             is_unbounded = (growth > UNBOUNDED_POWER * (far.place - near.place)) & (
                 end.value == math.inf
             )

@@ -69,6 +69,11 @@ def slots_of(cov: Covariance) -> tuple[Slot, ...]:
     return tuple(slots)
 
 
+def needs_fit(covariance: Covariance | None) -> bool:
+    """Whether the covariance is still to be chosen, or has a parameter to estimate."""
+    return not isinstance(covariance, Covariance) or bool(slots_of(covariance))
+
+
 def free_amplitude(term: Covariance) -> tuple[str, Entry] | None:
     """Return the name and entry of a term's first free amplitude, if its overall scale is free.
 

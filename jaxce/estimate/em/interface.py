@@ -16,6 +16,7 @@ from jaxce.derivatives import held_constant, refuse_derivatives
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.embedding.wrapped import default_embedding
+from jaxce.estimate.ascent import trend_errors
 from jaxce.estimate.em.loop import run_em
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
@@ -160,8 +161,7 @@ def compiled_em(
 
     return EMResult(
         params=cov.params | by_term(estimate.coefficients),
-        stderr=errors(estimate.covariance)
-        | by_term(jnp.sqrt(jnp.diagonal(estimate.spread, 0, 1, 2))),
+        stderr=errors(estimate.covariance) | by_term(trend_errors(estimate.spread)),
         mc_error=errors(estimate.noise),
         covariance=cov,
         converged=jnp.asarray(state.converged),

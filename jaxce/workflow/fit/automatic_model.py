@@ -141,8 +141,8 @@ class Comparison:
         model = model if isinstance(model, WorkingModel) else with_nugget(model, problem)
         self.progress.stage(f"Screening {name}, {problem.trend_name} trend")
         if isinstance(model, WorkingModel):
-            task = replace(model.task, scenes=jax.device_put(problem.scenes()))
-            model = replace(model, task=task, screened=False)
+            scenes = jax.device_put(problem.scenes())
+            model = replace(model, screened=False).with_task(scenes=scenes)
         elif self.entries and CELLS_PER_PARAMETER * len(slots_of(model)) > self.count:
             return
         else:
@@ -232,6 +232,5 @@ def choose_automatically(
     for add_candidates in STEPS:
         add_candidates(comparison)
     best, problem, model = comparison.best()
-    task = replace(model.task, reml=reml)
     table = [entry[0]._replace(chosen=entry[0] is best) for entry in comparison.entries]
-    return problem, replace(model, task=task), table
+    return problem, model.with_task(reml=reml), table

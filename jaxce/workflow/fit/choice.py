@@ -1,12 +1,10 @@
 """The stage of a fit that decides which model is to be estimated."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
 from jaxce.covariance import Covariance
-from jaxce.estimate.unknowns import slots_of
+from jaxce.estimate.unknowns import needs_fit
 from jaxce.measurement.precise_data import band_numbers
 from jaxce.workflow.data.problem import Problem, separate_ranges
 from jaxce.workflow.fit.automatic_model import Candidate, choose_automatically
@@ -34,7 +32,7 @@ def choose_model(
     shown: Progress,
 ) -> tuple[Problem, WorkingModel, list[Candidate]]:
     """Return the problem with its trend, the model to estimate, and the candidates compared."""
-    if (covariance is None or slots_of(covariance)) and problem.readings is None:
+    if needs_fit(covariance) and problem.readings is None:
         check_bands_vary(problem)
     if covariance is None and problem.geometry.layers:
         precise = problem.precise_part()  # The model's starts and bounds come from plain moments.
@@ -57,5 +55,4 @@ def with_data_of(model: WorkingModel, problem: Problem) -> WorkingModel:
     """Return the model at its present guess, for other data on the same grid."""
     scenes = problem.scenes()
     search = NeighbourSearch.of(model.covariance, problem.grid, scenes.measurement)
-    task = replace(model.task, scenes=jax.device_put(scenes))
-    return replace(model, task=task).with_search(search)
+    return model.with_task(scenes=jax.device_put(scenes)).with_search(search)

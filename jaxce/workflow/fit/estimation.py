@@ -59,8 +59,7 @@ def start_model(
         elif count > thresholds.EVEN_SAMPLE_DATA and (exact or model.covariance.has_spectrum):
             # Here a step on the larger sample costs a tenth of an exact one, and saves several.
             model = screen(model, shown, thresholds.COMPARING_ROWS)
-    model = replace(model, task=replace(model.task, embedding=embedding))
-    return model.with_enough_resolution()
+    return model.with_task(embedding=embedding).with_enough_resolution()
 
 
 def estimate_model(

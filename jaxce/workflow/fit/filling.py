@@ -10,7 +10,7 @@ from jaxce import thresholds
 from jaxce.compilation import background_compilation
 from jaxce.covariance import Covariance
 from jaxce.embedding.choice import check_model
-from jaxce.estimate.unknowns import slots_of
+from jaxce.estimate.unknowns import needs_fit
 from jaxce.workflow.data.input_types import Data, Spacing
 from jaxce.workflow.data.point_problem import PointProblem, refuse_grid_options
 from jaxce.workflow.data.problem import Problem
@@ -133,11 +133,6 @@ def fit_and_predict(
         )
     fitted = fit_problem(problem, covariance, fitting, filling)
     return fitted, fitted._predict(fitted._as_fitted(problem), targets, filling, fitting.seed)
-
-
-def needs_fit(covariance: Covariance | None) -> bool:
-    """Whether the covariance is still to be chosen, or has a parameter to estimate."""
-    return not isinstance(covariance, Covariance) or bool(slots_of(covariance))
 
 
 def fit_and_fill(

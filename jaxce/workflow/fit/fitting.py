@@ -9,7 +9,7 @@ from jaxce.covariance import Covariance, Nugget
 from jaxce.embedding import Embedding
 from jaxce.embedding.choice import check_model
 from jaxce.estimate.estimators import ESTIMATORS
-from jaxce.estimate.unknowns import slots_of
+from jaxce.estimate.unknowns import needs_fit
 from jaxce.families import Family
 from jaxce.families.choice import Bounds
 from jaxce.io.limits import check_size
@@ -194,7 +194,7 @@ def fit_problem(
         options = on_sampled_rows(options, problem, filling is not None, thresholds.STACK_ROWS)
     elif problem.is_scattered:
         options = options_for_points(options, problem)
-    if (covariance is None or slots_of(covariance)) and problem.lies_on_trend():
+    if needs_fit(covariance) and problem.lies_on_trend():
         result = report_constant_fit(problem, options)
     elif problem.readings is not None:
         with workflow_settings(problem.values.size), Progress(options.progress) as shown:

@@ -3,7 +3,7 @@
 This changes only how long a fit takes. ``jaxce.compilation`` explains how it works.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,8 +32,7 @@ class Rehearsal:
     def after_choice(self, model: WorkingModel) -> None:
         """Start compiling the estimator, unless its torus depends on the starting estimates."""
         if not ESTIMATORS[self.fitting.method].works_on_torus:
-            task = replace(model.task, embedding=self.fitting.embedding)
-            self._estimator(replace(model, task=task))
+            self._estimator(model.with_task(embedding=self.fitting.embedding))
 
     def after_start(self, problem: Problem, model: WorkingModel) -> None:
         """Start compiling whatever had to wait for the starting estimates."""

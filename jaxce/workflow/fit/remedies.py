@@ -61,8 +61,7 @@ class RaiseNuggetFloor(Remedy):
         ):
             return None
         lower = np.where(is_nugget, np.maximum(unknowns.lower, SAFE_NUGGET), unknowns.lower)
-        task = replace(model.task, unknowns=replace(unknowns, lower=lower))
-        return replace(attempt, model=replace(model, task=task, x=np.maximum(model.x, lower)))
+        return replace(attempt, model=model.within_box(lower, np.asarray(unknowns.upper)))
 
     def warning(self, attempt: Attempt, outcome: Outcome) -> str | None:
         if not self.tries:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxce.compilation import workflow_settings
 from jaxce.covariance import Nugget
 from jaxce.embedding import Embedding
+from jaxce.estimate.ascent import trend_errors
 from jaxce.estimate.estimators import Outcome
 from jaxce.estimate.task import Estimate, Task
 from jaxce.families import Censored
@@ -75,7 +76,7 @@ def report_fit(
 ) -> Fit:
     """Build the user's ``Fit`` from an estimator's outcome, which may be only ``for_map``."""
     task, estimate, usable = model.task, outcome.estimate, problem.usable()
-    columns = np.stack([estimate.coefficients, np.sqrt(np.diagonal(estimate.spread, 0, 1, 2))])
+    columns = np.stack([estimate.coefficients, trend_errors(estimate.spread)])
     trend = {name: tuple(pair) for name, pair in trend_by_name(problem, columns).items()}
     seen = problem.given_values[usable][problem.observed[usable]]
     readings, has_density = problem.readings, np.ones(len(seen), bool)

@@ -3,6 +3,7 @@
 import functools
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +22,6 @@ from jaxce.grid import Grid
 from jaxce.measurement.neighbours import Neighbours, measurement_neighbours
 from jaxce.measurement.observations import Observations
 from jaxce.protocols import Measurement
-from jaxce.thresholds import neighbour_count
 from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.report.progress import Progress
 
@@ -49,7 +49,8 @@ class NeighbourSearch:
         with_twins: bool = True,
     ) -> "NeighbourSearch":
         """Search among the data of each scene. ``measurements`` has the scenes as a first axis."""
-        stacked, count = jax.device_get(measurements), neighbour_count(grid, cov.layer_axes > 0)
+        stacked = jax.device_get(measurements)
+        count = thresholds.neighbour_count(grid, cov.layer_axes > 0)
         scenes = (jax.tree.map(itemgetter(n), stacked) for n in range(len(stacked.observed)))
         # For a stack or for points they are costly, and only a fill needs them.
         predictors = not (cov.layer_axes or cov.is_scattered)
@@ -90,14 +91,18 @@ class WorkingModel:
             self.search.samples[rows] = sampled_rows(self.task, rows)
         return self.search.samples[rows]
 
+    def with_task(self, **fields: Any) -> "WorkingModel":
+        """Return a copy in whose task these fields are replaced."""
+        return replace(self, task=replace(self.task, **fields))
+
     def with_search(self, search: NeighbourSearch) -> "WorkingModel":
         """Return a copy of the working model that uses these neighbours."""
-        return replace(self, task=replace(self.task, neighbours=search.neighbours), search=search)
+        return replace(self, search=search).with_task(neighbours=search.neighbours)
 
     def within_box(self, lower: np.ndarray, upper: np.ndarray) -> "WorkingModel":
         """Return a copy with other bounds, whose guess is moved inside them."""
-        task = replace(self.task, unknowns=replace(self.task.unknowns, lower=lower, upper=upper))
-        return replace(self, task=task, x=np.clip(self.x, lower, upper))
+        unknowns = replace(self.task.unknowns, lower=lower, upper=upper)
+        return replace(self, x=np.clip(self.x, lower, upper)).with_task(unknowns=unknowns)
 
     def refinement(self) -> Refinement:
         """Ask the covariance whether its numerical resolution suits the present values."""
@@ -109,7 +114,7 @@ class WorkingModel:
     def with_enough_resolution(self) -> "WorkingModel":
         """Return a copy whose numerical resolution suits the present parameter values."""
         unknowns = replace(self.task.unknowns, template=self.refinement().covariance)
-        return replace(self, task=replace(self.task, unknowns=unknowns))
+        return self.with_task(unknowns=unknowns)
 
     def with_suitable_neighbours(self, with_twins: bool = True) -> "WorkingModel":
         """Find new neighbours, if the anisotropy has changed much or twins are lacking.
@@ -134,10 +139,9 @@ def starting_model(
     scenes: Observations,
     reml: bool,
     search: NeighbourSearch | None = None,
-    with_twins: bool = True,
 ) -> WorkingModel:
     """Return the model at the starting values that the data's variogram suggests."""
-    return model_at(*start_values(cov, grid, scenes), grid, scenes, reml, search, with_twins)
+    return model_at(*start_values(cov, grid, scenes), grid, scenes, reml, search, with_twins=True)
 
 
 def model_for(

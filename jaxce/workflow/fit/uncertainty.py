@@ -15,6 +15,7 @@ from jaxce.compilation import workflow_settings
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import summands
 from jaxce.covariance.kinds import Index, Positive
+from jaxce.estimate.ascent import trend_errors
 from jaxce.estimate.estimators import ESTIMATORS
 from jaxce.estimate.profile import profile_ends, trend_intervals
 from jaxce.estimate.sigma_points import sigma_points
@@ -151,7 +152,7 @@ class Uncertainty:
                 # The restricted likelihood's interval need not hold the ordinary one's maximum.
                 values.append(np.asarray(self.wald.params[name])[index])
                 limits[name][(0, *index)], limits[name][(1, *index)] = min(values), max(values)
-        errors = np.sqrt(np.diagonal(self.estimate.spread, 0, 1, 2))
+        errors = trend_errors(self.estimate.spread)
         coefficients = np.asarray(self.estimate.coefficients)
         ends = trend_intervals(surface, [end for _, end in walked], coefficients, errors)
         limits |= trend_by_name(self.problem, np.stack(ends))
