@@ -1,7 +1,7 @@
 """What the rest of the package asks of a covariance, with the answers of a stationary one.
 
 A new kind of covariance overrides ``operator`` and ``sampler``, and any other method whose answer
-differs for it. Nothing else in the package tests for its class.
+differs for it.
 """
 
 import copy

@@ -16,6 +16,7 @@ from jaxce.estimate.regional_slopes import has_few_regions, regional_entries
 from jaxce.estimate.tangent_groups import SiteLags, TangentGroups, linearise_stack
 from jaxce.estimate.task import Task, formula_at
 from jaxce.grid import Grid
+from jaxce.layered.stack import space_of
 from jaxce.likelihood.vecchia import Rows
 from jaxce.measurement.canvas import with_idle_terms
 from jaxce.measurement.cells import Cells
@@ -185,7 +186,7 @@ class Sample:
     @cached_property
     def site_lags(self) -> SiteLags | None:
         """The lags within a stack's layers that the rows use, if that is far from all of them."""
-        space = self.grid.along(range(self.layer_axes, self.grid.ndim))
+        space = space_of(self.grid, self.layer_axes)
         if space.size <= thresholds.LISTED_LAG_SITES or any(space.periodic):
             return None
         rows = self.rows

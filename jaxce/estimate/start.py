@@ -18,6 +18,7 @@ from jaxce.covariance.parameters import has_unknowns
 from jaxce.estimate.moments import Moments, among_layers
 from jaxce.estimate.unknowns import Slot, Unknowns, ellipses, slots_of, without_redundant_variances
 from jaxce.grid import Grid
+from jaxce.layered.band_trend import band_axis_of
 from jaxce.measurement.observations import Observations
 from jaxce.measurement.precise_data import precise_data
 
@@ -28,7 +29,7 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     """Return the unknowns of a model, and the coordinates from which to start."""
     check_estimable(scenes, len(slots_of(cov)))
     with np.errstate(invalid="ignore"):  # A fixed model may meet data without any variation.
-        residuals = residuals_on_cells(scenes, grid, band_axis_of(cov, grid))
+        residuals = residuals_on_cells(scenes, grid, band_axis_of(cov, grid.ndim))
         moments = Moments.of(*residuals, grid)
     xp, dtype = namespace(moments), scenes.columns.dtype
     template = without_redundant_variances(cov).with_params({})
@@ -51,14 +52,6 @@ def starting_point(cov: Covariance, grid: Grid, scenes: Observations) -> tuple[U
     upper = xp.where(given, xp.maximum(upper, start), upper)
     unknowns = eqx.tree_at(lambda u: (u.lower, u.upper), unknowns, (lower, upper))
     return unknowns, xp.clip(start, lower, upper)
-
-
-def band_axis_of(cov: Covariance, grid: Grid) -> int | None:
-    """Return the axis along which the model has a matrix among bands, if it has one."""
-    for family, axes in zip(cov.families(), cov.family_axes(grid.ndim), strict=True):
-        if len(axes) < grid.ndim and any(e.declaration.suffix for e in family.entries().values()):
-            return axes[0]
-    return None
 
 
 def residuals_on_cells(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxce.arrays import AnyArray, with_rank
+from jaxce.arrays import AnyArray, SameArray, with_rank
 from jaxce.covariance import Covariance
 from jaxce.grid import Grid
 from jaxce.layered.coregional import Coregional
@@ -43,3 +43,11 @@ def for_each_band(
         for name, term in terms.items()
         for band in range(grid.shape[axis])
     }
+
+
+def by_term(names: Sequence[str], bands: int, columns: SameArray) -> dict[str, SameArray]:
+    """Name numbers ``(..., terms)`` by term. Copies for so many ``bands`` become a last axis."""
+    if not bands:
+        return {name: columns[..., number] for number, name in enumerate(names)}
+    firsts = range(0, len(names), bands)
+    return {names[n].removesuffix("[0]"): columns[..., n : n + bands] for n in firsts}

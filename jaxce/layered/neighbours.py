@@ -11,9 +11,11 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxce.arrays import concrete
 from jaxce.conditioning.condition import compiled_operator
 from jaxce.covariance import Covariance
 from jaxce.covariance.metric import range_metric
+from jaxce.covariance.parameters import has_unknowns
 from jaxce.devices import side_by_side
 from jaxce.grid import Grid
 from jaxce.layered.candidates import Candidates
@@ -27,6 +29,19 @@ GAP_CANDIDATES, GAP_NEIGHBOURS = 40, 16
 FEWEST_ROWS, MOST_ROWS = 2**9, 2**13  # Rows come in these two amounts, which share programs.
 
 
+def known_model(cov: Covariance) -> Covariance | None:
+    """Return the model with concrete values, or None if any is traced or left to estimate."""
+    return None if any(map(has_unknowns, cov.params.values())) else concrete(cov)
+
+
+def space_metric(cov: Covariance, grid: Grid) -> np.ndarray:
+    """Return the ``range_metric`` of the grid's axes of space."""
+    layers = cov.layer_axes
+    pairs = zip(cov.families(), cov.family_axes(grid.ndim), strict=True)
+    families = [family for family, axes in pairs if axes[0] == layers]
+    return range_metric(families, space_of(grid, layers))
+
+
 def layered_neighbours(
     cov: Covariance, grid: Grid, observed: np.ndarray, count: int, predictors: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -34,9 +49,7 @@ def layered_neighbours(
 
     The gaps get neighbours only with ``predictors``.
     """
-    space = space_of(grid, cov.layer_axes)
-    pairs = zip(cov.families(), cov.family_axes(grid.ndim), strict=True)
-    metric = range_metric([family for family, axes in pairs if axes[0] == cov.layer_axes], space)
+    space, metric = space_of(grid, cov.layer_axes), space_metric(cov, grid)
     table = np.repeat(np.arange(grid.size, dtype=np.int32)[:, None], count, axis=1)
     # The search runs at once, even while a program is traced.
     with jax.core.eval_context(), jax.enable_x64(True):

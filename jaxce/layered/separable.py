@@ -5,16 +5,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxce.arrays import concrete
 from jaxce.covariance import Covariance, Exponential, Nugget, Sum
 from jaxce.covariance.base import summands
 from jaxce.covariance.field_model import Builder, SamplerBuilder
 from jaxce.covariance.metric import range_metric
-from jaxce.covariance.parameters import has_unknowns
 from jaxce.grid import Grid
 from jaxce.layered.coregional import Coregional, is_band_model
 from jaxce.layered.lasting import Constant
-from jaxce.layered.neighbours import layered_neighbours
+from jaxce.layered.neighbours import known_model, layered_neighbours
 from jaxce.layered.stack import Factors, Stack
 from jaxce.protocols import Operator, Sampler
 
@@ -110,7 +108,7 @@ class Separable(Covariance):
 
     def stack_of(self, terms: Sequence[Any]) -> Stack:
         layers = max(term.layer_axes for term in terms)
-        products = [each for t in terms for each in t.products(t.axes_among(layers, layers + 1))]
+        products = layered_products(Sum.of(*terms), layers)
         return Stack(
             tuple(Factors(tuple(map(by_axis.get, range(layers))), own) for by_axis, own in products)
         )
@@ -134,7 +132,7 @@ class Separable(Covariance):
     def own_neighbours(
         self, whole: Any, grid: Grid, observed: np.ndarray, count: int, predictors: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        known = None if any(map(has_unknowns, whole.params.values())) else concrete(whole)
+        known = known_model(whole)
         model = typical_model(grid, whole.layer_axes) if known is None else known
         return layered_neighbours(model, grid, observed, count, predictors)
 
@@ -168,6 +166,14 @@ class Separable(Covariance):
                 for part in summands(self.across)
             )
         )
+
+
+def layered_products(
+    cov: Covariance, layers: int
+) -> list[tuple[dict[int, Covariance], Covariance]]:
+    """List a model's layered terms: their covariances across layers by axis, and within them."""
+    terms: list[Any] = [term for term in summands(cov) if term.layer_axes]
+    return [each for t in terms for each in t.products(t.axes_among(layers, layers + 1))]
 
 
 def typical_model(grid: Grid, layers: int) -> Covariance:

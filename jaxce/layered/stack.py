@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxce.arrays import float_dtype
 from jaxce.covariance import Covariance, Sum
-from jaxce.covariance.base import summands
+from jaxce.covariance.base import Terms, summands
 from jaxce.covariance.field_model import Builder, Built, SamplerBuilder
 from jaxce.embedding import Embedding
 from jaxce.grid import Grid
@@ -86,8 +85,7 @@ class Stack:
         def build(cov: Covariance) -> Built:
             if not all(term.is_white for term in summands(cov)):
                 return own(cov, inside)
-            variances = [term.white_variance(float_dtype(cov)) for term in summands(cov)]
-            return inside.sum([], sum(variances, jnp.zeros(inside.grid.shape, float_dtype(cov))))
+            return inside.sum([], Terms.of(cov).white_variance(inside.grid, float_dtype(cov)))
 
         return [build(term.within) for term in self.terms]
 

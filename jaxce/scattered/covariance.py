@@ -15,6 +15,7 @@ from jaxce.covariance.parameters import unknown_mask
 from jaxce.grid import MAX_DIMENSIONS, Grid
 from jaxce.layered import Coregional
 from jaxce.layered.band_trend import band_axis_of
+from jaxce.layered.neighbours import space_metric
 from jaxce.protocols import Operator, Sampler
 from jaxce.scattered.entries import PointEntries, check_formula, split_noise
 from jaxce.scattered.operator import (
@@ -26,7 +27,7 @@ from jaxce.scattered.operator import (
     pieces_of,
     root_of,
 )
-from jaxce.scattered.search import nearest_earlier, order_of, space_metric, views_of
+from jaxce.scattered.search import nearest_earlier, order_of, views_of
 from jaxce.scattered.sites import Sites, repeats_of
 
 
@@ -131,7 +132,7 @@ class AtPoints(Covariance):
         return nearest_earlier(self.model, self.sites, views, order, count, skipped), order
 
     def neighbour_metric(self, grid: Grid) -> np.ndarray:
-        return space_metric(self.model, self.sites)
+        return space_metric(self.model, self.sites.grid)
 
     def own_positions(self) -> np.ndarray:
         return views_of(self.model, self.sites)[-1].points

@@ -21,6 +21,7 @@ from jaxce.embedding.host import is_pointwise
 from jaxce.grid import Grid
 from jaxce.layered.across import matrix_among
 from jaxce.layered.coregional import is_band_model
+from jaxce.layered.separable import layered_products
 from jaxce.operators.convolution import look_up
 from jaxce.scattered.sites import Sites
 from jaxce.solve.regression import take
@@ -68,14 +69,6 @@ class TabulatedMatern(Radial):
 
     def correlation(self, u: Array) -> Array:
         return tabulated_correlation(u, self.smoothness, self.tables)
-
-
-def layered_products(
-    cov: Covariance, layers: int
-) -> list[tuple[dict[int, Covariance], Covariance]]:
-    """List a model's layered terms: their covariances across layers by axis, and within them."""
-    terms: list[Any] = [term for term in summands(cov) if term.layer_axes]
-    return [each for t in terms for each in t.products(t.axes_among(layers, layers + 1))]
 
 
 def check_formula(cov: Covariance) -> None:

@@ -9,10 +9,8 @@ import numpy as np
 from jaxce.arrays import concrete
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
-from jaxce.covariance.metric import range_metric
-from jaxce.covariance.parameters import has_unknowns
 from jaxce.layered.band_trend import band_axis_of
-from jaxce.layered.neighbours import CANDIDATES, choose
+from jaxce.layered.neighbours import CANDIDATES, choose, known_model, space_metric
 from jaxce.layered.stack import space_of
 from jaxce.measurement.ordering import nearest_table
 from jaxce.scattered.entries import PointEntries
@@ -30,17 +28,9 @@ class View(NamedTuple):
     box: np.ndarray
 
 
-def space_metric(cov: Covariance, sites: Sites) -> np.ndarray:
-    """Return the ``range_metric`` of the axes of space."""
-    layers = cov.layer_axes
-    pairs = zip(cov.families(), cov.family_axes(sites.grid.ndim), strict=True)
-    families = [family for family, axes in pairs if axes[0] == layers]
-    return range_metric(families, space_of(sites.grid, layers))
-
-
 def space_view(cov: Covariance, sites: Sites) -> View:
     """Return the points' places in space, in the metric of the model's ranges."""
-    space, metric = space_of(sites.grid, cov.layer_axes), space_metric(cov, sites)
+    space, metric = space_of(sites.grid, cov.layer_axes), space_metric(cov, sites.grid)
     cells = np.asarray(concrete(sites.positions), float)[:, cov.layer_axes :] / space.spacing
     if not any(space.periodic):
         return View(cells @ metric.T, np.zeros(space.ndim))
@@ -117,7 +107,7 @@ def nearest_earlier(
     if len(views) == 1:
         return tables[0]
     candidates = np.stack(tables, axis=-1).reshape(len(sites), -1)
-    known = None if any(map(has_unknowns, cov.params.values())) else concrete(cov)
+    known = known_model(cov)
     if known is None:
         return without_repeats(candidates)[:, :count]
     table = np.repeat(np.arange(len(sites), dtype=np.int32)[:, None], count, axis=1)

@@ -21,7 +21,7 @@ from jaxce.estimate.em.loop import run_em
 from jaxce.estimate.start import starting_point
 from jaxce.estimate.task import Task
 from jaxce.grid import Grid
-from jaxce.layered.band_trend import band_axis_of, terms_by_band
+from jaxce.layered.band_trend import band_axis_of, by_term, terms_by_band
 from jaxce.layered.torus import fitted_to
 from jaxce.measurement.neighbours import Neighbours, stack_neighbours
 from jaxce.measurement.observations import Trend, checked_data, observe_stack
@@ -149,19 +149,15 @@ def compiled_em(
     estimate, unknowns = state.estimate(), task.unknowns
     cov = cast(unknowns.covariance(estimate.x), start.dtype)
 
-    def by_term(values: AnyArray) -> dict[str, Array]:
-        columns = jnp.asarray(values if stacked else values[0])
-        if not bands:
-            return dict(zip(names, columns.T, strict=True))
-        firsts = range(0, len(names), bands)
-        return {names[n].removesuffix("[0]"): columns[..., n : n + bands] for n in firsts}
+    def of_trend(values: AnyArray) -> dict[str, Array]:
+        return by_term(names, bands, jnp.asarray(values if stacked else values[0]))
 
     def errors(covariance: AnyArray) -> dict[str, Array]:
         return unknowns.parameter_errors(estimate.x, covariance)
 
     return EMResult(
-        params=cov.params | by_term(estimate.coefficients),
-        stderr=errors(estimate.covariance) | by_term(trend_errors(estimate.spread)),
+        params=cov.params | of_trend(estimate.coefficients),
+        stderr=errors(estimate.covariance) | of_trend(trend_errors(estimate.spread)),
         mc_error=errors(estimate.noise),
         covariance=cov,
         converged=jnp.asarray(state.converged),

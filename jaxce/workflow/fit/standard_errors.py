@@ -9,6 +9,7 @@ from jaxce.covariance.kinds import Z_95, Real
 from jaxce.covariance.parameters import Parameter
 from jaxce.estimate.task import Estimate
 from jaxce.estimate.unknowns import Unknowns, ellipses, entry_label
+from jaxce.layered.band_trend import by_term
 from jaxce.workflow.data.problem import Problem
 
 # What a fit reports for one parameter: a number, or an array of them.
@@ -32,13 +33,7 @@ def float_or_array(value: Parameter) -> Reported:
 
 def by_coefficient(problem: Problem, columns: np.ndarray) -> dict[str, np.ndarray]:
     """Name the numbers ``(..., terms)`` by coefficient. That of bands has them as a last axis."""
-    names, bands = list(problem.terms()), len(problem.geometry.band_labels)
-    if not bands:
-        return {name: columns[..., number] for number, name in enumerate(names)}
-    firsts = range(0, len(names), bands)
-    return {
-        names[first].removesuffix("[0]"): columns[..., first : first + bands] for first in firsts
-    }
+    return by_term(list(problem.terms()), len(problem.geometry.band_labels), columns)
 
 
 def trend_by_name(problem: Problem, rows: np.ndarray) -> dict[str, np.ndarray]:
