@@ -1,6 +1,6 @@
 """Small array helpers that every layer shares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -64,6 +64,11 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
+def stack_trees(trees: Iterable[Tree]) -> Tree:
+    """Stack trees of one structure along a new first axis of every leaf, on the host."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Return ``chosen`` if the scalar condition holds, and ``otherwise`` if it does not.
 
@@ -99,6 +104,12 @@ def with_rank(array: ArrayLike, ndim: int) -> Array:
     """
     xp: ModuleType = np if isinstance(array, np.ndarray) else jnp
     return xp.expand_dims(array, tuple(range(ndim - np.ndim(array))))
+
+
+def broadcasts_to(shape: Sequence[int], whole: Sequence[int]) -> bool:
+    """Whether an array of this shape can be broadcast to the shape ``whole``."""
+    pairs = zip(shape[::-1], whole[::-1], strict=False)
+    return len(shape) <= len(whole) and all(size in (1, other) for size, other in pairs)
 
 
 def open_mesh(vectors: Sequence[SameArray]) -> list[SameArray]:

@@ -1,14 +1,14 @@
 """Checks that no handler makes a scene count more often than the user meant."""
 
+from jaxce.arrays import broadcasts_to
 from jaxce.bayes.batches import Shape
 from jaxce.bayes.handlers import masks_and_scales, plates
-from jaxce.bayes.parameter_axes import fits
 
 
 def check_masks_and_scales(name: str, batch: Shape) -> None:
     """Refuse a mask or a scale with more entries than there are scenes."""
     for kind, shape in masks_and_scales(len(batch)):
-        if not fits(shape, (1,) * (len(shape) - len(batch)) + batch):
+        if not broadcasts_to(shape, (1,) * (len(shape) - len(batch)) + batch):
             scenes = f"scenes of shape {batch}" if batch else "one scene"
             raise ValueError(
                 f"observe({name!r}) has {scenes}, but is under a {kind} of shape {shape}. A {kind} "

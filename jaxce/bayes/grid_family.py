@@ -60,7 +60,7 @@ class GridFamily(GridNormal):
         def draw(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
             assert scene.law is not None
             field_key, data_key = jax.random.split(key)
-            field = condition(**core_arguments(scene, neighbours)).sample(field_key)
+            field = condition(**scene.core_arguments(), neighbours=neighbours).sample(field_key)
             return jnp.where(scene.observed, scene.data, scene.law.sample(data_key, field))
 
         scenes = self.scenes(value)
@@ -76,18 +76,9 @@ class GridFamily(GridNormal):
             )
 
         def of_scene(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
-            arguments = core_arguments(scene, neighbours)
-            return log_likelihood(key, probes=self.options.probes, **arguments)  # type: ignore[return-value]
+            options: dict[str, Any] = {"neighbours": neighbours, "probes": self.options.probes}
+            return log_likelihood(key, **scene.core_arguments(), **options)  # type: ignore[return-value]
 
         scenes = self.scenes(value)
         keys = member_keys(jax.random.key(0), scenes.shape)
         return scenes.map(of_scene, scenes.neighbours(), keys, in_turn=True)
-
-
-def core_arguments(scene: Scene, neighbours: Neighbours) -> dict[str, Any]:
-    """Return the arguments by which ``condition`` and ``log_likelihood`` take this scene."""
-    assert scene.law is not None
-    family, known = scene.law.family, scene.error_sd if scene.law.has_bounds else scene.law.known
-    own = {name: getattr(scene, name) for name in ("cov", "grid", "data", "mean", "embedding")}
-    own |= {family.known_name: known} if family.known_name else {}
-    return own | {"family": family, "neighbours": neighbours}

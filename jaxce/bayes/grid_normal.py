@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from jaxce.measurement.cells_with_errors import check_errors
 from jaxce.measurement.data_covariance import NOISE_STREAM
 from jaxce.measurement.neighbours import Neighbours
 from jaxce.measurement.observations import checked_data, gaps_as_nan
-from jaxce.sampling.builder import exact_sampler, prior_sampler
+from jaxce.sampling.builder import conditioning_sampler
 
 
 class Options(NamedTuple):
@@ -118,7 +118,7 @@ class GridNormal(Distribution):
         grid, embedding, shape = self.options.grid, self.options.embedding, self.batch_shape
 
         def draws(cov: Covariance, loc: Array, key: Array) -> Array:
-            sampler = prior_sampler(cov, grid, embedding) if embedding else exact_sampler(cov, grid)
+            sampler = conditioning_sampler(cov, grid, embedding)
             return loc[None] + sampler.sample(key, math.prod(sample_shape))
 
         fields = over_batch(draws, shape, self.cov, self.loc, member_keys(key, shape), in_turn=True)
@@ -135,13 +135,7 @@ class GridNormal(Distribution):
         """Return the data with one conditional draw in their gaps."""
 
         def draw(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
-            arguments = scene.cov, scene.grid, scene.data, scene.mean
-            given = condition(
-                *arguments,
-                error_sd=scene.error_sd,
-                embedding=scene.embedding,
-                neighbours=neighbours,
-            )
+            given = condition(**scene.core_arguments(), neighbours=neighbours)
             return jnp.where(scene.observed, scene.data, given.sample(key))
 
         scenes = self.scenes(value)
@@ -165,20 +159,11 @@ class GridNormal(Distribution):
             return over_batch(lambda own, field: own.log_prob(field), scenes.shape, *arguments)
 
         def dense(scene: Scene) -> Array:
-            arguments = scene.cov, scene.grid, scene.data, scene.mean
-            return dense_log_likelihood(
-                *arguments, error_sd=scene.error_sd, embedding=scene.embedding
-            )
+            return dense_log_likelihood(**scene.core_arguments())
 
         def iterative(scene: Scene, neighbours: Neighbours, key: Array) -> Array:
-            arguments = key, scene.cov, scene.grid, scene.data, scene.mean
-            return log_likelihood(  # type: ignore[return-value]
-                *arguments,
-                error_sd=scene.error_sd,
-                embedding=scene.embedding,
-                neighbours=neighbours,
-                probes=self.options.probes,
-            )
+            options: dict[str, Any] = {"neighbours": neighbours, "probes": self.options.probes}
+            return log_likelihood(key, **scene.core_arguments(), **options)  # type: ignore[return-value]
 
         # A product with the matrix of a few thousand points is dense too, so iterating is slow.
         most = thresholds.DENSE_POINTS if self.cov.is_scattered else thresholds.QUICK_CHOLESKY_CELLS

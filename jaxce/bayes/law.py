@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxce.arrays import AnyArray, is_traced, namespace, with_rank
+from jaxce.arrays import AnyArray, broadcasts_to, is_traced, namespace, with_rank
 from jaxce.bayes.batches import Shape, first_member
-from jaxce.bayes.parameter_axes import fits
 from jaxce.families import Censored, Family
 from jaxce.families.arguments import check_scene, with_parameters
 from jaxce.measurement.observations import gaps_as_nan
@@ -38,7 +37,7 @@ class Law(eqx.Module):
         family = with_parameters(family, dtype)
 
         def shaped(value: Any, name: str, shape: Shape) -> AnyArray:
-            if not fits(np.shape(value), shape):
+            if not broadcasts_to(np.shape(value), shape):
                 raise ValueError(f"{name} has shape {np.shape(value)}, which does not fit {shape}.")
             own = value if is_traced(value) else np.asarray(value)
             return with_rank(own.astype(dtype), len(shape))

@@ -9,7 +9,7 @@ import warnings
 import jax
 import numpy as np
 
-from jaxce.arrays import with_rank
+from jaxce.arrays import broadcasts_to, with_rank
 from jaxce.bayes.batches import Shape, first_member
 from jaxce.bayes.handlers import is_in_open_plates, site_holding, traces
 from jaxce.covariance import Covariance
@@ -62,12 +62,6 @@ def with_batch_axes(
     return jax.tree.unflatten(structure, shaped)
 
 
-def fits(shape: Shape, batch: Shape) -> bool:
-    """Return whether a shape broadcasts to the batch's."""
-    pairs = zip(shape[::-1], batch[::-1], strict=False)
-    return len(shape) <= len(batch) and all(size in (1, whole) for size, whole in pairs)
-
-
 def takes_shape(name: str, entry: Entry, shape: Shape, grid: Grid) -> bool:
     """Return whether a single scene's parameter may have this shape."""
     try:
@@ -83,10 +77,15 @@ def own_rank(name: str, entry: Entry, grid: Grid, batch: Shape, prefer_shared: b
     ranks = [
         rank
         for rank in range(min(len(shape), 2) + 1)
-        if fits(shape[: len(shape) - rank], batch)
+        if broadcasts_to(shape[: len(shape) - rank], batch)
         and takes_shape(name, entry, shape[len(shape) - rank :], grid)
     ]
-    if not ranks and shape[-1] == 1 and fits(shape[:-1], batch) and len(shape) > len(batch) > 0:
+    if (
+        not ranks
+        and shape[-1] == 1
+        and broadcasts_to(shape[:-1], batch)
+        and len(shape) > len(batch) > 0
+    ):
         return 0
     if not ranks:
         scenes = f"a batch of scenes of shape {batch}" if batch else "one scene"

@@ -1,6 +1,7 @@
 """The data and model of one ``observe`` statement: a scene, or a batch of them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -66,6 +67,16 @@ class Scene(eqx.Module):
     def has_constant_mean(self) -> bool:
         """Whether the mean is one number for all cells."""
         return self.mean.shape[-self.grid.ndim :] == (1,) * self.grid.ndim
+
+    def core_arguments(self) -> dict[str, Any]:
+        """Return the keywords by which ``condition`` and the likelihoods take this scene."""
+        own = {name: getattr(self, name) for name in ("cov", "grid", "data", "mean", "embedding")}
+        own["error_sd"] = self.error_sd
+        if self.law is not None:
+            own["family"] = family = self.law.family
+            if family.known_name and not self.law.has_bounds:
+                own[family.known_name] = self.law.known
+        return own
 
     def circulant(self) -> TorusMatrix:
         """Return the covariance matrix on the torus."""

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import cast, concrete, with_rank
+from jaxce.arrays import broadcasts_to, cast, concrete, with_rank
 from jaxce.bayes.batches import Shape, batch_shape_of, over_batch, with_more_axes
 from jaxce.bayes.counting import check_masks_and_scales, check_plates
 from jaxce.bayes.distribution import TorusNormal
@@ -27,7 +27,7 @@ from jaxce.bayes.handlers import (
 )
 from jaxce.bayes.latent_cells import completed_residual
 from jaxce.bayes.law import Law
-from jaxce.bayes.parameter_axes import fits, with_batch_axes
+from jaxce.bayes.parameter_axes import with_batch_axes
 from jaxce.bayes.takeover import Imputing, is_scaled
 from jaxce.covariance import Covariance
 from jaxce.covariance.base import Terms, summands
@@ -39,7 +39,7 @@ from jaxce.grid import Grid
 from jaxce.layered.torus import LayeredTorus, fitted_to
 from jaxce.measurement.cells_with_errors import check_errors, error_array
 from jaxce.measurement.neighbours import NEIGHBOURS as LIKELIHOOD_NEIGHBOURS
-from jaxce.measurement.neighbours import Neighbours
+from jaxce.measurement.neighbours import Neighbours, check_neighbours
 from jaxce.measurement.observations import gaps_as_nan
 from jaxce.sampling.simulation import checked_count, field_from_noise
 
@@ -131,8 +131,7 @@ def observe(
         embedding = fitted_to(cov, grid, embedding or DEFAULT_EMBEDDING)
     found, count = None, LIKELIHOOD_NEIGHBOURS if marginal else NEIGHBOURS
     if isinstance(neighbours, Neighbours):
-        if neighbours.table.shape[-2] != grid.size:
-            raise ValueError(f"These neighbours were found for another grid than {grid.shape}.")
+        check_neighbours(neighbours, grid, grid.size)
         found = with_more_axes(neighbours, len(batch) + 1 - neighbours.order.ndim)
     elif neighbours is not None:
         count = checked_count(neighbours, "neighbours")
@@ -215,7 +214,7 @@ def batch_shape(grid: Grid, data: Array | np.ndarray | None, mean: Array | np.nd
         ) from None
     # More means than scenes would count the same data several times.
     whole = (mean.shape[: -grid.ndim] if data is None and not batch else batch) + grid.shape
-    if not fits(mean.shape, whole):
+    if not broadcasts_to(mean.shape, whole):
         raise ValueError(
             f"mean has shape {mean.shape}, which does not fit the data's {whole}. One number per "
             f"scene needs {grid.ndim} more axes of length 1."

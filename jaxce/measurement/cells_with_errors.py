@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxce.arrays import AnyArray, concrete, is_traced, namespace, with_rank
+from jaxce.arrays import AnyArray, concrete, is_traced, namespace, stack_trees, with_rank
 from jaxce.grid import Grid
 from jaxce.measurement.cells import Cells
-from jaxce.measurement.observations import Observations, gaps_as_nan
+from jaxce.measurement.observations import Observations, check_fits_data, gaps_as_nan
 from jaxce.measurement.precise_data import with_weighted_trend
 
 
@@ -34,11 +34,7 @@ def error_array(error_sd: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
     errors = gaps_as_nan(error_sd)
     if errors.dtype.kind not in "fiu":
         raise TypeError(f"error_sd must be a number or an array of numbers, not {errors.dtype}.")
-    sizes = zip(errors.shape[::-1], shape[::-1], strict=False)
-    if errors.ndim > len(shape) or any(own not in (1, other) for own, other in sizes):
-        raise ValueError(
-            f"error_sd has shape {errors.shape}, which does not fit the data's {shape}."
-        )
+    check_fits_data("error_sd", errors.shape, shape)
     # Concrete values stay in NumPy, so that they can be checked inside a jitted function too.
     return with_rank(errors if is_traced(errors) else np.asarray(errors), len(shape))
 
@@ -96,4 +92,4 @@ def with_errors(
     if is_traced(scenes):
         return jax.lax.map(lambda scene: with_weighted_trend(scene, grid), scenes)
     each = (jax.tree.map(operator.itemgetter(n), scenes) for n in range(len(data)))
-    return jax.tree.map(lambda *x: np.stack(x), *(with_weighted_trend(own, grid) for own in each))
+    return stack_trees(with_weighted_trend(own, grid) for own in each)

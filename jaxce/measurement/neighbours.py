@@ -10,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxce import thresholds
-from jaxce.arrays import concrete
+from jaxce.arrays import concrete, stack_trees
 from jaxce.covariance import Covariance
 from jaxce.covariance.metric import range_metric
 from jaxce.embedding import Embedding, Wrapped
+from jaxce.embedding.base import periods_of
 from jaxce.grid import Grid
 from jaxce.measurement.data_covariance import reads_cells_exactly
 from jaxce.measurement.observations import gaps_as_nan
@@ -104,7 +105,7 @@ def cell_neighbours(
     if cov is not None and (own := cov.own_neighbours(cov, grid, observed, count, predictors)):
         return Neighbours.of(observed, *own)
     metric = range_metric([], grid) if cov is None else cov.neighbour_metric(grid)
-    periods = [n if closed else None for n, closed in zip(grid.shape, grid.periodic, strict=True)]
+    periods = periods_of(grid)
     if isinstance(embedding, Wrapped):
         # Across a wide padding, following an oblique metric matters more than the seam.
         torus, oblique = embedding.torus(grid), np.any(metric != np.diag(np.diag(metric)))
@@ -184,4 +185,4 @@ def stack_neighbours(
             return shared
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(scenes), *x.shape)), shared)
     each = [find_neighbours(grid, s, cov, count=neighbours, embedding=embedding) for s in scenes]
-    return jax.tree.map(lambda *parts: np.stack(parts), *each)
+    return stack_trees(each)

@@ -15,7 +15,16 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxce.arrays import AnyArray, concrete, float_dtype, is_traced, namespace, open_mesh
+from jaxce.arrays import (
+    AnyArray,
+    broadcasts_to,
+    concrete,
+    float_dtype,
+    is_traced,
+    namespace,
+    open_mesh,
+    stack_trees,
+)
 from jaxce.grid import Grid
 from jaxce.measurement.cells import Cells
 from jaxce.protocols import Measurement
@@ -138,17 +147,19 @@ def check_design(design: AnyArray, names: Sequence[str], observed: np.ndarray) -
             )
 
 
+def check_fits_data(name: str, shape: tuple[int, ...], data_shape: tuple[int, ...]) -> None:
+    """Refuse an argument whose shape does not broadcast to that of the data."""
+    if not broadcasts_to(shape, data_shape):
+        raise ValueError(f"{name} has shape {shape}, which does not fit the data's {data_shape}.")
+
+
 def checked_mean(mean: ArrayLike, data: AnyArray) -> AnyArray:
     """Check that a known mean broadcasts to the data, and convert it to their type.
 
     The result is a scalar, or has as many axes as the data.
     """
     mean = gaps_as_nan(mean)
-    shapes = zip(mean.shape[::-1], data.shape[::-1], strict=False)
-    if mean.ndim > data.ndim or any(own not in (1, other) for own, other in shapes):
-        raise ValueError(
-            f"mean has shape {mean.shape}, which does not fit the data's {data.shape}."
-        )
+    check_fits_data("mean", mean.shape, data.shape)
     if 0 < mean.ndim < data.ndim:
         mean = mean if is_traced(mean) else np.asarray(mean)
         mean = mean.reshape((1,) * (data.ndim - mean.ndim) + mean.shape)
@@ -293,4 +304,4 @@ def observe_stack(
     if xp is jnp:
         return jax.vmap(one)(*arguments)
     scenes = [one(*jax.tree.map(operator.itemgetter(i), arguments)) for i in range(len(data))]
-    return jax.tree.map(lambda *parts: np.stack(parts), *scenes)
+    return stack_trees(scenes)

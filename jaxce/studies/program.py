@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxce.arrays import AnyArray
+from jaxce.arrays import AnyArray, stack_trees
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.devices import cores, gather_results, is_default, map_over_devices, side_by_side
@@ -110,7 +110,7 @@ def results_of(experiment: Experiment, replicates: list[Replicate], mesh: Mesh) 
     size = len(replicates) * mesh.size // shares(mesh)
 
     def run(first: int) -> list[tuple]:
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates[first : first + size])
+        stacked = stack_trees(replicates[first : first + size])
         results = gather_results(run_chunk(experiment, stacked, mesh, is_vectorised(mesh)))
         return [jax.tree.map(operator.itemgetter(place), results) for place in range(size)]
 

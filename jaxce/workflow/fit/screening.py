@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxce import thresholds
-from jaxce.arrays import AnyArray
+from jaxce.arrays import AnyArray, stack_trees
 from jaxce.covariance import Covariance
 from jaxce.covariance.field_model import Refinement
 from jaxce.embedding import Embedding
@@ -58,7 +58,7 @@ class NeighbourSearch:
             measurement_neighbours(scene, grid, cov, count, embedding, with_twins, predictors)
             for scene in scenes
         ]
-        found = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        found = stack_trees(each)
         return cls(jax.device_put(found), cov.neighbour_metric(grid), with_twins)
 
     def without_twins(self) -> "NeighbourSearch":

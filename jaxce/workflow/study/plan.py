@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from jax.typing import ArrayLike
 
+from jaxce import thresholds
 from jaxce.arrays import AnyArray
 from jaxce.covariance import Covariance
 from jaxce.covariance.kinds import Real
@@ -26,7 +27,6 @@ from jaxce.studies.gaps import checked_design, is_random, observed_cells
 from jaxce.studies.program import Experiment, Replicate
 from jaxce.workflow.data.grid_posing import pose
 from jaxce.workflow.data.problem import Problem, seed_and_key
-from jaxce.workflow.fit.screening import neighbour_count
 from jaxce.workflow.study.estimators import (
     Descriptions,
     Estimator,
@@ -83,7 +83,7 @@ class Plan(NamedTuple):
 
         def survey_replicate(number: int) -> Replicate:
             observed = observed_cells(design, missing, grid, np.random.default_rng([seed, number]))
-            found = find_neighbours(grid, observed, truth, count=neighbour_count(grid))
+            found = find_neighbours(grid, observed, truth, count=thresholds.neighbour_count(grid))
             return Replicate(np.int32(number), observed, jax.tree.map(np.asarray, found))
 
         first, field = survey_replicate(0), mean + np.asarray(draw(sampler, key, None))
