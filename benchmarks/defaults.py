@@ -5,7 +5,9 @@ import sys
 import time
 from collections.abc import Iterator
 
+import numpy as np
 from harness import RELEASE, row, run, scene
+from rasterio.fill import fillnodata
 
 import jaxce
 
@@ -29,14 +31,18 @@ def fill_small_scenes() -> list[float]:
     return seconds
 
 
-def fill_large_scene() -> dict[str, float]:
-    """The seconds and the scores."""
+def fill_large_scene(method: str) -> dict[str, float]:
+    """The seconds and the scores, of jaxce or of GDAL."""
     fill, data = jaxce.fill, scene("large_goes.nc", "observed")
-    start = time.perf_counter()
+    truth, start = scene("large_goes.nc", "truth"), time.perf_counter()
+    if method == "fillnodata":
+        filled = fillnodata(data.copy(), ~np.isnan(data), max_search_distance=1000)
+        seconds, hidden = time.perf_counter() - start, np.isnan(data) & np.isfinite(truth)
+        return {"seconds": seconds, "rmse": float(np.sqrt(np.mean((filled - truth)[hidden] ** 2)))}
     out = fill(data, progress=False)
     seconds = time.perf_counter() - start
     assert out.jaxce_converged
-    scores = jaxce.scores(scene("large_goes.nc", "truth"), out.filled, out.sd)
+    scores = jaxce.scores(truth, out.filled, out.sd)
     return {"seconds": seconds} | {name: float(value) for name, value in scores.items()}
 
 
@@ -49,16 +55,17 @@ def small(peer_seconds: float) -> Iterator[str]:
 
 
 def large() -> Iterator[str]:
-    """The GOES scene, by the first release and by today's code."""
-    yield row("", "Time", "Speed-up", "Memory", "RMSE", "CRPS", "Coverage", header=True)
-    times = []
-    for name in (RELEASE, "Today"):
-        result = run(__file__, "large", release=name == RELEASE)
+    """The GOES scene, beside GDAL's fill, which gives no sd."""
+    yield row("", "Time", "Memory", "RMSE", "CRPS", "Coverage", header=True)
+    for method in "jaxce", "fillnodata":
+        result = run(__file__, method)
         found = json.loads(result.output)
-        times.append(found["seconds"])
-        costs = f"{times[-1]:.0f} s", f"{times[0] / times[-1]:.1f}", f"{result.gigabytes:.2f} GB"
-        yield row(name, *costs, *(f"{found[key]:.4f}" for key in ("rmse", "crps", "coverage")))
+        scores = (
+            f"{found[key]:.4f}" if key in found else "" for key in ("rmse", "crps", "coverage")
+        )
+        yield row(method, f"{found['seconds']:.1f} s", f"{result.gigabytes:.2f} GB", *scores)
 
 
 if __name__ == "__main__":
-    print(json.dumps(fill_small_scenes() if sys.argv[1] == "small" else fill_large_scene()))
+    task = sys.argv[1]
+    print(json.dumps(fill_small_scenes() if task == "small" else fill_large_scene(task)))

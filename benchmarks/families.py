@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy
-from harness import HERE, data_file, row, run, scene
+from harness import HERE, PATIENCE, data_file, row, run, scene
 
 import jaxce
 
@@ -88,17 +88,25 @@ def score(task: Task, method: str, mean: np.ndarray, sd: np.ndarray) -> str:
     return f"CRPS {crps(fields.clip(0, 1), truth):.4f}"
 
 
-def compared(label: str, task: Task, with_peer: bool = False) -> Iterator[str]:
-    """Rows for the family, for the Gaussian model of the same data, and perhaps for GPBoost."""
+def compared(label: str, task: Task, with_peer: bool = False, limit: float = 0.0) -> Iterator[str]:
+    """Rows for the family, for the Gaussian model of the same data, and perhaps for GPBoost.
+
+    The last two are stopped after ``limit`` times the first one's time.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, "task.npz"), Path(folder, "out.npy")
+        source, target, allowed = Path(folder, "task.npz"), Path(folder, "out.npy"), 0.0
         for method in ("jaxce", "Gaussian", "GPBoost")[: 2 + with_peer]:
             np.savez(source, **task | ({"family": "gaussian"} if method == "Gaussian" else {}))
             is_peer = method == "GPBoost"
-            done = run(PEER if is_peer else __file__, source, target, peer=is_peer)
-            costs = f"{float(done.output.split()[-1]):.1f} s", f"{done.gigabytes:.2f} GB"
-            yield row(label, method, *costs, score(task, method, *np.load(target)))
-            label = ""
+            done = run(PEER if is_peer else __file__, source, target, peer=is_peer, limit=allowed)
+            memory = f"{done.gigabytes:.2f} GB"
+            if not target.exists():
+                yield row(label, method, f"stopped after {allowed:.0f} s", memory, "")
+                continue
+            seconds, law = float(done.output.split()[-1]), np.load(target)
+            yield row(label, method, f"{seconds:.1f} s", memory, score(task, method, *law))
+            target.unlink()
+            label, allowed = "", allowed or limit * seconds
 
 
 HEADER = row("Data", "Method", "Time", "Memory", "Score", header=True)
@@ -116,7 +124,7 @@ def table() -> Iterator[str]:
 def large() -> Iterator[str]:
     """The simulated counts."""
     yield HEADER
-    yield from compared(f"{SIDE} x {SIDE} counts", simulated(), with_peer=True)
+    yield from compared(f"{SIDE} x {SIDE} counts", simulated(), with_peer=True, limit=PATIENCE)
 
 
 def fill(task: Task) -> tuple[np.ndarray, np.ndarray]:

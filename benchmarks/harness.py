@@ -19,11 +19,13 @@ from real_scenes import data_file
 HERE = Path(__file__).parent
 ROUNDS = 7
 RELEASE = "a302b59"
+PATIENCE = 5  # On the largest tasks, a peer is stopped after so many times our time.
 # A child's peak memory starts from its parent's, so a small process stands between.
 LAUNCHER = """
-import resource, subprocess, sys, time
+import contextlib, resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True)
+with contextlib.suppress(subprocess.TimeoutExpired):
+    subprocess.run(sys.argv[2:], check=True, timeout=float(sys.argv[1]) or None)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024e-9)
 """
 
@@ -50,10 +52,17 @@ def unpacked_release() -> tempfile.TemporaryDirectory:
     return folder
 
 
-def run(*arguments: object, peer: bool = False, release: bool = False, **variables: str) -> Run:
+def run(
+    *arguments: object,
+    peer: bool = False,
+    release: bool = False,
+    limit: float = 0.0,
+    **variables: str,
+) -> Run:
     """Run Python in a fresh process with no compilation cache, and measure it.
 
-    A ``peer`` gets the peers' environment. With ``release``, jaxce is its first release.
+    A ``peer`` gets the peers' environment. With ``release``, jaxce is its first release. With a
+    ``limit``, the process is stopped after so many seconds.
     """
     default = HERE.parent / ".venv-peers" / "bin" / "python"
     python = os.environ.get("JAXCE_PEERS", str(default)) if peer else sys.executable
@@ -63,7 +72,7 @@ def run(*arguments: object, peer: bool = False, release: bool = False, **variabl
     environment |= variables | ({"PYTHONPATH": unpacked_release().name} if release else {})
     command = [python, *map(str, arguments)]
     done = subprocess.run(
-        [sys.executable, "-c", LAUNCHER, *command],
+        [sys.executable, "-c", LAUNCHER, str(limit), *command],
         stdout=subprocess.PIPE,
         text=True,
         env=environment,

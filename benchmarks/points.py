@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import HERE, data_file, row, run
+from harness import HERE, PATIENCE, data_file, row, run
 
 import jaxce
 
@@ -73,7 +73,7 @@ def compared(label: str, task: dict[str, np.ndarray], limit: float = 0.0) -> Ite
         source, target, allowed = Path(folder, "task.npz"), Path(folder, "out.npy"), 0.0
         np.savez(source, **task)
         for method, script in ("jaxce", __file__), ("GPBoost", PEER):
-            done = run(script, source, target, allowed, peer=method == "GPBoost")
+            done = run(script, source, target, peer=method == "GPBoost", limit=allowed)
             if not target.exists():
                 yield row(
                     label,
@@ -114,7 +114,7 @@ def table() -> Iterator[str]:
 def million() -> Iterator[str]:
     """A million simulated points, mapped on 1000 x 1000 cells."""
     yield HEADER
-    yield from compared("A million", simulated(), limit=5.0)
+    yield from compared("A million", simulated(), limit=PATIENCE)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from harness import RELEASE, row, run
+from harness import row, run
 
 import jaxce
 from jaxce.studies.gaps import observed_cells
@@ -29,14 +29,14 @@ def work(source: str, repeats: str) -> None:
     print(seconds, jaxce.scores(truth, out.filled, out.sd)["coverage"])
 
 
-def measure(side: int, repeats: int = 1, release: bool = False) -> tuple[float, float, float]:
+def measure(side: int, repeats: int = 1) -> tuple[float, float, float]:
     """Seconds, gigabytes and coverage, with a quarter of the cells under clouds."""
     grid = jaxce.Grid((side, side))
     observed = observed_cells("clouds", 0.25, grid, np.random.default_rng(0))
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "scene.npz")
         np.savez(source, truth=jaxce.simulate(jax.random.key(0), TRUTH, grid), observed=observed)
-        result = run(__file__, source, repeats, release=release)
+        result = run(__file__, source, repeats)
     seconds, coverage = map(float, result.output.split())
     return seconds, result.gigabytes, coverage
 
@@ -47,21 +47,12 @@ def line(name: str, seconds: float, gigabytes: float, coverage: float) -> str:
 
 
 def growth() -> Iterator[str]:
-    """Ten times the cells."""
+    """From a quarter of a million cells to 17 million."""
     yield row("Grid", "Time", "Memory", "Coverage", header=True)
-    small, again, large = measure(512), measure(512, 2), measure(1620)
-    yield line("512 x 512", *small)
-    yield line("512 x 512, compiled before", *again)
-    yield line("1620 x 1620", *large)
-    yield row("Last over first", f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.1f}", "")
-
-
-def largest() -> Iterator[str]:
-    """4096 x 4096, by today's code and by the first release."""
-    yield row("4096 x 4096", "Time", "Memory", "Coverage", header=True)
-    yield line("Today", *(now := measure(4096)))
-    yield line(RELEASE, *(before := measure(4096, release=True)))
-    yield row("Ratio", f"{before[0] / now[0]:.1f}", f"{before[1] / now[1]:.1f}", "")
+    yield line("512 x 512", *measure(512))
+    yield line("512 x 512, compiled before", *measure(512, 2))
+    for side in 1620, 4096:
+        yield line(f"{side} x {side}", *measure(side))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from harness import HERE, RELEASE, data_file, row, run
+from harness import HERE, data_file, row, run
 
 import jaxce
 
@@ -44,12 +44,11 @@ def table() -> Iterator[str]:
         methods = {"jaxce": "default", "each layer alone": "alone"}
         methods |= {"linear in time": "linear"} if "time" in stack.dims else {}
         methods |= {"pydineof": ""} if len(stack.truth) >= LEAST_LAYERS_FOR_DINEOF else {}
-        methods |= {RELEASE: "default"} if name == STACKS[0] else {}
         for label, method in methods.items():
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "filled.npy")
                 if method:
-                    done = run(__file__, method, data_file(name), path, release=label == RELEASE)
+                    done = run(__file__, method, data_file(name), path)
                     filled, sd = np.load(path)
                 else:
                     done = run(HERE / "peers" / "dineof_fill.py", data_file(name), path, peer=True)
@@ -70,10 +69,10 @@ def table() -> Iterator[str]:
 
 
 def growth() -> Iterator[str]:
-    """The default on 61 and on 610 simulated days that have the Pacific stack's clouds."""
+    """The default on 61 and on 244 simulated days that have the Pacific stack's clouds."""
     yield row("Layers", "Time", "Ratio", "Memory", "Ratio", "RMSE", "Coverage", header=True)
     runs = []
-    for layers in 61, 610:
+    for layers in 61, 244:
         with tempfile.TemporaryDirectory() as folder:
             source, path = Path(folder, "stack.nc"), Path(folder, "filled.npy")
             run(__file__, "simulate", layers, source)

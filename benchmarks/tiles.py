@@ -13,17 +13,18 @@ from rasterio.fill import fillnodata
 
 SIDES, WHOLE_SIDE, TILES = (2048, 6500, 8192), 1024, 1024
 MODEL = "exponential+nugget"
-RANGE = 12.0  # In cells. From about 16 on, the tiles need nodes and passes, which take longer.
+# In cells. The first is that of scaling.py. From about 16 on, the tiles need nodes and passes.
+SHORT_RANGE, LONG_RANGE = 12.0, 100.0
 
 
-def write_scene(side: str, folder: str) -> None:
+def write_scene(side: str, scale: str, folder: str) -> None:
     """Store a field with a quarter under clouds, which are of one size in every scene."""
     import jax  # GDAL's runs of this script must not pay for these imports.
 
     import jaxce
 
     shape, random = (int(side),) * 2, np.random.default_rng(0)
-    cov = jaxce.Exponential(4.0, RANGE) + jaxce.Nugget(0.1)
+    cov = jaxce.Exponential(4.0, float(scale)) + jaxce.Nugget(0.1)
     truth = np.asarray(jaxce.simulate(jax.random.key(0), cov, jaxce.Grid(shape)), np.float32)
     spectrum = scipy.fft.rfft2(random.standard_normal(shape, np.float32))
     frequencies = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
@@ -54,10 +55,10 @@ def scores(folder: str, path: Path) -> tuple[str, str]:
     return f"{np.sqrt(np.mean(errors**2)):.3f}", covered
 
 
-def lines(side: int, *flags: object) -> Iterator[str]:
+def lines(side: int, scale: float, *flags: object) -> Iterator[str]:
     """One scene by the command with these flags, in one process, and by GDAL."""
     with tempfile.TemporaryDirectory() as folder:
-        run(__file__, "write_scene", side, folder)
+        run(__file__, "write_scene", side, scale, folder)
         source, ours, theirs = (Path(folder, f"{name}.tif") for name in ("scene", "ours", "gdal"))
         command = "-m", "jaxce", "fill", source, "-o", ours, "--covariance", MODEL, *flags
         jobs = {
@@ -71,13 +72,18 @@ def lines(side: int, *flags: object) -> Iterator[str]:
             yield row(f"{side} x {side}", name, *cost, *scores(folder, path))
 
 
-def table() -> Iterator[str]:
-    """All sizes."""
+def table(scale: float = SHORT_RANGE, sides: tuple[int, ...] = SIDES) -> Iterator[str]:
+    """A whole grid, and then tiled scenes with these sides."""
     names = "Scene", "Method", "Time", "Per million cells", "Memory", "RMSE", "Coverage"
     yield row(*names, header=True)
-    yield from lines(WHOLE_SIDE)
-    for side in SIDES:
-        yield from lines(side, "--tiles", TILES)
+    yield from lines(WHOLE_SIDE, scale)
+    for side in sides:
+        yield from lines(side, scale, "--tiles", TILES)
+
+
+def long_range() -> Iterator[str]:
+    """A field whose range reaches beyond the halo."""
+    return table(LONG_RANGE, SIDES[:1])
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
 """Fit scattered points with GPBoost, predict, and print the time that took.
 
-Usage: python gpboost_points.py TASK.npz OUT.npy SECONDS, where it stops after SECONDS unless 0.
+Usage: python gpboost_points.py TASK.npz OUT.npy
 """
 
-import os
 import sys
-import threading
 import time
 
 import gpboost
@@ -14,10 +12,6 @@ import numpy as np
 DENSE_POINTS = 3000
 
 task = np.load(sys.argv[1])
-if allowed := float(sys.argv[3]):
-    timer = threading.Timer(allowed, os._exit, [0])
-    timer.daemon = True
-    timer.start()
 start, count = time.perf_counter(), len(task["values"])
 approximation = "none" if count <= DENSE_POINTS else "vecchia"
 model = gpboost.GPModel(
