@@ -35,8 +35,9 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
             columns.append((name, column(item)))
     for name, item in dataset.data_vars.items():
         if "draw" in item.dims:
-            draws = range(item.sizes["draw"])
-            columns += [(f"draw_{draw + 1}", column(item.isel(draw=draw))) for draw in draws]
+            # Of several variables, the draws are called sst_draws and so on.
+            stem, draws = str(name).removesuffix("draws"), range(item.sizes["draw"])
+            columns += [(f"{stem}draw_{draw + 1}", column(item.isel(draw=draw))) for draw in draws]
         else:
             columns.append((name, column(item)))
     pd.DataFrame({place: values for place, (_, values) in enumerate(columns)}).to_csv(

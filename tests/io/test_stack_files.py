@@ -200,6 +200,15 @@ def test_variables_are_bands_and_go_back_as_variables(ending):
             read("in.nc", variable=variable)
 
 
+def test_each_variable_names_its_own_draws_in_a_csv():
+    xr.Dataset({"sst": cube(), "wind": -cube()}).to_netcdf("in.nc")
+    data = read("in.nc", variable="sst,wind")
+    write(results(data, draws=2), "out.csv", like=data)
+    table = np.genfromtxt("out.csv", delimiter=",", names=True)
+    assert_array_equal(table["sst_draw_1"], cube().fillna(7.25).values.ravel())
+    assert_array_equal(table["wind_draw_2"], (-cube()).fillna(7.25).values.ravel() + 1)
+
+
 def test_a_name_with_a_comma_is_still_one_variable():
     xr.Dataset({"a": cube(), "b": cube(), "a,b": -cube()}).to_netcdf("in.nc")
     assert_array_equal(read("in.nc", variable="a,b"), -VALUES)
