@@ -29,8 +29,10 @@ def require(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        library = module.partition(".")[0]
+        packages = "dask distributed" if library == "dask" else library  # Workers need both.
         raise ImportError(
-            f"{purpose} needs the {module} library; install it with: pip install {module}"
+            f"{purpose} needs the {library} library; install it with: pip install {packages}"
         ) from error
 
 

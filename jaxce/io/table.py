@@ -185,7 +185,8 @@ def _header(rows: list[Row], start: int, width: int) -> tuple[list[str] | None, 
             after = rows[place + 1][1]
             ruled = place + 2 < len(rows) and all(re.fullmatch("[-=:_]*", field) for field in after)
             if ruled:
-                warnings.warn(f"Line {rows[place + 1][0]} was left out as a rule.", stacklevel=2)
+                line = rows[place + 1][0]
+                warnings.warn(f"Line {line} was left out as an underline.", stacklevel=2)
             return fields, [], place + 1 + ruled
     return None, [], start
 

@@ -21,6 +21,7 @@ _TEXT_FORMATS = (
     (gslib.is_gslib, gslib.read_gslib),
 )
 _CONTROL_CHARACTERS = re.compile("[\0-\x08\x0e-\x1f]")
+_STRAY_SHARE = 0.05  # Of the characters. Among random bytes, a tenth are control characters.
 _MEMORY_PER_BYTE = 25  # every field becomes a Python string
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -84,8 +85,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
             ) from None
         text, guessed = content.decode("cp1252", errors="replace"), True
     text = text.removesuffix("\x1a")
-    if _CONTROL_CHARACTERS.search(text):
-        raise ValueError("It is neither text nor netCDF, .npy, .npz or a raster that GDAL knows.")
+    _refuse_control_characters(text)
     if guessed:
         warnings.warn(
             "The file is not Unicode and was read as Windows-1252; if its names look wrong, pass "
@@ -95,6 +95,17 @@ def _decode(content: bytes, encoding: str | None) -> str:
     for odd, plain in _PLAIN.items():
         text = text.replace(odd, plain)
     return text
+
+
+def _refuse_control_characters(text: str) -> None:
+    """Refuse a binary file, or name the line of a stray character in what is otherwise text."""
+    if not (found := _CONTROL_CHARACTERS.search(text)):
+        return
+    line = len(re.split("\r*\n|\r", text[: found.start()]))
+    around = text[max(found.start() - 1000, 0) : found.start() + 1000]
+    if line > 1 and len(_CONTROL_CHARACTERS.findall(around)) < _STRAY_SHARE * len(around):
+        raise ValueError(f"Line {line} holds the control character {found[0]!r}; remove it.")
+    raise ValueError("It is neither text nor netCDF, .npy, .npz or a raster that GDAL knows.")
 
 
 def _unmarked_unicode(start: bytes) -> str:

@@ -138,6 +138,7 @@ def test_options_settle_what_is_ambiguous(table):
         (POINTS + "1,20", "Line 10 .* truncated"),
         (POINTS + "1,20,5,5\n", "Line 10 has 4 fields"),
         (POINTS + ",20,5\n", "Line 10 has no value"),
+        (POINTS.replace("2.25", "2.25\0"), "Line 4 holds the control character"),
         (POINTS.replace("30,9", "30,about 9"), "Line 2: 'about 9'"),
         (POINTS.partition("\n")[2], "--coords 1,2"),
         (ROWS.replace("2.25", "2.2o"), "Line 1: '2.2o'"),
