@@ -199,8 +199,9 @@ def _from_table(
         known_column, knowns[name], known_raster = read_source(f"--{name}", options[name])
     if len(terms) < len(options["covariates"]):
         raise ValueError(f"Two of the covariates {', '.join(options['covariates'])} have one name.")
+    in_time = options["time"] is not None or any(map(cf.is_time_name, order))
     with naming_file(path):
-        found = _points(table, options["variable"], options["error_sd"], crs, taken, order)
+        found = _points(table, options["variable"], options["error_sd"], crs, in_time, taken, order)
     assert found.points is not None
     points, time, polynomial = found.points, options["time"], None
     if time is not None:
@@ -222,17 +223,24 @@ def _points(
     variables: Sequence[str],
     error_sd: str | None,
     crs: str | None,
+    in_time: bool,
     taken: Sequence[int] = (),
     order: Sequence[str] = (),
 ) -> Data:
-    """Find the columns of the values, their errors and their coordinates, and read them."""
+    """Find the columns of the values, their errors and their coordinates, and read them.
+
+    A date that all rows share is no axis, unless ``--coords`` names it, or the model or the scene
+    that the points go with lies ``in_time``.
+    """
     values, errors = table.columns(variables, "--variable"), as_number(error_sd)
     of_errors = [] if error_sd is None or errors is not None else [error_sd]
     error_columns = table.columns(of_errors, "--error-sd")
     axes = table.axes(next(iter(values), None), [*taken, *error_columns, *values[1:]])
+    values = values or [table.only_value([*taken, *error_columns, *axes.values()])]
+    if table.options.coords is None and not in_time and not set(order) >= set(axes):
+        axes = _without_shared_date(table, axes)
     if table.options.coords is None and set(order) >= set(axes):
         axes = {name: axes[name] for name in order if name in axes}
-    values = values or [table.only_value([*taken, *error_columns, *axes.values()])]
     if len({*values, *axes.values()}) < len(values) + len(axes):
         raise ValueError("--coords and --variable must name different columns, each once.")
     if len(error_columns) not in (0, 1, len(values)):
@@ -245,6 +253,19 @@ def _points(
     headings = {axis: table.names[column] for axis, column in axes.items()}
     units = {table.names[column]: table.units[column] for column in values}
     return Data(points, {}, [], points, headings, units)
+
+
+def _without_shared_date(table: PointTable, axes: dict[str, int]) -> dict[str, int]:
+    """Leave out the axis of dates, which may take several columns, if it has only one."""
+    others = {name: column for name, column in axes.items() if not cf.direction_of_name(name)}
+    if not 0 < len(others) < len(axes):
+        return axes
+    read = table.coordinates(others, None).columns
+    dates = [own for own in read.values() if own.dtype.kind == "M"]
+    if not dates or any(len(np.unique(own[~np.isnat(own)])) > 1 for own in dates):
+        return axes
+    undated = {name for name, own in read.items() if own.dtype.kind != "M"}
+    return {name: column for name, column in axes.items() if name not in others or name in undated}
 
 
 def _with_stations(
@@ -269,8 +290,10 @@ def _with_stations(
         table = open_table(path, coords=flags.station_coords, **reading)
         if table is None:
             raise ValueError(f"--stations takes a table, and {path} is not one.")
+        in_time = any(cf.is_time(scene, dim) for dim in scene.dims)
         with naming_file(path):
-            found = _points(table, [column] if column else [], flags.station_error_sd, flags.crs)
+            variables = [column] if column else []
+            found = _points(table, variables, flags.station_error_sd, flags.crs, in_time)
     except ValueError as error:
         text = str(error).replace("--variable", "--stations TABLE:COLUMN")
         text = text.replace("--coords", "--station-coords")

@@ -220,3 +220,13 @@ def test_a_scene_with_stations_or_at_sites(run, wells):
     run(f"fill radar.nc {MODEL} --at sites.csv -o out.csv")
     out = pd.read_csv("out.csv")
     assert_allclose(out["mean"], kriged(scene, out)[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("date", [{"date": "2020-05-08"}, {"year": 2020, "month": 5}])
+def test_a_date_that_all_rows_share_is_no_axis(run, wells, date):
+    wells.assign(**date).to_csv("wells.csv", index=False)
+    assert "with head at y, x." in run(f"{FILL} --at sites.csv -o out.csv").stdout
+    out = pd.read_csv("out.csv")
+    assert_allclose([out["mean"], out.sd], kriged(wells, out), rtol=1e-6)
+    named = f"{FILL} --coords {','.join(date)},y,x --at sites.csv -o named.csv"
+    assert "need a column for each" in run(named, 1).stderr
