@@ -15,6 +15,7 @@ from jaxce.workflow.report.intervals import LABEL
 from jaxce.workflow.report.shown_data import name_of
 
 MOST_DATE_LABELS, MOST_BAND_LABELS = 7, 20
+LONGEST_STEP = 5  # In usual steps between dates. No line crosses a longer pause.
 MOST_BARS = 100  # Beyond so many dates, bars would hide one another.
 
 
@@ -57,8 +58,13 @@ def show_dates(axes: Axes, data: xr.DataArray, series: xr.Dataset, title: str) -
     if len(x) > MOST_BARS:
         shade |= {"alpha": 0.35, "label": series.attrs[LABEL]}
     if np.isin(data_x, x).all():  # A line between chosen dates would pass by the data.
-        axes.fill_between(x, series.low.values, series.high.values, **shade)
-        axes.plot(x, series.filled.values, color=panels.FILL_COLOUR, linewidth=1.0)
+        ends = _ends_of_pauses(x)
+        broken = np.insert(x, ends, x[ends])
+        filled, low, high = (
+            np.insert(series[name].values, ends, np.nan) for name in ("filled", "low", "high")
+        )
+        axes.fill_between(broken, low, high, **shade)
+        axes.plot(broken, filled, color=panels.FILL_COLOUR, linewidth=1.0)
     _show_points(axes, data_x, data, x, series, bars=not axes.collections or len(x) <= MOST_BARS)
     axes.set(title=title, xlabel=str(dim) if other_calendar else panels.label(data, dim))
     if other_calendar:  # matplotlib knows only the standard calendar.
@@ -82,6 +88,12 @@ def show_bands(axes: Axes, data: xr.DataArray, series: xr.Dataset, title: str) -
     named = slice(None, None, 1 + (len(x) - 1) // MOST_BAND_LABELS)
     axes.set_xticks(x[named], [str(label) for label in data[dim].values[named]])
     axes.set(title=title, xlabel=str(dim))
+
+
+def _ends_of_pauses(x: np.ndarray) -> np.ndarray:
+    """Return the layers that follow a long pause, across which a band would claim too much."""
+    steps = np.diff(x).astype(float)
+    return 1 + np.flatnonzero(steps > LONGEST_STEP * np.median(steps) if len(steps) else [])
 
 
 def _show_points(

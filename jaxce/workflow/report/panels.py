@@ -1,5 +1,6 @@
 """Single panels: a map, a series with its band, and variograms."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ DOWNWARD = ("row", "rows", "line", "depth")
 PANEL_WIDTH = 5.2  # inches
 MOST_DRAWN = 1500  # cells along an axis; a panel has fewer pixels than that
 TRUE_SHAPES = (0.15, 6.0)  # height over width, beyond which a map would be a sliver
+DIGIT_WIDTH = 0.65  # of the font's size
 GAP_COLOUR, MASK_COLOUR, FILL_COLOUR = "0.88", "0.55", "tab:orange"
 
 
@@ -31,6 +33,21 @@ class Variogram(NamedTuple):
     distance: np.ndarray
     empirical: np.ndarray
     fitted: np.ndarray
+
+
+class RoomyLocator(MaxNLocator):
+    """Round ticks, thinned along a horizontal axis until their labels no longer touch."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        ticks, (low, high) = np.asarray(super().__call__()), sorted(axis.get_view_interval())
+        shown = ticks[(low <= ticks) & (ticks <= high)]
+        if axis.axis_name != "x" or len(shown) < 2:
+            return ticks
+        points = 72 * axis.axes.bbox.width / axis.figure.dpi * (shown[1] - shown[0]) / (high - low)
+        digits = max(len(f"{tick:.10g}") for tick in shown.round(10))
+        needed = DIGIT_WIDTH * (digits + 1) * axis.majorTicks[0].label1.get_size()
+        return shown[:: math.ceil(needed / points)]
 
 
 def label(array: xr.DataArray, dim: Hashable) -> str:
@@ -131,7 +148,7 @@ def set_ticks(axis: Any, values: np.ndarray, most: int = 5) -> None:
         axis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     else:
         whole = bool(np.all(values == np.round(values)))
-        axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole))
+        axis.set_major_locator(RoomyLocator(most, steps=[1, 2, 5, 10], integer=whole))
         axis.get_major_formatter().set_useOffset(False)
         axis.get_major_formatter().set_scientific(False)
 

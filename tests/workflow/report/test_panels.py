@@ -87,3 +87,11 @@ def test_dollar_signs_are_drawn_as_they_are(axes):
     figure = figure_of(data)
     figure.draw_without_rendering()
     assert figure.get_suptitle() == r"from \$_ to \$^"
+
+
+def test_the_labels_of_a_narrow_map_do_not_touch(axes):
+    coords = {"y": np.linspace(0, 2, 9), "x": np.linspace(-153, -152.6, 9)}
+    panels.show_map(axes, xr.DataArray(np.ones((9, 9)), coords), "")
+    axes.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+    assert len(boxes) > 1 and all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -86,3 +86,9 @@ def test_the_interval_is_that_of_the_transformed_scale(name):
     ends = interval_of(xr.Dataset({"filled": filled, "sd": sd}), name)
     expected = transform.inverse(2 + np.array([-1.96, 1.96]) * 0.7)
     assert_allclose([ends.low, ends.high], expected, rtol=1e-3)
+
+
+def test_no_band_crosses_a_winter_without_layers():
+    days = np.datetime64("2020-06-01", "ns") + np.array([0, 16, 32, 365, 381], "m8[D]")
+    band = drawn(stack().assign_coords(time=days))[-1].collections[0]
+    assert [path.get_extents().width for path in band.get_paths()] == [32, 16]
