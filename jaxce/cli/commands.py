@@ -107,7 +107,14 @@ def main() -> None:
 @flags.overwrite
 @flags.quiet
 def fill(**options: object) -> None:
-    """Fill the gaps of a grid, or map points, with standard deviations and draws."""
+    """Fill the gaps of a grid, or map points, with an uncertainty.
+
+    \b
+    A scene:   jaxce fill scene.tif -o filled.tif --plot filled.png
+    A stack:   jaxce fill 'ndvi_*.tif' -o filled
+    Stations:  jaxce fill gauges.csv --variable rain -o rain.tif
+    Counts:    jaxce fill trees.tif --family poisson -o filled.tif
+    """
     run("filling", "fill", options)
 
 

@@ -197,7 +197,7 @@ def fill(
         if fitted is None and "method" in others:  # A fixed model's likelihood was asked for.
             fitted = fit_problem(problem, covariance, fitting)
         if fitted is not None:
-            outputs.say(f"{fitted.summary()}\n")
+            outputs.say_fit(fitted)
             problem, covariance = fitted._as_fitted(problem), fitted.covariance
 
     def figure() -> "Figure":

@@ -15,9 +15,12 @@ from jaxce.workflow.data.writing import check_writable, is_folder, output_paths,
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.scaling import SCALE_NAMES
 from jaxce.workflow.report.intervals import figure_levels
+from jaxce.workflow.report.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxce.workflow.fit.result import Fit
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 NAMED_ENDINGS = (".nc", ".nc4", ".zarr")
@@ -132,11 +135,15 @@ class Outputs:
             with atomic_path(self.plot, overwrite=self.overwrite) as temporary:
                 figure.savefig(temporary, dpi=110)
             plt.close(figure)
-        names = [self.path, *map(str, files[1:])]
+        names = [self.path, *map(str, files[1:]), self.plot]
         if is_folder(self.path):
-            names = [f"{len(files):,} file(s) in {self.path}"]
-        *others, last = filter(None, [*names, self.plot])
+            names = [self.plot, f"{len(files):,} file(s) in {self.path}"]
+        *others, last = filter(None, names)
         self.say(f"Wrote {' and '.join(filter(None, [', '.join(others), last]))}.")
+
+    def say_fit(self, fitted: "Fit") -> None:
+        """Give the brief summary of the fit behind a map."""
+        self.say(f"{summarise(fitted, fitted._setting, fitted._map_movement, brief=True)}\n")
 
     def say_counts(self, observed: int, filled: int, masked: int, left: int) -> None:
         """Say what became of the cells."""

@@ -66,7 +66,7 @@ def fill_points(
         if fitted is None and "method" in others:  # A fixed model's likelihood was asked for.
             fitted = fit_problem(problem, covariance, fitting)
         if fitted is not None:
-            outputs.say(f"{fitted.summary()}\n")
+            outputs.say_fit(fitted)
             problem, covariance = fitted._as_fitted(problem), fitted.covariance
         result = places.from_table(table)
 

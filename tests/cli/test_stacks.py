@@ -162,6 +162,12 @@ def test_a_bad_stack_is_one_line_before_any_fit(refused, files, monkeypatch, lin
     assert cause in refused(f"fill {line}", status)
 
 
+def test_a_fill_gives_a_long_model_in_words_only(run, files, monkeypatch):
+    monkeypatch.setattr("jaxce.workflow.report.summary.MOST_BRIEF_ROWS", 3)
+    printed = run(f"fill 'ndvi_*.tif' {IN_TIME} --method dense -o out.nc").stdout
+    assert "weather that passes in 6 days" in printed and "std. error" not in printed
+
+
 @pytest.mark.long
 def test_files_are_fitted_validated_and_filled_by_a_saved_fit(run, files):
     model = "--covariance 'separable(exponential(1, 6), exponential(range=3))'"

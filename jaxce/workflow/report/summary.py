@@ -14,6 +14,8 @@ from jaxce.workflow.data.readings import APPROXIMATION, describe_family
 from jaxce.workflow.report.marked_intervals import MarkedIntervals
 from jaxce.workflow.report.stack_words import model_in_words, treatment
 
+MOST_BRIEF_ROWS = 20  # A longer table would push the model in words off the screen.
+
 
 class FitFacts(Protocol):
     """The fields of a ``Fit`` that its summary reads."""
@@ -131,8 +133,9 @@ def parameter_rows(fit: FitFacts) -> list[list[str]]:
 
 def early_stop_sentence(movement: float) -> str:
     """Say that the estimate is that for a map, which lies so many sds from that at the maximum."""
+    amount = f"about {movement:.1%}" if movement >= 0.001 else "under 0.1%"
     return (
-        f"Estimating stopped when further steps would move the map by about {movement:.1%} of "
+        f"Estimating stopped when further steps would move the map by {amount} of "
         "its sd. Use fit for the exact maximum and its standard errors."
     )
 
@@ -146,8 +149,13 @@ def trend_in_words(setting: SettingFacts) -> str:
     return setting.trend + f", of the {setting.transform} of the data" * bool(setting.transform)
 
 
-def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None = None) -> Text:
-    """Write the summary of a fit with this setting, which may have stopped early for a map."""
+def summarise(
+    fit: FitFacts, setting: SettingFacts, map_movement: float | None = None, brief: bool = False
+) -> Text:
+    """Write the summary of a fit with this setting, which may have stopped early for a map.
+
+    A ``brief`` one leaves out a long table of parameters, if the model is given in words.
+    """
     grid = setting.grid
     units = [unit or "coordinate units" for unit in setting.units]
     axes = zip(setting.dims, grid.shape, grid.spacing, units, grid.periodic, strict=True)
@@ -159,7 +167,7 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
     if setting.scattered:
         spans = zip(setting.dims, grid.extent, grid.spacing, units, grid.periodic, strict=True)
         axes_text = [
-            f"{d} round the globe" if p else f"{d} over {n - h:.4g} {u}"
+            f"{d} round the globe" if p else f"{d} over {float(f'{n - h:.4g}'):,.12g} {u}"
             for d, n, h, u, p in spans
             if u != "bands"
         ]
@@ -187,8 +195,8 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
     if setting.layers:
         facts.insert(0, ["Layers", treatment(setting.layers, setting.dims, setting.replicates)])
     if setting.local_scale is not False:
-        when = "always" if setting.local_scale else "if the data have calm and rough parts"
-        facts.append(["Local scale", f"fills fit their sd to the local roughness, {when}"])
+        when = "" if setting.local_scale else ", if the data show any"
+        facts.append(["Local scale", f"a map's sd follows its calm and rough parts{when}"])
     if "torus" in fit.details:
         torus = " x ".join(map(str, fit.details["torus"]))
         facts.append(["Torus", f"{torus}; {fit.details['invalid_steps']} step(s) backed off"])
@@ -197,11 +205,15 @@ def summarise(fit: FitFacts, setting: SettingFacts, map_movement: float | None =
     if is_approximate:
         facts.append(["Accuracy", f"the results and the log-likelihood are {APPROXIMATION}"])
     lines = [*table(facts, (0, 1)), ""]
-    if setting.layers and (parts := model_in_words(fit.covariance, setting.layers, setting.units)):
+    parts = model_in_words(fit.covariance, setting.layers, setting.units) if setting.layers else []
+    if parts:
         lines += [*table([["The stack is the sum of", ""], *parts], (0, 1)), ""]
-    lines += table(parameter_rows(fit), (0, 5))
-    if legend := MarkedIntervals.of(fit.intervals).legend():
-        lines += ["", *legend]
+    estimates = parameter_rows(fit)
+    if brief and parts and len(estimates) > MOST_BRIEF_ROWS:
+        lines += ["Use fit for the table of its parameters."]
+    else:
+        legend = MarkedIntervals.of(fit.intervals).legend()
+        lines += [*table(estimates, (0, 5)), *[""] * bool(legend), *legend]
     if fit.comparison:
         best = min(criterion for *_, criterion, _ in fit.comparison)
         has_nugget = setting.family is None or setting.family.shows_nugget
