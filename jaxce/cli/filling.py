@@ -120,7 +120,10 @@ def fill(
         refuse_with_tiles(**{"--slices": slices, "--dates": days, "--at": at})
         with reading_lazily():
             lazy = read()
-        refuse_with_tiles(**{"Input of points": lazy.points is not None})
+        if lazy.points is not None:
+            raise UnsuitableForTilesError(
+                "Input of points does not go with tiles, which are for rasters."
+            )
         inputs = Inputs(lazy.data, lazy.keywords, lazy.files)
         own, limits = saved or covariance, Limits(max_distance, holes_only, fill_unseen)
         return fill_tiles(inputs, flags, limits, outputs, filling, own, estimating, progress)

@@ -261,10 +261,10 @@ def _without_shared_date(table: PointTable, axes: dict[str, int]) -> dict[str, i
     if not 0 < len(others) < len(axes):
         return axes
     read = table.coordinates(others, None).columns
-    dates = [own for own in read.values() if own.dtype.kind == "M"]
-    if not dates or any(len(np.unique(own[~np.isnat(own)])) > 1 for own in dates):
+    dates = {n: own for n, own in read.items() if own.dtype.kind == "M" or cf.is_time_name(n)}
+    if not dates or any(len(np.unique(own[np.isfinite(own)])) > 1 for own in dates.values()):
         return axes
-    undated = {name for name, own in read.items() if own.dtype.kind != "M"}
+    undated = read.keys() - dates.keys()
     return {name: column for name, column in axes.items() if name not in others or name in undated}
 
 

@@ -222,7 +222,9 @@ def test_a_scene_with_stations_or_at_sites(run, wells):
     assert_allclose(out["mean"], kriged(scene, out)[0], rtol=1e-6)
 
 
-@pytest.mark.parametrize("date", [{"date": "2020-05-08"}, {"year": 2020, "month": 5}])
+@pytest.mark.parametrize(
+    "date", [{"date": "2020-05-08"}, {"date": 43959}, {"year": 2020, "month": 5}]
+)
 def test_a_date_that_all_rows_share_is_no_axis(run, wells, date):
     wells.assign(**date).to_csv("wells.csv", index=False)
     assert "with head at y, x." in run(f"{FILL} --at sites.csv -o out.csv").stdout
