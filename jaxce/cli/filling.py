@@ -120,7 +120,10 @@ def fill(
         refuse_with_tiles(**{"--slices": slices, "--dates": days, "--at": at})
         with reading_lazily():
             lazy = read()
-        refuse_with_tiles(**{"Input of points": lazy.points is not None})
+        if lazy.points is not None:
+            raise UnsuitableForTilesError(
+                "Input of points does not go with tiles, which are for rasters."
+            )
         inputs = Inputs(lazy.data, lazy.keywords, lazy.files)
         own, limits = saved or covariance, Limits(max_distance, holes_only, fill_unseen)
         return fill_tiles(inputs, flags, limits, outputs, filling, own, estimating, progress)
@@ -197,7 +200,7 @@ def fill(
         if fitted is None and "method" in others:  # A fixed model's likelihood was asked for.
             fitted = fit_problem(problem, covariance, fitting)
         if fitted is not None:
-            outputs.say(f"{fitted.summary()}\n")
+            outputs.say_fit(fitted)
             problem, covariance = fitted._as_fitted(problem), fitted.covariance
 
     def figure() -> "Figure":
