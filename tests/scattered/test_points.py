@@ -75,6 +75,11 @@ def test_a_table_with_a_covariate_is_mapped_like_a_raster():
     np.testing.assert_allclose(found[2:], out.filled.values.ravel()[2:])
 
 
+def test_no_places_give_an_empty_table():
+    out = fit(POINTS).predict(np.zeros((0, 2)), draws=2, quantiles=[0.1, 0.5, 0.9])
+    assert (out.sd.shape, out.draws.shape, out.quantiles.shape) == ((0,), (2, 0), (3, 0))
+
+
 def test_a_map_covers_the_points_at_multiples_of_its_resolution():
     out = jaxce.fill(POINTS, MODEL, resolution=0.25, max_distance=0.1, progress=False)
     np.testing.assert_array_equal(out.dim_0, [0, 0.25, 0.5, 0.75, 1])

@@ -63,7 +63,8 @@ def results_from(
     readout, known = readout_of(problem, denoise), np.broadcast_to(known, maps.mean.shape)
     if problem.readings is None:
         law = maps.mean, maps.sd, known
-        quantiles = np.reshape([readout.quantile(x, *law) for x in levels], (-1, *known.shape))
+        each = [readout.quantile(level, *law) for level in levels]
+        quantiles = np.reshape(each, (len(levels), *known.shape))
         return Results(*readout.moments(*law), readout.draws(maps.draws, known, seed), quantiles)
     cells = np.isfinite(maps.mean)
     if not denoise and (lacking := np.count_nonzero(cells & np.isnan(known))):
