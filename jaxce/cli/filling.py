@@ -24,6 +24,7 @@ from jaxce.cli.point_inputs import TEXT_FLAGS, read_data
 from jaxce.cli.point_targets import Layout
 from jaxce.cli.reporting import shows_progress
 from jaxce.cli.tiled_filling import TileFlags, fill_tiles
+from jaxce.estimate.unknowns import needs_fit
 from jaxce.families.choice import GAUSSIAN, named_family
 from jaxce.io.lazy import reading_lazily
 from jaxce.io.limits import check_size
@@ -34,7 +35,7 @@ from jaxce.workflow.data.problem import Problem
 from jaxce.workflow.data.readings import describe_family
 from jaxce.workflow.fill.maps import window_for
 from jaxce.workflow.fill.options import FillOptions
-from jaxce.workflow.fit.filling import fit_and_fill, needs_fit
+from jaxce.workflow.fit.filling import fit_and_fill
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.options import FitOptions, split_keywords
 from jaxce.workflow.fit.posing import pose_for

@@ -15,11 +15,16 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool = False) -> No
     if target.exists():
         if not target.is_file():
             raise OSError(f"Cannot write {path}: it is a folder or a device, not a file.")
-        if not overwrite:
-            raise FileExistsError(f"{path} exists; pass --overwrite to replace it.")
-        if not os.access(target, os.W_OK):
-            raise PermissionError(f"Cannot write {path}: it is read-only.")
+        check_replaceable(target, path, overwrite)
     check_folder(target.parent, path)
+
+
+def check_replaceable(target: Path, path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Raise an OSError unless the ``target`` that exists at ``path`` may be replaced."""
+    if not overwrite:
+        raise FileExistsError(f"{path} exists; pass --overwrite to replace it.")
+    if not os.access(target, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: it is read-only.")
 
 
 def check_folder(folder: Path, path: str | os.PathLike[str]) -> None:

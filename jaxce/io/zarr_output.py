@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxce.io.atomic import check_folder
+from jaxce.io.atomic import check_folder, check_replaceable
 from jaxce.io.netcdf import as_cf
 from jaxce.io.zarr import is_zarr
 
@@ -34,10 +34,7 @@ def check_store(path: str | os.PathLike[str], *, overwrite: bool = False) -> Non
     if target.exists():
         if not is_zarr(target):
             raise OSError(f"Cannot write {path}: it exists and is not a Zarr store.")
-        if not overwrite:
-            raise FileExistsError(f"{path} exists; pass --overwrite to replace it.")
-        if not os.access(target, os.W_OK):
-            raise PermissionError(f"Cannot write {path}: it is read-only.")
+        check_replaceable(target, path, overwrite)
     check_folder(target.parent, path)
 
 
