@@ -24,7 +24,7 @@ from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.fit.tiled_filling import fit_and_fill_tiles, pose_raster
 from jaxce.workflow.tiles.filling import TiledFill
 from jaxce.workflow.tiles.raster import refuse_with_tiles
-from jaxce.workflow.tiles.running import Store
+from jaxce.workflow.tiles.running import Store, showing_progress
 from jaxce.workflow.tiles.wanted import Limits
 
 LOOPBACK = "127.0.0.1"
@@ -133,6 +133,6 @@ def fill_tiles(
         )
         result.attrs["jaxce_converged"] = int(not status())
         # All that is left is to blend the finished tiles into one file.
-        with computing_on(TileFlags(None, None, None)):
+        with computing_on(TileFlags(None, None, None)), showing_progress("Writing", progress):
             outputs.write(result, None, like=data)
     return status()

@@ -45,8 +45,10 @@ def reads_lazily() -> bool:
 
 def in_chunks(data: xr.DataArray) -> xr.DataArray:
     """Return a file's variable as a Dask array, whose chunks are whole chunks of the file."""
-    stored = data.encoding.get("preferred_chunks", {})
-    sides = {
-        dim: max(READING_SIDE // stored.get(dim, 1), 1) * stored.get(dim, 1) for dim in data.dims
-    }
+    stored, sides = data.encoding.get("preferred_chunks", {}), {}
+    cells = float(READING_SIDE**2)  # Of a chunk, however many layers a stack has.
+    for done, dim in enumerate(sorted(data.dims, key=data.sizes.__getitem__)):
+        side, own = round(cells ** (1 / (data.ndim - done))), stored.get(dim, 1)
+        sides[dim] = max(side // own, 1) * own
+        cells /= max(min(sides[dim], data.sizes[dim]), 1)
     return data.copy(deep=False, data=data.variable.chunk(sides).data)

@@ -1,7 +1,9 @@
 """``jaxce fill`` by tiles: files, resuming, and a cluster."""
 
 import errno
+import functools
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +74,15 @@ def test_a_scene_beyond_memory_gets_tiles_and_the_usual_output(run, monkeypatch,
     if ending == "tif":
         with rasterio.open("tiled.tif") as file:
             assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+
+
+def test_a_terminal_shows_the_time_left_of_the_reading_and_the_writing(run, monkeypatch):
+    write_scene(gaps=False)
+    monkeypatch.setattr("jaxce.cli.filling.shows_progress", lambda quiet: True)
+    monkeypatch.setattr(running, "tqdm", functools.partial(running.tqdm, mininterval=0, miniters=1))
+    monkeypatch.setattr(running, "DELAY", 0)
+    shown = run(f"{FILL} -o out.tif").stderr
+    assert "Reading: 6 of 6 tiles" in shown and re.search(r"Writing: 100% .*00:00 left", shown)
 
 
 def test_bands_are_written_back_as_bands(run):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxce.layered.coregional import is_band_model
 from jaxce.workflow.data.geometry import locate
 from jaxce.workflow.data.layers import LayerRequest
 from jaxce.workflow.data.points import Points
+from jaxce.workflow.data.problem import separate_ranges
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.fitting import fit_problem
 from jaxce.workflow.fit.loading import load
@@ -23,7 +25,7 @@ from jaxce.workflow.fit.posing import LAYERED_METHODS, pose_for
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.result import Fit
 from jaxce.workflow.tiles.filling import TiledFill, check_tiled_model
-from jaxce.workflow.tiles.raster import Raster, refuse_with_tiles
+from jaxce.workflow.tiles.raster import Raster, UnsuitableForTilesError, refuse_with_tiles
 from jaxce.workflow.tiles.running import Store, compute_all, task
 from jaxce.workflow.tiles.wanted import Limits
 
@@ -94,9 +96,13 @@ def sample_points(work: TiledFill, cov: Covariance | None, seed: int) -> Points:
 def fit_sample(work: TiledFill, covariance: Covariance | None, fitting: FitOptions) -> Fit:
     """Fit the model to a sample of the raster, unless an earlier run has kept that fit."""
     raster, path = work.raster, None
+    if not work.survey.counts[0]:
+        raise ValueError("The data have no observed cells, so they give no covariance.")
+    # The sample's coordinates have no units, so only the raster can tell if its axes share one.
+    covariance = covariance and separate_ranges(covariance, raster.corner)
     if work.store is not None:
         start = covariance and (covariance_identity(covariance), repr(covariance))
-        facts = start, raster.trend, fitting.method, fitting.tuning, fitting.seed
+        facts = start, raster.trend, replace(fitting, progress=False)
         if (path := work.store.given(*facts).path("fit.json")).exists():
             return load(path)
     law = {name: getattr(raster, name) for name in ("trend", "mean", "transform", "bounds")}
@@ -124,6 +130,12 @@ def fit_and_fill_tiles(
     """Do what ``fit_and_fill`` does, by tiles. The surveyed raster is returned too."""
     if covariance is not None:
         check_tiled_model(covariance, raster, filling)
+        has_bands = raster.corner.band_axis is not None
+        if has_bands and slots_of(covariance) and not is_band_model(covariance):
+            raise UnsuitableForTilesError(
+                "With tiles, the covariance across bands is estimated only as a Coregional. Use "
+                "that, or give all parameters as fixed values."
+            )
     work = TiledFill.of(
         raster, tiles, limits, filling.as_chosen_by(fitting), fitting.progress, store
     )

@@ -11,6 +11,7 @@ from jaxce.io import cf
 from jaxce.io.lazy import dask_arrays
 from jaxce.workflow.fill.maps import as_dataset
 from jaxce.workflow.fill.results import Maps, results_from
+from jaxce.workflow.fill.scaling import sparing_own_errors
 from jaxce.workflow.tiles.layout import Tile, within
 from jaxce.workflow.tiles.model import Model
 from jaxce.workflow.tiles.raster import Raster
@@ -41,8 +42,7 @@ def blend(
     for row, power in enumerate(powers):
         total[row] /= shares**power
     (mean, variance), shared, own, scale = np.split(total, [2, 2 + count, 2 + 2 * count])
-    blended = Maps(mean, np.sqrt(variance), mean + shared + own)
-    return blended.scaled(scale[0] if len(scale) else None), scale
+    return Maps(mean, np.sqrt(variance), mean + shared + own), scale
 
 
 def finish_tile(
@@ -50,6 +50,7 @@ def finish_tile(
     tile: Tile,
     others: list[Tile],
     given: np.ndarray,
+    error_sd: np.ndarray | None,
     wanted: np.ndarray,
     *pieces: np.ndarray | Path,
 ) -> np.ndarray:
@@ -61,8 +62,10 @@ def finish_tile(
     if pieces:
         cells = wanted & (options.denoise | ~observed)
         maps, scale = blend(model, tile, dict(zip(others, pieces, strict=True)))
-        maps = Maps(*(own[..., cells] for own in maps))
-        law = model.poser.pose(given, None)
+        law = model.poser.pose(given, error_sd)
+        if len(scale) and options.denoise and law.error_sd is not None:
+            scale = sparing_own_errors(scale, maps.sd[None], law.error_sd)
+        maps = Maps(*(own[..., cells] for own in maps.scaled(scale[0] if len(scale) else None)))
         found = results_from(law, maps, 0.0, options.denoise, options.levels, model.seed)
         rows[:, cells] = [found.mean, found.sd, *found.draws, *found.quantiles]
         scale[:, ~wanted] = np.nan
@@ -78,10 +81,11 @@ def lazy_dataset(
     count = 2 + options.draws + len(options.levels) + is_scaled
 
     def block(tile: Tile) -> Any:
-        given = raster.values[..., *layout.box(tile)]
+        given, errors = raster.cut(layout.box(tile))
         others = [other for other in layout.around(tile) if other in pieces and tile in pieces]
         finish = functools.partial(finish_tile, model, tile, others)
-        rows = task(finish, given, wanted[tile] if others else None, *map(pieces.get, others))
+        needed = (errors if options.denoise else None, wanted[tile]) if others else (None, None)
+        rows = task(finish, given, *needed, *map(pieces.get, others))
         return arrays.from_delayed(rows, (count, *given.shape), float)
 
     rows = arrays.block(

@@ -1,6 +1,7 @@
 """The tiled fill for a known covariance: settle the coarse level, then set each tile's task."""
 
 import functools
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,19 +23,26 @@ from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.tiles.assembly import lazy_dataset
 from jaxce.workflow.tiles.coarse import CoarseLevel
-from jaxce.workflow.tiles.layout import BLEND, Layout, Tile
+from jaxce.workflow.tiles.layout import BLEND, Box, Layout, Tile, within
 from jaxce.workflow.tiles.model import Model, Poser
 from jaxce.workflow.tiles.raster import Raster, refuse_with_tiles
 from jaxce.workflow.tiles.running import Store, compute_all, task
 from jaxce.workflow.tiles.survey import Survey
 from jaxce.workflow.tiles.wanted import Limits, wanted_cells
-from jaxce.workflow.tiles.window import fill_window, level_of_scale, mean_at_border, pull_on_nodes
+from jaxce.workflow.tiles.window import (
+    Nodes,
+    fill_window,
+    level_of_scale,
+    mean_at_border,
+    pull_on_nodes,
+)
 
 # In sds: the error that the mean may have, and the move of the nodes at which the passes end. What
 # a pass leaves has been measured at a tenth to a half of its move.
 ALLOWED_ERROR, LAST_MOVE, LEFT_BY_A_PASS = 0.05, 0.05, 0.5
 MOST_PASSES = 10
 TRIED_WINDOWS = 4  # By so many it is decided whether the raster needs a local scale.
+MOST_CELLS_READ = 2**24  # For one tile. Beyond this, reading takes a good part of the time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +84,11 @@ class TiledFill:
             raise MemoryError(
                 f"One tile with its halo is too large; use smaller tiles. {error}"
             ) from None
+        warn_of_large_chunks(raster, layout)
         wanted = wanted_cells(raster, layout, limits, progress)
         survey = Survey.of(raster, layout, wanted, progress)
-        facts = survey.digest, layout, raster.grid, raster.mean, raster.transform, raster.bounds
+        axes = raster.grid, raster.corner.layers, raster.corner.unit_groups
+        facts = survey.digest, layout, axes, raster.mean, raster.transform, raster.bounds
         return cls(raster, survey, wanted, options, progress, store and store.given(*facts))
 
     @property
@@ -179,23 +189,47 @@ class TiledFill:
 
         Borders between tiles with data come first, since without any the nodes decide alone.
         """
-        layout, looks = self.survey.layout, self.survey.looks
+        layout, looks, denoise = self.survey.layout, self.survey.looks, self.options.denoise
         borders = [
-            (bool(look.counts[0]) and gaps > 0, gaps, tile, after, axis)
+            (bool(look.counts[0]), gaps, tile, after, axis)
             for tile, look in looks.items()
             for axis, after in enumerate([(tile[0] + 1, tile[1]), (tile[0], tile[1] + 1)])
-            if after in looks and (gaps := look.border_gaps[axis])
+            if after in looks and layout.window(tile) != layout.window(after)
+            if ((gaps := look.border_gaps[axis]) or (denoise and look.counts[0]))
         ]
         if not borders:
             return 0.0
         *_, tile, after, axis = max(borders)
         line = list(layout.box(tile))
         line[axis] = slice(line[axis].stop - 1, line[axis].stop)
-        tasks = {own: task(*self.call(mean_at_border, level, own, line)) for own in (tile, after)}
+        work = denoised_at_border if denoise else mean_at_border
+        tasks = {own: task(*self.call(work, level, own, line)) for own in (tile, after)}
         (mean, variance), (other, _) = compute_all(tasks, "Checking", self.progress).values()
         nearest: tuple = np.ix_(*(np.arange(cut.start, cut.stop) // layout.step for cut in line))
         sd, gaps = np.maximum(np.sqrt(variance), level.sd[..., *nearest]), variance > 0
         return float(np.max(np.abs(mean - other)[gaps] / sd[gaps], initial=0))
+
+
+def denoised_at_border(
+    model: Model, tile: Tile, nodes: Nodes, border: Box, *arrays: Any
+) -> np.ndarray:
+    """Do what ``mean_at_border`` does, for the field without its noise, at the data too."""
+    rough = replace(model, options=FillOptions(denoise=True, sd_error=0.1))
+    return fill_window(rough, tile, nodes, *arrays)[within(border, model.layout.zone(tile))]
+
+
+def warn_of_large_chunks(raster: Raster, layout: Layout) -> None:
+    """Warn if a tile costs the reading of far more cells, since tiles share no chunks."""
+    *layers, rows, columns = raster.grid.shape
+    chunk = raster.values.chunksize[-2:]
+    read = math.prod(map(min, (rows, columns), map(max, chunk, layout.sides)))
+    if read > 8 * math.prod(layout.sides) and read * math.prod(layers) > MOST_CELLS_READ:
+        warnings.warn(
+            f"The data come in chunks of {chunk[0]:,} x {chunk[1]:,} cells, which each tile reads "
+            "whole. That costs time and memory. Store the file in square blocks, and in Python "
+            "open it with chunks=1024.",
+            stacklevel=5,
+        )
 
 
 def check_tiled_model(cov: Covariance, raster: Raster, options: FillOptions) -> None:

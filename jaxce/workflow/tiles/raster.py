@@ -1,8 +1,7 @@
 """The user's data and their keywords as Dask arrays, of which nothing has been read."""
 
-import functools
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,10 +16,10 @@ from jaxce.measurement.observations import trend_terms
 from jaxce.workflow.data.alignment import align_to
 from jaxce.workflow.data.axes import spaced_axis
 from jaxce.workflow.data.geometry import Geometry, measure_axes
-from jaxce.workflow.data.labelled import as_labelled, only_variable, with_plain_dates
-from jaxce.workflow.data.layers import BAND, TIME, variables_as_bands
+from jaxce.workflow.data.layers import BAND_NAMES, TIME
 from jaxce.workflow.data.points import is_scattered
 from jaxce.workflow.data.readings import Law
+from jaxce.workflow.tiles.decoding import decoded
 
 CORNER = 4  # The cells along each side of the piece by which the axes are told apart.
 
@@ -49,37 +48,11 @@ def needs_tiles(data: Any, bytes_per_cell: float) -> bool:
     return is_beyond_memory(sum(field.size for field in fields), bytes_per_cell)
 
 
-def decode_block(block: np.ndarray, name: Hashable, attrs: dict, encoding: dict) -> np.ndarray:
-    """Decode one chunk of an array with these labels, as a whole array is decoded."""
-    data = xr.DataArray(block, name=name, attrs=attrs) if attrs or encoding else block
-    if isinstance(data, xr.DataArray):
-        data.encoding = encoding
-    return as_labelled(data).values
-
-
-def decoded(data: Any) -> xr.DataArray:
-    """Do what ``as_labelled`` does, chunk by chunk and lazily. Several variables become bands."""
-    if isinstance(data, xr.Dataset) and len(cf.candidate_variables(data)) > 1:
-        return variables_as_bands(data, decoded)
-    data = only_variable(data) if isinstance(data, xr.Dataset) else data
-    if not isinstance(data, xr.DataArray):
-        data = xr.DataArray(data).rename(None) if hasattr(data, "dtype") else as_labelled(data)
-    values = data.data if is_lazy(data) else data.variable.chunk(READING_SIDE).data
-    decode = functools.partial(
-        decode_block, name=data.name, attrs=data.attrs, encoding=data.encoding
-    )
-    with warnings.catch_warnings(action="ignore"):
-        labels = as_labelled(xr.DataArray(np.zeros(1), attrs=data.attrs))
-    lazy = values.map_blocks(decode, meta=np.empty((0,) * data.ndim))
-    # Without a name of its own it would take that of the Dask array.
-    result = xr.DataArray(lazy, data.coords, data.dims, attrs=labels.attrs).rename(data.name)
-    return cf.link_crs(with_plain_dates(result))
-
-
 def blank_corner(data: xr.DataArray, time: Any, bands: Any) -> xr.DataArray:
     """Return the data without values, and with only a corner of their map."""
     named = [data.dims[dim] if type(dim) is int else dim for dim in (time, bands)]
-    dims = [d for d in data.dims if data.sizes[d] > 1 and d not in (*named, BAND)]
+    named += [dim for dim in data.dims if str(dim).lower() in BAND_NAMES]
+    dims = [dim for dim in data.dims if data.sizes[dim] > 1 and dim not in named]
     space = [dim for dim in dims if not cf.is_time(data, dim)][-2:]
     corner = data.isel(dict.fromkeys(space, slice(CORNER)))
     return corner.copy(data=np.full(corner.shape, np.nan))
@@ -167,7 +140,8 @@ class Raster:
         if mean is not None and (trend is not None or not np.isfinite(mean)):
             raise ValueError("Give either a trend to estimate or a finite known mean, not both.")
         labelled = decoded(data)
-        corner = locate(blank_corner(labelled, time, bands))
+        with warnings.catch_warnings(action="ignore"):  # What is said of it is untrue of the whole.
+            corner = locate(blank_corner(labelled, time, bands))
         grid = whole_grid(labelled, corner, spacing)
         trend_terms(trend, corner.grid)
         order = [labelled.dims.index(dim) for dim in corner.dims]

@@ -3,7 +3,8 @@
 import functools
 import hashlib
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
@@ -18,6 +19,7 @@ from jaxce.workflow.report.progress import DELAY
 
 Key = TypeVar("Key", bound=Hashable)
 BAR = "{desc}: {n} of {total} tiles [{elapsed} so far, {remaining} left]"
+SHARE_BAR = "{desc}: {percentage:.0f}% [{elapsed} so far, {remaining} left]"
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -28,6 +30,12 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
     return require("dask", "Filling by tiles").delayed(function, pure=False)(*arguments)
 
 
+def new_bar(total: int | None, description: str, layout: str, progress: bool) -> tqdm:
+    """Return a bar whose time left comes from the mean speed, since tiles differ much in cost."""
+    shown = {"disable": not progress, "delay": DELAY, "leave": False, "smoothing": 0}
+    return tqdm(total=total, desc=description, bar_format=layout, **shown)
+
+
 def compute_all(tasks: dict[Key, Any], description: str, progress: bool) -> dict[Key, Any]:
     """Compute the tasks on the scheduler that Dask has been given, and show the time left."""
     import dask
@@ -35,8 +43,7 @@ def compute_all(tasks: dict[Key, Any], description: str, progress: bool) -> dict
 
     distributed = sys.modules.get("distributed")
     client = getattr(dask.base.get_scheduler(), "__self__", None)
-    shown = {"disable": not progress, "delay": DELAY, "leave": False, "smoothing": 0}
-    with tqdm(total=len(tasks), desc=description, bar_format=BAR, **shown) as bar:
+    with new_bar(len(tasks), description, BAR, progress) as bar:
         if distributed is not None and isinstance(client, distributed.Client):
             futures = client.compute(list(tasks.values()))
             try:
@@ -57,6 +64,20 @@ def compute_all(tasks: dict[Key, Any], description: str, progress: bool) -> dict
             with Callback(posttask=lambda key, *_: bar.update(key in keys)):
                 results = dask.compute(*tasks.values())
     return dict(zip(tasks, results, strict=True))
+
+
+@contextmanager
+def showing_progress(description: str, progress: bool) -> Iterator[None]:
+    """Show the time left of the computations that Dask has begun in this process."""
+    from dask.callbacks import Callback
+
+    with new_bar(None, description, SHARE_BAR, progress) as bar:
+
+        def extend(_: object, state: dict) -> None:
+            bar.total = bar.n + len(state["ready"]) + len(state["waiting"])
+
+        with Callback(start_state=extend, posttask=lambda *_: bar.update()):
+            yield
 
 
 def save_result(path: Path, function: Callable[..., np.ndarray], *arguments: Any) -> None:

@@ -110,6 +110,8 @@ def wanted_cells(
     if seen_only:  # One date cannot tell land from clouds.
         dates = (~np.isnan(raster.values)).any(axis=tuple(range(1, raster.grid.ndim)))
         seen_only = bool(dates.sum() > 1)
+    if max_distance is None and not holes_only and not seen_only:  # The data need not be read.
+        return {t: task(np.logical_not, raster.excluded[..., *layout.box(t)]) for t in layout.tiles}
     tasks = {}
     for tile in layout.tiles:
         box, outer = layout.box(tile), layout.box(tile, margin)

@@ -2,17 +2,22 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
-import dask
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxce
+from jaxce.io.lazy import READING_SIDE, in_chunks
 from jaxce.workflow.data.grid_posing import pose
+from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fit.options import FitOptions
-from jaxce.workflow.fit.tiled_filling import pose_raster
+from jaxce.workflow.fit.tiled_filling import fit_sample, pose_raster
+from jaxce.workflow.tiles.filling import TiledFill
 from jaxce.workflow.tiles.layout import BLEND, Layout
+from jaxce.workflow.tiles.running import Store
 from jaxce.workflow.tiles.survey import thin
 from jaxce.workflow.tiles.wanted import Limits, wanted_cells
 
@@ -82,6 +87,68 @@ def test_a_raster_without_gaps_is_copied_with_its_labels_and_no_kriging(monkeypa
     xr.testing.assert_identical(tiled, whole)
 
 
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_valid_range_is_judged_from_all_chunks_together(tmp_path, changed):
+    values = DATA + 280
+    values[:20, :20] = values[50, 30] = -5  # One chunk holds nothing else, and one a single cell.
+    stored = xr.DataArray(values, name="z", attrs={"valid_range": [200.0, 300.0]})
+    stored.to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    data = xr.open_dataarray(tmp_path / "a.zarr", chunks={}).chunk(20)
+    if changed:  # It keeps its encoding, but the range no longer applies.
+        data -= 273
+        assert not np.isnan(raster_of(data).values.compute()).any()
+        return
+    with pytest.warns(UserWarning, match="401 cell.s. are taken as gaps") as shown:
+        found = raster_of(data).values.compute()
+    assert len(shown) == 1
+    np.testing.assert_array_equal(found, np.where(values < 0, np.nan, values))
+
+
+def test_marks_that_the_thinning_misses_are_counted():
+    data = DATA.copy()
+    data[[0, 50, 60], [0, 30, 2]] = -9999
+    with pytest.warns(UserWarning, match="^3 cell.s. hold -9999"):
+        jaxce.fill(data, COV, tiles=32, progress=False)
+
+
+def test_chunks_of_a_stack_are_small_and_large_ones_are_pointed_out(monkeypatch):
+    stack = xr.DataArray(dask.array.zeros((3, 100, 600, 600), chunks=-1))
+    assert np.prod(in_chunks(stack).data.chunksize) < 1.1 * READING_SIDE**2
+    monkeypatch.setattr("jaxce.workflow.tiles.filling.MOST_CELLS_READ", 1000)
+    with pytest.warns(UserWarning, match="chunks of 140 x 90 cells"):
+        jaxce.fill(dask.array.from_array(np.tile(DATA, (2, 2)), -1), COV, tiles=32, progress=False)
+
+
+def test_the_variables_of_a_dataset_come_out_as_bands():
+    data = xr.Dataset({"red": (("y", "x"), DATA), "nir": (("x", "y"), DATA.T + 1)})
+    cov = jaxce.Separable(jaxce.Coregional([[1, 0.5], [0.5, 1]]), COV)
+    whole, tiled = (jaxce.fill(data, cov, tiles=tiles, progress=False) for tiles in (None, 32))
+    xr.testing.assert_identical(tiled.filled.compute(), whole.filled)
+
+
+def test_a_kept_fit_is_not_taken_for_another_method(tmp_path, monkeypatch):
+    class KeptFit(SimpleNamespace):
+        def save(self, path, overwrite):
+            path.touch()
+
+    def fit(problem, cov, fitting, options):
+        return KeptFit(method=fitting.method_is_default, start=cov)
+
+    monkeypatch.setattr("jaxce.workflow.fit.tiled_filling.fit_problem", fit)
+    monkeypatch.setattr("jaxce.workflow.fit.tiled_filling.load", lambda path: "kept")
+    axes = {"depth": ("depth", np.arange(70.0), {"units": "m"}), "x": np.arange(45.0)}
+    data, cov = xr.DataArray(DATA, axes, list(axes)), jaxce.Exponential()
+    data.x.attrs["units"] = "kelvin"
+    limits = Limits(None, False, False)
+    work = TiledFill.of(raster_of(data), 32, limits, FillOptions(), False, Store(tmp_path))
+    first, again, other = (
+        fit_sample(work, cov, FitOptions.from_keywords(cov, method=method))
+        for method in (None, None, "scoring")
+    )
+    assert (first.method, again, other.method) == (True, "kept", False)
+    assert first.start.range == (None, None)  # The axes have different units.
+
+
 def test_only_a_dask_array_beyond_memory_gets_tiles_unasked(monkeypatch):
     data = xr.DataArray(np.tile(DATA, (20, 40))).chunk(500)
     monkeypatch.setattr("jaxce.io.limits.machine_memory", lambda: 399 * data.size)
@@ -104,6 +171,13 @@ def test_only_a_dask_array_beyond_memory_gets_tiles_unasked(monkeypatch):
         ({"mask": np.ones((70, 45))}, "no observed cells"),
         ({"mask": np.ones((70, 44))}, "mask has shape"),
         ({"covariance": jaxce.QuasiMatern(1.0, 3.0, 1.0)}, "formula at every lag"),
+        ({"data": np.where(DATA[50, 30] == DATA, np.inf, DATA)}, r"row 48 .* 24: .*\(2, 6\)"),
+        ({"data": DATA * np.nan, "mean": 0.0, "covariance": None}, "give no covariance"),
+        ({"data": [DATA, DATA * np.nan], "bands": 0, "covariance": None}, "Band 1 has no data"),
+        (
+            {"data": [DATA, DATA], "bands": 0, "covariance": jaxce.Separable(jaxce.Matern(), COV)},
+            "only as a Coregional",
+        ),
         ({"data": DATA[0]}, "two axes in space"),
         ({"data": DATA.reshape(10, 7, 45)}, "two axes in space"),
     ],
