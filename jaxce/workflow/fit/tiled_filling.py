@@ -24,7 +24,8 @@ from jaxce.workflow.fit.options import FitOptions
 from jaxce.workflow.fit.posing import LAYERED_METHODS, pose_for
 from jaxce.workflow.fit.record import CONSTANT
 from jaxce.workflow.fit.result import Fit
-from jaxce.workflow.tiles.filling import TiledFill, check_tiled_model
+from jaxce.workflow.tiles.checks import check_tiled_model
+from jaxce.workflow.tiles.filling import TiledFill
 from jaxce.workflow.tiles.raster import Raster, UnsuitableForTilesError, refuse_with_tiles
 from jaxce.workflow.tiles.running import Store, compute_all, task
 from jaxce.workflow.tiles.wanted import Limits

@@ -1,7 +1,6 @@
 """The tiled fill for a known covariance: settle the coarse level, then set each tile's task."""
 
 import functools
-import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,8 +11,6 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.covariance import Covariance
-from jaxce.embedding.choice import check_model
-from jaxce.embedding.host import is_pointwise
 from jaxce.io.limits import check_size
 from jaxce.io.run_identity import covariance_identity
 from jaxce.sampling.simulation import checked_count
@@ -22,6 +19,11 @@ from jaxce.workflow.fill.maps import result_attributes
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.tiles.assembly import lazy_dataset
+from jaxce.workflow.tiles.checks import (
+    check_tiled_model,
+    warn_of_imprecise_areas,
+    warn_of_large_chunks,
+)
 from jaxce.workflow.tiles.coarse import CoarseLevel
 from jaxce.workflow.tiles.layout import BLEND, Box, Layout, Tile, within
 from jaxce.workflow.tiles.model import Model, Poser
@@ -42,7 +44,6 @@ from jaxce.workflow.tiles.window import (
 ALLOWED_ERROR, LAST_MOVE, LEFT_BY_A_PASS = 0.05, 0.05, 0.5
 MOST_PASSES = 10
 TRIED_WINDOWS = 4  # By so many it is decided whether the raster needs a local scale.
-MOST_CELLS_READ = 2**24  # For one tile. Beyond this, reading takes a good part of the time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +111,7 @@ class TiledFill:
         facts = covariance_identity(cov), raster.trend, self.options, seed
         store, pieces, error = self.store and self.store.given(*facts), dict[Tile, Any](), 0.0
         if self.busy:
+            warn_of_imprecise_areas(thinned, layout.step)
             with Progress(self.progress) as shown:
                 level = CoarseLevel(model, thinned, shown)
             error = max(self.settle(level, store), self.mismatch(level))
@@ -216,36 +218,3 @@ def denoised_at_border(
     """Do what ``mean_at_border`` does, for the field without its noise, at the data too."""
     rough = replace(model, options=FillOptions(denoise=True, sd_error=0.1))
     return fill_window(rough, tile, nodes, *arrays)[within(border, model.layout.zone(tile))]
-
-
-def warn_of_large_chunks(raster: Raster, layout: Layout) -> None:
-    """Warn if a tile costs the reading of far more cells, since tiles share no chunks."""
-    *layers, rows, columns = raster.grid.shape
-    chunk = raster.values.chunksize[-2:]
-    read = math.prod(map(min, (rows, columns), map(max, chunk, layout.sides)))
-    if read > 8 * math.prod(layout.sides) and read * math.prod(layers) > MOST_CELLS_READ:
-        warnings.warn(
-            f"The data come in chunks of {chunk[0]:,} x {chunk[1]:,} cells, which each tile reads "
-            "whole. That costs time and memory. Store the file in square blocks, and in Python "
-            "open it with chunks=1024.",
-            stacklevel=5,
-        )
-
-
-def check_tiled_model(cov: Covariance, raster: Raster, options: FillOptions) -> None:
-    """Refuse a covariance that is not the same in every tile, or on the coarse lattice."""
-    if not isinstance(cov, Covariance):
-        raise TypeError(f"Expected a covariance, such as jaxce.Matern(), not {cov!r}.")
-    if not cov.has_torus or not all(map(is_pointwise_family, cov.families())):
-        raise ValueError(
-            f"Tiles need a stationary covariance with a formula at every lag, and {cov!r} is not "
-            "one. Use families such as Matern."
-        )
-    check_model(cov, raster.corner.grid, complete=False)
-    if options.denoise:
-        cov.check_denoising()
-
-
-def is_pointwise_family(family: Covariance) -> bool:
-    """Whether a family means the same at every spacing, which one given by a spectrum does not."""
-    return not family.has_spectrum or is_pointwise(family)

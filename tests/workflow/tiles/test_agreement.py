@@ -76,10 +76,10 @@ def test_passes_that_end_too_soon_are_reported(monkeypatch):
 
 def test_a_halo_that_is_too_narrow_for_denoising_is_reported():
     cov = jaxce.Matern(1.0, 40.0, 1.5) + jaxce.Nugget(9.0)
-    data = np.asarray(jaxce.simulate(jax.random.key(1), cov, jaxce.Grid((8, 127))))
+    data = np.asarray(jaxce.simulate(jax.random.key(1), cov, jaxce.Grid(SHAPE)))
     with pytest.warns(jaxce.ConvergenceWarning, match="may differ from that of the whole grid"):
-        tiled, errors, _ = compare(data, cov, denoise=True, mean=0.0, sd_error=0.2)
-    assert 0.4 < tiled.jaxce_tile_error / errors.max() < 2.5
+        tiled = jaxce.fill(data, cov, tiles=32, denoise=True, mean=0.0, progress=False)
+    assert 0.05 < tiled.jaxce_tile_error < 0.12  # The whole grid's mean differs by 0.069 sds.
 
 
 def test_a_transform_a_mask_a_trend_and_a_limit_work_across_tiles():

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from types import SimpleNamespace
 
 import dask.array
@@ -114,9 +115,21 @@ def test_marks_that_the_thinning_misses_are_counted():
 def test_chunks_of_a_stack_are_small_and_large_ones_are_pointed_out(monkeypatch):
     stack = xr.DataArray(dask.array.zeros((3, 100, 600, 600), chunks=-1))
     assert np.prod(in_chunks(stack).data.chunksize) < 1.1 * READING_SIDE**2
-    monkeypatch.setattr("jaxce.workflow.tiles.filling.MOST_CELLS_READ", 1000)
+    monkeypatch.setattr("jaxce.workflow.tiles.checks.MOST_CELLS_READ", 1000)
     with pytest.warns(UserWarning, match="chunks of 140 x 90 cells"):
         jaxce.fill(dask.array.from_array(np.tile(DATA, (2, 2)), -1), COV, tiles=32, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("rows", "error", "is_doubted"), [(40, 30, True), (8, 30, False), (40, 5, False)]
+)
+def test_a_wide_area_of_imprecise_data_is_pointed_out(monkeypatch, rows, error, is_doubted):
+    monkeypatch.setattr("jaxce.workflow.tiles.filling.CoarseLevel", lambda *_: 1 / 0)
+    errors = np.where(np.arange(70)[:, None] < rows, error, 0.1) * np.ones(45)
+    data = np.where(DATA > 2, np.nan, DATA + errors * DATA[::-1])
+    warnings.simplefilter("error", jaxce.ConvergenceWarning)
+    with pytest.raises(jaxce.ConvergenceWarning if is_doubted else ZeroDivisionError):
+        jaxce.fill(data, COV, error_sd=errors, tiles=32, progress=False)
 
 
 def test_the_variables_of_a_dataset_come_out_as_bands():
