@@ -11,8 +11,6 @@ import xarray as xr
 
 from jaxce import thresholds
 from jaxce.covariance import Covariance
-from jaxce.embedding.choice import check_model
-from jaxce.embedding.host import is_pointwise
 from jaxce.io.limits import check_size
 from jaxce.io.run_identity import covariance_identity
 from jaxce.sampling.simulation import checked_count
@@ -21,14 +19,25 @@ from jaxce.workflow.fill.maps import result_attributes
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.report.progress import Progress
 from jaxce.workflow.tiles.assembly import lazy_dataset
+from jaxce.workflow.tiles.checks import (
+    check_tiled_model,
+    warn_of_imprecise_areas,
+    warn_of_large_chunks,
+)
 from jaxce.workflow.tiles.coarse import CoarseLevel
-from jaxce.workflow.tiles.layout import BLEND, Layout, Tile
+from jaxce.workflow.tiles.layout import BLEND, Box, Layout, Tile, within
 from jaxce.workflow.tiles.model import Model, Poser
 from jaxce.workflow.tiles.raster import Raster, refuse_with_tiles
 from jaxce.workflow.tiles.running import Store, compute_all, task
 from jaxce.workflow.tiles.survey import Survey
 from jaxce.workflow.tiles.wanted import Limits, wanted_cells
-from jaxce.workflow.tiles.window import fill_window, level_of_scale, mean_at_border, pull_on_nodes
+from jaxce.workflow.tiles.window import (
+    Nodes,
+    fill_window,
+    level_of_scale,
+    mean_at_border,
+    pull_on_nodes,
+)
 
 # In sds: the error that the mean may have, and the move of the nodes at which the passes end. What
 # a pass leaves has been measured at a tenth to a half of its move.
@@ -76,9 +85,11 @@ class TiledFill:
             raise MemoryError(
                 f"One tile with its halo is too large; use smaller tiles. {error}"
             ) from None
+        warn_of_large_chunks(raster, layout)
         wanted = wanted_cells(raster, layout, limits, progress)
         survey = Survey.of(raster, layout, wanted, progress)
-        facts = survey.digest, layout, raster.grid, raster.mean, raster.transform, raster.bounds
+        axes = raster.grid, raster.corner.layers, raster.corner.unit_groups
+        facts = survey.digest, layout, axes, raster.mean, raster.transform, raster.bounds
         return cls(raster, survey, wanted, options, progress, store and store.given(*facts))
 
     @property
@@ -100,6 +111,7 @@ class TiledFill:
         facts = covariance_identity(cov), raster.trend, self.options, seed
         store, pieces, error = self.store and self.store.given(*facts), dict[Tile, Any](), 0.0
         if self.busy:
+            warn_of_imprecise_areas(thinned, layout.step)
             with Progress(self.progress) as shown:
                 level = CoarseLevel(model, thinned, shown)
             error = max(self.settle(level, store), self.mismatch(level))
@@ -179,39 +191,30 @@ class TiledFill:
 
         Borders between tiles with data come first, since without any the nodes decide alone.
         """
-        layout, looks = self.survey.layout, self.survey.looks
+        layout, looks, denoise = self.survey.layout, self.survey.looks, self.options.denoise
         borders = [
-            (bool(look.counts[0]) and gaps > 0, gaps, tile, after, axis)
+            (bool(look.counts[0]), gaps, tile, after, axis)
             for tile, look in looks.items()
             for axis, after in enumerate([(tile[0] + 1, tile[1]), (tile[0], tile[1] + 1)])
-            if after in looks and (gaps := look.border_gaps[axis])
+            if after in looks and layout.window(tile) != layout.window(after)
+            if ((gaps := look.border_gaps[axis]) or (denoise and look.counts[0]))
         ]
         if not borders:
             return 0.0
         *_, tile, after, axis = max(borders)
         line = list(layout.box(tile))
         line[axis] = slice(line[axis].stop - 1, line[axis].stop)
-        tasks = {own: task(*self.call(mean_at_border, level, own, line)) for own in (tile, after)}
+        work = denoised_at_border if denoise else mean_at_border
+        tasks = {own: task(*self.call(work, level, own, line)) for own in (tile, after)}
         (mean, variance), (other, _) = compute_all(tasks, "Checking", self.progress).values()
         nearest: tuple = np.ix_(*(np.arange(cut.start, cut.stop) // layout.step for cut in line))
         sd, gaps = np.maximum(np.sqrt(variance), level.sd[..., *nearest]), variance > 0
         return float(np.max(np.abs(mean - other)[gaps] / sd[gaps], initial=0))
 
 
-def check_tiled_model(cov: Covariance, raster: Raster, options: FillOptions) -> None:
-    """Refuse a covariance that is not the same in every tile, or on the coarse lattice."""
-    if not isinstance(cov, Covariance):
-        raise TypeError(f"Expected a covariance, such as jaxce.Matern(), not {cov!r}.")
-    if not cov.has_torus or not all(map(is_pointwise_family, cov.families())):
-        raise ValueError(
-            f"Tiles need a stationary covariance with a formula at every lag, and {cov!r} is not "
-            "one. Use families such as Matern."
-        )
-    check_model(cov, raster.corner.grid, complete=False)
-    if options.denoise:
-        cov.check_denoising()
-
-
-def is_pointwise_family(family: Covariance) -> bool:
-    """Whether a family means the same at every spacing, which one given by a spectrum does not."""
-    return not family.has_spectrum or is_pointwise(family)
+def denoised_at_border(
+    model: Model, tile: Tile, nodes: Nodes, border: Box, *arrays: Any
+) -> np.ndarray:
+    """Do what ``mean_at_border`` does, for the field without its noise, at the data too."""
+    rough = replace(model, options=FillOptions(denoise=True, sd_error=0.1))
+    return fill_window(rough, tile, nodes, *arrays)[within(border, model.layout.zone(tile))]
