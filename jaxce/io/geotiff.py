@@ -76,9 +76,11 @@ def _stored_values(band: Band, layer: np.ndarray) -> np.ndarray:
 def _choose_nodata(bands: Sequence[tuple[Band, np.ndarray]]) -> float:
     """Return the input's mark for gaps, or NaN if a value could be taken for that mark."""
     mark = bands[0][0].nodata
-    if np.isnan(mark) or any(np.isclose(_stored_values(*each), mark).any() for each in bands):
+    if np.isnan(mark):
         return np.nan
-    return mark
+    # Dask's bands are computed together, since each alone would blend all layers of every tile.
+    taken = np.stack([np.isclose(_stored_values(*each), mark).any() for each in bands])
+    return np.nan if taken.any() else mark
 
 
 def _write(

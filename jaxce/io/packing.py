@@ -24,7 +24,9 @@ Attributes = Mapping[Hashable, object]  # A file may store anything under a name
 Gaps = dict[str, np.ndarray]
 
 
-def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
+def unpack(
+    data: xr.DataArray, nodata: Iterable[float] = (), is_chunk: bool = False
+) -> xr.DataArray:
     """Convert a variable as its file stores it to float64 values, with NaN for gaps.
 
     The file's fill value and the marks in ``nodata``, which may be stored or unpacked numbers, are
@@ -44,21 +46,27 @@ def unpack(data: xr.DataArray, nodata: Iterable[float] = ()) -> xr.DataArray:
         values[np.abs(values - mark) <= abs(scale) / 2 * (stored.dtype.kind != "f")] = np.nan
     gaps = marked_gaps(stored, attrs, OTHER_GAP_MARKS)
     gaps |= invalid_cells(stored, attrs, data.encoding, ~np.isnan(values))
-    return with_gaps(data, values, gaps)
+    return with_gaps(data, values, gaps, is_chunk)
 
 
 def unpack_chunk(stored: np.ndarray, attrs: dict, encoding: dict, nodata: tuple) -> np.ndarray:
     """Unpack one chunk of a variable that has these attributes and this encoding."""
     chunk = xr.DataArray(stored, attrs=attrs)
     chunk.encoding = encoding
-    return unpack(chunk, nodata).values
+    return unpack(chunk, nodata, is_chunk=True).values
 
 
-def with_gaps(data: xr.DataArray, values: np.ndarray, gaps: Gaps) -> xr.DataArray:
-    """Give ``values`` the labels of ``data`` and NaN at these gaps, which a warning counts."""
+def with_gaps(
+    data: xr.DataArray, values: np.ndarray, gaps: Gaps, is_chunk: bool = False
+) -> xr.DataArray:
+    """Give ``values`` the labels of ``data`` and NaN at these gaps, which a warning counts.
+
+    A chunk's warning has no count, so that those of all chunks are one.
+    """
     for reason, cells in gaps.items():
         if count := np.count_nonzero(cells & ~np.isnan(values)):
-            warnings.warn(f"{count:,} cell(s) are taken as gaps: {reason}.", stacklevel=3)
+            some = "Some" if is_chunk else f"{count:,}"
+            warnings.warn(f"{some} cell(s) are taken as gaps: {reason}.", stacklevel=3)
             values[cells] = np.nan
     result = data.copy(deep=False, data=values)
     result.attrs = {

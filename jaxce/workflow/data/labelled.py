@@ -108,7 +108,7 @@ def with_plain_dates(data: xr.DataArray) -> xr.DataArray:
     return data
 
 
-def with_gaps_as_nan(data: xr.DataArray) -> xr.DataArray:
+def with_gaps_as_nan(data: xr.DataArray, is_chunk: bool = False) -> xr.DataArray:
     """The values in float64, with NaN wherever the attributes can be trusted to mark a gap."""
     attrs, encoding = data.attrs, data.encoding
     # Arithmetic, astype and where all drop the encoding that xarray gives a file's variable. A
@@ -122,7 +122,7 @@ def with_gaps_as_nan(data: xr.DataArray) -> xr.DataArray:
     values = packing.scaled_values(stored, applicable_packing(data, given, from_file, unloaded))
     gaps = packing.marked_gaps(stored, attrs, (*packing.FILL_VALUES, *packing.OTHER_GAP_MARKS))
     if not from_file:
-        return packing.with_gaps(data, values, gaps)
+        return packing.with_gaps(data, values, gaps, is_chunk)
 
     # xarray leaves Zarr 3's fill value, and marks gaps among whole days with the least integer.
     declared = [attrs.get(key) for key in packing.FILL_VALUES] + [
@@ -136,7 +136,7 @@ def with_gaps_as_nan(data: xr.DataArray) -> xr.DataArray:
         suspects = given[cells & present]
         if suspects.size and (unloaded or are_the_files_own(suspects, data, int(present.sum()))):
             gaps[reason] = cells
-    return packing.with_gaps(data, values, gaps)
+    return packing.with_gaps(data, values, gaps, is_chunk)
 
 
 def applicable_packing(

@@ -87,11 +87,15 @@ class FitWithData(FitRecord):
 
     def _fill_tiles(self, work: TiledFill, trend: str | None, seed: int | None) -> xr.Dataset:
         """Fill a surveyed raster with this fit's covariance, and by default its seed."""
-        if not self.converged:
-            warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 3)
+        attrs = self._result_attributes("Filling")
         seed = self.seed if seed is None else seed_and_key(seed)[0]
-        result = work.fill(self.covariance, trend, seed)
-        return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+        return work.fill(self.covariance, trend, seed).assign_attrs(attrs)
+
+    def _result_attributes(self, doing: str) -> dict[str, object]:
+        """Return what a result records of this fit, and warn if it did not converge."""
+        if not self.converged:
+            warnings.warn(f"{doing} with a fit that did not converge.", ConvergenceWarning, 4)
+        return {"jaxce_method": self.method, "jaxce_converged": int(self.converged)}
 
     def _keywords_for(
         self, data: Data, trend: Trend, mean: Layer | None, error_sd: Layer | None, **knowns: Any

@@ -16,7 +16,7 @@ from jaxce.measurement.observations import Trend
 from jaxce.workflow.data.grid_posing import POSING
 from jaxce.workflow.data.input_types import Data, Layer, Mask, Spacing
 from jaxce.workflow.data.point_problem import refuse_grid_options
-from jaxce.workflow.data.problem import ConvergenceWarning, Problem, seed_and_key
+from jaxce.workflow.data.problem import Problem, seed_and_key
 from jaxce.workflow.data.targets import (
     Targets,
     coordinates_for,
@@ -254,8 +254,7 @@ class Fit(FitWithData):
     ) -> xr.Dataset:
         """Do what ``predict`` does, for data that are posed and targets that are placed."""
         options.check(problem)
-        if not self.converged:
-            warnings.warn("Predicting with a fit that did not converge.", ConvergenceWarning, 3)
+        attrs = self._result_attributes("Predicting")
         if isinstance(self._setting.embedding, Wrapped):
             warnings.warn(
                 "predict takes the covariance as written, not wrapped on the fit's torus.",
@@ -271,14 +270,13 @@ class Fit(FitWithData):
             self.seed if seed is None else seed_and_key(seed)[0],
             self._progress if progress is None else progress,
         )
-        return table.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+        return table.assign_attrs(attrs)
 
     def _fill(
         self, problem: Problem, options: FillOptions, seed: int, progress: bool | None = None
     ) -> xr.Dataset:
         """Do what ``fill`` does, for data that are posed and options that are checked."""
-        if not self.converged:
-            warnings.warn("Filling with a fit that did not converge.", ConvergenceWarning, 3)
+        attrs = self._result_attributes("Filling")
         if self.method != CONSTANT:
             shown = self._progress if progress is None else progress
             known = self._setting.embedding, seed, shown, self._neighbours
@@ -293,7 +291,7 @@ class Fit(FitWithData):
         if self._map_movement is not None and self.converged:
             result.attrs["jaxce_early_stop"] = early_stop_sentence(self._map_movement)
             result.attrs["jaxce_map_movement"] = round(self._map_movement, 4)
-        return result.assign_attrs(jaxce_method=self.method, jaxce_converged=int(self.converged))
+        return result.assign_attrs(attrs)
 
     def _without_neighbours(self) -> "Fit":
         """Return a copy for other data."""

@@ -40,7 +40,7 @@ def decode_block(
     # Without a range and a file, nothing is decided from the values of this one chunk.
     marks = {key: value for key, value in attrs.items() if key not in packing.VALID_RANGE}
     storage = {("original_shape" if key == "source" else key): encoding[key] for key in encoding}
-    values = with_gaps_as_nan(labelled_as(block, marks, storage)).values
+    values = with_gaps_as_nan(labelled_as(block, marks, storage), is_chunk=True).values
     if "dtype" not in storage or not storage.keys() & {"original_shape", "preferred_chunks"}:
         return values, {}
     present = ~np.isnan(values)
