@@ -114,6 +114,10 @@ def fit_sample(work: TiledFill, covariance: Covariance | None, fitting: FitOptio
             "The sampled cells do not vary, so they give no covariance. Give one whose parameters "
             "are all fixed."
         )
+    setting, own = fitted._setting, raster.corner.units
+    known = {"time": own[0], "row": own[-2], "column": own[-1]}
+    units = tuple(map(known.get, setting.dims, setting.units))
+    fitted = fitted._changed(_setting=setting._replace(units=units))
     if path is not None:
         fitted.save(path, overwrite=True)
     return fitted
