@@ -96,7 +96,8 @@ def estimate(
     tuning, unknowns = dict(options.tuning), model.task.unknowns
     rounds = tuning.get("max_iterations", MOST_ROUNDS)
     tolerance = tuning.get("least_gain", tuning.get("tolerance", MAP_GAIN if for_map else GAIN))
-    tuning["max_iterations"] = CHEAP_STEPS if "rows" in tuning else 1
+    is_cheap = "rows" in tuning
+    tuning["max_iterations"] = CHEAP_STEPS if is_cheap else 1
     share, last = 1.0, None
     for number in range(1, rounds + 1):
         movement = propagation.sweep(model.covariance.unplaced(), number % ROUNDS_PER_RENEWAL == 1)
@@ -106,8 +107,12 @@ def estimate(
             raise singular_error(model.task, model.x)
         assert outcome.ascent is not None
         x, best = outcome.ascent.x, outcome.ascent.best
-        box = unknowns.lower - x, unknowns.upper - x
-        step = x - model.x + bounded_step(best.score, best.information, *box, LONGEST_STEP)
+        step = x - model.x
+        # A single iteration only evaluates. Cheap ones have taken steps that were seen to gain, and
+        # one more, unchecked, would fall off the ridges of a model with dozens of parameters.
+        if not is_cheap:
+            box = unknowns.lower - x, unknowns.upper - x
+            step = step + bounded_step(best.score, best.information, *box, LONGEST_STEP)
         # There is no use in finding the top more sharply than Monte Carlo noise has placed it.
         blur = np.sum(outcome.estimate.covariance * best.noise) / 2
         gain = step @ best.information @ step / 2
