@@ -267,8 +267,20 @@ class Problem:
         round_off = 20 * np.finfo(float).eps * np.linalg.norm(scenes.ordinary)
         return bool(np.linalg.norm(scenes.columns[..., 0]) <= round_off)
 
+    def dry_scenes(self) -> list[int]:
+        """Return the replicates whose level is infinite, such as a day without any rain.
+
+        At that level their likelihood is 1, so they say nothing of the covariance.
+        """
+        if self.readings is None or self.trend is None or len(self.values) == 1:
+            return []
+        return np.flatnonzero(self.readings.common_sides).tolist()
+
     def usable(self) -> np.ndarray:
-        """Return the numbers of the scenes whose data determine their trend; raise if none do."""
+        """Return the numbers of the scenes whose data determine their trend; raise if none do.
+
+        Dry scenes count only if there are no others, and are then treated as a single one is.
+        """
         terms, usable, problems = self.terms(), [], []
         for scene, observed in enumerate(self.observed):
             own = {name: term[scene] for name, term in terms.items()}
@@ -279,7 +291,8 @@ class Problem:
                 problems.append(problem)
         if not usable:
             raise problems[0]
-        return np.array(usable)
+        dry = self.dry_scenes()
+        return np.array([scene for scene in usable if scene not in dry] or usable)
 
     def measurement(self, scene: int) -> Measurement:
         """Return how the scene of this number was measured. Other kinds of data override this."""
@@ -332,11 +345,15 @@ def key_from(seed: np.int64) -> jax.Array:
 
 
 def warn_of_unusable(problem: Problem, consequence: str) -> None:
-    """Say which replicates have too few data for their own trend."""
-    unusable = len(problem.values) - len(problem.usable())
-    if unusable:
-        warnings.warn(
-            f"{unusable} of {len(problem.values)} scenes have too few data for their own trend, "
-            f"and {consequence}.",
-            stacklevel=4,
-        )
+    """Say how many replicates have too few data for their own trend, or are dry."""
+    count = len(problem.values)
+    unusable = set(range(count)) - set(problem.usable())
+    dry = unusable.intersection(problem.dry_scenes())
+    for scenes, fault in (
+        (unusable - dry, "have too few data for their own trend"),
+        (dry, "have no level, being all 0, all successes or all at one bound"),
+    ):
+        if scenes:
+            warnings.warn(
+                f"{len(scenes)} of {count} scenes {fault}, and {consequence}.", stacklevel=4
+            )

@@ -1,5 +1,6 @@
 """Data of another family than the Gaussian, or with bounds, and their checks."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -158,6 +159,16 @@ class Readings:
         usual = np.repeat(np.where(least == most, least, self.usual_known), count, axis=1)
         values = np.concatenate([self.values, np.nan * usual], axis=1)
         return replace(self, values=values, known=np.concatenate([self.known, usual], axis=1))
+
+    @functools.cached_property
+    def common_sides(self) -> np.ndarray:
+        """For each scene, the ``Family.open_sides`` that all of its data share, or else 0."""
+        common = np.zeros(len(self.values), int)
+        for scene, seen in enumerate(~np.isnan(self.values)):
+            sides = self.family.open_sides(self.values[scene][seen], self.known[scene][seen])
+            if seen.any() and (sides == sides[0]).all():
+                common[scene] = sides[0]
+        return common
 
     @property
     def known_varies(self) -> bool:

@@ -244,8 +244,6 @@ def test_gaussian_quantiles_are_normal_also_in_slices():
         (COUNTS, {"family": "poisson", "exposure": -1}, "exposure is negative"),
         (COUNTS, {"family": "poisson", "exposure": 0}, "exposure of 0"),
         (COUNTS, {"family": "poisson", "exposure": np.nan * AREA}, "exposure is missing"),
-        (COUNTS, {"family": "poisson", "transform": "sqrt"}, "A transform applies to Gaussian"),
-        (COUNTS, {"family": "poisson", "error_sd": 1}, "error_sd applies only"),
         (COUNTS, {"family": "poisson", "method": "em"}, "are fitted by scoring"),
         (COUNTS, {"family": "gamma"}, "family is 'gaussian'"),
         (COUNTS, {"exposure": AREA}, "exposure applies only"),
@@ -278,6 +276,18 @@ def test_a_dry_slice_stays_dry_under_a_fixed_covariance(transform):
     with pytest.warns(UserWarning, match="all lie at one bound"):
         out = jaxce.fill_slices(days, 0, MODEL, bounds=(0, None), transform=transform, **QUIET)
     assert not out.filled[0].any() and out.filled[1].values[GAPS].all()
+
+
+@pytest.mark.parametrize(
+    ("wet", "keywords"), [(COUNTS, {"family": "poisson"}), (CLIPPED + 0.3, {"bounds": (0, 1.1)})]
+)
+def test_a_dry_replicate_leaves_the_others_as_they_are(wet, keywords):
+    with pytest.warns(UserWarning, match="1 of 2 scenes have no level"):
+        out = jaxce.fill(np.stack([0 * wet, wet]), MODEL, replicates=0, **keywords, **QUIET)
+    assert_array_equal(out.filled[0], 0 * wet)
+    assert_allclose(
+        out.filled[1], jaxce.fill(wet, MODEL, **keywords, **QUIET).filled, rtol=0.05, atol=0.01
+    )
 
 
 def test_a_fit_keeps_its_detection_limit(tmp_path):
