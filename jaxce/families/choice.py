@@ -73,7 +73,8 @@ def choose_family(
     own = "error_sd" if chosen is None else chosen.known_name
     for name, value in knowns.items():
         if value is not None and name != own:
-            raise ValueError(f"{name} applies only to {TAKERS[name]}.")
+            other = "" if family is None else f", and not to family={family!r}"
+            raise ValueError(f"{name} applies only to {TAKERS[name]}{other}.")
     if own is not None and knowns.get(own) is not None:
         return chosen, knowns[own]
     if own == "trials":

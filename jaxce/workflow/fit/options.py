@@ -12,6 +12,7 @@ from jaxce.sampling.simulation import checked_count
 from jaxce.workflow.data.grid_posing import POSING
 from jaxce.workflow.data.input_types import Regions
 from jaxce.workflow.data.problem import seed_and_key
+from jaxce.workflow.fit.record import FitRecord
 
 ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
 
@@ -77,6 +78,12 @@ def checked_local_scale(local_scale: object) -> bool | None:
     if not isinstance(local_scale, bool | np.bool_ | None):
         raise ValueError(f"local_scale is True, False or None, not {local_scale!r}.")
     return None if local_scale is None else bool(local_scale)
+
+
+def refuse_fit_as_model(covariance: object, call: str, remedy: str) -> None:
+    """Refuse a ``Fit`` where the function named ``call`` takes a covariance."""
+    if isinstance(covariance, FitRecord):
+        raise TypeError(f"{call} takes a covariance, and not a Fit or a saved fit. {remedy}")
 
 
 def check_options(options: dict[str, Any]) -> None:

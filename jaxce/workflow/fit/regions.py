@@ -64,10 +64,10 @@ def checked_regions(
                     np.asarray(blend.weights), needed, problem, range(1, len(needed) + 1)
                 )
         return None
-    if cov is None and problem.geometry.layers:
+    if problem.geometry.layers:
         raise ValueError(
-            "The automatic model of a stack takes no regions. Leave out time= and bands=, so that "
-            "the layers are axes of one lattice."
+            "The model of a stack takes no regions. Leave out time=, bands= and any Separable, so "
+            "that the dates and bands are axes of one lattice; or use local_scale=True instead."
         )
     if not stationary:
         raise ValueError(f"Give either regions or a {kind} covariance, not both.")

@@ -1,5 +1,6 @@
 """Validation on the user's own data: hide gap-shaped parts, fill them, and score the fill."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from jaxce.workflow.fill.maps import conditional_maps
 from jaxce.workflow.fill.options import FillOptions
 from jaxce.workflow.fill.propagation import settled_problem
 from jaxce.workflow.fill.scaling import scale_maps
-from jaxce.workflow.fit.fitting import fit_problem
-from jaxce.workflow.fit.options import FitOptions, split_keywords
+from jaxce.workflow.fit.fitting import fit, fit_problem
+from jaxce.workflow.fit.options import FitOptions, refuse_fit_as_model, split_keywords
 from jaxce.workflow.fit.point_validation import held_out_predictions
 from jaxce.workflow.fit.posing import pose_for
 from jaxce.workflow.fit.record import CONSTANT
@@ -109,6 +110,21 @@ def hidden_cell_predictions(
     return rest, hidden, maps.mean[hidden], maps.sd[hidden]
 
 
+def check_validation_options(covariance: Covariance | None, options: dict[str, Any]) -> None:
+    """Refuse what belongs to a map, a finished fit or a posterior."""
+    refuse_fit_as_model(covariance, "validate", "Pass fit.covariance, with the fit's keywords.")
+    for name in sorted(options.keys() - inspect.signature(fit).parameters.keys()):
+        raise TypeError(
+            f"validate got an unexpected keyword argument {name!r}. It takes those of jaxce.fit, "
+            "and none for a map. To score a map, hide some data yourself and use jaxce.scores."
+        )
+    if options.get("method") == "mcmc":
+        raise ValueError(
+            "validate scores a fit, and not sample_posterior. To score a posterior's map, hide "
+            "some data yourself and use jaxce.scores."
+        )
+
+
 def validate(
     data: Data,
     covariance: Covariance | None = None,
@@ -139,6 +155,7 @@ def validate(
     """
     if not 0 < fraction < 1:
         raise ValueError(f"fraction lies between 0 and 1, not {fraction!r}.")
+    check_validation_options(covariance, options)
     data_keywords, others = split_keywords(options)
     fitting = FitOptions.from_keywords(covariance, seed=seed, progress=progress, **others)
     whole = pose_for(data, covariance, fitting, **data_keywords)

@@ -33,7 +33,7 @@ from jaxce.workflow.data.problem import (
     warn_of_unusable,
 )
 from jaxce.workflow.fill.matching import first_stand_ins
-from jaxce.workflow.fit.options import FitOptions
+from jaxce.workflow.fit.options import FitOptions, refuse_fit_as_model
 from jaxce.workflow.fit.posing import check_family_options, pose_scattered
 from jaxce.workflow.fit.screening import starting_model
 from jaxce.workflow.posterior.chains import Chains, Runner, Sampling, run_until, start_chains
@@ -109,6 +109,8 @@ def sample_posterior(
         >>> post.samples["range"].shape  # doctest: +SKIP
         (2, 1000)
     """
+    remedy = "Leave the parameters to sample as None, as in Matern() + Nugget()."
+    refuse_fit_as_model(covariance, "sample_posterior", remedy)
     sampling = Sampling(method, checked_count(num_warmup, "num_warmup", 0), target_accept_prob)
     total = sampling.num_warmup + checked_count(num_samples, "num_samples", 4)
     num_chains = checked_count(num_chains, "num_chains")

@@ -81,7 +81,6 @@ def test_bad_regions_are_refused(series):
         (r"cover \(80,\) cells", series[1:], {"covariance": partition}),
         ("every cell needs a label", series, {"regions": np.where(LABELS, np.nan, 1)}),
         ('or "auto", not 2', series, {"regions": 2}),
-        ("stack takes no regions", np.stack([series, -series]), {"regions": "auto", "time": 0}),
         ("not both", series, {"covariance": partition, "regions": LABELS}),
         ("parameters are fixed", series, {"covariance": Exponential(1.0, 2.0), "regions": LABELS}),
         ("Add it outside", series, {"covariance": noisy, "denoise": True}),

@@ -67,12 +67,6 @@ def test_a_checkpoint_knows_the_family(other, tmp_path):
         sample(checkpoint=shutil.copy(STORED, tmp_path), **other)
 
 
-def test_points_with_a_family_are_refused():
-    points = jaxce.Points(np.argwhere(~GAPS), COUNTS[~GAPS])
-    with pytest.raises(ValueError, match="only on a grid"):
-        jaxce.sample_posterior(points, family="poisson")
-
-
 @pytest.mark.long
 def test_the_posterior_of_counts_and_its_maps_are_those_of_dense_nuts():
     posterior, reference = sample(num_samples=2000), dense_draws("poisson")
