@@ -13,6 +13,7 @@ from jaxce.workflow.data.grid_posing import POSING
 from jaxce.workflow.data.input_types import Regions
 from jaxce.workflow.data.problem import seed_and_key
 from jaxce.workflow.fill.options import Scaling
+from jaxce.workflow.fit.record import FitRecord
 
 ESTIMATOR_OPTIONS = ("max_iterations", "tolerance", "probes", "mc_error", "optimizer", "taper")
 
@@ -82,6 +83,12 @@ def overruled_scaling(usual: Scaling, local_scale: object) -> dict[str, Any]:
     if not isinstance(local_scale, bool | np.bool_):
         raise ValueError(f"local_scale is True, False or None, not {local_scale!r}.")
     return {"local_scale": bool(local_scale), "self_check": bool(local_scale or usual.self_check)}
+
+
+def refuse_fit_as_model(covariance: object, call: str, remedy: str) -> None:
+    """Refuse a ``Fit`` where the function named ``call`` takes a covariance."""
+    if isinstance(covariance, FitRecord):
+        raise TypeError(f"{call} takes a covariance, and not a Fit or a saved fit. {remedy}")
 
 
 def check_options(options: dict[str, Any]) -> None:
