@@ -349,11 +349,12 @@ def warn_of_unusable(problem: Problem, consequence: str) -> None:
     count = len(problem.values)
     unusable = set(range(count)) - set(problem.usable())
     dry = unusable.intersection(problem.dry_scenes())
-    for scenes, fault in (
-        (unusable - dry, "have too few data for their own trend"),
-        (dry, "have no level, being all 0, all successes or all at one bound"),
+    of_dry = f"have no level, being all 0 or all successes, and {consequence}"
+    if problem.readings is not None and problem.readings.bounds is not None:
+        of_dry = "lie all at one bound. Their gaps get that value, with an sd of 0"
+    for scenes, words in (
+        (unusable - dry, f"have too few data for their own trend, and {consequence}"),
+        (dry, of_dry),
     ):
         if scenes:
-            warnings.warn(
-                f"{len(scenes)} of {count} scenes {fault}, and {consequence}.", stacklevel=4
-            )
+            warnings.warn(f"{len(scenes)} of {count} scenes {words}.", stacklevel=4)

@@ -61,7 +61,7 @@ def results_from(
 ) -> Results:
     """Turn maps of any shape into results, given each cell's exposure or trials. NaN stays NaN."""
     readout, known = readout_of(problem, denoise), np.broadcast_to(known, maps.mean.shape)
-    if problem.readings is None:
+    if (readings := problem.readings) is None:
         law = maps.mean, maps.sd, known
         each = [readout.quantile(level, *law) for level in levels]
         quantiles = np.reshape(each, (len(levels), *known.shape))
@@ -87,4 +87,8 @@ def results_from(
         warn_of_wild_means(
             problem, rows[0, cells], 1.0 if is_intensity(problem, denoise) else law[2]
         )
+    if readings.bounds is not None:
+        for scene in problem.dry_scenes():
+            rows[:, scene] = readings.bounds[int(readings.common_sides[scene] > 0)]
+            rows[1, scene] = 0
     return Results(rows[0], rows[1], *np.split(rows[2:], [len(maps.draws)]))

@@ -282,9 +282,9 @@ def test_a_dry_slice_stays_dry_under_a_fixed_covariance(transform):
     ("wet", "keywords"), [(COUNTS, {"family": "poisson"}), (CLIPPED + 0.3, {"bounds": (0, 1.1)})]
 )
 def test_a_dry_replicate_leaves_the_others_as_they_are(wet, keywords):
-    with pytest.warns(UserWarning, match="1 of 2 scenes have no level"):
+    with pytest.warns(UserWarning, match="1 of 2 scenes (have no level|lie all at one bound)"):
         out = jaxce.fill(np.stack([0 * wet, wet]), MODEL, replicates=0, **keywords, **QUIET)
-    assert_array_equal(out.filled[0], 0 * wet)
+    assert_array_equal(out.filled[0], 0 if "bounds" in keywords else 0 * wet)
     assert_allclose(
         out.filled[1], jaxce.fill(wet, MODEL, **keywords, **QUIET).filled, rtol=0.05, atol=0.01
     )
