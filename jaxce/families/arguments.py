@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxce.arrays import AnyArray, concrete, is_traced, namespace, with_rank
 from jaxce.families.base import Family
-from jaxce.measurement.observations import gaps_as_nan
+from jaxce.measurement.observations import check_fits_data, gaps_as_nan
 
 
 def with_parameters(family: Family, dtype: np.dtype) -> Family:
@@ -32,11 +32,7 @@ def known_numbers(family: Family, known: ArrayLike, data: AnyArray) -> AnyArray:
     name, numbers = family.known_name, gaps_as_nan(known)
     if numbers.dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a number or an array of numbers, not {numbers.dtype}.")
-    sizes = zip(numbers.shape[::-1], data.shape[::-1], strict=False)
-    if numbers.ndim > data.ndim or any(own not in (1, other) for own, other in sizes):
-        raise ValueError(
-            f"{name} has shape {numbers.shape}, which does not fit the data's {data.shape}."
-        )
+    check_fits_data(str(name), numbers.shape, data.shape)
     xp = namespace(numbers)
     return xp.broadcast_to(with_rank(xp.asarray(numbers, data.dtype), data.ndim), data.shape)
 

@@ -11,9 +11,8 @@ import xarray as xr
 from jaxce.covariance import Covariance
 from jaxce.covariance.parameters import has_unknowns
 from jaxce.embedding.choice import check_model
-from jaxce.estimate.unknowns import slots_of
+from jaxce.estimate.unknowns import needs_fit
 from jaxce.grid import Grid
-from jaxce.layered.band_trend import for_each_band, terms_by_band
 from jaxce.measurement.observations import Trend, trend_terms
 from jaxce.measurement.precise_data import precise_data
 from jaxce.scattered import AtPoints
@@ -92,12 +91,7 @@ class PointProblem(Problem):
         return None if axis is None else self.positions[:, axis].astype(int)
 
     def terms(self) -> dict[str, np.ndarray]:
-        grid, axis, mesh = self.geometry.grid, self.geometry.band_axis, list(self.positions.T)
-        if isinstance(self.trend, dict):
-            terms = for_each_band({"mean": np.ones(()), **self.trend}, grid, axis, mesh)
-        else:
-            terms = terms_by_band(self.trend, grid, axis, mesh)
-        return {name: np.broadcast_to(term, self.values.shape) for name, term in terms.items()}
+        return self._terms_at(list(self.positions.T))
 
     def without(self, hidden: np.ndarray) -> "PointProblem":
         values, given = (np.where(hidden, np.nan, each) for each in (self.values, self.given))
@@ -299,7 +293,7 @@ def pose_points(
     )
     # In this order, neighbours in space are mostly neighbours in memory.
     along = np.argsort(curve_places(positions / geometry.grid.spacing), kind="stable")
-    estimated = was_estimated or covariance is None or bool(slots_of(covariance))
+    estimated = was_estimated or needs_fit(covariance)
     if readings is not None and readings.bounds is None:
         return problem.take(along)  # Such data differ at one place, or agree there, by chance.
     return without_copies(problem.take(along), covariance, estimated)

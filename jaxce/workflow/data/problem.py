@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from jaxce.arrays import stack_trees
 from jaxce.compilation import compiled
 from jaxce.covariance import Covariance
 from jaxce.grid import Grid
@@ -109,11 +110,15 @@ class Problem:
 
         Each band has its own copy of every term, named as "mean[0]" is.
         """
-        band_axis = self.geometry.band_axis
+        return self._terms_at(None)
+
+    def _terms_at(self, points: list[np.ndarray] | None) -> dict[str, np.ndarray]:
+        """Compute ``terms`` at the geometry's cells or at points, given by one array per axis."""
+        grid, axis = self.geometry.grid, self.geometry.band_axis
         if isinstance(self.trend, dict):
-            terms = for_each_band({"mean": np.ones(()), **self.trend}, self.grid, band_axis)
+            terms = for_each_band({"mean": np.ones(()), **self.trend}, grid, axis, points)
         else:
-            terms = terms_by_band(self.trend, self.grid, band_axis)
+            terms = terms_by_band(self.trend, grid, axis, points)
         return {name: np.broadcast_to(term, self.values.shape) for name, term in terms.items()}
 
     def with_trend(self, trend: str) -> "Problem":
@@ -313,8 +318,7 @@ class Problem:
 
     def scenes(self) -> Observations:
         """Stack the ``observations`` of all usable scenes along a first axis."""
-        each = [self.observations(scene) for scene in self.usable()]
-        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+        return stack_trees(self.observations(scene) for scene in self.usable())
 
 
 def separate_ranges(cov: Covariance, geometry: Geometry) -> Covariance:

@@ -65,8 +65,7 @@ def fit_with_family(
 
 def with_present_data(model: WorkingModel, propagation: Propagation) -> WorkingModel:
     """Give the model the present stand-ins as its data."""
-    scenes = jax.device_put(propagation.problem.scenes())
-    return replace(model, task=replace(model.task, scenes=scenes))
+    return model.with_task(scenes=jax.device_put(propagation.problem.scenes()))
 
 
 def start(model: WorkingModel, propagation: Propagation, shown: Progress) -> WorkingModel:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxce.arrays import stack_trees
 from jaxce.covariance import Covariance, Nugget
 from jaxce.covariance.base import summands
 
@@ -45,7 +46,7 @@ def average(covariances: Sequence[Covariance]) -> Covariance:
     """Average covariances of one form. A nugget stays a ``Nugget``, so that it can be removed."""
     terms = []
     for alike in zip(*map(summands, covariances), strict=True):
-        members = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
+        members = stack_trees(alike)
         white = isinstance(members, Nugget)
         terms.append(Nugget(members.variance.mean()) if white else AverageCovariance(members))
     return functools.reduce(operator.add, terms)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxce.arrays import stack_trees
 from jaxce.bayes.moments import Moments
 from jaxce.bayes.results import pooled, torus_is_short, troubles
 from jaxce.compilation import workflow_settings
@@ -305,7 +306,7 @@ def build_posterior(
         problem,
         model,
         values,
-        jax.tree.map(lambda *leaves: np.stack(leaves), *moments),
+        stack_trees(moments),
         progress,
         LatentDraws.of(chains, model, sampling.num_warmup),
     )
