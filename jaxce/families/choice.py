@@ -73,7 +73,7 @@ def choose_family(
     own = "error_sd" if chosen is None else chosen.known_name
     for name, value in knowns.items():
         if value is not None and name != own:
-            other = "" if family is None else f", and not to family={family!r}"
+            other = f", and not to family={family!r}" if isinstance(family, str) else ""
             raise ValueError(f"{name} applies only to {TAKERS[name]}{other}.")
     if own is not None and knowns.get(own) is not None:
         return chosen, knowns[own]

@@ -114,13 +114,17 @@ def fit_sample(work: TiledFill, covariance: Covariance | None, fitting: FitOptio
             "The sampled cells do not vary, so they give no covariance. Give one whose parameters "
             "are all fixed."
         )
-    setting, own = fitted._setting, raster.corner.units
-    known = {"time": own[0], "row": own[-2], "column": own[-1]}
-    units = tuple(map(known.get, setting.dims, setting.units))
-    fitted = fitted._changed(_setting=setting._replace(units=units))
     if path is not None:
         fitted.save(path, overwrite=True)
     return fitted
+
+
+def with_units_of(raster: Raster, fitted: Fit) -> Fit:
+    """Give the fit of a sample, whose coordinates have no units, those of its raster."""
+    setting, own = fitted._setting, raster.corner.units
+    known = {"time": own[0], "row": own[-2], "column": own[-1]}
+    units = tuple(map(known.get, setting.dims, setting.units))
+    return fitted._changed(_setting=setting._replace(units=units))
 
 
 def fit_and_fill_tiles(
@@ -146,5 +150,5 @@ def fit_and_fill_tiles(
     )
     if covariance is not None and not slots_of(covariance):
         return None, work, work.fill(covariance, raster.trend, fitting.seed)
-    fitted = fit_sample(work, covariance, fitting)
+    fitted = with_units_of(raster, fit_sample(work, covariance, fitting))
     return fitted, work, fitted._fill_tiles(work, fitted._setting.trend, fitting.seed)
