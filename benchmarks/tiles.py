@@ -2,13 +2,16 @@
 
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import rasterio
 import scipy
-from harness import row, run
+from harness import Run, row, run
 from rasterio.fill import fillnodata
 
 SIDES, WHOLE_SIDE, TILES = (2048, 6500, 8192), 1024, 1024
@@ -55,6 +58,17 @@ def scores(folder: str, path: Path) -> tuple[str, str]:
     return f"{np.sqrt(np.mean(errors**2)):.3f}", covered
 
 
+def run_and_time_writing(arguments: tuple, folder: str) -> tuple[Run, str]:
+    """Run a job. If it keeps finished tiles, also tell how long it went on after the last."""
+    times: list[float] = []
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(run, *arguments, XDG_CACHE_HOME=folder)
+        while wait([job], timeout=1).not_done:
+            with suppress(FileNotFoundError):  # The tiles are removed at the end.
+                times = [p.stat().st_mtime for p in Path(folder).glob("*/*-tile-*.npy")] or times
+    return job.result(), f"{time.time() - max(times):.0f} s" if times else ""
+
+
 def lines(side: int, scale: float, *flags: object) -> Iterator[str]:
     """One scene by the command with these flags, in one process, and by GDAL."""
     with tempfile.TemporaryDirectory() as folder:
@@ -66,16 +80,16 @@ def lines(side: int, scale: float, *flags: object) -> Iterator[str]:
             "fillnodata": ((__file__, "fill_by_gdal", source, theirs), theirs),
         }
         for name, (arguments, path) in jobs.items():
-            seconds, gigabytes, output = run(*arguments, XDG_CACHE_HOME=folder)
+            (seconds, gigabytes, output), writing = run_and_time_writing(arguments, folder)
             print(output, file=sys.stderr)
-            cost = f"{seconds:.0f} s", f"{1e6 * seconds / side**2:.1f} s", f"{gigabytes:.2f} GB"
-            yield row(f"{side} x {side}", name, *cost, *scores(folder, path))
+            cost = f"{seconds:.0f} s", writing, f"{1e6 * seconds / side**2:.1f} s"
+            yield row(f"{side} x {side}", name, *cost, f"{gigabytes:.2f} GB", *scores(folder, path))
 
 
 def table(scale: float = SHORT_RANGE, sides: tuple[int, ...] = SIDES) -> Iterator[str]:
     """A whole grid, and then tiled scenes with these sides."""
-    names = "Scene", "Method", "Time", "Per million cells", "Memory", "RMSE", "Coverage"
-    yield row(*names, header=True)
+    costs = "Time", "Of it, writing", "Per million cells", "Memory"
+    yield row("Scene", "Method", *costs, "RMSE", "Coverage", header=True)
     yield from lines(WHOLE_SIDE, scale)
     for side in sides:
         yield from lines(side, scale, "--tiles", TILES)
